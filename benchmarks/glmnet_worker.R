@@ -1,0 +1,35 @@
+# Fits paths with glmnet on request. It speaks the protocol described in worker.py.
+suppressMessages({ library(glmnet); library(jsonlite) })
+glmnet.control(fdev = 0, devmax = 1, mxit = 1000, mxitnr = 1000)
+cat(toJSON(list(version = as.character(packageVersion("glmnet"))), auto_unbox = TRUE), "\n")
+
+input <- file("stdin", "r")
+while (length(line <- readLines(input, 1))) {
+  job <- fromJSON(line)
+  read <- function(name) {
+    path <- file.path(job$folder, name)
+    readBin(path, "double", file.size(path) / 8)
+  }
+  x <- if (job$sparse) {
+    Matrix::sparseMatrix(i = read("indices"), p = read("indptr"), x = read("X"), dims = job$shape, index1 = FALSE)
+  } else {
+    matrix(read("X"), job$shape[1])
+  }
+  y <- read("y")
+  if (job$family == "cox") y <- matrix(y, ncol = 2, dimnames = list(NULL, c("time", "status")))
+  arguments <- list(quote(x), quote(y), family = job$family, lambda = read("lams"), standardize = FALSE, maxit = 1e8)
+  arguments$thresh <- job$tol
+  if (job$folds) arguments$foldid <- read("folds") + 1
+
+  cpu <- proc.time(); start <- Sys.time()
+  fit <- do.call(if (job$folds) cv.glmnet else glmnet, arguments)
+  seconds <- as.numeric(Sys.time() - start, units = "secs"); cpu <- sum((proc.time() - cpu)[1:2])
+
+  if (job$folds) fit <- fit$glmnet.fit
+  beta <- if (is.list(fit$beta)) aperm(simplify2array(lapply(fit$beta, as.matrix)), c(3, 1, 2)) else as.matrix(fit$beta)
+  intercepts <- if (is.null(fit$a0)) 0 * fit$lambda else fit$a0
+  writeBin(as.vector(beta), file.path(job$folder, "coefs"))
+  writeBin(as.vector(intercepts), file.path(job$folder, "intercepts"))
+  cat(toJSON(list(seconds = seconds, cpu = cpu, n_lams = length(fit$lambda)), auto_unbox = TRUE, digits = NA), "\n")
+  flush(stdout())
+}

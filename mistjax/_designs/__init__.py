@@ -1,0 +1,1 @@
+"""The design matrix behind one interface: products, column gather and column statistics."""

@@ -1,0 +1,64 @@
+"""The accelerated failure time model, by a smoothed Gehan rank loss."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mistjax._families.base import Likelihood
+from mistjax._families.cox import SurvivalFamily
+from mistjax._families.surv import Surv
+from mistjax._jax.host import namespace
+from mistjax._jax.numerics import decayed_cumsum
+
+
+class AFT(SurvivalFamily):
+    """Accelerated failure time: Σᵢ Σⱼ δᵢ ρ(eⱼ − eᵢ) / n², with e = log(time) − η.
+
+    Gehan's ρ(u) = u₊ is smoothed to u₊ + (h/2) exp(−|u|/h), which is twice differentiable and
+    within h/2 of it. A larger η means a longer life, and `predict` gives the time ratio exp η.
+
+    Args:
+        bandwidth: h > 0, on the scale of log time.
+    """
+
+    bandwidth: ArrayLike = 0.1
+    _parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
+
+    def _encode(self, y: Surv, dtype: Any) -> tuple[Array, Array]:
+        return namespace(y.time).log(y.time).astype(dtype), y.event != 0
+
+    def _bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
+        log_time, event = y
+        weights = weights / weights.sum()
+        return _Gehan(weights, log_time, jnp.where(event, weights, 0), jnp.asarray(self.bandwidth))
+
+
+class _Gehan(Likelihood):
+    """All n² pairs in O(n log n) time and O(n) memory: the kernel factors along sorted e."""
+
+    log_time: Array
+    event_weight: Array
+    bandwidth: Array
+
+    def __call__(self, eta: Array) -> Array:
+        residual = self.log_time[:, None] - eta[:, 0]
+        order = jnp.argsort(lax.stop_gradient(residual), axis=0)
+        residual = jnp.take_along_axis(residual, order, axis=0)
+        weight, event = self.weights[order], self.event_weight[order]
+
+        # Each gap between neighbours lies inside every pair with an event below and a row above.
+        below, above = jnp.cumsum(event, axis=0), lax.cumsum(weight, reverse=True)
+        hinge = (jnp.diff(residual, axis=0) * below[:-1] * above[1:]).sum(axis=0)
+
+        # The decay is held constant and `drift`, whose value is 1, carries the derivatives.
+        scaled = (residual - lax.stop_gradient(residual[len(residual) // 2])) / self.bandwidth
+        frozen = lax.stop_gradient(scaled)
+        decay = jnp.exp(-jnp.diff(frozen, axis=0, prepend=frozen[:1]))
+        drift = jnp.exp(scaled - frozen)
+        both = jnp.stack([weight * drift, event * drift], axis=1)
+        near = decayed_cumsum(both, jnp.stack([decay, decay], axis=1))
+        kernel = (event * near[:, 0] + weight * near[:, 1]) / drift - event * weight
+        return hinge + self.bandwidth / 2 * kernel.sum(axis=0)

@@ -1,0 +1,134 @@
+"""Families with one number for each row's response."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mistjax._families.base import Family, Response
+
+_Ranges = dict[str, tuple[float, float]]
+
+
+class Gaussian(Family):
+    """Least squares: (y − η)² / 2."""
+
+    _curvature_bound: ClassVar[float | None] = 1.0
+    _quadratic: ClassVar[bool] = True
+    _null_fit_is_mean: ClassVar[bool] = True
+    _of_residual: ClassVar[bool] = True
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return (y - eta) ** 2 / 2
+
+
+class Huber(Family):
+    """Robust regression: r²/2 for |r| ≤ δ, else δ(|r| − δ/2), with r = y − η and δ in y's units."""
+
+    delta: ArrayLike = 1.345
+    _parameter_ranges: ClassVar[_Ranges] = {"delta": (0, math.inf)}
+    _curvature_bound: ClassVar[float | None] = 1.0
+    _of_residual: ClassVar[bool] = True
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        size = jnp.abs(y - eta)
+        return jnp.where(size <= self.delta, (y - eta) ** 2 / 2, self.delta * (size - self.delta / 2))
+
+
+class Binomial(Family):
+    """Logistic regression: log(1 + exp η) − yη, for two classes or proportions."""
+
+    _response: ClassVar[Response] = "binary"
+    _curvature_bound: ClassVar[float | None] = 0.25
+    _null_fit_is_mean: ClassVar[bool] = True
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        # Each branch is the whole function, so nothing cancels and derivatives hold at 0.
+        positive = eta > 0
+        linear = jnp.where(positive, 1 - y, -y) * eta
+        return linear + jnp.log1p(jnp.exp(jnp.where(positive, -eta, eta)))
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return jax.nn.sigmoid(eta)
+
+    @staticmethod
+    def link(mean: Array) -> Array:
+        return jnp.log(mean) - jnp.log1p(-mean)
+
+
+class Probit(Family):
+    """Probit regression: −y log Φ(η) − (1 − y) log Φ(−η)."""
+
+    _response: ClassVar[Response] = "binary"
+    _curvature_bound: ClassVar[float | None] = 1.0
+    _null_fit_is_mean: ClassVar[bool] = True
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        log_cdf = jax.scipy.special.log_ndtr
+        return -y * log_cdf(eta) - (1 - y) * log_cdf(-eta)
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return jax.scipy.special.ndtr(eta)
+
+    @staticmethod
+    def link(mean: Array) -> Array:
+        return jax.scipy.special.ndtri(mean)
+
+
+class _LogLink(Family):
+    _response: ClassVar[Response] = "nonnegative"
+    _null_fit_is_mean: ClassVar[bool] = True
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return jnp.exp(eta)
+
+    @staticmethod
+    def link(mean: Array) -> Array:
+        return jnp.log(mean)
+
+
+class Poisson(_LogLink):
+    """Counts: exp η − yη. Pass the log of the exposure as `offset`."""
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return jnp.exp(eta) - y * eta
+
+
+class Gamma(_LogLink):
+    """Positive responses, with a log link: y exp(−η) + η."""
+
+    _response: ClassVar[Response] = "positive"
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return y * jnp.exp(-eta) + eta
+
+
+class Tweedie(_LogLink):
+    """Variance μ^q with a log link, for 1 < q = `power` < 2: μ^(2−q)/(2−q) − yμ^(1−q)/(1−q)."""
+
+    power: ArrayLike = 1.5
+    _parameter_ranges: ClassVar[_Ranges] = {"power": (1, 2)}
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        a, b = 2 - self.power, 1 - self.power
+        return jnp.exp(a * eta) / a - y * jnp.exp(b * eta) / b
+
+    def _perfect_loss(self, y: Array) -> Array:
+        return jnp.where(y > 0, super()._perfect_loss(y), 0)
+
+
+class NegativeBinomial(_LogLink):
+    """Counts of variance μ + αμ², for a given α = `dispersion`: (y + 1/α) log(1 + αμ) − yη."""
+
+    dispersion: ArrayLike = 1.0
+    _parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        alpha = self.dispersion
+        return (y + 1 / alpha) * jax.nn.softplus(eta + jnp.log(alpha)) - y * eta

@@ -1,0 +1,158 @@
+"""`fit` and `fit_path`."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict, Unpack
+
+from jax.typing import ArrayLike
+
+from mistjax import _requests
+from mistjax._families.base import Family
+from mistjax._inputs.read import read_inputs
+from mistjax._penalties.functions import Penalty
+from mistjax._results.fit import Fit
+from mistjax._solvers.mist import MIST
+
+FamilyLike = str | Family | Callable[..., Any]
+PenaltyLike = str | Penalty | Callable[..., Any]
+Init = Fit | Literal["mle", "one_step"] | Any
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `fit`, but for `init`, as the functions built on it take them."""
+
+    family: FamilyLike
+    penalty: PenaltyLike
+    ridge: Any
+    penalty_weights: Any
+    sample_weight: Any
+    offset: Any
+    fit_intercept: bool
+    standardize: bool
+    solver: MIST | None
+    tol: ArrayLike | None
+    max_iter: ArrayLike | None
+    groups: Any
+    lower: Any
+    upper: Any
+
+
+def fit(
+    X: Any,
+    y: Any,
+    lam: ArrayLike,
+    *,
+    family: FamilyLike = "gaussian",
+    penalty: PenaltyLike = "lasso",
+    ridge: Any = 0.0,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    fit_intercept: bool = True,
+    standardize: bool = True,
+    init: Init = None,
+    solver: MIST | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    groups: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Fit:
+    """Minimize loss(β₀ + Xβ + offset, y) + Σ p(|βⱼ|; λωⱼ) + λ Σ εⱼβⱼ² at one λ.
+
+    The call is compiled and cached, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        X: (rows, features): an array, a pandas or polars frame, a SciPy sparse matrix or a
+            BCOO. Its dtype, as JAX takes it, is the dtype of the fit.
+        y: Numbers, class labels, or a `Surv`.
+        lam: λ ≥ 0.
+        family: "gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "huber", "gamma",
+            "tweedie", "negative_binomial" or "probit"; a `Family`; or a function `loss(eta, y)`
+            that returns each row's loss.
+        penalty: "lasso", "scad", "mcp", "geman" or "log"; a `Penalty`; or a function `p(r, lam)`.
+        ridge: ε, one number or one for each feature.
+        penalty_weights: ω, used as given, for each feature or group. 0 leaves a coefficient
+            unpenalized, by a scalar `ridge` too, and inf holds it at 0.
+        sample_weight: One for each row. Whole numbers act as repeated rows.
+        offset: Added to each row's linear predictor.
+        fit_intercept: Cox and AFT have no intercept, whatever this says.
+        standardize: Penalize the coefficients of columns scaled to standard deviation 1.
+            Either way, `coef` is in the units of X.
+        init: Where to start: coefficients, an earlier fit, "mle" or "one_step".
+        solver: None for the tuned solver, or `MIST(...)` for the paper's own iteration.
+        tol: Stop at `kkt <= tol`. The default is 1e-6 in float64 and 1e-4 in float32.
+        max_iter: The most soft-thresholding steps for each λ; 100,000 by default.
+        groups: A label for each feature. The penalty acts on each group's Euclidean norm, with
+            ω = √size unless `penalty_weights` gives one for each label in sorted order.
+        lower: Lower bounds, at most 0, in the units of `coef`.
+        upper: Upper bounds, at least 0.
+
+    Raises:
+        ValueError: For invalid input. Where values are traced, `status` says so instead.
+
+    >>> X, y, truth = mj.simulate.linear(seed=0)
+    >>> result = mj.fit(X, y, 0.5, penalty="mcp")
+    >>> bool(result.converged), bool((result.support == (truth != 0)).all())
+    (True, True)
+    """
+    inputs, source = read_inputs(
+        X,
+        y,
+        family=family,
+        penalty=penalty,
+        ridge=ridge,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+        offset=offset,
+        fit_intercept=fit_intercept,
+        standardize=standardize,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        groups=groups,
+        lower=lower,
+        upper=upper,
+    )
+    inputs, request = _requests.one_lam(inputs, lam)
+    return _requests.complete(inputs, source, request, init)
+
+
+def fit_path(
+    X: Any,
+    y: Any,
+    lams: Any = None,
+    *,
+    n_lams: int = 100,
+    lam_min_ratio: ArrayLike | None = None,
+    batch_size: int | None = None,
+    max_features: ArrayLike | None = None,
+    init: Init = None,
+    progress: bool = False,
+    **options: Unpack[Options],
+) -> Fit:
+    """Fit many λ, from the largest down, each warm-started from those before it.
+
+    Args:
+        X: As for `fit`.
+        y: As for `fit`.
+        lams: In any order, which the result keeps. By default, `n_lams` values spaced evenly in
+            log λ, down from the smallest λ at which every penalized coefficient is 0.
+        n_lams: The length of the default grid.
+        lam_min_ratio: Its last λ over its first: 1e-4 with more rows than features, else 0.01.
+        batch_size: How many λ are solved together; 8 by default. `len(lams)` solves all at once
+            without warm starts, which may suit a GPU.
+        max_features: Stop at the first λ with more features than this. From there on the path
+            repeats the last fit within the limit, with `Status.FEATURE_LIMIT`.
+        init: As for `fit`, or one start for each λ. Each λ then begins there, and not at its
+            neighbour.
+        progress: Show a bar, and let Ctrl-C stop the work. It has no effect under `jit`.
+        **options: The other keywords of `fit`.
+
+    >>> X, y, _ = mj.simulate.linear(seed=0)
+    >>> path = mj.fit_path(X, y, n_lams=20)
+    >>> path.coef.shape, int(path[0].n_nonzero)
+    ((20, 35), 0)
+    """
+    inputs, source = read_inputs(X, y, **options)
+    inputs, request = _requests.many_lams(inputs, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    return _requests.complete(inputs, source, request, init, progress)

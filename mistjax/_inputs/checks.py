@@ -1,0 +1,116 @@
+"""Checks that raise where values can be read, and set a flag where they are traced."""
+
+import difflib
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mistjax._jax.host import is_concrete, namespace
+from mistjax._labels import is_missing
+
+Choice = TypeVar("Choice")
+
+
+class Checks:
+    """`valid` is False if a check on traced values has failed."""
+
+    def __init__(self) -> None:
+        self.valid: Any = np.True_
+
+    def require(self, ok: Any, message: str, values: Any = None, where: str = "row") -> None:
+        """Require all of `ok`. The error adds the first offender among `values`, and its place."""
+        if isinstance(ok, jax.Array) and not is_concrete(ok):
+            self.valid = ok.all() & self.valid
+            return
+        ok = np.asarray(ok)
+        if ok.all():
+            return
+        if values is not None and is_concrete(values):
+            place = np.unravel_index(np.argmin(ok), ok.shape)
+            message += f"; got {np.asarray(values)[place]}"
+            message += f" at {where} {place[0]}" if place else ""
+        raise ValueError(message + ".")
+
+    def finite(self, name: str, values: Any, where: str = "row") -> None:
+        self.require(namespace(values).isfinite(values), f"{name} must be finite, not NaN or inf", values, where)
+
+    def nonnegative(self, name: str, values: Any, where: str = "row") -> None:
+        self.finite(name, values, where)
+        self.require(values >= 0, f"{name} must not be negative", values, where)
+
+
+def as_array(values: Any) -> Any:
+    """A NumPy array, unless the values are traced or held by other processes."""
+    if isinstance(values, list | tuple) and values and not is_concrete(values):
+        return jax.numpy.asarray(values)
+    if isinstance(values, jax.Array) and not is_concrete(values):
+        return values
+    return np.asarray(values)
+
+
+def as_numbers(name: str, values: Any) -> Any:
+    """`as_array`, for real numbers. Missing entries become NaN."""
+    try:
+        array = as_array(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths.") from None
+    if isinstance(values, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    if array.dtype.kind in "biufV" and array.dtype.names is None:  # V covers bfloat16
+        return array
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, not complex.")
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    array = array.astype(object)
+    for place, entry in np.ndenumerate(array):
+        if is_missing(entry):
+            array[place] = np.nan
+        elif not isinstance(entry, numbers.Number | np.bool_):
+            at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
+            raise ValueError(f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {TEXT_REMEDY}")
+    return array.astype(np.float64)
+
+
+TEXT_REMEDY = (
+    "Encode categories as 0/1 columns (pandas.get_dummies, polars' to_dummies or scikit-learn's "
+    "OneHotEncoder). If these are numbers read as text, look for decimal commas, stray spaces or "
+    "words for missing values in the file."
+)
+
+
+def as_floats(name: str, values: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return as_numbers(name, values).astype(dtype)
+
+
+def as_scalar(name: str, value: Any, dtype: Any) -> Any:
+    array = as_floats(name, value, dtype)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not shape {array.shape}. Use jax.vmap for a batch.")
+    return array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_per_row(name: str, array: Any, n: int) -> Any:
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.shape != (n,):
+        raise ValueError(f"{name} must have one entry for each of the {n} rows of X, not shape {array.shape}.")
+    return array
+
+
+def look_up(name: str, key: Any, options: Mapping[str, Choice]) -> Choice:
+    if isinstance(key, str) and key in options:
+        return options[key]
+    close = difflib.get_close_matches(str(key).lower(), list(options), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}.")

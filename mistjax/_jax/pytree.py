@@ -1,0 +1,56 @@
+"""Frozen dataclasses that are pytrees."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure, so that changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class PyTree:
+    """Every subclass is a frozen dataclass and a registered pytree."""
+
+    def __init_subclass__(cls) -> None:
+        inherits_repr = cls.__repr__ is not object.__repr__ and hasattr(cls, "_repr_html_")
+        dataclasses.dataclass(frozen=True, repr=not inherits_repr)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+        def flatten(node: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
+            state = vars(node)
+            return [state[name] for name in leaves], tuple(state[name] for name in fixed)
+
+        def flatten_with_keys(node: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(node)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> PyTree:
+            # JAX rebuilds trees around placeholders, which a constructor must not see.
+            node = object.__new__(cls)
+            vars(node).update(zip(leaves + fixed, (*children, *structure), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf. A vector of conditions runs along the last axis."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

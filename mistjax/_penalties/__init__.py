@@ -1,0 +1,1 @@
+"""Penalties p(r; λ), and the regularizer that applies one to a vector of coefficients."""

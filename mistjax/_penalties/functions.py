@@ -1,0 +1,177 @@
+"""Scalar penalties p(r; λ) that meet the paper's condition (P1)."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mistjax._jax.closure import Closure
+from mistjax._jax.pytree import PyTree
+
+Values = Any  # an array or a Python number
+
+
+class Penalty(PyTree):
+    """Base class of penalties: concave and non-decreasing in r ≥ 0, with a finite slope at 0.
+
+    A subclass declares its parameters as dataclass fields, which become pytree leaves, and
+    defines `value` elementwise. `derivative` follows by automatic differentiation.
+    """
+
+    _linear: ClassVar[bool] = False
+    _exclusive_minimum: ClassVar[dict[str, float]] = {}
+
+    def value(self, r: Values, lam: Values) -> Array:
+        """p(r; λ), elementwise."""
+        raise NotImplementedError
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        """p′(r; λ), elementwise. At r = 0 it is the derivative from the right."""
+        r, lam = _as_floats(r, lam)
+        # Just right of 0, since a clip or an abs in `value` has no one derivative at 0.
+        r = r + jnp.finfo(r.dtype).tiny ** 0.5
+        return jax.jvp(lambda r: self.value(r, lam), (r,), (jnp.ones_like(r),))[1]
+
+    def _level_for(self, slope: Array) -> Array:
+        """The λ at which p′(0; λ) equals `slope`, by Newton's method on the log of both."""
+
+        def log_slope(log_level: Array) -> Array:
+            return jnp.log(self.derivative(jnp.zeros_like(slope), jnp.exp(log_level)))
+
+        def refine(_: int, log_level: Array) -> Array:
+            value, elasticity = jax.jvp(log_slope, (log_level,), (jnp.ones_like(slope),))
+            return log_level - (value - jnp.log(slope)) / elasticity
+
+        return jnp.exp(jax.lax.fori_loop(0, 12, refine, jnp.log(slope)))
+
+
+def _as_floats(r: Values, lam: Values) -> list[Array]:
+    dtype = jnp.result_type(r, lam, float)
+    return jnp.broadcast_arrays(jnp.asarray(r, dtype), jnp.asarray(lam, dtype))
+
+
+class _Proportional(Penalty):
+    """A penalty whose slope at 0 is proportional to λ."""
+
+    def _level_for(self, slope: Array) -> Array:
+        return slope / self.derivative(jnp.zeros_like(slope), 1.0)
+
+
+class Lasso(_Proportional):
+    """p(r) = λr. With `ridge` it is the elastic net, with `penalty_weights` the adaptive lasso.
+
+    >>> float(mj.Lasso().value(2.0, 0.5))
+    1.0
+    """
+
+    _linear: ClassVar[bool] = True
+
+    def value(self, r: Values, lam: Values) -> Array:
+        return jnp.multiply(lam, r)
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return _as_floats(r, lam)[1]
+
+
+class SCAD(_Proportional):
+    """p′(r) = λ for r ≤ λ, else (aλ − r)₊ / (a − 1), with a > 2.
+
+    >>> float(mj.SCAD(a=3.0).derivative(2.0, 1.0))
+    0.5
+    """
+
+    a: ArrayLike = 3.7
+    _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 2}
+
+    def value(self, r: Values, lam: Values) -> Array:
+        r = jnp.minimum(r, self.a * lam)
+        return lam * r - jnp.maximum(r - lam, 0) ** 2 / (2 * (self.a - 1))
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return jnp.where(r <= lam, lam, jnp.maximum(self.a * lam - r, 0) / (self.a - 1))
+
+
+class MCP(_Proportional):
+    """p′(r) = (λ − r/a)₊, with a > 1.
+
+    >>> float(mj.MCP(a=2.0).derivative(1.0, 1.0))
+    0.5
+    """
+
+    a: ArrayLike = 3.0
+    _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 1}
+
+    def value(self, r: Values, lam: Values) -> Array:
+        r = jnp.minimum(r, self.a * lam)
+        return lam * r - r**2 / (2 * self.a)
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return jnp.maximum(lam - r * (1 / self.a), 0)
+
+
+class Geman(_Proportional):
+    """p(r) = λδr / (1 + δr), with δ > 0.
+
+    >>> float(mj.Geman(delta=1.0).value(1.0, 1.0))
+    0.5
+    """
+
+    delta: ArrayLike = 1.0
+    _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
+
+    def value(self, r: Values, lam: Values) -> Array:
+        return jnp.divide(lam * self.delta * r, 1 + self.delta * r)
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return jnp.divide(lam * self.delta, (1 + self.delta * r) ** 2)
+
+
+class Log(_Proportional):
+    """p(r) = λ log(1 + δr), with δ > 0.
+
+    >>> float(mj.Log(delta=1.0).derivative(1.0, 1.0))
+    0.5
+    """
+
+    delta: ArrayLike = 1.0
+    _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
+
+    def value(self, r: Values, lam: Values) -> Array:
+        return lam * jnp.log1p(self.delta * r)
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return jnp.divide(lam * self.delta, 1 + self.delta * r)
+
+
+class CustomPenalty(Penalty):
+    """A user's `p(r, lam)`, traced on scalars."""
+
+    function: Closure
+
+    @classmethod
+    def trace(cls, function: Callable[..., Any], dtype: Any) -> "CustomPenalty":
+        scalar = jax.ShapeDtypeStruct((), dtype)
+        traced = Closure.trace(function, scalar, scalar)
+        if traced.output_shapes != [()]:
+            raise ValueError("penalty: p(r, lam) must return one number for one r and one lam.")
+        return cls(traced)
+
+    def value(self, r: Values, lam: Values) -> Array:
+        r, lam = _as_floats(r, lam)
+        # The function may divide by λ, so below a tiny λ it is continued linearly to 0.
+        smallest = jnp.finfo(r.dtype).tiny ** 0.33
+        is_tiny = lam < smallest
+        value = jnp.vectorize(self.function)(r, jnp.where(is_tiny, smallest, lam))
+        return (value * jnp.where(is_tiny, lam / smallest, 1)).astype(r.dtype)
+
+
+BY_NAME: dict[str, type[Penalty]] = {
+    "lasso": Lasso,
+    "scad": SCAD,
+    "mcp": MCP,
+    "geman": Geman,
+    "log": Log,
+}

@@ -1,0 +1,1 @@
+"""What the library returns: immutable pytrees that print well."""

@@ -1,0 +1,50 @@
+"""Short summaries, as text and as HTML."""
+
+import html
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mistjax._status import Status
+
+MOST_ROWS = 10
+
+
+class Summary(NamedTuple):
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[object]] = ()
+    note: str = ""
+
+    def text(self) -> str:
+        table = [self.header, *self._cells()] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in table]
+        return "\n".join([self.title, *lines] + ([f"  {self.note}"] if self.note else []))
+
+    def html(self) -> str:
+        def row(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(row("td", cells) for cells in self._cells())
+        table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        note = f"<p>{html.escape(self.note)}</p>" if self.note else ""
+        return f"<div><p><b>{html.escape(self.title)}</b></p>{table if self.rows else ''}{note}</div>"
+
+    def _cells(self) -> list[list[str]]:
+        return [[f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in row] for row in self.rows]
+
+
+def status_name(status: object) -> str:
+    return Status(int(status)).name.lower()  # type: ignore[call-overload]
+
+
+def count_statuses(status: np.ndarray) -> str:
+    kinds, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count} {status_name(kind)}" for kind, count in zip(kinds, counts, strict=True))
+
+
+def spread(size: int) -> np.ndarray:
+    """At most MOST_ROWS evenly spaced indices, the first and the last among them."""
+    return np.unique(np.linspace(0, size - 1, min(size, MOST_ROWS)).round().astype(int))

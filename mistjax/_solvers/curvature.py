@@ -1,0 +1,144 @@
+"""The matrix of the quadratic surrogate: stored and shared by the lanes, or left implicit."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mistjax._designs.tiles import Tiles
+from mistjax._jax.batching import batch_any
+from mistjax._jax.numerics import product, reduce_lanes
+from mistjax._jax.pytree import PyTree, static
+from mistjax._solvers.lanes import Lanes
+from mistjax._solvers.problem import DataLoss, Point, Problem
+from mistjax._solvers.quadratic import Surrogate, minimize_surrogate
+from mistjax._solvers.tune import T
+
+# The matrix only proposes steps. The loss judges them in full precision.
+MATRIX_DTYPE = jnp.float32
+
+
+class Curvature(PyTree):
+    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+        """Return itself brought up to date, the surrogate's minimizer, and the steps taken."""
+        raise NotImplementedError
+
+    def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
+        """Take note of how well the surrogate foretold a step."""
+        return self
+
+
+class ExactCurvature(Curvature):
+    """Each lane's own Hessian, through products with the design. It stores nothing."""
+
+    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+        return self, *minimize_surrogate(surrogate, *problem.loss.hessian(surrogate.coef))
+
+
+class FixedCurvature(Curvature):
+    """The Hessian of a quadratic loss."""
+
+    matrix: Array
+
+    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+        return self, *_minimize_leading(surrogate, self.matrix, len(surrogate.coef), 1.0)
+
+
+class SharedCurvature(Curvature):
+    """One lane's Hessian, stretched to suit each of the others, and rebuilt when it goes stale."""
+
+    columns: Tiles
+    matrix: Array
+    stretch: Array
+    staleness: Array  # how many steps in a row have gained little
+    sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
+    slow: float = static()  # a step that leaves more than this share of the residual gained little
+
+    @classmethod
+    def unbuilt(cls, columns: Tiles, coef: Array, sizes: tuple[int, ...], slow: float) -> Self:
+        order = columns.shape[1] * coef.shape[1]
+        matrix = jnp.zeros((order, order), MATRIX_DTYPE)
+        return cls(columns, matrix, jnp.ones(coef.shape[-1], coef.dtype), jnp.int32(1), sizes, slow)
+
+    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+        assert isinstance(problem.loss, DataLoss)
+        loss = problem.loss
+
+        def rebuild() -> tuple[Array, Array]:
+            # The middle lane serves all best. The first, which holds up the path, has it in need.
+            rank = jnp.cumsum(lanes.running)
+            lane = jnp.argmax(rank > jnp.where(self.staleness > T("need",2), 0, rank[-1] // 2))
+            coef = lax.dynamic_slice_in_dim(lanes.point.coef, lane, 1, axis=-1)
+            return _build(loss, coef, self.columns, self.matrix), self.stretch / self.stretch[lane]
+
+        if T("dbg",0): jax.debug.print("  stale {} live {} kkt {} it {}", self.staleness, self.columns.n_live, jnp.round(jnp.log10(lanes.kkt),1), lanes.n_iter, ordered=True)
+        is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
+        matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
+        n_live = self.columns.n_live * self.columns.values.shape[1]
+        branches = [
+            lambda size=size: _minimize_leading(surrogate, matrix, size, stretch)
+            for size in self.sizes
+        ]
+        smallest_that_fits = sum((n_live > size for size in self.sizes[:-1]), jnp.int32(0))
+        return self._replace(matrix=matrix, stretch=stretch), *lax.switch(smallest_that_fits, branches)
+
+    def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
+        move = trial.coef - before.point.coef
+        actual, foretold = reduce_lanes(
+            [move * (trial.gradient - before.point.gradient), move * _multiply(self.matrix, move)]
+        )
+        ratio = actual / foretold
+        is_informative = jnp.isfinite(ratio) & (ratio > 0)
+        stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
+        first = jnp.argmax(after.running)
+        is_slow = after.running[first] & (after.kkt[first] > self.slow * before.kkt[first])
+        staleness = jnp.where(is_slow, self.staleness + 1, 0)
+        # An idle call has built nothing.
+        staleness = jnp.where(batch_any(before.running), staleness, self.staleness)
+        return self._replace(stretch=stretch, staleness=staleness)
+
+
+def _build(loss: DataLoss, coef: Array, columns: Tiles, matrix: Array) -> Array:
+    """Zᵀ(∇²η)Z over the live tiles, for any family, from Hessian-vector products in η."""
+    in_rows = loss.row_hessian(coef)
+    n_classes, (_, width, n) = coef.shape[1], columns.values.shape
+    side = width * n_classes
+
+    def fill_band(i: Array, matrix: Array) -> Array:
+        one_class = jnp.eye(n_classes, dtype=coef.dtype)[None, :, None, :, None]
+        directions = columns.values[i][:, None, :, None, None] * one_class
+        images = jax.vmap(in_rows, out_axes=-1)(directions.reshape(side, n, n_classes, 1))
+        images = lax.optimization_barrier(images.astype(MATRIX_DTYPE))
+
+        def fill_block(j: Array, matrix: Array) -> Array:
+            block = product(columns.values[j].astype(MATRIX_DTYPE), images).reshape(side, side)
+            matrix = lax.dynamic_update_slice(matrix, block, (j * side, i * side))
+            return lax.dynamic_update_slice(matrix, block.T, (i * side, j * side))
+
+        return lax.fori_loop(jnp.zeros_like(i), i + 1, fill_block, matrix)
+
+    return lax.fori_loop(0, columns.n_live, fill_band, matrix)
+
+
+def _multiply(matrix: Array, vectors: Array) -> Array:
+    flat = vectors.reshape(-1, vectors.shape[-1]).astype(matrix.dtype)
+    return (matrix[: len(flat), : len(flat)] @ flat).reshape(vectors.shape).astype(vectors.dtype)
+
+
+def _minimize_leading(
+    surrogate: Surrogate, matrix: Array, size: int, stretch: Array | float
+) -> tuple[Array, Array]:
+    """Minimize over the first `size` features, the others being zero."""
+    n_features, n_classes, _ = surrogate.coef.shape
+    matrix = matrix[: size * n_classes, : size * n_classes]
+    leading = surrogate._replace(
+        regularizer=surrogate.regularizer.take(slice(size)),
+        coef=surrogate.coef[:size],
+        gradient=surrogate.gradient[:size],
+    )
+    diagonal = jnp.diagonal(matrix).reshape(size, n_classes, 1).astype(surrogate.coef.dtype)
+    coef, n_steps = minimize_surrogate(
+        leading, lambda v: stretch * _multiply(matrix, v), stretch * diagonal
+    )
+    return jnp.pad(coef, ((0, n_features - size), (0, 0), (0, 0))), n_steps

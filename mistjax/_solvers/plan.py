@@ -1,0 +1,72 @@
+"""The default solver's choice of method, made from shapes alone."""
+
+import jax.numpy as jnp
+
+from mistjax._designs.sparse import Sparse
+from mistjax._designs.standardized import Standardized
+from mistjax._designs.tiles import Tiles
+from mistjax._jax.pytree import PyTree, static
+from mistjax._solvers.curvature import MATRIX_DTYPE, ExactCurvature, FixedCurvature, SharedCurvature
+from mistjax._solvers.descent import AllFeatures
+from mistjax._solvers.lanes import Method
+from mistjax._solvers.problem import DataLoss, Point, Problem, QuadraticLoss
+from mistjax._solvers.tune import T
+from mistjax._solvers.working_set import WorkingSet
+
+_LARGEST_MATRIX = 2048  # the order of the largest curvature matrix that is stored
+_CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
+
+
+class Plan(PyTree):
+    """Which features the MM steps work on, and how their curvature is kept."""
+
+    kind: str = static()  # "gram", "all", "subset" or "implicit"
+    capacity: int = static()
+    width: int = static()  # of a tile
+
+    @classmethod
+    def choose(cls, loss: DataLoss, n_classes: int, n_lams: int) -> "Plan":
+        assert isinstance(loss.design, Standardized)
+        n, p = loss.design.shape
+        if isinstance(loss.design.raw, Sparse):
+            return cls("implicit", p, 1) if p <= 256 else cls("subset", _round_up(min(p // 2, n), 8), 8)
+        order, most = p * n_classes, _LARGEST_MATRIX // n_classes
+        # A matrix on every feature pays when it is small, or when many λ share its cost.
+        is_cheap = order <= 128 or n * order**2 <= _CHEAP_MATRIX or order <= 12 * n_lams
+        if is_cheap and p <= most and p <= max(2 * n, 64):
+            n_tiles = -(-p // max(8, 128 // n_classes))
+            width = -(-p // n_tiles)
+            return cls("gram" if loss.is_quadratic else "all", n_tiles * width, width)
+        # A lasso solution has at most n nonzeros; the rest is room for neighbours and newcomers.
+        capacity = min(p, most, max(64, 3 * n // 2))
+        if n * p > 2**22:
+            capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
+        width = max(8, (32 if capacity <= 384 else 64) // n_classes)
+        return cls("subset", _round_up(capacity, width), width) if most >= 16 else cls("implicit", p, 1)
+
+    def prepare(self, problem: Problem, start: Point, n_lanes: int) -> tuple[Problem, Point, Method]:
+        loss = problem.loss
+        assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
+        if self.kind == "implicit":
+            return problem, start, AllFeatures(ExactCurvature())
+        if self.kind == "subset":
+            return problem, start, WorkingSet(self._sizes(), self.width, T("slow",0.2))
+        start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
+        if self.kind == "gram":
+            gram = loss.design.gram(loss.likelihood.weights)
+            method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE)))
+            return problem._replace(loss=QuadraticLoss(gram, start)), start, method
+        p, n_classes, _ = start.coef.shape
+        columns = loss.design.take(jnp.arange(self.capacity), self.capacity, self.width, MATRIX_DTYPE)
+        assert isinstance(columns, Tiles)
+        like = jnp.zeros((p, n_classes, n_lanes), start.coef.dtype)
+        return problem, start, AllFeatures(SharedCurvature.unbuilt(columns, like, (p,), T("slow",0.2)))
+
+    def _sizes(self) -> tuple[int, ...]:
+        """Each size adds to the compile time, and the inner loop's cost grows with its square."""
+        shares = [float(x) for x in T("shares","0.15,0.33,0.6,1").split(",")]
+        return tuple(sorted({_round_up(int(share * self.capacity), self.width) for share in shares}))
+
+
+def _round_up(size: int, multiple: int) -> int:
+    return max(1, -(-size // multiple)) * multiple
