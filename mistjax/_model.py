@@ -26,7 +26,7 @@ class Coefficients(PyTree):
     """In the user's units: η = (x − origin)·slopes + level."""
 
     slopes: Array  # (λ, features, classes)
-    level: Array | None  # (λ, classes); None where a start leaves the intercept open
+    level: Array  # (λ, classes); NaN where a start leaves the intercept open
     origin: Array  # (λ or 1, features)
 
 
@@ -95,11 +95,9 @@ class Model(PyTree):
     def standardize(self, inputs: Inputs, given: Coefficients) -> Array:
         """Feasible coefficients of shape (features, classes, λ)."""
         design, regularizer = self.design, self.problem.regularizer
-        if given.level is None:
-            intercept = jnp.broadcast_to(self.null.coef[-1, :, 0], given.slopes[:, 0].shape)
-        else:
-            mean = (inputs.origin - given.origin + design.center[:-1])[:, :, None]
-            intercept = given.level - _y_origin(inputs) + (mean * given.slopes).sum(axis=1)
+        mean = (inputs.origin - given.origin + design.center[:-1])[:, :, None]
+        intercept = given.level - _y_origin(inputs) + (mean * given.slopes).sum(axis=1)
+        intercept = jnp.where(jnp.isnan(intercept), self.null.coef[-1, :, 0], intercept)
         coef = jnp.concatenate([given.slopes / design.factor[:-1, None], intercept[:, None]], axis=1)
         return regularizer.clip(jnp.where(regularizer.held, 0, jnp.moveaxis(coef, 0, -1)))
 
@@ -121,6 +119,16 @@ class Model(PyTree):
         return Coefficients(slopes, level, inputs.origin[None])
 
 
+def default_weights(inputs: Inputs) -> Array:
+    """Each feature's ω: as given, else the root of its group's size."""
+    if inputs.penalty_weights is not None:
+        return inputs.penalty_weights
+    if inputs.leader is None:
+        return jnp.ones_like(inputs.origin)
+    sizes = jnp.bincount(inputs.leader, length=len(inputs.leader))
+    return jnp.sqrt(sizes[inputs.leader].astype(inputs.origin.dtype))
+
+
 def _y_origin(inputs: Inputs) -> Any:
     return 0 if inputs.y_origin is None else inputs.y_origin
 
@@ -138,21 +146,18 @@ def _intercept_only(inputs: Inputs, loss: DataLoss) -> Point:
 
 
 def _regularizer(inputs: Inputs, factor: Array, is_constant: Array, is_absorbed: Array) -> Regularizer:
-    p, dtype = len(is_constant), factor.dtype
+    p = len(is_constant)
 
     def with_intercept(values: Array, last: Any) -> Array:
         values = jnp.broadcast_to(values, (p,))
         return jnp.append(values, jnp.asarray(last, values.dtype))[:, None, None]
 
-    groups, weight = None, jnp.ones(p, dtype)
+    groups, weight = None, default_weights(inputs)
     across_classes = getattr(inputs.family, "grouped", False)
     if inputs.leader is not None:
         groups = Groups(with_intercept(inputs.leader, p).ravel(), across_classes)
-        weight = jnp.sqrt(jnp.bincount(inputs.leader, length=p)[inputs.leader].astype(dtype))
     elif across_classes:
         groups = Groups(None, across_classes)
-    if inputs.penalty_weights is not None:
-        weight = inputs.penalty_weights
 
     # Without an intercept a constant column is a real feature, if its penalty has a scale.
     is_void = is_constant & (is_absorbed | (inputs.standardize & (weight > 0)))

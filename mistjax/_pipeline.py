@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mistjax._families.base import CustomFamily
 from mistjax._families.expansion import Expansion
 from mistjax._implicit import differentiable
 from mistjax._inputs.read import Inputs
@@ -47,9 +48,11 @@ def run(inputs: Inputs, request: Request) -> Fit:
 def run_in_rounds(inputs: Inputs, request: Request, on_round: Callable[[int], object]) -> Fit:
     """`run`, with the outer loop in Python, where it can report and be interrupted."""
     model, problem, course, window = _open(inputs, request)
-    while int(window.first) < len(course.lams):
-        window = _advance(problem, course, window)
-        on_round(min(int(window.first), len(course.lams)))
+    n_done = 0
+    while n_done < len(course.lams):
+        window, n_before = _advance(problem, course, window), n_done
+        n_done = min(int(window.first), len(course.lams))
+        on_round(n_done - n_before)
     return _close(inputs, request, model, course, window)
 
 
@@ -111,7 +114,6 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
     # A product, so that the derivatives of an invalid fit are NaN as well.
     spoiled = jnp.where(solution.status == code(Status.INVALID_INPUT), jnp.nan, 1).astype(lams.dtype)
     fitted = model.restore(inputs, solution.coef, lams)
-    assert fitted.level is not None
     coef, level = fitted.slopes * spoiled[:, None, None], fitted.level * spoiled[:, None]
     intercept = level - jnp.tensordot(coef, inputs.origin, (1, 0))
     if not inputs.fit_intercept:
@@ -120,6 +122,8 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
         coef, level, intercept = coef[..., 0], level[..., 0], intercept[..., 0]
 
     n_obs, perfect = inputs.weights.sum() * jnp.ones_like(lams), model.loss.likelihood.perfect_loss()
+    # A user's function is left out, so that the result can be pickled.
+    family = inputs.family._replace(function=None) if isinstance(inputs.family, CustomFamily) else inputs.family
     is_narrow = lams.dtype == jnp.float32
     fit = Fit(
         coef=coef,
@@ -132,10 +136,10 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
         deviance=2 * n_obs * (solution.loss - perfect) * spoiled,
         null_deviance=2 * n_obs * (model.null.loss - perfect),
         n_obs=n_obs,
+        family=jax.tree.map(lambda x: jnp.broadcast_to(x, (len(lams), *x.shape)), family),
         history=solution.history,
         _origin=jnp.broadcast_to(inputs.origin, coef.shape[:2]) if is_narrow else None,
         _level=level if is_narrow else None,
-        _family=type(inputs.family),
         _penalty=type(inputs.penalty).__name__,
     )
     is_single = not isinstance(request.lams, Grid) and request.lams.ndim == 0

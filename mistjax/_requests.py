@@ -10,10 +10,10 @@ from mistjax import _pipeline
 from mistjax._inputs.checks import Checks, as_count, as_floats, as_scalar, look_up
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import Inputs, Source
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.host import is_eager, namespace
 from mistjax._model import Coefficients
 from mistjax._pipeline import Grid, Request
-from mistjax._progress import progress_bar
+from mistjax._progress import NO_BAR, progress_bar
 from mistjax._results.diagnostics import has_invalid, warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._solvers.tune import T
@@ -66,10 +66,8 @@ def with_init(inputs: Inputs, source: Source, request: Request, init: Any) -> tu
         return inputs, request
     if isinstance(init, str):
         look_up("init", init, dict.fromkeys(("mle", "one_step")))
-        if init == "mle":
-            inputs, init = maximum_likelihood(inputs, source)
-        else:
-            init = fit_one_step(inputs, source, request)
+        inputs, mle = maximum_likelihood(inputs, source)
+        init = mle if init == "mle" else fit_one_step(inputs, source, request, mle)
     checks, starts = Checks(), read_start(inputs, source, init)
     checks.finite("init", starts.slopes.sum(axis=(0, 2)), "feature")
     size = request.lams.size
@@ -81,22 +79,22 @@ def with_init(inputs: Inputs, source: Source, request: Request, init: Any) -> tu
     return _checked(inputs, checks), request._replace(starts=starts)
 
 
-def read_start(inputs: Inputs, source: Source, init: Any) -> Coefficients:
+def read_start(inputs: Inputs, source: Source, init: Any, name: str = "init") -> Coefficients:
     shape, dtype = inputs.coef_shape, inputs.weights.dtype
     is_fit = isinstance(init, Fit)
-    slopes = as_floats("init", init.coef if is_fit else init, dtype)
+    slopes = as_floats(name, init.coef if is_fit else init, dtype)
     if shape not in (slopes.shape, slopes.shape[1:]):
-        raise ValueError(f"init must have coefficients of shape {shape}, not {slopes.shape}.")
+        raise ValueError(f"{name} must have coefficients of shape {shape}, not {slopes.shape}.")
     slopes = slopes.reshape(-1, shape[0], shape[1] if inputs.is_multiclass else 1)
     origin: Any = np.zeros((1, shape[0]), dtype)
     if not is_fit:
-        return Coefficients(slopes, None, origin)
+        return Coefficients(slopes, np.full(slopes[:, 0].shape, np.nan, dtype), origin)  # type: ignore[arg-type]
     if None not in (init.feature_names, source.feature_names) and init.feature_names != source.feature_names:
-        raise ValueError("init was fitted on other columns than those of X, or in another order.")
+        raise ValueError(f"{name} was fitted on other columns than those of X, or in another order.")
     level = init.intercept
     if init._origin is not None:
-        level, origin = init._level, as_floats("init", init._origin, dtype).reshape(-1, shape[0])
-    return Coefficients(slopes, as_floats("init", level, dtype).reshape(slopes[:, 0].shape), origin)
+        level, origin = init._level, as_floats(name, init._origin, dtype).reshape(-1, shape[0])
+    return Coefficients(slopes, as_floats(name, level, dtype).reshape(slopes[:, 0].shape), origin)
 
 
 def maximum_likelihood(inputs: Inputs, source: Source) -> tuple[Inputs, Fit]:
@@ -119,30 +117,35 @@ def maximum_likelihood(inputs: Inputs, source: Source) -> tuple[Inputs, Fit]:
     return _checked(inputs, checks), fit
 
 
-def fit_one_step(inputs: Inputs, source: Source, request: Request) -> Fit:
-    inputs, mle = maximum_likelihood(inputs, source)
+def fit_one_step(inputs: Inputs, source: Source, request: Request, mle: Any) -> Fit:
     request = request._replace(starts=read_start(inputs, source, mle), one_step=True, max_features=None)
     return execute(_plainly(inputs), source, request)
 
 
-def execute(inputs: Inputs, source: Source, request: Request, progress: bool = False) -> Fit:
+def execute(inputs: Inputs, source: Source, request: Request, bar: Any = NO_BAR) -> Fit:
     """Run the request and attach the names. Outside `jit`, invalid input raises."""
-    if progress and is_concrete((inputs, request, jnp.zeros(()))):
-        with progress_bar(request.lams.size, "λ") as bar:
-            fit = _pipeline.run_in_rounds(inputs, request, lambda done: bar.update(done - bar.n))
-    else:
-        fit = _pipeline.run(inputs, request)
+    fit = _pipeline.run(inputs, request) if bar.disable else _pipeline.run_in_rounds(inputs, request, bar.update)
     if has_invalid(fit):
         raise_invalid(inputs, source)
     return fit._replace(feature_names=source.feature_names, classes=source.classes)
 
 
-def complete(inputs: Inputs, source: Source, request: Request, init: Any, progress: bool = False) -> Fit:
-    """`execute` from `init`, with a warning for each way in which it fell short."""
+def fit_from(inputs: Inputs, source: Source, request: Request, init: Any, bar: Any = NO_BAR) -> Fit:
     inputs, request = with_init(inputs, source, request, init)
-    fit = execute(inputs, source, request, progress)
+    return execute(inputs, source, request, bar)
+
+
+def complete(inputs: Inputs, source: Source, request: Request, init: Any, progress: bool = False) -> Fit:
+    """`fit_from`, with a warning for each way in which the fit fell short."""
+    with progress_bar(request.lams.size, "λ", progress and is_eager((inputs, request))) as bar:
+        fit = fit_from(inputs, source, request, init, bar)
     warn_unless_converged(fit)
     return fit
+
+
+def on_device(inputs: Inputs) -> Inputs:
+    """For callers that fit many times: X crosses to the device once."""
+    return inputs._replace(design=jax.device_put(inputs.design)) if is_eager(inputs) else inputs
 
 
 def raise_invalid(inputs: Inputs, source: Source) -> None:

@@ -19,6 +19,11 @@ def is_concrete(tree: Any) -> bool:
     return True
 
 
+def is_eager(tree: Any) -> bool:
+    """Whether what JAX computes from `tree` will be concrete. Under `jit` it never is."""
+    return is_concrete((tree, jax.device_put(np.False_)))
+
+
 def namespace(*arrays: Any) -> Any:
     """NumPy for host arrays, which keeps their precision and compiles nothing; else jax.numpy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

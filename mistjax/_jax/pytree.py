@@ -22,8 +22,7 @@ class PyTree:
     """Every subclass is a frozen dataclass and a registered pytree."""
 
     def __init_subclass__(cls) -> None:
-        inherits_repr = cls.__repr__ is not object.__repr__ and hasattr(cls, "_repr_html_")
-        dataclasses.dataclass(frozen=True, repr=not inherits_repr)(cls)
+        dataclasses.dataclass(frozen=True, repr=not hasattr(cls, "_repr_html_"))(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]

@@ -35,6 +35,9 @@ class Penalty(PyTree):
         r = r + jnp.finfo(r.dtype).tiny ** 0.5
         return jax.jvp(lambda r: self.value(r, lam), (r,), (jnp.ones_like(r),))[1]
 
+    def _parameters(self) -> list[str]:
+        return [name for name, value in vars(self).items() if getattr(value, "shape", None) == ()]
+
     def _level_for(self, slope: Array) -> Array:
         """The λ at which p′(0; λ) equals `slope`, by Newton's method on the log of both."""
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from mistjax._jax.host import is_concrete
-from mistjax._jax.pytree import PyTree
+from mistjax._results.display import Summarized
 from mistjax._status import ConvergenceWarning, Status
 
 
-class Diagnosed(PyTree):
+class Diagnosed(Summarized):
     """One solve, or a stack of them: every leaf has the shape of `lam` in front."""
 
     lam: Array

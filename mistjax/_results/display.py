@@ -4,8 +4,11 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from mistjax._jax.host import is_concrete
+from mistjax._jax.pytree import PyTree
 from mistjax._status import Status
 
 MOST_ROWS = 10
@@ -34,6 +37,27 @@ class Summary(NamedTuple):
 
     def _cells(self) -> list[list[str]]:
         return [[f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in row] for row in self.rows]
+
+
+class Summarized(PyTree):
+    """A result that prints as its `_summary`."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary_if_concrete().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary_if_concrete().html()
+
+    def _summary_if_concrete(self) -> Summary:
+        has_values = all(isinstance(x, jax.Array | np.ndarray | np.generic | int) for x in jax.tree.leaves(self))
+        return self._summary() if has_values and is_concrete(self) else Summary(f"{type(self).__name__}(<abstract>)")
+
+
+def name_features(names: tuple[str, ...] | None, size: int) -> tuple[str, ...]:
+    return names or tuple(f"x{j}" for j in range(size))
 
 
 def status_name(status: object) -> str:

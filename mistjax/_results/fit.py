@@ -12,7 +12,7 @@ from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
-from mistjax._inputs.checks import Checks, look_up
+from mistjax._inputs.checks import Checks, as_array, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import make_frame
 from mistjax._jax.compiling import compiled
@@ -20,7 +20,7 @@ from mistjax._jax.host import is_concrete
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.pytree import static
 from mistjax._results.diagnostics import Diagnosed
-from mistjax._results.display import MOST_ROWS, Summary, count_statuses, spread, status_name
+from mistjax._results.display import MOST_ROWS, Summary, count_statuses, name_features, spread, status_name
 
 
 class Fit(Diagnosed):
@@ -37,6 +37,7 @@ class Fit(Diagnosed):
         deviance: Twice the summed loss, above that of a perfect fit.
         null_deviance: The same for the null model, which has the unpenalized terms alone.
         n_obs: The sum of the sample weights.
+        family: The family, with its parameters.
         history: The objective after each update if the solver kept it, else None.
         feature_names: The column names, if X was a frame.
         classes: The labels, in the order of the columns of `coef`. Of two, the second is "1".
@@ -47,10 +48,10 @@ class Fit(Diagnosed):
     deviance: Array
     null_deviance: Array
     n_obs: Array
+    family: Family
     # In float32 the intercept of a column far from 0 has too few digits to predict with.
     _origin: Array | None
     _level: Array | None  # η at `_origin`
-    _family: type[Family] = static()
     _penalty: str = static()
     feature_names: tuple[str, ...] | None = static(default=None)
     classes: tuple[Any, ...] | None = static(default=None)
@@ -82,22 +83,11 @@ class Fit(Diagnosed):
                 predictor, and "class" the most probable label.
         """
         look_up("kind", kind, dict.fromkeys(("response", "link", "class")))
-        matrix, names = matrices.read_matrix(X, self.feature_names)
-        (n, p), dtype = matrices.size_of(matrix), np.dtype(self.coef.dtype)
-        shape = self.coef.shape[self.lam.ndim :]
-        if p != shape[0]:
-            raise ValueError(f"X has {p} features, but the model was fitted on {shape[0]}.")
-        origin: Any = np.zeros(p, dtype)
-        if self._origin is not None and not isinstance(matrix, Sparse):
-            origin = (np.asarray(self._origin) if is_concrete(self._origin) else self._origin).reshape(-1, p)[0]
-        design = matrices.as_design(matrix, dtype, origin)
-        matrices.require_finite(design, names)
-        offset = read_offset(Checks(), offset, (n, *shape[1:]), dtype)
-        eta = _linear_predictor(self._replace(feature_names=None), design, origin, offset)
+        eta = self._predict_from(X, offset)
         if kind == "class":
             return self._classify(eta)
         with library_settings():
-            return eta if kind == "link" else self._family.mean(eta)
+            return eta if kind == "link" else self.family.mean(eta)
 
     def criterion(self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0) -> Array:
         """An information criterion, with the nonzero coefficients as degrees of freedom.
@@ -109,7 +99,7 @@ class Fit(Diagnosed):
         axes = tuple(range(self.lam.ndim, self.coef.ndim))
         k = jnp.count_nonzero(self.coef, axis=axes).astype(self.lam.dtype)
         n, p = self.n_obs, float(math.prod(self.coef.shape[self.lam.ndim :]))
-        misfit = n * jnp.log(jnp.maximum(self.deviance, 0) / n) if self._family._quadratic else self.deviance
+        misfit = n * jnp.log(jnp.maximum(self.deviance, 0) / n) if self.family._quadratic else self.deviance
         if name != "ebic":
             return misfit + k * (2 if name == "aic" else jnp.log(n))
         log_subsets = math.lgamma(p + 1) - jax.lax.lgamma(k + 1) - jax.lax.lgamma(p - k + 1)
@@ -143,19 +133,33 @@ class Fit(Diagnosed):
                 table[f"coef_{name}" if name in table else name] = terms[:, j, k]
         return make_frame(table, backend)
 
-    def __repr__(self) -> str:
-        return self._summary().text()
+    def _predict_from(self, X: Any, offset: Any, origin: Any = None) -> Array:
+        """The linear predictor; or given `origin`, its difference from that row's."""
+        matrix, names = matrices.read_matrix(X, self.feature_names)
+        (n, p), dtype = matrices.size_of(matrix), np.dtype(self.coef.dtype)
+        shape, fit = self.coef.shape[self.lam.ndim :], self._replace(feature_names=None)
+        if p != shape[0]:
+            raise ValueError(f"X has {p} features, but the model was fitted on {shape[0]}.")
+        if origin is not None:
+            fit = fit._replace(_origin=origin, _level=np.zeros_like(self.intercept))
+        shift: Any = np.zeros(p, dtype)
+        if fit._origin is not None and not isinstance(matrix, Sparse):
+            shift = as_array(fit._origin).reshape(-1, p)[0]
+        design = matrices.as_design(matrix, dtype, shift)
+        matrices.require_finite(design, names)
+        return linear_predictor(fit, design, shift, read_offset(Checks(), offset, (n, *shape[1:]), dtype))
 
-    def _repr_html_(self) -> str:
-        return self._summary().html()
+    @property
+    def _model_name(self) -> str:
+        return f"{type(self.family).__name__}, {self._penalty}"
 
     @property
     def _is_multiclass(self) -> bool:
-        return self._family._response == "classes"
+        return self.family._response == "classes"
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return self.feature_names or tuple(f"x{j}" for j in range(self.coef.shape[self.lam.ndim]))
+        return name_features(self.feature_names, self.coef.shape[self.lam.ndim])
 
     @property
     def _columns(self) -> list[str]:
@@ -164,7 +168,7 @@ class Fit(Diagnosed):
         return [str(label) for label in self.classes or range(self.coef.shape[-1])]
 
     def _classify(self, eta: Array) -> Any:
-        if self._family._response not in ("binary", "classes"):
+        if self.family._response not in ("binary", "classes"):
             raise ValueError("kind='class' needs a binomial, probit or multinomial fit.")
         index = eta.argmax(axis=-1) if self._is_multiclass else (eta > 0).astype(int)
         if self.classes is None:
@@ -172,10 +176,7 @@ class Fit(Diagnosed):
         return (np if is_concrete(index) else jnp).asarray(self.classes)[index]
 
     def _summary(self) -> Summary:
-        model = f"{self._family.__name__}, {self._penalty}"
-        if not (isinstance(self.lam, jax.Array | np.ndarray | np.generic) and is_concrete(self)):
-            return Summary(f"Fit({model}, coef={self.coef!r})")
-        fit = jax.device_get(self)
+        fit, model = jax.device_get(self), self._model_name
         if fit.lam.ndim == 0:
             return fit._summarize_one(model)
         title = f"Fit({model}): {' × '.join(map(str, fit.lam.shape))} fits; {count_statuses(fit.status)}"
@@ -201,13 +202,14 @@ class Fit(Diagnosed):
 
 
 @compiled
-def _linear_predictor(fit: Fit, design: Dense | Sparse, origin: Array, offset: Array | None) -> Array:
+def linear_predictor(fit: Fit, design: Dense | Sparse, origin: Array, offset: Array | None) -> Array:
+    """η of shape (…, rows[, classes]), for a design that is X − origin."""
     batch, p = fit.lam.shape, len(origin)
     coef = fit.coef.reshape(fit.lam.size, p, -1)
-    level = fit.intercept.reshape(fit.lam.size, -1)
+    level, shift = fit.intercept, origin[None]
     if fit._origin is not None and fit._level is not None:
-        shift = origin - fit._origin.reshape(-1, p)
-        level = fit._level.reshape(level.shape) + jnp.einsum("lp,lpk->lk", shift, coef)
+        level, shift = fit._level, origin - fit._origin.reshape(-1, p)
+    level = level.reshape(fit.lam.size, -1) + (shift[:, :, None] * coef).sum(axis=1)
     padded = jnp.pad(jnp.moveaxis(coef, 0, -1), ((0, 1), (0, 0), (0, 0)))
     design = design._replace(values=design.values.astype(coef.dtype))
     eta = jnp.moveaxis(design.matvec(padded), -1, 0) + level[:, None]

@@ -1,0 +1,84 @@
+"""The result of `cross_validate`."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from mistjax._inputs.tables import make_frame
+from mistjax._jax.pytree import static
+from mistjax._results.display import Summarized, Summary
+from mistjax._results.fit import Fit
+
+
+class CrossValidation(Summarized):
+    """A cross-validated path. With `search`, it is that of the best combination.
+
+    Attributes:
+        mean: The score at each λ, averaged over the folds by their weight. It is infinitely bad
+            at a λ that cannot be chosen.
+        se: Its standard error.
+        fold_scores: (folds, λ); NaN for a fold that could not be scored.
+        index_min: The place of `lam_min` in `lams`.
+        index_1se: The place of `lam_1se`.
+        path: The path on all the rows.
+        chosen: The best value of each setting in `search`.
+        searched: Each setting's value in each combination.
+        searched_mean: (combinations, λ): `mean` for each of them.
+        score: The score's name.
+    """
+
+    mean: Array
+    se: Array
+    fold_scores: Array
+    index_min: Array
+    index_1se: Array
+    path: Fit
+    chosen: dict[str, Array]
+    searched: dict[str, Array]
+    searched_mean: Array
+    score: str = static()
+
+    @property
+    def lams(self) -> Array:
+        """The λ values."""
+        return self.path.lam
+
+    @property
+    def lam_min(self) -> Array:
+        """The λ with the best mean score."""
+        return self.lams[self.index_min]
+
+    @property
+    def lam_1se(self) -> Array:
+        """The largest λ whose mean score is within one standard error of the best."""
+        return self.lams[self.index_1se]
+
+    @property
+    def best(self) -> Fit:
+        """The fit at `lam_min`."""
+        return self.path[self.index_min]
+
+    @property
+    def best_1se(self) -> Fit:
+        """The fit at `lam_1se`."""
+        return self.path[self.index_1se]
+
+    def predict(self, X: Any, **options: Any) -> Any:
+        """`best.predict`."""
+        return self.best.predict(X, **options)
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with a row for each λ."""
+        columns = {"lam": self.lams, "mean": self.mean, "se": self.se, "n_nonzero": self.path.n_nonzero}
+        return make_frame({name: np.asarray(values) for name, values in columns.items()}, backend)
+
+    def _summary(self) -> Summary:
+        if np.ndim(self.index_min):
+            return Summary(f"CrossValidation: a batch of shape {np.shape(self.index_min)}")
+        columns = self.lams, self.mean, self.se, self.path.n_nonzero
+        choices = (("lam_min", int(self.index_min)), ("lam_1se", int(self.index_1se)))
+        rows = [(name, i, *(np.asarray(x)[i] for x in columns)) for name, i in choices]
+        title = f"CrossValidation({self.path._model_name}): {len(self.fold_scores)} folds, {len(self.mean)} values of lam"
+        note = ", ".join(f"{name}={value:.4g}" for name, value in self.chosen.items())
+        return Summary(title, ("", "index", "lam", self.score, "se", "nonzero"), rows, note and f"chosen: {note}")

@@ -1,0 +1,1 @@
+"""What follows a survival fit: curves and concordance."""

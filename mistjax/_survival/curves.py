@@ -1,0 +1,135 @@
+"""A Cox model's baseline hazard and survival curves."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from mistjax._designs.sparse import Sparse
+from mistjax._families.cox import Cox
+from mistjax._families.surv import RiskSets, Surv
+from mistjax._inputs import matrix as matrices
+from mistjax._inputs.checks import Checks, as_floats, one_per_row
+from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.survival import read_survival
+from mistjax._inputs.tables import make_frame
+from mistjax._jax.compiling import compiled
+from mistjax._jax.host import is_eager
+from mistjax._jax.pytree import static
+from mistjax._results.display import Summarized, Summary, spread
+from mistjax._results.fit import Fit
+
+
+class SurvivalCurves(Summarized):
+    """Step functions: `survival[i, t]` is the probability that row i outlives `times[t]`."""
+
+    times: np.ndarray
+    survival: np.ndarray
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with the columns row, time and survival."""
+        row, place = np.indices(self.survival.shape).reshape(2, -1)
+        return make_frame({"row": row, "time": self.times[place], "survival": self.survival.ravel()}, backend)
+
+    def _summary(self) -> Summary:
+        shown = self.survival[:5]
+        rows = [(self.times[t], *shown[:, t]) for t in spread(len(self.times))]
+        title = f"SurvivalCurves: {len(self.survival)} rows at {len(self.times)} times"
+        return Summary(title, ("time", *(f"row {i}" for i in range(len(shown)))), rows)
+
+
+class BaselineHazard(Summarized):
+    """The result of `baseline_hazard`, in NumPy arrays.
+
+    Attributes:
+        times: The distinct event times, of all strata.
+        fit: The Cox fit.
+        strata: The labels of the strata, or None.
+    """
+
+    times: np.ndarray
+    fit: Fit
+    # Taken at a typical row, since at X = 0 it can be beyond the range of a float.
+    _log_hazard: np.ndarray  # (strata, times)
+    _origin: np.ndarray
+    strata: tuple[Any, ...] | None = static()
+
+    @property
+    def cumulative_hazard(self) -> np.ndarray:
+        """At X = 0 and offset 0: (times,), or (strata, times). R's `basehaz(centered=FALSE)`."""
+        hazard = np.exp(self._log_hazard - self._origin.astype(float) @ np.asarray(self.fit.coef, float))
+        return hazard[0] if self.strata is None else hazard
+
+    def survival(self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None) -> SurvivalCurves:
+        """The curve exp(−H₀(t) exp η) of each row of X.
+
+        Args:
+            X: As for `predict`.
+            times: Where to evaluate the curves; at `self.times` by default.
+            strata: Each row's stratum, or one for all. Required if the model has strata.
+            offset: As for `predict`.
+        """
+        eta = np.asarray(self.fit._predict_from(X, offset, self._origin), float)
+        times = self.times if times is None else as_floats("times", times, float).reshape(-1)
+        Checks().require(~np.isnan(times), "times must not be NaN")
+        steps = np.pad(self._log_hazard, ((0, 0), (1, 0)), constant_values=-np.inf)
+        log_hazard = steps[:, np.searchsorted(self.times, times, side="right")][self._rows_of(strata, len(eta))]
+        with np.errstate(over="ignore"):
+            return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
+
+    def _rows_of(self, strata: Any, n: int) -> np.ndarray:
+        if (strata is None) != (self.strata is None):
+            raise ValueError(f"strata must be given just when the model has strata; it has {self.strata}.")
+        if self.strata is None:
+            return np.zeros(n, int)
+        labels = one_per_row("strata", np.full(n, strata) if np.ndim(strata) == 0 else np.asarray(strata), n).tolist()
+        place = {label: i for i, label in enumerate(self.strata)}
+        if unknown := [label for label in labels if label not in place]:
+            raise ValueError(f"strata has the label {unknown[0]!r}, which is not among {self.strata}.")
+        return np.array([place[label] for label in labels])
+
+    def _summary(self) -> Summary:
+        return Summary(f"BaselineHazard: {len(self.times)} event times, {len(self._log_hazard)} stratum(s)")
+
+
+def baseline_hazard(fit: Fit, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None) -> BaselineHazard:
+    """Estimate a Cox fit's baseline hazard, treating ties as the fit did, like R's `survfit`.
+
+    Args:
+        fit: One Cox fit. It is not traceable: the number of event times is a shape.
+        X: The rows that it was fitted on.
+        y: Their survival response.
+        sample_weight: As in the fit.
+        offset: As in the fit.
+    """
+    if not isinstance(fit.family, Cox) or fit.lam.ndim or not is_eager(fit):
+        raise ValueError("fit must be one Cox fit, such as path[i] or cv.best, outside jit.")
+    checks, dtype = Checks(), np.dtype(fit.coef.dtype)
+    matrix, _ = matrices.read_matrix(X, fit.feature_names)
+    n, p = matrices.size_of(matrix)
+    y, weights = read_survival(checks, y, n), read_sample_weight(checks, sample_weight, n, dtype)
+    origin = np.zeros(p, dtype) if isinstance(matrix, Sparse) else np.asarray(matrices.typical_row(matrix, weights, dtype))
+    sets = RiskSets.of(y)
+    share, log_risk = map(np.asarray, _risks(fit.family, sets, weights, fit._predict_from(X, offset, origin)))
+
+    counts = share > 0
+    rows = np.asarray(sets.row)[counts]
+    times, place = np.unique(y.time[rows], return_inverse=True)
+    labels, stratum = _strata(y)
+    log_steps = np.full((len(labels or [None]), len(times)), -np.inf)
+    np.logaddexp.at(log_steps, (stratum[rows], place), np.log(share[counts].astype(float)) - log_risk[counts])
+    return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), origin, labels)
+
+
+@compiled
+def _risks(family: Cox, sets: RiskSets, weights: Array, eta: Array) -> tuple[Array, Array]:
+    likelihood = family._bind(sets, weights)
+    return likelihood.share, likelihood.log_risk(eta[sets.row, None])[:, 0]
+
+
+def _strata(y: Surv) -> tuple[tuple[Any, ...] | None, np.ndarray]:
+    if y.strata is None:
+        return None, np.zeros(len(y), int)
+    values, stratum = np.unique(y.strata, return_inverse=True)
+    names = y._strata_labels
+    return tuple(value if names is None else names[value] for value in values.tolist()), stratum
