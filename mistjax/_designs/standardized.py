@@ -63,26 +63,24 @@ class Standardized(PyTree):
         assert isinstance(self.raw, Dense)
         return (self.raw.columns(features) - self.center[features, None]) * self.factor[features, None]
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array, dtype: Any) -> Array:
         assert isinstance(self.raw, Dense)
-        return self.raw.gram(weights, self.center, self.factor)
+        return self.raw.gram(weights, self.center, self.factor, dtype)
 
-    def take(
-        self, features: Array, count: Array | int, width: int, dtype: Any = None
-    ) -> "Standardized | Tiles":
+    def take(self, features: Array, count: Array, width: int) -> "Standardized | Tiles":
         """The first `count` of the given columns, and zeros for the rest.
 
         Both `count` and `len(features)` are multiples of `width`.
         """
         if isinstance(self.raw, Sparse):
             factor = jnp.where(jnp.arange(len(features)) < count, self.factor[features], 0)
-            raw = self.raw.take(features, jnp.asarray(count))
+            raw = self.raw.take(features, count)
             return Standardized(raw, self.center[features], factor, self.mean_square[features])
         tiled = features.reshape(-1, width)
-        values = jnp.zeros((*tiled.shape, self.shape[0]), dtype or self.center.dtype)
+        values = jnp.zeros((*tiled.shape, self.shape[0]), self.center.dtype)
 
         def fill(tile: Array, values: Array) -> Array:
-            columns = self.columns(tiled[tile]).astype(values.dtype)
+            columns = self.columns(tiled[tile])
             return lax.dynamic_update_index_in_dim(values, columns, tile, 0)
 
         return Tiles(lax.fori_loop(0, count // width, fill, values), count // width)

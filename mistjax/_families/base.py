@@ -17,6 +17,7 @@ class Likelihood(PyTree):
     """A family bound to a response and weights."""
 
     weights: Array  # (rows,), summing to 1
+    is_rowwise: ClassVar[bool] = False  # a sum over rows, so that its Hessian in η is diagonal
 
     def __call__(self, eta: Array) -> Array:
         """The mean loss of each lane, for η of shape (rows, classes, lanes)."""
@@ -75,6 +76,7 @@ class Rowwise(Likelihood):
 
     family: Family
     y: Array
+    is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
         # A row of weight 0 may overflow, and 0·inf would spoil the sum.
@@ -125,6 +127,7 @@ class CustomFamily(Family):
 class _CustomRowwise(Likelihood):
     function: Closure
     y: Array
+    is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
         losses = jax.vmap(self.function, (1, None), 1)(eta[:, 0], self.y).astype(eta.dtype)

@@ -61,6 +61,8 @@ def transposed_product(matrix: Array, vectors: Array) -> Array:
 def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
     """Sums, then maxima, over all axes but the last, in one pass and one compiled kernel."""
     operands = list(jnp.broadcast_arrays(*sums, *maxima))
+    if len(operands) == 1:  # XLA would split a lone reduction into a tree of kernels
+        return reduce_lanes([*sums, *maxima], [*sums, *maxima])[0 if sums else 1 :][:1]
     combiners = [lax.add] * len(sums) + [lax.max] * len(maxima)
     neutral = [0.0] * len(sums) + [-math.inf] * len(maxima)
     return lax.reduce(
@@ -69,6 +71,14 @@ def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Se
         lambda xs, ys: [f(x, y) for f, x, y in zip(combiners, xs, ys, strict=True)],
         tuple(range(operands[0].ndim - 1)),
     )
+
+
+def lane_sum(x: Array) -> Array:
+    return reduce_lanes(sums=[x])[0]
+
+
+def lane_max(x: Array) -> Array:
+    return reduce_lanes(maxima=[x])[0]
 
 
 def decayed_cumsum(values: Array, decay: Array) -> Array:

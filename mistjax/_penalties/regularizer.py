@@ -28,18 +28,16 @@ class Regularizer(PyTree):
     groups: Groups | None = None
     anchor: Array | None = None  # if given, p is replaced by its tangent at these coefficients
 
-    def value(self, coef: Array, lam: Array) -> Array:
+    def terms(self, coef: Array, lam: Array) -> Array:
+        """Each coefficient's part of the value. A group's penalty goes to its first."""
         size = self.size(coef)
         if self.anchor is None:
             terms = self.penalty.value(size, lam * self.weight)
         else:
             terms = self.slope(coef, lam) * size
         if self.groups is not None:
-            terms = self.groups.once(terms)
-        ridge = lam * self.ridge * self.in_penalty_units(coef) ** 2
-        if terms.shape == ridge.shape:
-            return (terms + ridge).sum(axis=(0, 1))
-        return terms.sum(axis=(0, 1)) + ridge.sum(axis=(0, 1))
+            terms = self.groups.once(terms, coef.shape)
+        return terms + lam * self.ridge * self.in_penalty_units(coef) ** 2
 
     def size(self, coef: Array) -> Array:
         """The penalty's argument: |β|, or the norm of β's group."""

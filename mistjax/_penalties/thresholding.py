@@ -30,8 +30,10 @@ class Groups(PyTree):
     def norm(self, x: Array) -> Array:
         return safe_sqrt(self.total(x * x))
 
-    def once(self, x: Array) -> Array:
-        """Zero the repeats in a quantity that `total` repeated."""
+    def once(self, x: Array, shape: tuple[int, ...]) -> Array:
+        """A quantity of each group, at its first coefficient, with 0 at the others."""
+        if self.across_classes:
+            x = jnp.where(jnp.arange(shape[1])[:, None] == 0, x, 0)
         if self.leader is None:
             return x
         return jnp.where((self.leader == jnp.arange(len(x)))[:, None, None], x, 0)

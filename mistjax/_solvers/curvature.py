@@ -1,6 +1,7 @@
 """The matrix of the quadratic surrogate: stored and shared by the lanes, or left implicit."""
 
-from typing import Self
+import functools
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,8 @@ class ExactCurvature(Curvature):
     """Each lane's own Hessian, through products with the design. It stores nothing."""
 
     def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
-        return self, *minimize_surrogate(surrogate, *problem.loss.hessian(surrogate.coef))
+        multiply, diagonal = problem.loss.hessian(surrogate.coef)
+        return self, *minimize_surrogate(surrogate.scaled_by(diagonal), multiply)
 
 
 class FixedCurvature(Curvature):
@@ -42,13 +44,13 @@ class FixedCurvature(Curvature):
     matrix: Array
 
     def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
-        return self, *_minimize_leading(surrogate, self.matrix, len(surrogate.coef), 1.0)
+        surrogate = surrogate.scaled_by(_diagonal(self.matrix, surrogate.coef))
+        return self, *minimize_surrogate(surrogate, lambda v: _multiply(self.matrix, v))
 
 
 class SharedCurvature(Curvature):
     """One lane's Hessian, stretched to suit each of the others, and rebuilt when it goes stale."""
 
-    columns: Tiles
     matrix: Array
     stretch: Array
     staleness: Array  # how many steps in a row have gained little
@@ -56,10 +58,10 @@ class SharedCurvature(Curvature):
     slow: float = static()  # a step that leaves more than this share of the residual gained little
 
     @classmethod
-    def unbuilt(cls, columns: Tiles, coef: Array, sizes: tuple[int, ...], slow: float) -> Self:
-        order = columns.shape[1] * coef.shape[1]
-        matrix = jnp.zeros((order, order), MATRIX_DTYPE)
-        return cls(columns, matrix, jnp.ones(coef.shape[-1], coef.dtype), jnp.int32(1), sizes, slow)
+    def unbuilt(cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...], slow: float) -> Self:
+        """For coefficients of the given shape."""
+        matrix = jnp.zeros((shape[0] * shape[1],) * 2, MATRIX_DTYPE)
+        return cls(matrix, jnp.ones(shape[2], dtype), jnp.int32(1), sizes, slow)
 
     def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
         assert isinstance(problem.loss, DataLoss)
@@ -70,16 +72,14 @@ class SharedCurvature(Curvature):
             rank = jnp.cumsum(lanes.running)
             lane = jnp.argmax(rank > jnp.where(self.staleness > T("need",2), 0, rank[-1] // 2))
             coef = lax.dynamic_slice_in_dim(lanes.point.coef, lane, 1, axis=-1)
-            return _build(loss, coef, self.columns, self.matrix), self.stretch / self.stretch[lane]
+            return _build(loss, coef, self.matrix), self.stretch / self.stretch[lane]
 
-        if T("dbg",0): jax.debug.print("  stale {} live {} kkt {} it {}", self.staleness, self.columns.n_live, jnp.round(jnp.log10(lanes.kkt),1), lanes.n_iter, ordered=True)
+        if T("dbg",0): jax.debug.print("  stale {} live {} kkt {} it {}", self.staleness, 0, jnp.round(jnp.log10(lanes.kkt),1), lanes.n_iter, ordered=True)
         is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
         matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
-        n_live = self.columns.n_live * self.columns.values.shape[1]
-        branches = [
-            lambda size=size: _minimize_leading(surrogate, matrix, size, stretch)
-            for size in self.sizes
-        ]
+        surrogate = surrogate.scaled_by(stretch * _diagonal(matrix, surrogate.coef))
+        branches = [functools.partial(_minimize_leading, surrogate, matrix, stretch, size) for size in self.sizes]
+        n_live = loss.design.n_live * loss.design.values.shape[1] if isinstance(loss.design, Tiles) else 0
         smallest_that_fits = sum((n_live > size for size in self.sizes[:-1]), jnp.int32(0))
         return self._replace(matrix=matrix, stretch=stretch), *lax.switch(smallest_that_fits, branches)
 
@@ -91,6 +91,7 @@ class SharedCurvature(Curvature):
         ratio = actual / foretold
         is_informative = jnp.isfinite(ratio) & (ratio > 0)
         stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
+        if T("nostretch",0): stretch = jnp.ones_like(stretch)
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > self.slow * before.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
@@ -99,8 +100,11 @@ class SharedCurvature(Curvature):
         return self._replace(stretch=stretch, staleness=staleness)
 
 
-def _build(loss: DataLoss, coef: Array, columns: Tiles, matrix: Array) -> Array:
-    """Zᵀ(∇²η)Z over the live tiles, for any family, from Hessian-vector products in η."""
+def _build(loss: DataLoss, coef: Array, matrix: Array) -> Array:
+    """Zᵀ(∇²η)Z. On a working set it comes from Hessian-vector products, for any family."""
+    columns = loss.design
+    if not isinstance(columns, Tiles):
+        return columns.gram(loss.row_curvature(coef)[:, 0, 0], MATRIX_DTYPE)
     in_rows = loss.row_hessian(coef)
     n_classes, (_, width, n) = coef.shape[1], columns.values.shape
     side = width * n_classes
@@ -123,22 +127,16 @@ def _build(loss: DataLoss, coef: Array, columns: Tiles, matrix: Array) -> Array:
 
 def _multiply(matrix: Array, vectors: Array) -> Array:
     flat = vectors.reshape(-1, vectors.shape[-1]).astype(matrix.dtype)
-    return (matrix[: len(flat), : len(flat)] @ flat).reshape(vectors.shape).astype(vectors.dtype)
+    return (matrix @ flat).reshape(vectors.shape).astype(vectors.dtype)
 
 
-def _minimize_leading(
-    surrogate: Surrogate, matrix: Array, size: int, stretch: Array | float
-) -> tuple[Array, Array]:
+def _diagonal(matrix: Array, coef: Array) -> Array:
+    return jnp.diagonal(matrix).reshape(*coef.shape[:2], 1).astype(coef.dtype)
+
+
+def _minimize_leading(surrogate: Surrogate, matrix: Array, stretch: Array, size: int) -> tuple[Array, Array]:
     """Minimize over the first `size` features, the others being zero."""
     n_features, n_classes, _ = surrogate.coef.shape
     matrix = matrix[: size * n_classes, : size * n_classes]
-    leading = surrogate._replace(
-        regularizer=surrogate.regularizer.take(slice(size)),
-        coef=surrogate.coef[:size],
-        gradient=surrogate.gradient[:size],
-    )
-    diagonal = jnp.diagonal(matrix).reshape(size, n_classes, 1).astype(surrogate.coef.dtype)
-    coef, n_steps = minimize_surrogate(
-        leading, lambda v: stretch * _multiply(matrix, v), stretch * diagonal
-    )
+    coef, n_steps = minimize_surrogate(surrogate.leading(size), lambda v: stretch * _multiply(matrix, v))
     return jnp.pad(coef, ((0, n_features - size), (0, 0), (0, 0))), n_steps

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from mistjax._jax.batching import batch_any
+from mistjax._jax.numerics import reduce_lanes
 from mistjax._solvers.curvature import Curvature
 from mistjax._solvers.lanes import Lanes, Method, certify, take_step
 from mistjax._solvers.problem import DataLoss, Problem
@@ -56,8 +57,8 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     after, accepted = take_step(problem, lanes, trial, work=n_steps, patience=_PATIENCE)
 
     # Damping d shortens the next step to about residual / d.
-    refused = jnp.abs(coef - point.coef).max(axis=(0, 1))
-    wanted = jnp.fmin(refused / 2, 1 + jnp.abs(point.coef).max(axis=(0, 1)))
+    refused, size = reduce_lanes(maxima=[jnp.abs(coef - point.coef), jnp.abs(point.coef)])
+    wanted = jnp.fmin(refused / 2, 1 + size)
     raised = jnp.maximum(4 * lanes.damping, lanes.kkt * problem.scale / wanted)
     damping = jnp.where(accepted | ~lanes.running, lanes.damping / 8, raised)
     return curvature.learn(lanes, trial, after), after._replace(damping=damping)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_any
-from mistjax._jax.numerics import epsilon
+from mistjax._jax.numerics import epsilon, lane_max, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
 from mistjax._solvers.problem import DataLoss, Point, Problem
 from mistjax._status import Status
@@ -50,7 +50,7 @@ class Method(PyTree):
 
 def certify(problem: Problem, lanes: Lanes) -> Lanes:
     """Measure every lane at its point, and end those that are done."""
-    objective, kkt = problem.objective(lanes.point, lanes.lam), problem.kkt(lanes.point, lanes.lam)
+    objective, kkt = problem.measure(lanes.point, lanes.lam)
     is_broken = lanes.running & ~(jnp.isfinite(objective) & jnp.isfinite(kkt))
     status = jnp.where(is_broken, code(Status.INVALID_INPUT), lanes.status)
     return _conclude(problem, lanes._replace(objective=objective, kkt=kkt, status=status))
@@ -70,7 +70,7 @@ def take_step(
     Returns the lanes and which of them moved. `heading` is the direction in which to look for a
     runaway, by default that of the step.
     """
-    objective, kkt = problem.objective(trial, lanes.lam), problem.kkt(trial, lanes.lam)
+    objective, kkt = problem.measure(trial, lanes.lam)
     noise = rounding_error(problem, lanes.objective)
     descends = lanes.running & (objective <= lanes.objective + noise) & jnp.isfinite(kkt)
     heading = trial.coef - lanes.point.coef if heading is None else heading
@@ -119,17 +119,18 @@ def _runs_away(
     if not isinstance(loss, DataLoss) or loss.is_quadratic:
         return jnp.zeros_like(descends)
     is_near_end = lanes.kkt <= jnp.clip(30 * problem.tol, 1e-4, 3e-3)
-    suspect = descends & is_near_end & (jnp.abs(heading).max(axis=(0, 1)) > 20 * last_kkt)
+    suspect = descends & is_near_end & (lane_max(jnp.abs(heading)) > 20 * last_kkt)
 
     def probe() -> Array:
         both = loss.design.matvec(jnp.concatenate([lanes.point.coef, heading], axis=-1))
         eta, change = jnp.split(both, 2, axis=-1)
-        reach = jnp.abs(change).max(axis=(0, 1))
+        reach = lane_max(jnp.abs(change))
         distance = 30 / jnp.minimum(reach, 1)
         far = lanes.point.coef + distance * heading
         far_eta = eta + distance * change + (0 if loss.offset is None else loss.offset)
-        objective = loss.likelihood(far_eta) + problem.regularizer.value(far, lanes.lam)
-        is_feasible = (problem.regularizer.clip(far) == far).all(axis=(0, 1))
-        return suspect & is_feasible & (reach > 0.01) & (objective < lanes.objective)
+        regularizer = problem.regularizer
+        penalty, trespass = reduce_lanes([regularizer.terms(far, lanes.lam), jnp.abs(regularizer.clip(far) - far)])
+        is_lower = loss.likelihood(far_eta) + penalty < lanes.objective
+        return suspect & is_lower & (trespass == 0) & (reach > 0.01)
 
     return lax.cond(batch_any(suspect), probe, lambda: jnp.zeros_like(descends))

@@ -77,7 +77,7 @@ class IteratedThresholding(Majorizer):
                 lambda: evaluate(b.coef + self.relaxation * (updated.coef - b.coef)),
                 lambda: updated,
             )
-            live &= (inner.kkt(updated, lam) > problem.tol / 2) & (n_steps + 1 < self.max_steps)
+            live &= (inner.measure(updated, lam)[1] > problem.tol / 2) & (n_steps + 1 < self.max_steps)
             return relaxed, result, stride, live, n_steps + 1
 
         first = (evaluate(alpha.coef), alpha.coef, stride, live, jnp.int32(0))

@@ -33,12 +33,10 @@ class Plan(PyTree):
         order, most = p * n_classes, _LARGEST_MATRIX // n_classes
         # A matrix on every feature pays when it is small, or when many λ share its cost.
         is_cheap = order <= 128 or n * order**2 <= _CHEAP_MATRIX or order <= 12 * n_lams
-        if is_cheap and p <= most and p <= max(2 * n, 64):
-            n_tiles = -(-p // max(8, 128 // n_classes))
-            width = -(-p // n_tiles)
-            return cls("gram" if loss.is_quadratic else "all", n_tiles * width, width)
+        if is_cheap and p <= min(most, max(2 * n, 64)) and loss.likelihood.is_rowwise:
+            return cls("gram" if loss.is_quadratic else "all", p, 1)
         # A lasso solution has at most n nonzeros; the rest is room for neighbours and newcomers.
-        capacity = min(p, most, max(64, 3 * n // 2))
+        capacity = min(p, most, max(64, int(T("cap",1.5) * n)))
         if n * p > 2**22:
             capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
         width = max(8, (32 if capacity <= 384 else 64) // n_classes)
@@ -53,14 +51,11 @@ class Plan(PyTree):
             return problem, start, WorkingSet(self._sizes(), self.width, T("slow",0.2))
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
-            gram = loss.design.gram(loss.likelihood.weights)
+            gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
             method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE)))
             return problem._replace(loss=QuadraticLoss(gram, start)), start, method
-        p, n_classes, _ = start.coef.shape
-        columns = loss.design.take(jnp.arange(self.capacity), self.capacity, self.width, MATRIX_DTYPE)
-        assert isinstance(columns, Tiles)
-        like = jnp.zeros((p, n_classes, n_lanes), start.coef.dtype)
-        return problem, start, AllFeatures(SharedCurvature.unbuilt(columns, like, (p,), T("slow",0.2)))
+        shape = (self.capacity, 1, n_lanes)
+        return problem, start, AllFeatures(SharedCurvature.unbuilt(shape, start.coef.dtype, shape[:1], T("slow",0.2)))
 
     def _sizes(self) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""

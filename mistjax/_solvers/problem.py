@@ -14,7 +14,7 @@ from jax import Array
 from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._families.base import Likelihood
-from mistjax._jax.numerics import product
+from mistjax._jax.numerics import lane_sum, product, reduce_lanes
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.regularizer import Regularizer
 
@@ -83,13 +83,16 @@ class DataLoss(Loss):
         gradient = jax.grad(lambda eta: self.likelihood(eta).sum())
         return jax.linearize(gradient, self.predictor(coef))[1]
 
-    def hessian(self, coef: Array) -> tuple[Operator, Array]:
-        in_rows = self.row_hessian(coef)
-        # Signs that alternate read off a diagonal matrix exactly, and any other roughly.
+    def row_curvature(self, coef: Array) -> Array:
+        """The diagonal of `row_hessian`: exactly, if it has nothing else, and otherwise roughly."""
         shape = (self.design.shape[0], *coef.shape[1:])
         parity = jnp.arange(shape[0])[:, None, None] // (1 + jnp.arange(shape[1])[:, None]) % 2
         signs = jnp.broadcast_to(1 - 2 * parity, shape).astype(coef.dtype)
-        diagonal = self.design.weighted_squares(jnp.abs(in_rows(signs)))
+        return jnp.abs(self.row_hessian(coef)(signs))
+
+    def hessian(self, coef: Array) -> tuple[Operator, Array]:
+        in_rows = self.row_hessian(coef)
+        diagonal = self.design.weighted_squares(self.row_curvature(coef))
         return lambda v: self.design.rmatvec(in_rows(self.design.matvec(v))), diagonal
 
     def curvature_bound(self) -> Operator | None:
@@ -111,7 +114,7 @@ class QuadraticLoss(Loss):
     def evaluate(self, coef: Array) -> Point:
         shift = coef - self.origin.coef
         gradient = self.origin.gradient + product(self.gram, shift)
-        rise = (shift * (self.origin.gradient + gradient)).sum(axis=(0, 1)) / 2
+        rise = lane_sum(shift * (self.origin.gradient + gradient)) / 2
         return Point(coef, self.origin.loss + rise, gradient)
 
 
@@ -130,12 +133,13 @@ class Problem(PyTree):
     max_iter: Array
 
     def objective(self, point: Point, lam: Array) -> Array:
-        return point.loss + self.regularizer.value(point.coef, lam)
+        return point.loss + self.regularizer.terms(point.coef, lam).sum(axis=(0, 1))
 
-    def kkt(self, point: Point, lam: Array) -> Array:
+    def measure(self, point: Point, lam: Array) -> tuple[Array, Array]:
+        """The objective and `kkt`, in one pass."""
         residual = self.regularizer.residual(point.coef, point.gradient, lam)
-        # A vectorized maximum may drop a NaN.
-        return jnp.where(jnp.isnan(residual), jnp.inf, residual).max(axis=(0, 1)) / self.scale
+        penalty, largest = reduce_lanes([self.regularizer.terms(point.coef, lam)], [residual])
+        return point.loss + penalty, largest / self.scale
 
 
 def default_tol(dtype: Any) -> float:

@@ -10,6 +10,7 @@ from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.problem import Operator
+from mistjax._solvers.tune import T
 
 
 class Surrogate(PyTree):
@@ -22,6 +23,27 @@ class Surrogate(PyTree):
     damping: Array
     target: Array  # the residual at which to stop
     budget: Array  # the most steps to take; 0 leaves the lane where it is
+    metric: Array | None = None  # a diagonal matrix like H + damping, which scales the steps
+
+    def scaled_by(self, diagonal: Array) -> "Surrogate":
+        """Set the metric from H's diagonal, and keep the target within reach of the dtype."""
+        metric = diagonal + self.damping
+        largest, resolution = reduce_lanes(maxima=[metric, metric * jnp.abs(self.coef)])
+        metric = jnp.maximum(metric, 1e-9 * largest + tiny(metric) ** 0.5)
+        if not self.regularizer.penalty._linear:
+            # Equal steps would keep duplicate columns equal: a saddle of a concave penalty.
+            metric *= 1 + (jnp.arange(len(metric), dtype=metric.dtype) * 0.0618 % 0.1)[:, None, None]
+        target = jnp.maximum(self.target, 4 * epsilon(metric) * resolution)
+        return self._replace(metric=self.regularizer.pool(metric), target=target)
+
+    def leading(self, size: int) -> "Surrogate":
+        assert self.metric is not None
+        return self._replace(
+            regularizer=self.regularizer.take(slice(size)),
+            coef=self.coef[:size],
+            gradient=self.gradient[:size],
+            metric=self.metric[:size],
+        )
 
 
 class _State(NamedTuple):
@@ -35,19 +57,15 @@ class _State(NamedTuple):
     live: Array
 
 
-def minimize_surrogate(
-    surrogate: Surrogate, multiply: Operator, diagonal: Array
-) -> tuple[Array, Array]:
+def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array, Array]:
     """The surrogate's minimizer, and the number of steps that each lane took.
 
     Each step costs one product with H. It keeps full momentum until that points uphill, and
     takes its length from the curvature met along the last step, not the largest eigenvalue.
     """
-    regularizer, lam = surrogate.regularizer, surrogate.lam
-    metric = _metric(regularizer, diagonal + surrogate.damping)
+    regularizer, lam, metric = surrogate.regularizer, surrogate.lam, surrogate.metric
+    assert metric is not None
     inverse_metric = 1 / metric
-    resolution = 4 * epsilon(metric) * (metric * jnp.abs(surrogate.coef)).max(axis=(0, 1))
-    target = jnp.maximum(surrogate.target, resolution)
 
     def step(state: _State) -> _State:
         ahead = state.coef + state.momentum * state.velocity
@@ -66,15 +84,15 @@ def minimize_surrogate(
             [pull * move, response * move, pull * velocity], [jnp.abs(pull)]
         )
         n_steps = state.n_steps + state.live
-        live = state.live & (largest > target * state.step) & (n_steps < surrogate.budget)
-        longer = jnp.minimum(1.1 * state.step, 1)
+        live = state.live & (largest > surrogate.target * state.step) & (n_steps < surrogate.budget)
+        longer = jnp.minimum(T("gr",1.1) * state.step, 1)
         return _State(
             coef,
             state.gradient + gradient_velocity,
             velocity,
             gradient_velocity,
             momentum=(alignment > 0).astype(coef.dtype),
-            step=jnp.where(bend * longer > length, length / bend, longer),
+            step=jnp.where(bend * longer > T("ov",1.0) * length, T("ov",1.0) * length / bend, longer),
             n_steps=n_steps,
             live=live,
         )
@@ -86,17 +104,9 @@ def minimize_surrogate(
         still,
         still,
         momentum=zeros,
-        step=zeros + 0.25,
+        step=zeros + T("step0",0.25),
         n_steps=jnp.zeros_like(surrogate.budget),
         live=surrogate.budget > 0,
     )
     last = lax.while_loop(lambda state: batch_any(state.live), step, first)
     return last.coef, last.n_steps
-
-
-def _metric(regularizer: Regularizer, diagonal: Array) -> Array:
-    metric = jnp.maximum(diagonal, 1e-9 * diagonal.max(axis=(0, 1)) + tiny(diagonal) ** 0.5)
-    if not regularizer.penalty._linear:
-        # Equal steps would keep duplicate columns equal, which is a saddle of a concave penalty.
-        metric *= 1 + (jnp.arange(len(metric), dtype=metric.dtype) * 0.0618 % 0.1)[:, None, None]
-    return regularizer.pool(metric)

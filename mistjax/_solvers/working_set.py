@@ -85,7 +85,7 @@ class WorkingSet(Method):
         pressure = regularizer.entry_slope(point.coef, point.gradient) / tau
         pressure = jnp.where((regularizer.size(point.coef) > 0) | (tau == 0), jnp.inf, pressure)
         is_eligible = lanes.running & ~regularizer.held & (pressure > 0)
-        score = jnp.where(is_eligible, pressure, 0).astype(jnp.float32).max(axis=(1, 2))
+        score = jnp.where(is_eligible, pressure, 0).max(axis=(1, 2)).astype(jnp.float32)
         subset = Subset.top(score, self.sizes[-1], self.width)
 
         n_in_use = jnp.isinf(score).sum()
@@ -113,5 +113,5 @@ class WorkingSet(Method):
     def _curvature(self, problem: Problem, coef: Array) -> Curvature:
         assert isinstance(problem.loss, DataLoss)
         if isinstance(problem.loss.design, Tiles):
-            return SharedCurvature.unbuilt(problem.loss.design, coef, self.sizes, self.slow)
+            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes, self.slow)
         return ExactCurvature()
