@@ -51,6 +51,11 @@ class Surv(PyTree):
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `time`. With it, scikit-learn's splitters can take rows."""
+        return np.shape(self.time)
+
     def __getitem__(self, rows: Any) -> "Surv":
         return jax.tree.map(lambda column: column[rows], self)
 

@@ -12,6 +12,7 @@ from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse, padded_length
 from mistjax._inputs.checks import as_numbers
 from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._jax.compiling import compiled
 from mistjax._jax.host import default_float, is_concrete, namespace
 
 Names = tuple[str, ...] | None
@@ -67,7 +68,7 @@ def typical_row(values: Any, weights: Any, dtype: Any) -> Any:
     rows = np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
     chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
     if isinstance(values, jax.Array):
-        return _traced_median(values, chosen, dtype)
+        return _traced_median(values, chosen).astype(dtype)
     with np.errstate(over="ignore"):
         return _median(np, *values[chosen].astype(dtype))
 
@@ -77,9 +78,9 @@ def _median(xp: Any, a: Any, b: Any, c: Any) -> Any:
     return xp.where(xp.isfinite(median), median, 0)
 
 
-@jax.jit(static_argnums=2)
-def _traced_median(values: Array, rows: Array, dtype: Any) -> Array:
-    return _median(jnp, *jax.lax.stop_gradient(values)[rows].astype(dtype))
+@compiled
+def _traced_median(values: Array, rows: Any) -> Array:
+    return _median(jnp, *jax.lax.stop_gradient(values)[rows])
 
 
 @jax.jit

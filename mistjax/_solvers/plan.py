@@ -36,7 +36,7 @@ class Plan(PyTree):
         if is_cheap and p <= min(most, max(2 * n, 64)) and loss.likelihood.is_rowwise:
             return cls("gram" if loss.is_quadratic else "all", p, 1)
         # A lasso solution has at most n nonzeros; the rest is room for neighbours and newcomers.
-        capacity = min(p, most, max(64, int(T("cap",1.5) * n)))
+        capacity = min(p, most, max(64, int(T("cap",1.25) * n)))
         if n * p > 2**22:
             capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
         width = max(8, (32 if capacity <= 384 else 64) // n_classes)
@@ -59,7 +59,7 @@ class Plan(PyTree):
 
     def _sizes(self) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
-        shares = [float(x) for x in T("shares","0.15,0.33,0.6,1").split(",")]
+        shares = [float(x) for x in T("shares","0.2,0.4,0.7,1").split(",")]
         return tuple(sorted({_round_up(int(share * self.capacity), self.width) for share in shares}))
 
 

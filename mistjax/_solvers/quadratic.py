@@ -10,7 +10,9 @@ from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.problem import Operator
-from mistjax._solvers.tune import T
+
+_GROWTH = 1.3  # of the step length, while the curvature allows it
+_MARGIN = 0.8  # step × curvature stays below this; full momentum is unstable from 4/3
 
 
 class Surrogate(PyTree):
@@ -85,14 +87,14 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
         )
         n_steps = state.n_steps + state.live
         live = state.live & (largest > surrogate.target * state.step) & (n_steps < surrogate.budget)
-        longer = jnp.minimum(T("gr",1.1) * state.step, 1)
+        longer = jnp.minimum(_GROWTH * state.step, 1)
         return _State(
             coef,
             state.gradient + gradient_velocity,
             velocity,
             gradient_velocity,
             momentum=(alignment > 0).astype(coef.dtype),
-            step=jnp.where(bend * longer > T("ov",1.0) * length, T("ov",1.0) * length / bend, longer),
+            step=jnp.where(bend * longer > _MARGIN * length, _MARGIN * length / bend, longer),
             n_steps=n_steps,
             live=live,
         )
@@ -104,7 +106,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
         still,
         still,
         momentum=zeros,
-        step=zeros + T("step0",0.25),
+        step=zeros + 0.25,
         n_steps=jnp.zeros_like(surrogate.budget),
         live=surrogate.budget > 0,
     )

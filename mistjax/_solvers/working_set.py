@@ -89,7 +89,7 @@ class WorkingSet(Method):
         subset = Subset.top(score, self.sizes[-1], self.width)
 
         n_in_use = jnp.isinf(score).sum()
-        n_new = jnp.maximum(T("minnew",24), (n_in_use * T("grow",0.5)).astype(n_in_use.dtype))
+        n_new = jnp.maximum(T("minnew",20), (n_in_use * T("grow",0.35)).astype(n_in_use.dtype))
         last = subset.features[jnp.minimum(n_in_use + n_new, self.sizes[-1]) - 1]
         # A cutoff, and not a count, so that a group's features enter together.
         cutoff = jnp.maximum(score.at[last].get(mode="fill", fill_value=0), T("cut",0.9))

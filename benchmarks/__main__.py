@@ -1,0 +1,51 @@
+"""Time mistjax beside every peer that is installed, and print Markdown tables."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import footprint, transforms
+from benchmarks.paths import Contest
+
+SECTIONS = (
+    "lasso", "floors", "defaults", "mcp", "single", "cv", "structured", "gradients", "responses",
+    "hard", "variants", "startup", "memory",
+)  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults")
+    parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run these workloads alone")
+    parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
+    parser.add_argument("--other-python", default="", help="a Python with another JAX, for 'variants'")
+    arguments = parser.parse_args()
+    sections = SECTIONS if "all" in arguments.sections else arguments.sections or ("lasso", "defaults")
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the worker shares a GPU with us
+    jax.config.update("jax_enable_x64", True)
+    contest = Contest(arguments.seed, arguments.only)
+    versions = ", ".join(f"{solver.name} {solver.version or 'missing'}" for solver in (contest.us, *contest.peers))
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}"
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {versions}; {machine}.")
+    elsewhere = {
+        "floors": lambda: transforms.floors(contest.lasso_races.values()),
+        "gradients": lambda: transforms.gradients(contest.load(("logit", "wide"))),
+        "responses": transforms.responses,
+        "variants": lambda: contest.variants(arguments.other_python),
+        "startup": lambda: footprint.first_calls(contest.load(("small", "logit", "wide", "dlbcl"))),
+        "memory": footprint.memory,
+    }
+    try:
+        for section in sections:
+            (elsewhere.get(section) or getattr(contest, section))()
+    finally:
+        contest.close()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""What the estimators share: their parameters, and the two ways of finding λ."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mistjax._fit import fit
+from mistjax._inputs.read import read_inputs
+from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._results.fit import Fit
+from mistjax._selection.cross_validation import cross_validate
+from mistjax._selection.resampling import read_folds, strata_of
+
+# Dataclasses write the __init__ that scikit-learn reads its parameters from.
+
+
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
+class Estimator(BaseEstimator):
+    family: Any = None
+    penalty: Any = "lasso"
+    ridge: Any = 0.0
+    penalty_weights: Any = None
+    groups: Any = None
+    lower: Any = None
+    upper: Any = None
+    fit_intercept: bool = True
+    standardize: bool = True
+    solver: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model. The arguments are those of `mj.fit`."""
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        X = self._read_matrix(X, reset=True)
+        y, family = self._read_target(y)
+        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
+        options |= {"family": family, "sample_weight": sample_weight, "offset": offset}
+        with jax.enable_x64(X.dtype == np.float64):
+            # On the host, float64 results outlive this block.
+            result = jax.device_get(self._solve(X, y, options))
+            names = getattr(self, "feature_names_in_", None)
+            self.result_ = result._replace(feature_names=None if names is None else tuple(names))
+            self._finish(X, y, sample_weight, offset)
+        self.n_iter_ = max(1, int(result.n_iter))
+        return self
+
+    def _finish(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
+        self.coef_, self.intercept_ = np.array(self.result_.coef), float(self.result_.intercept)
+
+    def _read_target(self, y: Any) -> tuple[Any, Any]:
+        """y as `mj.fit` takes it, and the family."""
+        raise NotImplementedError
+
+    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
+        raise NotImplementedError
+
+    def _read_matrix(self, X: Any, reset: bool) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        if is_frame(X):
+            # Read here first, since these errors name the column.
+            values, names = read_frame("X", X)
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            if not (is_finite := np.isfinite(values).all(axis=0)).all():
+                raise ValueError(f"X has NaN, inf or missing values in column {names[is_finite.argmin()]!r}.")
+        return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc", "coo"), dtype=(np.float64, np.float32))
+
+    def _predict(self, X: Any, offset: Any, kind: Any) -> np.ndarray:
+        X = self._read_matrix(X, reset=False)
+        with self._precision():
+            return np.array(self.result_.predict(X, offset=offset, kind=kind))
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self.result_.coef.dtype == np.float64)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
+        return tags
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class AtOneLam(Estimator):
+    lam: float = 0.01
+
+    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
+        X, y, options = _with_round_size(X, y, options)
+        return fit(X, y, self.lam, **options)
+
+
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
+class CrossValidated(Estimator):
+    lams: Any = None
+    n_lams: int = 100
+    lam_min_ratio: float | None = None
+    max_features: int | None = None
+    cv: Any = 10
+    scoring: Any = "deviance"
+    search: Any = None
+    rule: str = "min"
+    random_state: int = 0
+
+    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
+        if self.rule not in ("min", "1se"):
+            raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}.")
+        inputs, source = read_inputs(X, y, family=options["family"], sample_weight=options["sample_weight"])
+        splits = zip(*read_folds(self.cv, strata_of(inputs, source), self.random_state), strict=True)
+        folds = [(np.repeat(np.arange(len(train)), train), np.flatnonzero(test)) for train, test in splits]
+        X, y, options = _with_round_size(X, y, options)
+        options |= {name: getattr(self, name) for name in ("n_lams", "lam_min_ratio", "max_features", "search")}
+        cv = cross_validate(X, y, self.lams, folds=folds, score=self.scoring, **options)
+        self.cv_result_ = cv = jax.device_get(cv)
+        best = cv.best if self.rule == "min" else cv.best_1se
+        self.lam_ = float(best.lam)
+        return best
+
+
+def _with_round_size(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """Pad a small data set with rows of weight 0, so that a search's splits share compiled code."""
+    n = X.shape[0]
+    per_row = (y, options["sample_weight"], options["offset"])
+    has_n_rows = all(values is None or np.asarray(getattr(values, "time", values)).shape[:1] == (n,) for values in per_row)
+    if not isinstance(X, np.ndarray) or X.size > 2**14 or X.shape[1] > 64 or callable(options["family"]) or not has_n_rows:
+        return X, y, options
+    rows = np.arange(max(256, 1 << (n - 1).bit_length()))
+    weights = np.ones(n) if options["sample_weight"] is None else np.asarray(options["sample_weight"])
+    weights = np.concatenate([weights, np.zeros_like(weights[rows[n:] % n])])
+    offset = None if options["offset"] is None else np.asarray(options["offset"])[rows % n]
+    return X[rows % n], y[rows % n], options | {"sample_weight": weights, "offset": offset}

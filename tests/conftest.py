@@ -1,0 +1,38 @@
+"""Every test runs in float64 unless it says otherwise, under JAX's strictest promotion rules."""
+
+import os
+import tempfile
+
+# Compiling takes most of the tests' time, and their problems are too small to need fast code.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_configure(config):
+    # One cache for all workers, and for this run alone.
+    if "MISTJAX_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["MISTJAX_TEST_CACHE"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["MISTJAX_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each executable holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

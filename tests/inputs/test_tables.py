@@ -1,0 +1,115 @@
+"""Frames, labels and summaries."""
+
+import io
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from helpers import close, data
+
+import mistjax as mj
+
+X, Y = data("binomial")
+X = (3 * X).round()
+X[:, 7] = X[:, 7] > 0
+NAMES = ["age", "<b>dose</b>", "lam", *"defgh"]
+FRAME = pd.DataFrame(X, columns=NAMES)
+
+
+def fit(X=X, y=Y, **options):
+    return mj.fit(X, y, 0.02, family="binomial", **options)
+
+
+@pytest.mark.parametrize("labels", [(-1, 1), (1, 2), (False, True), ("no", "yes")])
+def test_two_classes_in_any_coding(labels):
+    y = np.array(labels)[Y.astype(int)]
+    for result in (fit(y=y), fit(y=pd.Series(y, dtype="category")), fit(y=pl.Series(y))):
+        close(result.coef, fit().coef, 1e-12)
+        assert (result.predict(X, kind="class") == np.array(labels)[1 * (fit().predict(X) > 0.5)]).all()
+
+
+def test_traced_labels_are_coded_alike():
+    traced = jax.jit(lambda y: fit(y=y))
+    for y in (Y, 2 * Y - 1, Y + 1):
+        close(traced(y).coef, fit().coef, 1e-9)
+    assert traced(np.arange(60.0) % 3).status == mj.Status.INVALID_INPUT
+
+
+def test_proportions_with_trials_as_weights():
+    trials, random = np.full(20, 3), np.random.default_rng(0)
+    successes = random.binomial(3, 0.2 + 0.6 * Y[:20])
+    outcomes = (np.arange(3) < successes[:, None]).ravel()
+    padded = fit(X, np.pad(successes / 3, (0, 40)), sample_weight=np.pad(trials, (0, 40)), tol=1e-10)
+    close(padded.coef, fit(np.repeat(X[:20], 3, axis=0), outcomes, tol=1e-10).coef)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [FRAME, FRAME.astype({"age": "Int64", "d": "Float64", "h": "boolean"}), pl.DataFrame(X, NAMES).cast({"h": pl.Boolean})],
+)
+def test_frames_keep_their_names_and_are_matched_by_them(frame):
+    result = fit(frame)
+    close(result.coef, fit().coef, 1e-12)
+    assert result.feature_names == tuple(NAMES)
+    close(result.predict(frame[NAMES[::-1]]), result.predict(X), 1e-12)
+    with pytest.raises(ValueError, match=r"lacks 1 .*'age'"):
+        result.predict(frame[NAMES[1:]])
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+@pytest.mark.parametrize("cell", ["", '"1,5"', "n/a?", "  ", " 4", "4 "])
+def test_a_csv_gives_the_clean_result_or_names_the_column(read, cell):
+    clean = FRAME.assign(d=np.where(np.arange(60) == 5, 4, X[:, 3]))
+    text = FRAME.assign(d=np.where(np.arange(60) == 5, 777, X[:, 3]).astype(int)).to_csv(index=False)
+    frame = read(io.StringIO(text.replace("777", cell)))
+    try:
+        coef = fit(frame).coef
+    except ValueError as error:
+        assert "column 'd'" in str(error)  # noqa: PT017
+    else:
+        assert cell.strip() == "4"
+        close(coef, fit(clean).coef, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["str", "category"])
+def test_a_text_column_is_named_with_a_remedy(dtype):
+    with pytest.raises(ValueError, match=r"column 'e'.*get_dummies"):
+        fit(FRAME.assign(e=pd.Series(["u", "v"] * 30, dtype=dtype)))
+
+
+@pytest.mark.parametrize(("label", "message"), [("yes ", "only by spaces"), (None, "missing label.*position 0")])
+def test_untidy_labels_are_not_new_classes(label, message):
+    with pytest.raises(ValueError, match=message):
+        mj.fit(X, pd.Series([label, *["no", "yes", "maybe"] * 20][:60]), 0.1, family="multinomial")
+
+
+def test_a_survival_frame_is_read_by_its_names():
+    X, y = data("cox")
+    frame = pd.DataFrame({"status": y.event + 1, "days": y.time})
+    close(mj.fit(X, frame, 0.1, family="cox").coef, mj.fit(X, y, 0.1, family="cox").coef, 1e-12)
+
+
+def test_summaries_and_frames():
+    path = mj.fit_path(FRAME, Y, [0.02, 0.1, 0.05], family="binomial")
+    assert "3 converged" in repr(path)
+    assert "<b>dose</b>" in repr(path[0])
+    assert "&lt;b&gt;dose" in path[0]._repr_html_()
+    assert "<b>dose" not in path[0]._repr_html_()
+    close(path[0].to_frame().set_index("feature").loc[NAMES, "coef"], path.coef[0], 0)
+    table = path.to_frame("polars")
+    close(np.array([table["lam"], table["coef_lam"], table["age"]]), [path.lam, path.coef[:, 2], path.coef[:, 0]], 0)
+    assert [float(one.lam) for one in path] == [0.02, 0.1, 0.05]
+
+
+def test_results_are_immutable_and_pickle():
+    result = fit(FRAME, np.where(Y, "yes", "no"))
+    with pytest.raises(AttributeError):
+        result.coef = None
+    before = pickle.loads(pickle.dumps(result))
+    expected = result.predict(FRAME)
+    for copy in (before, pickle.loads(pickle.dumps(result))):
+        close(copy.predict(FRAME), expected, 0)
+        assert copy.classes == ("no", "yes")
