@@ -17,19 +17,31 @@ SECTIONS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults",
+    )
     parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run these workloads alone")
     parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
-    parser.add_argument("--other-python", default="", help="a Python with another JAX, for 'variants'")
+    parser.add_argument(
+        "--other-python", default="", help="a Python with another JAX, for 'variants'"
+    )
     arguments = parser.parse_args()
-    sections = SECTIONS if "all" in arguments.sections else arguments.sections or ("lasso", "defaults")
+    sections = (
+        SECTIONS if "all" in arguments.sections else arguments.sections or ("lasso", "defaults")
+    )
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
 
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the worker shares a GPU with us
+    os.environ.setdefault(
+        "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+    )  # the worker shares a GPU with us
     jax.config.update("jax_enable_x64", True)
     contest = Contest(arguments.seed, arguments.only)
-    versions = ", ".join(f"{solver.name} {solver.version or 'missing'}" for solver in (contest.us, *contest.peers))
+    versions = ", ".join(
+        f"{solver.name} {solver.version or 'missing'}" for solver in (contest.us, *contest.peers)
+    )
     machine = f"{platform.machine()}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}"
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {versions}; {machine}.")
     elsewhere = {

@@ -13,7 +13,11 @@ from typing import Any
 from benchmarks.tables import show, times
 
 _BASE = (1000, 5000)
-_SHAPES = {"base": _BASE, "10× rows": (10 * _BASE[0], _BASE[1]), "10× columns": (_BASE[0], 10 * _BASE[1])}
+_SHAPES = {
+    "base": _BASE,
+    "10× rows": (10 * _BASE[0], _BASE[1]),
+    "10× columns": (_BASE[0], 10 * _BASE[1]),
+}
 
 
 def first_calls(works: Iterable[Any]) -> None:
@@ -29,11 +33,24 @@ def first_calls(works: Iterable[Any]) -> None:
     def rows() -> Iterator[list[object]]:
         for work in works:
             with tempfile.TemporaryDirectory() as folder:
-                job, us, skglm = solvers.write_job(work, folder), solvers.ours(), solvers.peers()[-1]
+                job, us, skglm = (
+                    solvers.write_job(work, folder),
+                    solvers.ours(),
+                    solvers.peers()[-1],
+                )
                 us.environment = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-                yield [work.name, overhead(us, job), overhead(us, job), overhead(skglm, job) if skglm.solves(work) else "–"]
+                yield [
+                    work.name,
+                    overhead(us, job),
+                    overhead(us, job),
+                    overhead(skglm, job) if skglm.solves(work) else "–",
+                ]
 
-    show("The first call in a fresh process, s beyond the run itself", ["", "mistjax", "with the persistent cache", "skglm"], rows())
+    show(
+        "The first call in a fresh process, s beyond the run itself",
+        ["", "mistjax", "with the persistent cache", "skglm"],
+        rows(),
+    )
     script = "import time, jax; start = time.perf_counter(); import mistjax; print(time.perf_counter() - start)"
     seconds = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
     print(f"\n`import mistjax` takes {seconds:.2f} s beyond `import jax`.")
@@ -43,11 +60,22 @@ def memory() -> None:
     def rows() -> Iterator[list[object]]:
         base = None
         for name in (*_SHAPES, "sparse"):
-            found = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.footprint", name]))
+            found = json.loads(
+                subprocess.check_output([sys.executable, "-m", "benchmarks.footprint", name])
+            )
             base = base or found
-            growth = [times(found[key] / base[key]) if name in _SHAPES else "–" for key in ("seconds", "peak")]
+            growth = [
+                times(found[key] / base[key]) if name in _SHAPES else "–"
+                for key in ("seconds", "peak")
+            ]
             megabytes = (f"{found[key] / 1e6:,.0f}" for key in ("size", "peak"))
-            yield [name, *megabytes, times(found["peak"] / found["size"]), f"{found['seconds']:.2f}", *growth]
+            yield [
+                name,
+                *megabytes,
+                times(found["peak"] / found["size"]),
+                f"{found['seconds']:.2f}",
+                *growth,
+            ]
 
     header = ["", "X, MB", "peak, MB", "over X", "s", "time over base", "peak over base"]
     show(f"Memory and scaling, from a Gaussian path on {_BASE[0]:,} × {_BASE[1]:,}", header, rows())
@@ -62,7 +90,9 @@ def _measure(name: str) -> None:
     from benchmarks import workloads
 
     def peak() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
 
     jax.config.update("jax_enable_x64", True)
     jax.numpy.zeros(1).block_until_ready()
@@ -74,7 +104,11 @@ def _measure(name: str) -> None:
     else:
         random = np.random.default_rng(0)
         X = random.standard_normal(_SHAPES[name])
-        y, size, options = X[:, :30].sum(axis=1) + 3 * random.standard_normal(len(X)), X.nbytes, {"lam_min_ratio": 0.1}
+        y, size, options = (
+            X[:, :30].sum(axis=1) + 3 * random.standard_normal(len(X)),
+            X.nbytes,
+            {"lam_min_ratio": 0.1},
+        )
     for _ in range(2):
         start = time.perf_counter()
         mj.fit_path(X, y, tol=1e-5, **options).coef.block_until_ready()

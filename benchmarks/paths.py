@@ -41,9 +41,23 @@ class Contest:
                 races.append(result)
                 cores = f"{result.ours.cores:.1f} / {result.fastest.cores:.1f}"
                 first = f"{result.first_call:.1f}"
-                yield [work.name, result.ours, *result.peers.values(), f"**{times(result.ratio)}**", first, cores]
+                yield [
+                    work.name,
+                    result.ours,
+                    *result.peers.values(),
+                    f"**{times(result.ratio)}**",
+                    first,
+                    cores,
+                ]
 
-        header = ["", "mistjax", *(peer.name for peer in self.peers), "ratio", "first call, s", "cores"]
+        header = [
+            "",
+            "mistjax",
+            *(peer.name for peer in self.peers),
+            "ratio",
+            "first call, s",
+            "cores",
+        ]
         show(f"{title}, ms", header, rows())
         summarize("Fastest peer over mistjax", (result.ratio for result in races))
         return races
@@ -64,9 +78,15 @@ class Contest:
                     is_far_behind = raced and solver.name == "skglm" and raced.peers["skglm"].note
                     if solver.version and solver.solves(work) and not is_far_behind:
                         scores[solver.name] = race.alone(solver, work, None, warm_up=raced is None)
-                ratios.append(scores.get("glmnet", race.Score()).seconds / scores["mistjax"].seconds)
+                ratios.append(
+                    scores.get("glmnet", race.Score()).seconds / scores["mistjax"].seconds
+                )
                 cells = [scores.get(solver.name) for solver in (self.us, *self.peers)]
-                yield [work.name, *(f"{s} ({s.residual:.0e})" if s else "–" for s in cells), times(ratios[-1])]
+                yield [
+                    work.name,
+                    *(f"{s} ({s.residual:.0e})" if s else "–" for s in cells),
+                    times(ratios[-1]),
+                ]
 
         header = ["", "mistjax", *(peer.name for peer in self.peers), "glmnet over mistjax"]
         show("Each at its default tolerance, ms (residual)", header, rows())
@@ -75,11 +95,18 @@ class Contest:
     def mcp(self) -> None:
         works = (work.replace(penalty="mcp") for work in self.load(("small", "wide", "poisson")))
         for result in self.table("MCP paths", works):
-            best = min((s.objective for s in result.peers.values() if math.isfinite(s.objective)), default=math.nan)
-            print(f"Mean objective over the best peer's on `{result.work.name}`: {result.ours.objective / best:.4f}.")
+            best = min(
+                (s.objective for s in result.peers.values() if math.isfinite(s.objective)),
+                default=math.nan,
+            )
+            print(
+                f"Mean objective over the best peer's on `{result.work.name}`: {result.ours.objective / best:.4f}."
+            )
 
     def single(self) -> None:
-        self.table("One fit at the middle λ", (work.at_mid_path() for work in self.load(workloads.LASSO)))
+        self.table(
+            "One fit at the middle λ", (work.at_mid_path() for work in self.load(workloads.LASSO))
+        )
 
     def structured(self) -> None:
         self.table("Sparse, multinomial and group paths", self.load(workloads.STRUCTURED))
@@ -95,10 +122,16 @@ class Contest:
             for work in self.load(("logit", "wide", "dlbcl")):
                 raced = self.lasso_races.get(work.name) or race.race(work, self.us, [glmnet])
                 folded = work.replace(folds=np.random.default_rng(0).permutation(len(work.y)) % 10)
-                ours, theirs = race.alone(self.us, folded, raced.ours.tol), race.Score(note="missing")
+                ours, theirs = (
+                    race.alone(self.us, folded, raced.ours.tol),
+                    race.Score(note="missing"),
+                )
                 if glmnet.version:
                     with tempfile.TemporaryDirectory() as folder:
-                        tol = raced.peers["glmnet"].tol or race.at_target(glmnet, work, solvers.write_job(work, folder)).tol
+                        tol = (
+                            raced.peers["glmnet"].tol
+                            or race.at_target(glmnet, work, solvers.write_job(work, folder)).tol
+                        )
                     theirs = race.alone(glmnet, folded, tol, warm_up=False)
                 ratios.append(theirs.seconds / ours.seconds)
                 yield [work.name, ours, theirs, f"**{times(ratios[-1])}**"]
@@ -118,8 +151,20 @@ class Contest:
                     job = solvers.write_job(work.replace(X=(work.X + 100) * units), folder)
                     rescaled = min(self.us.run(job, 1e-5).seconds for _ in range(4))
                 elsewhere = race.alone(other, work, 1e-5) if other_python else "–"
-                yield [work.name, race.alone(self.us, work, 1e-5), f"{narrow} ({narrow.residual:.0e})", milliseconds(rescaled), elsewhere]
+                yield [
+                    work.name,
+                    race.alone(self.us, work, 1e-5),
+                    f"{narrow} ({narrow.residual:.0e})",
+                    milliseconds(rescaled),
+                    elsewhere,
+                ]
 
-        header = ["", "as above", "float32, default tol (residual)", "unstandardized X", "other JAX"]
+        header = [
+            "",
+            "as above",
+            "float32, default tol (residual)",
+            "unstandardized X",
+            "other JAX",
+        ]
         show("mistjax under other conditions, ms", header, rows())
         other.stop()

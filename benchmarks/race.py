@@ -44,7 +44,11 @@ class Race:
 
     @property
     def ratio(self) -> float:
-        return self.fastest.seconds / self.ours.seconds if self.fastest.seconds < math.inf else math.nan
+        return (
+            self.fastest.seconds / self.ours.seconds
+            if self.fastest.seconds < math.inf
+            else math.nan
+        )
 
 
 def milliseconds(seconds: float) -> str:
@@ -67,7 +71,9 @@ def race(work: Workload, us: Solver, peers: Sequence[Solver]) -> Race:
     return Race(work, first_call, ours, scores)
 
 
-def at_target(solver: Solver, work: Workload, job: dict[str, Any], rival: float = math.inf) -> Score:
+def at_target(
+    solver: Solver, work: Workload, job: dict[str, Any], rival: float = math.inf
+) -> Score:
     """Search the tolerances by factors of ten."""
     limit = min(_HOPELESS * rival, 90)
     timeout = limit + (20 if solver.name == "skglm" else 3)  # skglm compiles on its first call
@@ -100,7 +106,9 @@ def at_target(solver: Solver, work: Workload, job: dict[str, Any], rival: float 
     return timed(solver, work, job, passed[0], passed[1] if has_failed else None)
 
 
-def timed(solver: Solver, work: Workload, job: dict[str, Any], tol: float | None, warm: Run | None = None) -> Score:
+def timed(
+    solver: Solver, work: Workload, job: dict[str, Any], tol: float | None, warm: Run | None = None
+) -> Score:
     """The median of up to nine runs of a solver that has been warmed up."""
     runs = [warm or solver.run(job, tol)]
     while len(runs) < 9 and sum(run.seconds for run in runs) < 1.5:
@@ -114,7 +122,9 @@ def timed(solver: Solver, work: Workload, job: dict[str, Any], tol: float | None
     return Score(statistics.median(run.seconds for run in runs), reached, tol, cores, objective)
 
 
-def alone(solver: Solver, work: Workload, tol: float | None, dtype: str = "float64", warm_up: bool = True) -> Score:
+def alone(
+    solver: Solver, work: Workload, tol: float | None, dtype: str = "float64", warm_up: bool = True
+) -> Score:
     """One solver at one tolerance; None is its default."""
     with tempfile.TemporaryDirectory() as folder:
         job = write_job(work, folder, dtype)

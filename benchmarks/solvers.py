@@ -67,7 +67,9 @@ class Solver:
             raise SolverError(self.name)
         print(json.dumps(job | {"tol": tol}), file=self.process.stdin, flush=True)
         answer = self._answer(timeout)
-        coefs, intercepts = (np.fromfile(Path(job["folder"], name)) for name in ("coefs", "intercepts"))
+        coefs, intercepts = (
+            np.fromfile(Path(job["folder"], name)) for name in ("coefs", "intercepts")
+        )
         n_lams = max(1, answer["n_lams"])
         coefs = coefs.reshape(n_lams, job["shape"][1], -1)
         return Run(answer["seconds"], answer["cpu"], coefs, intercepts.reshape(n_lams, -1))
@@ -85,18 +87,33 @@ class Solver:
 
 def write_job(work: Workload, folder: str, dtype: str = "float64") -> dict[str, Any]:
     sparse = scipy.sparse.issparse(work.X)
-    arrays = {"X": work.X.data if sparse else work.X, "y": work.y, "lams": work.lams, "folds": work.folds}
+    arrays = {
+        "X": work.X.data if sparse else work.X,
+        "y": work.y,
+        "lams": work.lams,
+        "folds": work.folds,
+    }
     if sparse:
         arrays |= {"indices": work.X.indices, "indptr": work.X.indptr}
     for name, array in arrays.items():
         if array is not None:
             np.asarray(array, float).ravel(order="F").tofile(Path(folder, name))
     job = {name: getattr(work, name) for name in ("family", "penalty", "group_size", "lam_max")}
-    return job | {"folder": folder, "shape": work.X.shape, "sparse": sparse, "folds": work.folds is not None, "dtype": dtype}
+    return job | {
+        "folder": folder,
+        "shape": work.X.shape,
+        "sparse": sparse,
+        "folds": work.folds is not None,
+        "dtype": dtype,
+    }
 
 
-def python_solver(name: str, first_tol: float, solves: Callable[[Workload], bool], python: str = "") -> Solver:
-    return Solver(name, [python or sys.executable, str(HERE / "worker.py"), name], first_tol, solves)
+def python_solver(
+    name: str, first_tol: float, solves: Callable[[Workload], bool], python: str = ""
+) -> Solver:
+    return Solver(
+        name, [python or sys.executable, str(HERE / "worker.py"), name], first_tol, solves
+    )
 
 
 def ours(python: str = "") -> Solver:
@@ -112,9 +129,15 @@ def peers() -> list[Solver]:
 
     glms = ("gaussian", "binomial", "poisson")
     return [
-        python_solver("scikit-learn", 1e-5, lambda work: is_lasso(work) and is_dense(work, "gaussian")),
+        python_solver(
+            "scikit-learn", 1e-5, lambda work: is_lasso(work) and is_dense(work, "gaussian")
+        ),
         Solver("glmnet", ["Rscript", str(HERE / "glmnet_worker.R")], 1e-11, is_lasso),
-        python_solver("pycasso", 1e-6, lambda work: work.group_size == 1 and is_dense(work, *glms, "multinomial")),
+        python_solver(
+            "pycasso",
+            1e-6,
+            lambda work: work.group_size == 1 and is_dense(work, *glms, "multinomial"),
+        ),
         python_solver(
             "adelie",
             1e-11,

@@ -19,4 +19,6 @@ def times(ratio: float) -> str:
 def summarize(label: str, ratios: Iterable[float]) -> None:
     known = [ratio for ratio in ratios if math.isfinite(ratio) and ratio > 0]
     if known:
-        print(f"\n{label}: geometric mean {times(statistics.geometric_mean(known))}, lowest {times(min(known))}.")
+        print(
+            f"\n{label}: geometric mean {times(statistics.geometric_mean(known))}, lowest {times(min(known))}."
+        )

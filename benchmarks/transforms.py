@@ -40,7 +40,12 @@ def gradients(works: Iterable[Workload]) -> None:
             fit, both = (clock(jax.jit(f), *arguments) for f in (size, jax.value_and_grad(size)))
             peer = _jaxopt_seconds(work) if importlib.util.find_spec("jaxopt") else np.nan
             cells = milliseconds(fit), milliseconds(both), times(both / fit)
-            yield [work.name, *cells, milliseconds(peer) if peer > 0 else "missing", times(peer / both)]
+            yield [
+                work.name,
+                *cells,
+                milliseconds(peer) if peer > 0 else "missing",
+                times(peer / both),
+            ]
 
     header = ["", "fit", "value and gradient", "over the fit", "jaxopt", "jaxopt over mistjax"]
     show("The gradient of ‖coef‖² in λ at the middle λ, under jit, ms", header, rows())
@@ -52,7 +57,11 @@ def _jaxopt_seconds(work: Workload) -> float:
 
     def loss(params: tuple[jax.Array, jax.Array], X: jax.Array) -> jax.Array:
         eta = X @ params[0] + params[1]
-        return jnp.mean((work.y - eta) ** 2 / 2 if work.family == "gaussian" else jax.nn.softplus(eta) - work.y * eta)
+        return jnp.mean(
+            (work.y - eta) ** 2 / 2
+            if work.family == "gaussian"
+            else jax.nn.softplus(eta) - work.y * eta
+        )
 
     def prox(params: tuple[jax.Array, jax.Array], lam: float, scaling: float = 1.0) -> Any:
         return jaxopt.prox.prox_lasso(params[0], lam, scaling), params[1]
@@ -75,12 +84,16 @@ def responses() -> None:
 
     X, _ = workloads.regression("gaussian", 500, 200, 10, 1.0)
     X, random = (X - X.mean(axis=0)) / X.std(axis=0), np.random.default_rng(0)
-    Y = (random.normal(size=(1000, 200)) * (random.random((1000, 200)) < 0.05)) @ X.T + random.normal(size=(1000, 500))
+    Y = (
+        random.normal(size=(1000, 200)) * (random.random((1000, 200)) < 0.05)
+    ) @ X.T + random.normal(size=(1000, 500))
     Y, lam = Y - Y.mean(axis=1, keepdims=True), 0.1
 
     def worst(coefs: np.ndarray) -> float:
         gradient = (coefs @ X.T - Y) @ X / 500
-        excess = np.where(coefs != 0, np.abs(gradient + lam * np.sign(coefs)), np.abs(gradient) - lam)
+        excess = np.where(
+            coefs != 0, np.abs(gradient + lam * np.sign(coefs)), np.abs(gradient) - lam
+        )
         return (excess.max(axis=1) / np.abs(Y @ X / 500).max(axis=1)).max()
 
     batched = jax.jit(jax.vmap(lambda X, y, tol: mj.fit(X, y, lam, tol=tol).coef, (None, 0, None)))
@@ -89,8 +102,14 @@ def responses() -> None:
         "scikit-learn": lambda tol: Lasso(lam, precompute=True, tol=tol).fit(X, Y.T).coef_,
     }
     tols = 10.0 ** -np.arange(3, 12)
-    ours, theirs = (clock(fit, next(tol for tol in tols if worst(fit(tol)) <= TARGET)) for fit in fits.values())
-    show("1,000 responses on one 500 × 200 X, ms", [*fits, "ratio"], [[*map(milliseconds, (ours, theirs)), times(theirs / ours)]])
+    ours, theirs = (
+        clock(fit, next(tol for tol in tols if worst(fit(tol)) <= TARGET)) for fit in fits.values()
+    )
+    show(
+        "1,000 responses on one 500 × 200 X, ms",
+        [*fits, "ratio"],
+        [[*map(milliseconds, (ours, theirs)), times(theirs / ours)]],
+    )
 
 
 def floors(races: Iterable[Race]) -> None:
@@ -102,6 +121,16 @@ def floors(races: Iterable[Race]) -> None:
             by_gram = result.work.family == "gaussian" and X.shape[0] >= X.shape[1]
             floor = clock(np.matmul, X.T if by_gram else residuals, X)
             kind = "XᵀX" if by_gram else "XᵀR"
-            yield [result.work.name, result.ours, kind, f"{1e3 * floor:.3g}", times(result.ours.seconds / floor)]
+            yield [
+                result.work.name,
+                result.ours,
+                kind,
+                f"{1e3 * floor:.3g}",
+                times(result.ours.seconds / floor),
+            ]
 
-    show("Distance from the limit, ms", ["", "mistjax", "product", "its time", "mistjax over it"], rows())
+    show(
+        "Distance from the limit, ms",
+        ["", "mistjax", "product", "its time", "mistjax over it"],
+        rows(),
+    )

@@ -32,7 +32,9 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
     if job.group_size > 1:
         options["groups"] = np.arange(job.X.shape[1]) // job.group_size
     if job.folds is not None:
-        fit = jax.block_until_ready(mj.cross_validate(job.X, y, job.lams, folds=job.folds, **options)).path
+        fit = jax.block_until_ready(
+            mj.cross_validate(job.X, y, job.lams, folds=job.folds, **options)
+        ).path
     elif len(job.lams) == 1:
         fit = mj.fit(job.X, y, job.lams[0], **options)
     else:
@@ -72,7 +74,9 @@ def fit_pycasso(job: Any, **tol: float) -> Path_:
 
     options = {"prec": tol["tol"], "max_ite": 10**6, "lla_max_stages": 1000} if tol else {}
     penalty = "l1" if job.penalty == "lasso" else job.penalty
-    solver = pycasso.Solver(job.X, job.y, job.lams, job.family, penalty, gamma=3, standardize=False, **options)
+    solver = pycasso.Solver(
+        job.X, job.y, job.lams, job.family, penalty, gamma=3, standardize=False, **options
+    )
     solver.train()
     result = solver.coef()
     coefs = np.asarray(result["beta"])
@@ -85,7 +89,9 @@ def fit_sklearn(job: Any, **tol: float) -> Path_:
     # As in Lasso, a single fit does without the Gram matrix.
     precompute = "auto" if len(job.lams) > 1 else False
     mean = job.y.mean()  # the columns are centred already
-    _, coefs, _ = lasso_path(job.X, job.y - mean, alphas=job.lams, precompute=precompute, max_iter=10**6, **tol)
+    _, coefs, _ = lasso_path(
+        job.X, job.y - mean, alphas=job.lams, precompute=precompute, max_iter=10**6, **tol
+    )
     return coefs.T, np.full(len(job.lams), mean)
 
 
@@ -94,7 +100,11 @@ def fit_skglm(job: Any, **tol: float) -> Path_:
 
     options = {"max_iter": 1000, **{name: value * job.lam_max for name, value in tol.items()}}
     if job.family == "gaussian" and job.group_size == 1:
-        model = skglm.Lasso(**options) if job.penalty == "lasso" else skglm.MCPRegression(gamma=3, **options)
+        model = (
+            skglm.Lasso(**options)
+            if job.penalty == "lasso"
+            else skglm.MCPRegression(gamma=3, **options)
+        )
         terms = model.path(job.X, job.y, job.lams)[1].T
         return terms[:, :-1], terms[:, -1]
     y, terms = 2 * job.y - 1 if job.family == "binomial" else job.y, []
@@ -105,10 +115,16 @@ def fit_skglm(job: Any, **tol: float) -> Path_:
             model.set_params(alpha=lam).fit(job.X, y)
             terms.append(np.append(model.coef_, model.intercept_))
     else:
-        datafit = skglm.datafits.Logistic() if job.family == "binomial" else skglm.datafits.Poisson()
+        datafit = (
+            skglm.datafits.Logistic() if job.family == "binomial" else skglm.datafits.Poisson()
+        )
         solver, w = skglm.solvers.ProxNewton(**options), np.zeros(job.X.shape[1] + 1)
         for lam in job.lams:
-            penalty = skglm.penalties.L1(lam) if job.penalty == "lasso" else skglm.penalties.MCPenalty(lam, 3.0)
+            penalty = (
+                skglm.penalties.L1(lam)
+                if job.penalty == "lasso"
+                else skglm.penalties.MCPenalty(lam, 3.0)
+            )
             w = solver.solve(job.X, y, datafit, penalty, w.copy(), job.X @ w[:-1] + w[-1])[0]
             terms.append(w)
     return np.array(terms)[:, :-1], np.array(terms)[:, -1]
@@ -156,7 +172,9 @@ def serve(solver: str) -> None:
         np.asarray(coefs, float).tofile(Path(job.folder, "coefs"))
         np.asarray(intercepts, float).tofile(Path(job.folder, "intercepts"))
         n_lams = 1 if len(job.lams) == 1 and np.size(coefs) else len(coefs)
-        print(json.dumps({"seconds": seconds, "cpu": cpu, "n_lams": n_lams}), file=answers, flush=True)
+        print(
+            json.dumps({"seconds": seconds, "cpu": cpu, "n_lams": n_lams}), file=answers, flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -32,7 +32,9 @@ class Workload:
         return self.replace(lams=self.lams[N_LAMS // 2, None])
 
 
-def path(name: str, X: Any, y: np.ndarray, family: str, ratio: float, group_size: int = 1) -> Workload:
+def path(
+    name: str, X: Any, y: np.ndarray, family: str, ratio: float, group_size: int = 1
+) -> Workload:
     if scipy.sparse.issparse(X):
         X = X.tocsc()
         variance = X.power(2).mean(axis=0) - X.mean(axis=0) ** 2
@@ -45,7 +47,15 @@ def path(name: str, X: Any, y: np.ndarray, family: str, ratio: float, group_size
 
 
 def regression(
-    family: str, n: int, p: int, k: int, size: float, *, snr: float = 1.0, rho: float = 0.5, seed: int = 0
+    family: str,
+    n: int,
+    p: int,
+    k: int,
+    size: float,
+    *,
+    snr: float = 1.0,
+    rho: float = 0.5,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """AR(ρ) columns, with k random coefficients of ±size."""
     X, _, _ = simulate.linear(seed, n=n, p=p, rho=rho)
@@ -55,7 +65,9 @@ def regression(
     return X, _draw(random, family, eta, snr)
 
 
-def _draw(random: np.random.Generator, family: str, eta: np.ndarray, snr: float = 1.0) -> np.ndarray:
+def _draw(
+    random: np.random.Generator, family: str, eta: np.ndarray, snr: float = 1.0
+) -> np.ndarray:
     if family == "gaussian":
         return eta + eta.std() / np.sqrt(snr) * random.standard_normal(len(eta))
     if family == "poisson":
@@ -86,7 +98,9 @@ def _dlbcl(seed: int) -> Workload:
 
 def _sparse(seed: int) -> Workload:
     random = np.random.default_rng(seed)
-    X = scipy.sparse.random_array((20_000, 100_000), density=0.001, rng=random, data_sampler=random.standard_normal)
+    X = scipy.sparse.random_array(
+        (20_000, 100_000), density=0.001, rng=random, data_sampler=random.standard_normal
+    )
     coef = np.zeros(X.shape[1])
     coef[random.choice(len(coef), 1000, replace=False)] = random.choice([-2.0, 2.0], 1000)
     return path("sparse", X, _draw(random, "binomial", X @ coef), "binomial", 0.2)
@@ -97,15 +111,21 @@ def _group(seed: int) -> Workload:
     random = np.random.default_rng([seed, 1])
     coef = np.zeros((1000, 5))
     coef[random.choice(1000, 10, replace=False)] = random.choice([-1, 1], (10, 5))
-    return path("group", X, _draw(random, "gaussian", X @ coef.ravel(), 3), "gaussian", 0.05, group_size=5)
+    return path(
+        "group", X, _draw(random, "gaussian", X @ coef.ravel(), 3), "gaussian", 0.05, group_size=5
+    )
 
 
-def _synthetic(name: str, family: str, ratio: float, *shape: Any, **options: Any) -> Callable[[int], Workload]:
+def _synthetic(
+    name: str, family: str, ratio: float, *shape: Any, **options: Any
+) -> Callable[[int], Workload]:
     return lambda seed: path(name, *regression(family, *shape, seed=seed, **options), family, ratio)
 
 
 _MAKERS: dict[str, Callable[[int], Workload]] = {
-    "small": lambda seed: path("small", *simulate.linear(seed, p=81, rho=0.75, sigma=3)[:2], "gaussian", 0.001),
+    "small": lambda seed: path(
+        "small", *simulate.linear(seed, p=81, rho=0.75, sigma=3)[:2], "gaussian", 0.001
+    ),
     "logit": lambda seed: path("logit", *simulate.logistic(seed)[:2], "binomial", 0.01),
     "wide": _synthetic("wide", "gaussian", 0.05, 500, 10_000, 30, 1.0, snr=3),
     "tall": _synthetic("tall", "gaussian", 0.001, 20_000, 500, 50, 0.3),
@@ -116,10 +136,16 @@ _MAKERS: dict[str, Callable[[int], Workload]] = {
     "sparse": _sparse,
     "multinomial": _synthetic("multinomial", "multinomial", 0.01, 2000, 200, 20, 0.3),
     "group": _group,
-    "wide, rho 0.95": _synthetic("wide, rho 0.95", "gaussian", 0.05, 500, 10_000, 30, 1.0, snr=3, rho=0.95),
-    "poisson, rho 0.95": _synthetic("poisson, rho 0.95", "poisson", 0.01, 2000, 200, 20, 0.2, rho=0.95),
+    "wide, rho 0.95": _synthetic(
+        "wide, rho 0.95", "gaussian", 0.05, 500, 10_000, 30, 1.0, snr=3, rho=0.95
+    ),
+    "poisson, rho 0.95": _synthetic(
+        "poisson, rho 0.95", "poisson", 0.01, 2000, 200, 20, 0.2, rho=0.95
+    ),
     "support near n": _synthetic("support near n", "gaussian", 0.002, 300, 3000, 30, 1.0, snr=3),
-    "square logistic": _synthetic("square logistic", "binomial", 0.05, 1500, 1500, 40, 0.4, rho=0.2),
+    "square logistic": _synthetic(
+        "square logistic", "binomial", 0.05, 1500, 1500, 40, 0.4, rho=0.2
+    ),
 }
 LASSO = ("small", "logit", "wide", "tall", "talllogit", "poisson", "vdv", "dlbcl")
 STRUCTURED = ("sparse", "multinomial", "group")

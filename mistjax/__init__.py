@@ -17,20 +17,64 @@ from mistjax._families.glm import (
 from mistjax._families.multinomial import Multinomial
 from mistjax._families.surv import Surv
 from mistjax._fit import fit, fit_path
-from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
-from mistjax._results.fit import Fit
 from mistjax._minimize import minimize
+from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._selection.cross_validation import cross_validate
 from mistjax._selection.screening import Screening, isis, sis
 from mistjax._selection.stability import Stability, stability_selection
 from mistjax._selection.two_stage import adaptive_lasso, multistart, one_step, refit
-from mistjax._survival.concordance import concordance
-from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
 from mistjax._solvers.mist import MIST
 from mistjax._status import ConvergenceWarning, Status
+from mistjax._survival.concordance import concordance
+from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
 
 __version__ = "0.1.0"
 
-__all__ = ['AFT', 'BaselineHazard', 'Binomial', 'ConvergenceWarning', 'Cox', 'CrossValidation', 'Family', 'Fit', 'Gamma', 'Gaussian', 'Geman', 'Huber', 'Lasso', 'Log', 'MCP', 'MIST', 'Minimum', 'Multinomial', 'NegativeBinomial', 'Penalty', 'Poisson', 'Probit', 'SCAD', 'Screening', 'Stability', 'Status', 'Surv', 'SurvivalCurves', 'Tweedie', 'adaptive_lasso', 'baseline_hazard', 'concordance', 'cross_validate', 'fit', 'fit_path', 'isis', 'minimize', 'multistart', 'one_step', 'refit', 'simulate', 'sis', 'stability_selection']
+__all__ = [
+    "AFT",
+    "MCP",
+    "MIST",
+    "SCAD",
+    "BaselineHazard",
+    "Binomial",
+    "ConvergenceWarning",
+    "Cox",
+    "CrossValidation",
+    "Family",
+    "Fit",
+    "Gamma",
+    "Gaussian",
+    "Geman",
+    "Huber",
+    "Lasso",
+    "Log",
+    "Minimum",
+    "Multinomial",
+    "NegativeBinomial",
+    "Penalty",
+    "Poisson",
+    "Probit",
+    "Screening",
+    "Stability",
+    "Status",
+    "Surv",
+    "SurvivalCurves",
+    "Tweedie",
+    "adaptive_lasso",
+    "baseline_hazard",
+    "concordance",
+    "cross_validate",
+    "fit",
+    "fit_path",
+    "isis",
+    "minimize",
+    "multistart",
+    "one_step",
+    "refit",
+    "simulate",
+    "sis",
+    "stability_selection",
+]

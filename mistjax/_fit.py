@@ -154,5 +154,7 @@ def fit_path(
     ((20, 35), 0)
     """
     inputs, source = read_inputs(X, y, **options)
-    inputs, request = _requests.many_lams(inputs, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    inputs, request = _requests.many_lams(
+        inputs, lams, n_lams, lam_min_ratio, batch_size, max_features
+    )
     return _requests.complete(inputs, source, request, init, progress)

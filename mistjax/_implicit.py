@@ -53,11 +53,19 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_V
         coef = problem.regularizer.pin(coef)
         point = problem.loss.evaluate(coef)
         force = point.gradient + _penalty_force(problem, coef, lams)
-        return jnp.where(support, force, 0), coef, point.loss, problem.objective(point, lams), point.gradient
+        return (
+            jnp.where(support, force, 0),
+            coef,
+            point.loss,
+            problem.objective(point, lams),
+            point.gradient,
+        )
 
     # Only what is perturbed is differentiated: a derivative in λ never touches X.
     leaves, structure = jax.tree.flatten((problem, lams))
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)}
+    moving = {
+        i: t for i, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)
+    }
 
     def of_moving(moved: dict[int, Array]) -> tuple[tuple[Array, ...], Array]:
         merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -80,7 +88,10 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_V
     loss = loss + (gradient * free).sum(axis=(0, 1))
     # At a stationary point the objective does not feel the coefficients move.
     objective = lax.custom_linear_solve(
-        lambda v: v, objective, lambda _, b: jnp.where(is_stationary | (b == 0), b, jnp.nan), symmetric=True
+        lambda v: v,
+        objective,
+        lambda _, b: jnp.where(is_stationary | (b == 0), b, jnp.nan),
+        symmetric=True,
     )
     return values, (jnp.moveaxis(free + pinned, -1, 0), loss, objective)
 
@@ -107,7 +118,9 @@ def _solve(
     def solve_all(problem: Problem, *arrays: Array) -> Array:
         if size == n_lams:
             return _solve_block(problem, plan, *arrays)
-        blocks = [jnp.moveaxis(x[..., order].reshape(*x.shape[:-1], -1, size), -2, 0) for x in arrays]
+        blocks = [
+            jnp.moveaxis(x[..., order].reshape(*x.shape[:-1], -1, size), -2, 0) for x in arrays
+        ]
         x = lax.map(lambda block: _solve_block(problem, plan, *block), blocks)
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:3], -1)[..., :n_lams]
 
@@ -134,14 +147,20 @@ def _solve_block(
     def gathered() -> Array:
         subset = Subset.top(is_used.astype(jnp.float32), plan.capacity, plan.width).first(count)
         parts = subset.gather(coef), subset.gather(support).astype(bool), subset.gather(b)
-        return subset.scatter(jnp.zeros_like(b), _solve_on_support(subset.restrict(problem), lams, *parts))
+        return subset.scatter(
+            jnp.zeros_like(b), _solve_on_support(subset.restrict(problem), lams, *parts)
+        )
 
     if plan.capacity >= len(coef):
         return gathered()
-    return lax.cond(count <= plan.capacity, gathered, lambda: _solve_on_support(problem, lams, coef, support, b))
+    return lax.cond(
+        count <= plan.capacity, gathered, lambda: _solve_on_support(problem, lams, coef, support, b)
+    )
 
 
-def _solve_on_support(problem: Problem, lams: Array, coef: Array, support: Array, b: Array) -> Array:
+def _solve_on_support(
+    problem: Problem, lams: Array, coef: Array, support: Array, b: Array
+) -> Array:
     of_loss, diagonal = problem.loss.hessian(coef)
     _, of_penalty = jax.linearize(lambda coef: _penalty_force(problem, coef, lams), coef)
     diagonal = diagonal + problem.regularizer.ridge_curvature(lams)
@@ -186,8 +205,12 @@ def _conjugate_gradients(
         length = jnp.where(live, state.error / reduce_lanes([state.direction * image])[0], 0)
         residual = state.residual - length * image
         error = error_of(residual)
-        direction = preconditioner * residual + jnp.where(live, error / state.error, 0) * state.direction
-        return _Search(state.x + length * state.direction, residual, direction, error, state.n_steps + 1)
+        direction = (
+            preconditioner * residual + jnp.where(live, error / state.error, 0) * state.direction
+        )
+        return _Search(
+            state.x + length * state.direction, residual, direction, error, state.n_steps + 1
+        )
 
     first = _Search(jnp.zeros_like(b), b, preconditioner * b, initial, jnp.int32(0))
     x = lax.while_loop(lambda state: batch_any(is_live(state)), step, first).x

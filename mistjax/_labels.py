@@ -8,7 +8,9 @@ import numpy as np
 def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
     """The distinct labels in sorted order, and each entry's place among them."""
     if labels.dtype.kind in "fOUT":
-        missing = np.isnan(labels) if labels.dtype.kind == "f" else [is_missing(x) for x in labels.flat]
+        missing = (
+            np.isnan(labels) if labels.dtype.kind == "f" else [is_missing(x) for x in labels.flat]
+        )
         if np.any(missing):
             raise ValueError(
                 f"{name} has a missing label (NaN or empty) at position {np.argmax(missing)}. "

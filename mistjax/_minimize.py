@@ -73,7 +73,10 @@ def minimize(
     leaves, structure = jax.tree.flatten(init)
     if not leaves:
         raise ValueError("init has no parameters.")
-    dtype = max((working_dtype(as_floats("init", leaf, jnp.result_type(leaf))) for leaf in leaves), key=lambda d: d.itemsize)
+    dtype = max(
+        (working_dtype(as_floats("init", leaf, jnp.result_type(leaf))) for leaf in leaves),
+        key=lambda d: d.itemsize,
+    )
     like = structure.unflatten([jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves])
     function = Closure.trace(loss, like, args=args if isinstance(args, tuple) else (args,))
     if function.output_shapes != [()]:
@@ -82,7 +85,9 @@ def minimize(
         raise ValueError("solver: the separable majorizer is for mj.fit with the Poisson family.")
 
     start = _flatten("init", init, like, dtype)
-    weight = _flatten("penalty_weights", 1.0 if penalty_weights is None else penalty_weights, like, dtype)
+    weight = _flatten(
+        "penalty_weights", 1.0 if penalty_weights is None else penalty_weights, like, dtype
+    )
     checks.finite("init", start, "entry")
     checks.require(weight >= 0, "penalty_weights must not be negative or NaN", weight, "entry")
     epsilon = _flatten("ridge", ridge, like, dtype)
@@ -91,11 +96,18 @@ def minimize(
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(ridge)) and np.ndim(ridge) == 0:
         epsilon = xp.where(weight > 0, epsilon, 0)
     held = xp.isinf(weight)
-    regularizer = Regularizer(options.read_penalty(checks, penalty, dtype), xp.where(held, 1, weight), held, epsilon)
+    regularizer = Regularizer(
+        options.read_penalty(checks, penalty, dtype), xp.where(held, 1, weight), held, epsilon
+    )
     lams = as_floats("lam", lam, dtype)
     checks.nonnegative("lam", lams, "position")
     result = _run(
-        _FunctionLoss(function, structure, tuple(np.shape(leaf) for leaf in leaves), penalty_weights is not None),
+        _FunctionLoss(
+            function,
+            structure,
+            tuple(np.shape(leaf) for leaf in leaves),
+            penalty_weights is not None,
+        ),
         regularizer,
         start,
         lams,
@@ -104,7 +116,9 @@ def minimize(
         checks.valid,
     )
     if has_invalid(result):
-        raise ValueError("loss or its gradient is NaN or inf at init. Check args, and start elsewhere.")
+        raise ValueError(
+            "loss or its gradient is NaN or inf at init. Check args, and start elsewhere."
+        )
     warn_unless_converged(result, "The minimization")
     return result
 
@@ -122,7 +136,9 @@ class _FunctionLoss(Loss):
         """Leading axes of `coef`, which is (…, entries, 1), lead every leaf."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = zip(jnp.split(coef[..., 0], ends[:-1], axis=-1), self.shapes, strict=True)
-        return self.structure.unflatten([part.reshape(coef.shape[:-2] + shape) for part, shape in parts])
+        return self.structure.unflatten(
+            [part.reshape(coef.shape[:-2] + shape) for part, shape in parts]
+        )
 
 
 def _flatten(name: str, prefix: Any, like: Any, dtype: Any) -> Any:
@@ -134,7 +150,9 @@ def _flatten(name: str, prefix: Any, like: Any, dtype: Any) -> Any:
         pairs = zip((as_floats(name, x, dtype) for x in given), jax.tree.leaves(like), strict=True)
         parts = [namespace(x).broadcast_to(x, leaf.shape).reshape(-1, 1, 1) for x, leaf in pairs]
     except ValueError as error:
-        raise ValueError(f"{name} must be a pytree that matches init, or a prefix of one. {error}") from None
+        raise ValueError(
+            f"{name} must be a pytree that matches init, or a prefix of one. {error}"
+        ) from None
     return namespace(*parts).concatenate(parts)
 
 
@@ -156,16 +174,31 @@ def _run(
     verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
     magnitude = jnp.abs(null.gradient).max()
     magnitude = jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
-    problem = Problem(loss, regularizer, jnp.where(magnitude > 0, magnitude, 1), null.loss[0], tol, max_iter)
+    problem = Problem(
+        loss, regularizer, jnp.where(magnitude > 0, magnitude, 1), null.loss[0], tol, max_iter
+    )
     if loss.has_free_params:
-        restricted = problem._replace(regularizer=regularizer.null(), max_iter=jnp.int32(_NULL_MAX_ITER))
-        task = Task(restricted, Course(jnp.zeros_like(null.loss)), null, verdict, _DEFAULT_SOLVER._method(None, tol.dtype), 1)
+        restricted = problem._replace(
+            regularizer=regularizer.null(), max_iter=jnp.int32(_NULL_MAX_ITER)
+        )
+        task = Task(
+            restricted,
+            Course(jnp.zeros_like(null.loss)),
+            null,
+            verdict,
+            _DEFAULT_SOLVER._method(None, tol.dtype),
+            1,
+        )
         null = loss.evaluate(solve(task).coef[0, :, :, None])
-    problem = problem._replace(scale=largest_gradient(regularizer, null, magnitude), null_loss=null.loss[0])
+    problem = problem._replace(
+        scale=largest_gradient(regularizer, null, magnitude), null_loss=null.loss[0]
+    )
 
     lams = lam.ravel()
     course = Course(lams, jnp.repeat(initial.coef, len(lams), axis=-1))
-    solution = differentiable(problem, lams, solve(Task(problem, course, initial, verdict, solver, len(lams))))
+    solution = differentiable(
+        problem, lams, solve(Task(problem, course, initial, verdict, solver, len(lams)))
+    )
     spoiled = jnp.where(is_valid, 1, jnp.nan).astype(lams.dtype)
     result = Minimum(
         params=loss.as_params(solution.coef * spoiled),

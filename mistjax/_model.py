@@ -54,12 +54,24 @@ class Model(PyTree):
         null = _intercept_only(inputs, loss)
         assert null.row_gradient is not None
         magnitude = jnp.abs(null.row_gradient).sum() + likelihood.magnitude()
-        is_valid = inputs.valid & jnp.isfinite(null.gradient.sum() + null.loss[0]) & (design.factor > 0).all()
+        is_valid = (
+            inputs.valid
+            & jnp.isfinite(null.gradient.sum() + null.loss[0])
+            & (design.factor > 0).all()
+        )
         verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
         scale = largest_gradient(regularizer, null, magnitude)
-        model = cls(Problem(loss, regularizer, scale, null.loss[0], inputs.tol, inputs.max_iter), null, verdict)
+        model = cls(
+            Problem(loss, regularizer, scale, null.loss[0], inputs.tol, inputs.max_iter),
+            null,
+            verdict,
+        )
         has_closed_form = not inputs.fit_intercept or (family._null_fit_is_mean and offset is None)
-        return model if has_closed_form and inputs.penalty_weights is None else model._fit_null(magnitude)
+        return (
+            model
+            if has_closed_form and inputs.penalty_weights is None
+            else model._fit_null(magnitude)
+        )
 
     def _fit_null(self, magnitude: Array) -> "Model":
         problem, zero = self.problem, jnp.zeros_like(self.null.loss)
@@ -98,7 +110,9 @@ class Model(PyTree):
         mean = (inputs.origin - given.origin + design.center[:-1])[:, :, None]
         intercept = given.level - _y_origin(inputs) + (mean * given.slopes).sum(axis=1)
         intercept = jnp.where(jnp.isnan(intercept), self.null.coef[-1, :, 0], intercept)
-        coef = jnp.concatenate([given.slopes / design.factor[:-1, None], intercept[:, None]], axis=1)
+        coef = jnp.concatenate(
+            [given.slopes / design.factor[:-1, None], intercept[:, None]], axis=1
+        )
         return regularizer.clip(jnp.where(regularizer.held, 0, jnp.moveaxis(coef, 0, -1)))
 
     def restore(self, inputs: Inputs, coef: Array, lams: Array) -> Coefficients:
@@ -113,7 +127,9 @@ class Model(PyTree):
             if bound is not None and scaled is not None:  # exactly the bound, not a rounding of it
                 slopes = jnp.where(coef[:, :-1] == scaled[:-1, 0], bound[:, None], slopes)
         if inputs.fit_intercept:
-            level = coef[:, -1] - jnp.tensordot(slopes, design.center[:-1], (1, 0)) + _y_origin(inputs)
+            level = (
+                coef[:, -1] - jnp.tensordot(slopes, design.center[:-1], (1, 0)) + _y_origin(inputs)
+            )
         else:
             level = jnp.tensordot(slopes, inputs.origin, (1, 0))
         return Coefficients(slopes, level, inputs.origin[None])
@@ -145,7 +161,9 @@ def _intercept_only(inputs: Inputs, loss: DataLoss) -> Point:
     return loss.evaluate_at(coef, eta if loss.offset is None else eta + loss.offset)
 
 
-def _regularizer(inputs: Inputs, factor: Array, is_constant: Array, is_absorbed: Array) -> Regularizer:
+def _regularizer(
+    inputs: Inputs, factor: Array, is_constant: Array, is_absorbed: Array
+) -> Regularizer:
     p = len(is_constant)
 
     def with_intercept(values: Array, last: Any) -> Array:
@@ -169,7 +187,9 @@ def _regularizer(inputs: Inputs, factor: Array, is_constant: Array, is_absorbed:
         if bound is None:
             return None
         is_finite = jnp.isfinite(bound)
-        return with_intercept(jnp.where(is_finite, jnp.where(is_finite, bound, 0) / factor[:-1], last), last)
+        return with_intercept(
+            jnp.where(is_finite, jnp.where(is_finite, bound, 0) / factor[:-1], last), last
+        )
 
     return Regularizer(
         inputs.penalty,

@@ -98,7 +98,9 @@ def _pose(inputs: Inputs, request: Request) -> tuple[Model, Task]:
         if request.one_step:
             expansion = Expansion(loss.likelihood.weights, loss.likelihood, loss.predictor(starts))
             loss = loss._replace(likelihood=expansion)
-            problem = problem._replace(loss=loss, regularizer=problem.regularizer._replace(anchor=starts))
+            problem = problem._replace(
+                loss=loss, regularizer=problem.regularizer._replace(anchor=starts)
+            )
         starts = jnp.broadcast_to(starts, (*starts.shape[:2], len(lams)))
     solver = inputs.solver or Plan.choose(loss, null.coef.shape[1], len(lams))
     course = Course(lams, starts, request.max_features)
@@ -108,11 +110,15 @@ def _pose(inputs: Inputs, request: Request) -> tuple[Model, Task]:
 def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solution: Solution) -> Fit:
     if request.one_step:  # the solver saw the expansion
         point = model.loss.evaluate(jnp.moveaxis(solution.coef, 0, -1))
-        solution = solution._replace(loss=point.loss, objective=model.problem.objective(point, lams))
+        solution = solution._replace(
+            loss=point.loss, objective=model.problem.objective(point, lams)
+        )
     if request.places is not None:
         lams, solution = jax.tree.map(lambda x: x[request.places], (lams, solution))
     # A product, so that the derivatives of an invalid fit are NaN as well.
-    spoiled = jnp.where(solution.status == code(Status.INVALID_INPUT), jnp.nan, 1).astype(lams.dtype)
+    spoiled = jnp.where(solution.status == code(Status.INVALID_INPUT), jnp.nan, 1).astype(
+        lams.dtype
+    )
     fitted = model.restore(inputs, solution.coef, lams)
     coef, level = fitted.slopes * spoiled[:, None, None], fitted.level * spoiled[:, None]
     intercept = level - jnp.tensordot(coef, inputs.origin, (1, 0))
@@ -121,9 +127,16 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
     if not inputs.is_multiclass:
         coef, level, intercept = coef[..., 0], level[..., 0], intercept[..., 0]
 
-    n_obs, perfect = inputs.weights.sum() * jnp.ones_like(lams), model.loss.likelihood.perfect_loss()
+    n_obs, perfect = (
+        inputs.weights.sum() * jnp.ones_like(lams),
+        model.loss.likelihood.perfect_loss(),
+    )
     # A user's function is left out, so that the result can be pickled.
-    family = inputs.family._replace(function=None) if isinstance(inputs.family, CustomFamily) else inputs.family
+    family = (
+        inputs.family._replace(function=None)
+        if isinstance(inputs.family, CustomFamily)
+        else inputs.family
+    )
     is_narrow = lams.dtype == jnp.float32
     fit = Fit(
         coef=coef,

@@ -19,13 +19,17 @@ from mistjax._results.fit import Fit
 from mistjax._solvers.tune import T
 from mistjax._status import Status
 
-_LANES = T("lanes", 8)  # a vector register of float32, and short enough a stretch to warm-start well
+_LANES = T(
+    "lanes", 8
+)  # a vector register of float32, and short enough a stretch to warm-start well
 
 
 def one_lam(inputs: Inputs, lam: Any) -> tuple[Inputs, Request]:
     checks, lam = Checks(), as_floats("lam", lam, inputs.weights.dtype)
     if lam.ndim:
-        raise ValueError(f"lam must be one number, not shape {lam.shape}. For several, use mj.fit_path.")
+        raise ValueError(
+            f"lam must be one number, not shape {lam.shape}. For several, use mj.fit_path."
+        )
     checks.nonnegative("lam", lam)
     return _checked(inputs, checks), Request(lam)
 
@@ -42,7 +46,11 @@ def many_lams(
     if lams is None:
         if lam_min_ratio is not None:
             lam_min_ratio = as_scalar("lam_min_ratio", lam_min_ratio, dtype)
-            checks.require((lam_min_ratio > 0) & (lam_min_ratio <= 1), "lam_min_ratio must be in (0, 1]", lam_min_ratio)
+            checks.require(
+                (lam_min_ratio > 0) & (lam_min_ratio <= 1),
+                "lam_min_ratio must be in (0, 1]",
+                lam_min_ratio,
+            )
         size = as_count("n_lams", n_lams)
         lams = Grid(lam_min_ratio, size)
     else:
@@ -58,10 +66,14 @@ def many_lams(
         max_features = as_scalar("max_features", max_features, "float32")
         checks.nonnegative("max_features", max_features)
     n_lanes = min(size, _LANES if batch_size is None else as_count("batch_size", batch_size))
-    return _checked(inputs, checks), Request(lams, places, max_features=max_features, n_lanes=n_lanes)
+    return _checked(inputs, checks), Request(
+        lams, places, max_features=max_features, n_lanes=n_lanes
+    )
 
 
-def with_init(inputs: Inputs, source: Source, request: Request, init: Any) -> tuple[Inputs, Request]:
+def with_init(
+    inputs: Inputs, source: Source, request: Request, init: Any
+) -> tuple[Inputs, Request]:
     if init is None:
         return inputs, request
     if isinstance(init, str):
@@ -72,7 +84,9 @@ def with_init(inputs: Inputs, source: Source, request: Request, init: Any) -> tu
     checks.finite("init", starts.slopes.sum(axis=(0, 2)), "feature")
     size = request.lams.size
     if len(starts.slopes) not in (1, size):
-        raise ValueError(f"init must hold one start, or one for each of {size} lam, not {len(starts.slopes)}.")
+        raise ValueError(
+            f"init must hold one start, or one for each of {size} lam, not {len(starts.slopes)}."
+        )
     if request.places is not None:
         order = namespace(request.places).argsort(request.places)
         starts = jax.tree.map(lambda x: x if len(x) == 1 else jnp.asarray(x)[order], starts)
@@ -89,8 +103,13 @@ def read_start(inputs: Inputs, source: Source, init: Any, name: str = "init") ->
     origin: Any = np.zeros((1, shape[0]), dtype)
     if not is_fit:
         return Coefficients(slopes, np.full(slopes[:, 0].shape, np.nan, dtype), origin)  # type: ignore[arg-type]
-    if None not in (init.feature_names, source.feature_names) and init.feature_names != source.feature_names:
-        raise ValueError(f"{name} was fitted on other columns than those of X, or in another order.")
+    if (
+        None not in (init.feature_names, source.feature_names)
+        and init.feature_names != source.feature_names
+    ):
+        raise ValueError(
+            f"{name} was fitted on other columns than those of X, or in another order."
+        )
     level = init.intercept
     if init._origin is not None:
         level, origin = init._level, as_floats(name, init._origin, dtype).reshape(-1, shape[0])
@@ -118,13 +137,19 @@ def maximum_likelihood(inputs: Inputs, source: Source) -> tuple[Inputs, Fit]:
 
 
 def fit_one_step(inputs: Inputs, source: Source, request: Request, mle: Any) -> Fit:
-    request = request._replace(starts=read_start(inputs, source, mle), one_step=True, max_features=None)
+    request = request._replace(
+        starts=read_start(inputs, source, mle), one_step=True, max_features=None
+    )
     return execute(_plainly(inputs), source, request)
 
 
 def execute(inputs: Inputs, source: Source, request: Request, bar: Any = NO_BAR) -> Fit:
     """Run the request and attach the names. Outside `jit`, invalid input raises."""
-    fit = _pipeline.run(inputs, request) if bar.disable else _pipeline.run_in_rounds(inputs, request, bar.update)
+    fit = (
+        _pipeline.run(inputs, request)
+        if bar.disable
+        else _pipeline.run_in_rounds(inputs, request, bar.update)
+    )
     if has_invalid(fit):
         raise_invalid(inputs, source)
     return fit._replace(feature_names=source.feature_names, classes=source.classes)
@@ -135,7 +160,9 @@ def fit_from(inputs: Inputs, source: Source, request: Request, init: Any, bar: A
     return execute(inputs, source, request, bar)
 
 
-def complete(inputs: Inputs, source: Source, request: Request, init: Any, progress: bool = False) -> Fit:
+def complete(
+    inputs: Inputs, source: Source, request: Request, init: Any, progress: bool = False
+) -> Fit:
     """`fit_from`, with a warning for each way in which the fit fell short."""
     with progress_bar(request.lams.size, "λ", progress and is_eager((inputs, request))) as bar:
         fit = fit_from(inputs, source, request, init, bar)

@@ -43,7 +43,9 @@ def threshold(
     `optax.sgd(learning_rate)`. After Adam, or any optimizer that scales each coordinate, the
     threshold must be scaled too: use `mist`. The arguments are those of `mist`.
     """
-    return _proximal(optax.identity(), lambda _: 1.0, learning_rate, lam, penalty, ridge, penalty_weights, mask)
+    return _proximal(
+        optax.identity(), lambda _: 1.0, learning_rate, lam, penalty, ridge, penalty_weights, mask
+    )
 
 
 def mist(
@@ -88,16 +90,33 @@ def mist(
         # A step that grows without limit as the gradient dies would never settle.
         scale_by, preconditioner = optax.scale_by_amsgrad(), adam_preconditioner()
     if isinstance(scale_by, str) or preconditioner is None:
-        raise ValueError("scale_by must be None, 'adam', or a transformation given with its preconditioner.")
+        raise ValueError(
+            "scale_by must be None, 'adam', or a transformation given with its preconditioner."
+        )
     inner = optax.chain(scale_by, optax.scale_by_learning_rate(learning_rate))
-    return _proximal(inner, lambda state: preconditioner(state[0]), learning_rate, lam, penalty, ridge, penalty_weights, mask)  # type: ignore[index]
+    return _proximal(
+        inner,
+        lambda state: preconditioner(state[0]),
+        learning_rate,
+        lam,
+        penalty,
+        ridge,
+        penalty_weights,
+        mask,
+    )  # type: ignore[index]
 
 
-def adam_preconditioner(b2: float = 0.999, eps: float = 1e-8, eps_root: float = 0.0) -> Preconditioner:
+def adam_preconditioner(
+    b2: float = 0.999, eps: float = 1e-8, eps_root: float = 0.0
+) -> Preconditioner:
     """D = 1 / (√v̂ + ε), from the state of `optax.scale_by_adam` or `scale_by_amsgrad` with these settings."""
 
     def diagonal(state: Any) -> optax.Params:
-        moment = state.nu_max if hasattr(state, "nu_max") else optax.tree.bias_correction(state.nu, b2, state.count)
+        moment = (
+            state.nu_max
+            if hasattr(state, "nu_max")
+            else optax.tree.bias_correction(state.nu, b2, state.count)
+        )
         return jax.tree.map(lambda v: 1 / (jnp.sqrt(v + eps_root) + eps), moment)
 
     return diagonal
@@ -124,23 +143,38 @@ def _proximal(
     def init(params: optax.Params) -> ThresholdState:
         return ThresholdState(jnp.zeros((), jnp.int32), inner.init(params))
 
-    def update(updates: optax.Updates, state: Any, params: optax.Params | None = None) -> tuple[optax.Updates, Any]:
+    def update(
+        updates: optax.Updates, state: Any, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, Any]:
         if params is None:
-            raise ValueError("Thresholding needs the parameters: call update(gradients, state, params).")
+            raise ValueError(
+                "Thresholding needs the parameters: call update(gradients, state, params)."
+            )
         updates, inner_state = inner.update(updates, state.inner, params)
         rate, level = (x(state.count) if callable(x) else x for x in (learning_rate, lam))
 
         @library_settings()
-        def one_leaf(theta: Array, move: Array, diagonal: Array, weight: Any, is_penalized: Any) -> Array:
+        def one_leaf(
+            theta: Array, move: Array, diagonal: Array, weight: Any, is_penalized: Any
+        ) -> Array:
             weight = jnp.where(is_penalized, jnp.asarray(weight, theta.dtype), 0)
             held, lam = jnp.isinf(weight), jnp.asarray(level, theta.dtype)
             function = read_penalty(Checks(), penalty, theta.dtype)
-            regularizer = Regularizer(function, jnp.where(held, 1, weight), held, jnp.where(weight > 0, ridge, 0))
-            moved = regularizer.threshold(theta + move, rate * diagonal, regularizer.slope(theta, lam), lam)
+            regularizer = Regularizer(
+                function, jnp.where(held, 1, weight), held, jnp.where(weight > 0, ridge, 0)
+            )
+            moved = regularizer.threshold(
+                theta + move, rate * diagonal, regularizer.slope(theta, lam), lam
+            )
             return moved.astype(theta.dtype) - theta  # θ + (0 − θ) is exactly 0
 
         chosen = True if mask is None else mask(params) if callable(mask) else mask
-        per_leaf = (jax.tree.broadcast(x, params) for x in (preconditioner(inner_state), penalty_weights, chosen))
-        return jax.tree.map(one_leaf, params, updates, *per_leaf), ThresholdState(optax.safe_increment(state.count), inner_state)
+        per_leaf = (
+            jax.tree.broadcast(x, params)
+            for x in (preconditioner(inner_state), penalty_weights, chosen)
+        )
+        return jax.tree.map(one_leaf, params, updates, *per_leaf), ThresholdState(
+            optax.safe_increment(state.count), inner_state
+        )
 
     return optax.GradientTransformation(init, update)

@@ -11,7 +11,9 @@ try:
     from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
-    raise ImportError("mistjax.plot needs matplotlib: install mistjax with its 'plot' extra.") from error
+    raise ImportError(
+        "mistjax.plot needs matplotlib: install mistjax with its 'plot' extra."
+    ) from error
 
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
@@ -23,7 +25,9 @@ __all__ = ["convergence", "cross_validation", "path", "survival"]
 _SCORE_NAMES = {"mse": "mean squared error", "mae": "mean absolute error", "auc": "AUC"}
 
 
-def path(result: Fit | CrossValidation, *, n_labels: int = 8, label: Any = None, ax: Axes | None = None) -> Axes:
+def path(
+    result: Fit | CrossValidation, *, n_labels: int = 8, label: Any = None, ax: Axes | None = None
+) -> Axes:
     """Coefficients against λ. The first features to enter are coloured and named, the rest grey.
 
     Args:
@@ -44,11 +48,22 @@ def path(result: Fit | CrossValidation, *, n_labels: int = 8, label: Any = None,
     used = np.flatnonzero(coef.any(axis=0))
     used = used[np.lexsort((-np.abs(coef[-1, used]), (coef[:, used] != 0).argmax(axis=0)))]
     named, others = used[:n_labels], used[n_labels:]
-    ax.add_collection(LineCollection([np.column_stack([lams, coef[:, j]]) for j in others], colors="0.8", linewidths=0.7))
+    ax.add_collection(
+        LineCollection(
+            [np.column_stack([lams, coef[:, j]]) for j in others], colors="0.8", linewidths=0.7
+        )
+    )
     names = [_literal(fits._names[j]) for j in named]
     lines = [ax.plot(lams, coef[:, j], linewidth=1.6)[0] for j in named]
     if lines:
-        ax.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+        ax.legend(
+            lines,
+            names,
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+        )
     ax.set_ylabel(title)
     ax.autoscale_view()
     _lam_axis(ax, lams, np.asarray(fits.n_nonzero)[order])
@@ -79,10 +94,16 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
         ax: Where to draw.
     """
     if np.ndim(result.lam) != 1 and (np.ndim(result.lam) or result.history is None):
-        raise ValueError("plot.convergence needs a path, or one fit from solver=mj.MIST(history=True).")
+        raise ValueError(
+            "plot.convergence needs a path, or one fit from solver=mj.MIST(history=True)."
+        )
     ax = ax or _new_axes()
     if np.ndim(result.lam):
-        lams, kkt, failed = np.asarray(result.lam), np.asarray(result.kkt), ~np.asarray(result.converged)
+        lams, kkt, failed = (
+            np.asarray(result.lam),
+            np.asarray(result.kkt),
+            ~np.asarray(result.converged),
+        )
         kkt = np.maximum(kkt, np.finfo(kkt.dtype).eps)
         ax.plot(lams, kkt, ".", label=label)
         if failed.any():
@@ -99,13 +120,17 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
     return ax
 
 
-def survival(curves: SurvivalCurves, *, labels: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+def survival(
+    curves: SurvivalCurves, *, labels: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Survival curves as step functions, one for each row, named by `labels`."""
     if labels is not None and len(labels) != len(curves.survival):
         raise ValueError(f"labels has {len(labels)} entries for {len(curves.survival)} curves.")
     ax = ax or _new_axes()
     order = np.argsort(curves.times)
-    style: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0.7} if len(curves.survival) > 10 else {}
+    style: dict[str, Any] = (
+        {"color": "C0", "alpha": 0.25, "linewidth": 0.7} if len(curves.survival) > 10 else {}
+    )
     steps = np.vstack([np.ones(len(curves.survival)), curves.survival[:, order].T])
     lines = ax.step(np.append(0, curves.times[order]), steps, where="post", **style)
     ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02), xlim=(0, None))
@@ -148,4 +173,7 @@ def _lam_axis(ax: Axes, lams: np.ndarray, n_nonzero: np.ndarray | None) -> None:
 
 def _mark_choices(ax: Axes, cv: CrossValidation) -> list[Any]:
     choices = (("lam_min", cv.lam_min, "--"), ("lam_1se", cv.lam_1se, ":"))
-    return [ax.axvline(float(lam), color="0.3", linestyle=style, linewidth=1, label=name) for name, lam, style in choices]
+    return [
+        ax.axvline(float(lam), color="0.3", linestyle=style, linewidth=1, label=name)
+        for name, lam, style in choices
+    ]

@@ -7,7 +7,9 @@ __all__ = ["linear", "logistic"]
 _Sample = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def linear(seed: int = 0, *, n: int = 100, p: int = 35, rho: float = 0.5, sigma: float = 1.0) -> _Sample:
+def linear(
+    seed: int = 0, *, n: int = 100, p: int = 35, rho: float = 0.5, sigma: float = 1.0
+) -> _Sample:
     """Example 1: returns X, y and the true coefficients.
 
     Columns j and k correlate ρ^|j−k|. The first 3⌊p/9⌋ coefficients are 3, the others 0, and
@@ -27,7 +29,9 @@ def linear(seed: int = 0, *, n: int = 100, p: int = 35, rho: float = 0.5, sigma:
     return X, X @ coef + sigma * random.standard_normal(n), coef
 
 
-def logistic(seed: int = 0, *, n: int = 1000, p: int = 100, q: int = 25, rho: float = 0.5) -> _Sample:
+def logistic(
+    seed: int = 0, *, n: int = 1000, p: int = 100, q: int = 25, rho: float = 0.5
+) -> _Sample:
     """Example 2: returns X, y in {0, 1} and the true coefficients.
 
     Columns have variance 1/9, and every pair correlates ρ. Coefficient j is

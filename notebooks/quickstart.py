@@ -20,11 +20,17 @@ def main() -> None:
             start = time.perf_counter()
             path = mj.fit_path(X, y, family="cox", penalty=penalty, lam_min_ratio=0.45)
             seconds.append(time.perf_counter() - start)
-        print(f"Cox {name}: {len(path)} values of lambda in {seconds[1]:.2f} s ({seconds[0]:.1f} s with compiling)")
-        print(f"  {np.sum(np.asarray(path.converged))} converged; largest residual {np.max(np.asarray(path.kkt)):.1e}")
+        print(
+            f"Cox {name}: {len(path)} values of lambda in {seconds[1]:.2f} s ({seconds[0]:.1f} s with compiling)"
+        )
+        print(
+            f"  {np.sum(np.asarray(path.converged))} converged; largest residual {np.max(np.asarray(path.kkt)):.1e}"
+        )
         best = path.select("bic")
         chosen = genes.columns[np.flatnonzero(best.coef)]
-        print(f"  BIC chooses lambda = {best.lam:.3f} and {len(chosen)} genes: {', '.join(chosen)}\n")
+        print(
+            f"  BIC chooses lambda = {best.lam:.3f} and {len(chosen)} genes: {', '.join(chosen)}\n"
+        )
 
 
 if __name__ == "__main__":

@@ -39,10 +39,14 @@ class AnyPenalty(mj.Penalty):
     index: int
 
     def value(self, r, lam):
-        return self._pick([penalty.value(r, lam) for penalty in self._all()] + [named("exponential")(r, lam)])
+        return self._pick(
+            [penalty.value(r, lam) for penalty in self._all()] + [named("exponential")(r, lam)]
+        )
 
     def derivative(self, r, lam):
-        return self._pick([penalty.derivative(r, lam) for penalty in self._all()] + [lam * jnp.exp(-r)])
+        return self._pick(
+            [penalty.derivative(r, lam) for penalty in self._all()] + [lam * jnp.exp(-r)]
+        )
 
     def _all(self):
         return mj.Lasso(), mj.SCAD(), mj.MCP(), mj.Geman(), mj.Log()
@@ -84,13 +88,20 @@ class AnyFamily(mj.Family):
 
 
 def sharing_code(name):
-    return AnyFamily(np.int32(MINOR_FAMILIES.index(name))) if name in MINOR_FAMILIES else named(name)
+    return (
+        AnyFamily(np.int32(MINOR_FAMILIES.index(name))) if name in MINOR_FAMILIES else named(name)
+    )
 
 
 def r_answers():
     """R's answers and the data that it simulated; see data/make_r_answers.R."""
 
     def convert(entries):
-        return {key: np.array(value) if isinstance(value, list) else value for key, value in entries.items()}
+        return {
+            key: np.array(value) if isinstance(value, list) else value
+            for key, value in entries.items()
+        }
 
-    return json.loads((Path(__file__).parent / "data" / "r_answers.json").read_text(), object_hook=convert)
+    return json.loads(
+        (Path(__file__).parent / "data" / "r_answers.json").read_text(), object_hook=convert
+    )

@@ -55,7 +55,9 @@ def _cox(eta, y, w, efron):
 def _gehan(eta, y, w):
     residual = np.log(y.time) - eta
     u = residual[None, :] - residual[:, None]
-    smoothed = np.where(u.real > 0, u, 0) + BANDWIDTH / 2 * np.exp(-np.where(u.real > 0, u, -u) / BANDWIDTH)
+    smoothed = np.where(u.real > 0, u, 0) + BANDWIDTH / 2 * np.exp(
+        -np.where(u.real > 0, u, -u) / BANDWIDTH
+    )
     return (w * y.event) @ smoothed @ w / w.sum() ** 2
 
 
@@ -97,7 +99,9 @@ def kkt(
     coef, lam = np.asarray(fit.coef, float), float(fit.lam)
     centred = X - w @ X / w.sum()
     sd = np.sqrt(w @ centred**2 / w.sum())[:, None]
-    rows = row_gradient(family, X @ coef + np.asarray(fit.intercept, float) + offset, y, w).reshape(n, -1)
+    rows = row_gradient(family, X @ coef + np.asarray(fit.intercept, float) + offset, y, w).reshape(
+        n, -1
+    )
     coef, unit = coef.reshape(p, -1), sd if standardize else np.ones_like(sd)
     gradient = centred.T @ rows / unit  # in the penalty's units
     labels, worst = np.arange(p) if groups is None else np.asarray(groups), 0
@@ -106,7 +110,9 @@ def kkt(
         members = labels == label
         omega = np.sqrt(members.sum()) if penalty_weights is None else penalty_weights[g]
         for classes in [slice(None)] if across_classes else np.arange(coef.shape[1])[:, None]:
-            b, grad, low, high = (x[members][:, classes] for x in (coef * unit, gradient, at_lower, at_upper))
+            b, grad, low, high = (
+                x[members][:, classes] for x in (coef * unit, gradient, at_lower, at_upper)
+            )
             size = np.linalg.norm(b)
             if np.isinf(omega):
                 assert size == 0
@@ -134,14 +140,21 @@ def make_data(family, n=60, p=8, seed=0):
     """Correlated columns of unequal means and scales, three of which matter."""
     random = np.random.default_rng(seed)
     Z = random.standard_normal((n, p)) + 0.6 * random.standard_normal((n, 1))
-    X, eta = Z * random.uniform(0.5, 2, p) + random.normal(size=p), Z[:, :3] @ [0.8, -0.6, 0.4][: min(p, 3)]
+    X, eta = (
+        Z * random.uniform(0.5, 2, p) + random.normal(size=p),
+        Z[:, :3] @ [0.8, -0.6, 0.4][: min(p, 3)],
+    )
     if family in ("cox", "breslow", "aft"):
         time = np.ceil(8 * random.exponential(np.exp(-eta)))  # with ties
-        return X, SimpleNamespace(time=time, event=(random.random(n) < 0.75).astype(int), start=None, strata=None)
+        return X, SimpleNamespace(
+            time=time, event=(random.random(n) < 0.75).astype(int), start=None, strata=None
+        )
     if family in ("binomial", "probit"):
         return X, (eta + random.logistic(size=n) > 0).astype(float)
     if family == "multinomial":
         return X, (np.outer(eta, [1, -1, 0]) + random.gumbel(size=(n, 3))).argmax(axis=1)
     if family in ("poisson", "negative_binomial", "tweedie"):
         return X, random.poisson(np.exp(eta)).astype(float)
-    return X, random.gamma(3, np.exp(eta) / 3) if family == "gamma" else 1 + 2 * eta + random.standard_normal(n)
+    return X, random.gamma(
+        3, np.exp(eta) / 3
+    ) if family == "gamma" else 1 + 2 * eta + random.standard_normal(n)

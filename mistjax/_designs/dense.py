@@ -46,23 +46,29 @@ class Dense(PyTree):
     def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
         """ZᵀWZ for Z = (X − center)·factor, without forming Z or the blocks above the diagonal."""
         p = self.values.shape[1]
-        n_bands = max(1, min(T("bands",4), p // 100))
-        spans = list(itertools.pairwise([p * band // n_bands // 8 * 8 for band in range(n_bands)] + [p]))
+        n_bands = max(1, min(T("bands", 4), p // 100))
+        spans = list(
+            itertools.pairwise([p * band // n_bands // 8 * 8 for band in range(n_bands)] + [p])
+        )
 
         def parts(values: Array, weights: Array) -> tuple[list[Array], Array]:
             right = (weights[:, None] * (values - center[:-1]) * factor[:-1]).astype(dtype)
             # The left operand is standardized afterwards: a transpose fused with arithmetic is slow.
             lefts = [lax.optimization_barrier(values[:, a:b].astype(dtype).T) for a, b in spans]
-            return [left @ right[:, :b] for left, (_, b) in zip(lefts, spans, strict=True)], weights @ values
+            return [
+                left @ right[:, :b] for left, (_, b) in zip(lefts, spans, strict=True)
+            ], weights @ values
 
-        bands, sums = _sum_over_rows(parts, self.values, weights, T("run",1000))
+        bands, sums = _sum_over_rows(parts, self.values, weights, T("run", 1000))
         sums = (jnp.append(sums, 0) - center * weights.sum()) * factor
         bands, spans = [*bands, jnp.zeros((1, p + 1), dtype)], [*spans, (p, p + 1)]
         # Half of each diagonal block, and not a triangular mask, which XLA takes 40 s to compile.
         rows = []
         for band, (a, b) in zip(bands, spans, strict=True):
             band = (band - center[a:b, None] * sums[:b]) * factor[a:b, None]
-            rows.append(jnp.pad(jnp.where(jnp.arange(b) < a, band, band / 2), ((0, 0), (0, p + 1 - b))))
+            rows.append(
+                jnp.pad(jnp.where(jnp.arange(b) < a, band, band / 2), ((0, 0), (0, p + 1 - b)))
+            )
         half = jnp.concatenate(rows).astype(dtype)
         return half + half.T
 

@@ -61,7 +61,9 @@ class Standardized(PyTree):
     def columns(self, features: Array) -> Array:
         """The given columns of a dense Z, as rows."""
         assert isinstance(self.raw, Dense)
-        return (self.raw.columns(features) - self.center[features, None]) * self.factor[features, None]
+        return (self.raw.columns(features) - self.center[features, None]) * self.factor[
+            features, None
+        ]
 
     def gram(self, weights: Array, dtype: Any) -> Array:
         assert isinstance(self.raw, Dense)

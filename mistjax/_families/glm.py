@@ -35,7 +35,9 @@ class Huber(Family):
 
     def loss(self, eta: Array, y: Array) -> Array:
         size = jnp.abs(y - eta)
-        return jnp.where(size <= self.delta, (y - eta) ** 2 / 2, self.delta * (size - self.delta / 2))
+        return jnp.where(
+            size <= self.delta, (y - eta) ** 2 / 2, self.delta * (size - self.delta / 2)
+        )
 
 
 class Binomial(Family):

@@ -35,7 +35,12 @@ class Checks:
         raise ValueError(message + ".")
 
     def finite(self, name: str, values: Any, where: str = "row") -> None:
-        self.require(namespace(values).isfinite(values), f"{name} must be finite, not NaN or inf", values, where)
+        self.require(
+            namespace(values).isfinite(values),
+            f"{name} must be finite, not NaN or inf",
+            values,
+            where,
+        )
 
     def nonnegative(self, name: str, values: Any, where: str = "row") -> None:
         self.finite(name, values, where)
@@ -71,7 +76,9 @@ def as_numbers(name: str, values: Any) -> Any:
             array[place] = np.nan
         elif not isinstance(entry, numbers.Number | np.bool_):
             at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
-            raise ValueError(f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {TEXT_REMEDY}")
+            raise ValueError(
+                f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {TEXT_REMEDY}"
+            )
     return array.astype(np.float64)
 
 
@@ -90,7 +97,9 @@ def as_floats(name: str, values: Any, dtype: Any) -> Any:
 def as_scalar(name: str, value: Any, dtype: Any) -> Any:
     array = as_floats(name, value, dtype)
     if array.ndim:
-        raise ValueError(f"{name} must be one number, not shape {array.shape}. Use jax.vmap for a batch.")
+        raise ValueError(
+            f"{name} must be one number, not shape {array.shape}. Use jax.vmap for a batch."
+        )
     return array
 
 
@@ -104,7 +113,9 @@ def one_per_row(name: str, array: Any, n: int) -> Any:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.shape != (n,):
-        raise ValueError(f"{name} must have one entry for each of the {n} rows of X, not shape {array.shape}.")
+        raise ValueError(
+            f"{name} must have one entry for each of the {n} rows of X, not shape {array.shape}."
+        )
     return array
 
 
@@ -113,4 +124,6 @@ def look_up(name: str, key: Any, options: Mapping[str, Choice]) -> Choice:
         return options[key]
     close = difflib.get_close_matches(str(key).lower(), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}.")
+    raise ValueError(
+        f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}."
+    )

@@ -30,7 +30,9 @@ def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Nam
         hint = " For a single feature, use X.reshape(-1, 1)." if len(X.shape) == 1 else ""
         raise ValueError(f"X must have shape (rows, features), not {X.shape}.{hint}")
     if 0 in X.shape:
-        raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}.")
+        raise ValueError(
+            f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}."
+        )
     if X.dtype.kind == "c":
         raise ValueError("X must be real, not complex.")
     return (_as_sparse(X) if _is_sparse(X) else X), names
@@ -65,7 +67,9 @@ def as_design(matrix: Any, dtype: Any, origin: Any) -> Dense | Sparse:
 
 def typical_row(values: Any, weights: Any, dtype: Any) -> Any:
     """The median of three rows that count: near the mean, and found without a pass over X."""
-    rows = np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
+    rows = (
+        np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
+    )
     chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
     if isinstance(values, jax.Array):
         return _traced_median(values, chosen).astype(dtype)
@@ -122,10 +126,14 @@ def _as_sparse(X: Any) -> Sparse:
     else:
         X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
         if getattr(X, "n_sparse", None) != 2:
-            raise ValueError("X: a JAX sparse matrix must be a BCOO with no batch or dense dimensions.")
+            raise ValueError(
+                "X: a JAX sparse matrix must be a BCOO with no batch or dense dimensions."
+            )
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
         is_entry = (X.indices[:, 0] < n) & (X.indices[:, 1] < p)  # the others are padding
-        values, rows, cols = (jnp.where(is_entry, x, jnp.zeros_like(x)) for x in (X.data, *X.indices.T))
+        values, rows, cols = (
+            jnp.where(is_entry, x, jnp.zeros_like(x)) for x in (X.data, *X.indices.T)
+        )
     padding = (0, padded_length(len(values)) - len(values))
     parts = values.astype(working_dtype(values)), rows.astype("int32"), cols.astype("int32")
     return Sparse(*(namespace(values).pad(part, padding) for part in parts), shape=(n, p + 1))

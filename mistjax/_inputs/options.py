@@ -59,8 +59,12 @@ def _meets_p1(penalty: Penalty, zero: jax.Array) -> jax.Array:
     """A spot check at λ = 1."""
     slopes = penalty.derivative(jnp.array([0, 0.01, 0.1, 1, 10], zero.dtype), zero + 1)
     is_concave = (jnp.diff(slopes) <= 1e-5 * slopes[0]).all() & (slopes >= -1e-5 * slopes[0]).all()
-    is_finite = slopes[0] < jnp.finfo(zero.dtype).tiny ** -0.04 * penalty.derivative(zero + 1e-6, zero + 1)
-    return is_concave & is_finite & (slopes[0] > 0) & (jnp.abs(penalty.value(zero, zero + 1)) < 1e-6)
+    is_finite = slopes[0] < jnp.finfo(zero.dtype).tiny ** -0.04 * penalty.derivative(
+        zero + 1e-6, zero + 1
+    )
+    return (
+        is_concave & is_finite & (slopes[0] > 0) & (jnp.abs(penalty.value(zero, zero + 1)) < 1e-6)
+    )
 
 
 def _check_parameters(
@@ -70,24 +74,36 @@ def _check_parameters(
     for name, (low, high) in ranges.items():
         label = f"{type(node).__name__}'s {name}"
         value = values[name] = as_scalar(label, getattr(node, name), dtype)
-        limits = f"greater than {low}" + (" and finite" if high == math.inf else f" and less than {high}")
+        limits = f"greater than {low}" + (
+            " and finite" if high == math.inf else f" and less than {high}"
+        )
         checks.require((value > low) & (value < high), f"{label} must be {limits}", value)
 
     def narrow(leaf: Any) -> Any:
-        return as_floats("a parameter", leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+        return (
+            as_floats("a parameter", leaf, dtype)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            else leaf
+        )
 
     return node._replace(**values) if ranges else jax.tree.map(narrow, node)
 
 
 def read_solver(checks: Checks, solver: Any, params: Any, dtype: Any) -> Any:
     if not isinstance(solver, MIST):
-        raise ValueError(f"solver must be None, for the default, or an mj.MIST(...), not {solver!r}.")
+        raise ValueError(
+            f"solver must be None, for the default, or an mj.MIST(...), not {solver!r}."
+        )
     relaxation = as_scalar("relaxation", solver.relaxation, dtype)
-    checks.require((relaxation > 0) & (relaxation <= 1), "MIST's relaxation must be in (0, 1]", relaxation)
+    checks.require(
+        (relaxation > 0) & (relaxation <= 1), "MIST's relaxation must be in (0, 1]", relaxation
+    )
     checks.require(as_array(solver.inner_max_iter) >= 1, "MIST's inner_max_iter must be at least 1")
     if solver.step is not None:
         step = as_scalar("step", solver.step, dtype)
-        checks.require((step > 0) & (step < math.inf), "MIST's step must be positive and finite", step)
+        checks.require(
+            (step > 0) & (step < math.inf), "MIST's step must be positive and finite", step
+        )
     return solver._method(params, dtype)
 
 
@@ -102,7 +118,9 @@ def read_limits(checks: Checks, tol: Any, max_iter: Any, dtype: Any) -> tuple[An
 def per_feature(name: str, values: Any, p: int, dtype: Any, what: str = "feature") -> Any:
     values = as_floats(name, values, dtype)
     if values.shape not in ((), (p,)):
-        raise ValueError(f"{name} must be one number, or one for each of the {p} {what}s, not shape {values.shape}.")
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {p} {what}s, not shape {values.shape}."
+        )
     return values
 
 
@@ -115,7 +133,9 @@ def read_weights_and_groups(
     if groups is not None:
         groups = as_array(groups)
         if groups.shape != (p,):
-            raise ValueError(f"groups must have one label for each of the {p} features, not shape {groups.shape}.")
+            raise ValueError(
+                f"groups must have one label for each of the {p} features, not shape {groups.shape}."
+            )
         if isinstance(groups, np.ndarray):
             labels, codes = encode_labels("groups", groups)
             n_weights, leader = len(labels), np.unique(codes, return_index=True)[1][codes]
@@ -123,7 +143,10 @@ def read_weights_and_groups(
             _, first, codes = jnp.unique(groups, return_index=True, return_inverse=True, size=p)
             n_weights, leader = np.size(penalty_weights), first[codes]
             if np.ndim(penalty_weights):
-                checks.require(codes.max() + 1 == n_weights, "penalty_weights must have one entry for each group")
+                checks.require(
+                    codes.max() + 1 == n_weights,
+                    "penalty_weights must have one entry for each group",
+                )
         leader = leader.astype("int32")
     if penalty_weights is None:
         return None, leader
@@ -135,14 +158,21 @@ def read_weights_and_groups(
     return (weights if codes is None else weights[codes]), leader
 
 
-def read_bounds(checks: Checks, lower: Any, upper: Any, p: int, grouped: bool, dtype: Any) -> tuple[Any, Any]:
+def read_bounds(
+    checks: Checks, lower: Any, upper: Any, p: int, grouped: bool, dtype: Any
+) -> tuple[Any, Any]:
     if lower is None and upper is None:
         return None, None
     bounds = []
     for name, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
         bound = per_feature(name, sign * math.inf if bound is None else bound, p, dtype)
         side = "at most" if sign < 0 else "at least"
-        checks.require(sign * bound >= 0, f"{name} must be {side} 0, so that the bounds contain 0", bound, "feature")
+        checks.require(
+            sign * bound >= 0,
+            f"{name} must be {side} 0, so that the bounds contain 0",
+            bound,
+            "feature",
+        )
         if grouped:
             checks.require(
                 (bound == 0) | (sign * bound == math.inf),

@@ -50,7 +50,11 @@ class Inputs(PyTree):
 
     @property
     def coef_shape(self) -> tuple[int, ...]:
-        return (len(self.origin), self.response.shape[1]) if self.is_multiclass else (len(self.origin),)
+        return (
+            (len(self.origin), self.response.shape[1])
+            if self.is_multiclass
+            else (len(self.origin),)
+        )
 
 
 class Source(NamedTuple):
@@ -108,7 +112,9 @@ def read_inputs(
     if getattr(solver, "majorizer", None) == "separable" and (
         grouped or isinstance(matrix, Sparse) or not isinstance(family, Poisson)
     ):
-        raise ValueError("solver: the separable majorizer needs the Poisson family, a dense X and no groups.")
+        raise ValueError(
+            "solver: the separable majorizer needs the Poisson family, a dense X and no groups."
+        )
     like_coef = jax.ShapeDtypeStruct(coef_shape, dtype)
     inputs = Inputs(
         matrices.as_design(matrix, dtype, origin),
@@ -153,17 +159,29 @@ def read_offset(checks: Checks, offset: Any, shape: tuple[int, ...], dtype: Any)
     return offset
 
 
-def _read_response(checks: Checks, given: Any, y: Any, n: int, dtype: Any) -> tuple[Family, Any, response.Classes]:
+def _read_response(
+    checks: Checks, given: Any, y: Any, n: int, dtype: Any
+) -> tuple[Family, Any, response.Classes]:
     family = options.read_family(checks, given, dtype)
     if family is None:
-        y = read_survival(checks, y, n) if isinstance(y, Surv) else response.read_any(checks, y, n, dtype)
+        y = (
+            read_survival(checks, y, n)
+            if isinstance(y, Surv)
+            else response.read_any(checks, y, n, dtype)
+        )
         return CustomFamily.trace(given, y, dtype), y, None
     if isinstance(family, SurvivalFamily):
         y = read_survival(checks, y, n)
         if isinstance(family, AFT):
-            checks.require(y.time > 0, "y's time must be positive for the AFT family, which takes its log", y.time)
+            checks.require(
+                y.time > 0,
+                "y's time must be positive for the AFT family, which takes its log",
+                y.time,
+            )
             if y.start is not None or y.strata is not None:
-                raise ValueError("y: the AFT family takes no start times or strata. Use family='cox'.")
+                raise ValueError(
+                    "y: the AFT family takes no start times or strata. Use family='cox'."
+                )
         return family, y, None
     if isinstance(y, Surv):
         raise ValueError("y is a survival response, so family must be 'cox' or 'aft'.")

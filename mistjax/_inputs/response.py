@@ -41,7 +41,9 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
         xp, y = namespace(y), y.astype(dtype)
         low, high = y.min(), y.max()
         is_share = (low >= 0) & (high <= 1)
-        checks.require(xp.isfinite(y) & (is_share | (y == low) | (y == high)), "y must have two classes")
+        checks.require(
+            xp.isfinite(y) & (is_share | (y == low) | (y == high)), "y must have two classes"
+        )
         return xp.where(is_share, y, (y == high).astype(dtype)), None
     labels, codes = encode_labels("y", y)
     is_share = all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
@@ -55,7 +57,9 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
     return codes.astype(dtype), labels
 
 
-def read_classes(checks: Checks, y: Any, n: int, n_classes: int | None, dtype: Any) -> tuple[Any, Classes]:
+def read_classes(
+    checks: Checks, y: Any, n: int, n_classes: int | None, dtype: Any
+) -> tuple[Any, Classes]:
     """One column for each class."""
     names = None
     if is_frame(y) and y.shape[1] > 1:
@@ -65,7 +69,11 @@ def read_classes(checks: Checks, y: Any, n: int, n_classes: int | None, dtype: A
         y = as_floats("y", y, dtype)
         checks.nonnegative("y", y)
         total = y.sum(axis=1, keepdims=True)
-        checks.require(abs(total - 1) < 1e-3, "Each row of y must sum to 1 (pass counts as sample_weight)", total)
+        checks.require(
+            abs(total - 1) < 1e-3,
+            "Each row of y must sum to 1 (pass counts as sample_weight)",
+            total,
+        )
         return y / total, names
     y = one_per_row("y", y, n)
     if isinstance(y, np.ndarray):
@@ -99,7 +107,9 @@ def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
             ok = (counts[:, None] & (y > 0)).any(axis=0).all() & (y.shape[1] > 1)
             return ok, "y needs at least two classes, each in some row of positive weight"
         case "nonnegative":
-            return (counts & (y > 0)).any(), "y is 0 in every row of positive weight, so no rate can be fitted"
+            return (
+                counts & (y > 0)
+            ).any(), "y is 0 in every row of positive weight, so no rate can be fitted"
         case "survival":
             return (counts & y).any(), "y has no events among the rows of positive weight"
     return counts.any(), "sample_weight is 0 in every row"

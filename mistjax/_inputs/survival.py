@@ -35,12 +35,16 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
         checks.nonnegative("y's start", y.start)
         gap = y.time.astype(float) - y.start.astype(float)
         if y._time_rest is not None and y._start_rest is not None:
-            gap = namespace(gap, y._time_rest).where(gap == 0, (y._time_rest - y._start_rest).astype(float), gap)
+            gap = namespace(gap, y._time_rest).where(
+                gap == 0, (y._time_rest - y._start_rest).astype(float), gap
+            )
         checks.require(gap > 0, "y's start must be before its time", y.start)
     event = y.event.astype("float32")
     has_two = (event == 2).any()
     is_coded = (event == 1) | namespace(event).where(has_two, event == 2, event == 0)
-    checks.require(is_coded, "y's event must be coded 0/1, False/True or 1/2, and no mix of these", y.event)
+    checks.require(
+        is_coded, "y's event must be coded 0/1, False/True or 1/2, and no mix of these", y.event
+    )
     return y._replace(event=namespace(event).where(has_two, event == 2, event == 1))
 
 
@@ -54,7 +58,9 @@ def _as_surv(y: Any) -> Surv:
         y, names = read_frame("y", y) if is_frame(y) else (as_numbers("y", y), None)
         columns = list(y.T) if y.ndim == 2 else [y]
     if len(columns) != 2:
-        raise ValueError(f"y must have two columns for a survival family, not {len(columns)}. {_HOW}")
+        raise ValueError(
+            f"y must have two columns for a survival family, not {len(columns)}. {_HOW}"
+        )
 
     is_marked = [column.dtype == bool for column in columns]
     if names and sum(is_marked) != 1:
@@ -62,5 +68,7 @@ def _as_surv(y: Any) -> Surv:
     if sum(is_marked) == 1:
         return Surv(columns[is_marked.index(False)], columns[is_marked.index(True)])
     if isinstance(columns[0], np.ndarray) and np.isin(columns[0], (0, 1, 2)).all():
-        raise ValueError(f"y is ambiguous: its first column should be time, but looks like events. {_HOW}")
+        raise ValueError(
+            f"y is ambiguous: its first column should be time, but looks like events. {_HOW}"
+        )
     return Surv(*columns)

@@ -30,12 +30,16 @@ def read_frame(
         frame, names = frame[:, [place[column] for column in expected]], tuple(expected)
     for column, dtype in frame.schema.items():
         if dtype.is_temporal():
-            raise ValueError(f"{name}: column {column!r} holds dates or times. Convert it to numbers.")
+            raise ValueError(
+                f"{name}: column {column!r} holds dates or times. Convert it to numbers."
+            )
         if not (dtype.is_numeric() or dtype == nw.Boolean):
             raise ValueError(f"{name}: column {column!r} is {dtype}, not numeric. {TEXT_REMEDY}")
     values = frame.to_numpy()
     if values.dtype == object:  # nullable or mixed columns
-        values = np.column_stack([column.cast(nw.Float64).to_numpy() for column in frame.iter_columns()])
+        values = np.column_stack(
+            [column.cast(nw.Float64).to_numpy() for column in frame.iter_columns()]
+        )
     return values, names
 
 

@@ -22,7 +22,9 @@ class _Program:
     def __init__(self, function: Callable[..., Any], jaxpr: Any) -> None:
         self.jaxpr, text = jaxpr, str(jaxpr)
         # The text leaves out what custom derivatives and nested jits close over.
-        is_opaque = any(mark in text for mark in ("custom_", "callback", "[...]")) or _has_consts(jaxpr)
+        is_opaque = any(mark in text for mark in ("custom_", "callback", "[...]")) or _has_consts(
+            jaxpr
+        )
         self.key = (object() if is_opaque else getattr(function, "__code__", None), text)
 
     def __hash__(self) -> int:
@@ -52,7 +54,9 @@ class Closure(PyTree):
     def trace(cls, function: Callable[..., Any], *examples: Any, args: Any = ()) -> "Closure":
         """Trace `function(*examples, *args)` as a function of the examples alone."""
         leaves, structure = jax.tree.flatten(tuple(args))
-        is_array = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
+        is_array = [
+            isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves
+        ]
         arrays = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
         fixed = tuple(None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True))
         shapes, tree = jax.tree.flatten(jax.tree.map(jax.typeof, (arrays, examples)))

@@ -45,7 +45,9 @@ class Groups(PyTree):
         if isinstance(features, slice):  # a prefix, which holds its own leaders
             return self._replace(leader=leader)
         positions = jnp.arange(len(leader), dtype=leader.dtype)
-        return self._replace(leader=jax.ops.segment_min(positions, leader, len(self.leader))[leader])
+        return self._replace(
+            leader=jax.ops.segment_min(positions, leader, len(self.leader))[leader]
+        )
 
     def shrink(self, u: Array, v: Array) -> Array:
         """Soft-threshold each group's norm by v, which is constant within a group."""

@@ -70,7 +70,12 @@ class CrossValidation(Summarized):
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with a row for each λ."""
-        columns = {"lam": self.lams, "mean": self.mean, "se": self.se, "n_nonzero": self.path.n_nonzero}
+        columns = {
+            "lam": self.lams,
+            "mean": self.mean,
+            "se": self.se,
+            "n_nonzero": self.path.n_nonzero,
+        }
         return make_frame({name: np.asarray(values) for name, values in columns.items()}, backend)
 
     def _summary(self) -> Summary:
@@ -81,4 +86,9 @@ class CrossValidation(Summarized):
         rows = [(name, i, *(np.asarray(x)[i] for x in columns)) for name, i in choices]
         title = f"CrossValidation({self.path._model_name}): {len(self.fold_scores)} folds, {len(self.mean)} values of lam"
         note = ", ".join(f"{name}={value:.4g}" for name, value in self.chosen.items())
-        return Summary(title, ("", "index", "lam", self.score, "se", "nonzero"), rows, note and f"chosen: {note}")
+        return Summary(
+            title,
+            ("", "index", "lam", self.score, "se", "nonzero"),
+            rows,
+            note and f"chosen: {note}",
+        )

@@ -82,4 +82,6 @@ def warn(message: str) -> None:
 
 
 def has_invalid(result: Diagnosed) -> bool:
-    return is_concrete(result.status) and bool((np.asarray(result.status) == Status.INVALID_INPUT).any())
+    return is_concrete(result.status) and bool(
+        (np.asarray(result.status) == Status.INVALID_INPUT).any()
+    )

@@ -28,15 +28,22 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def row(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            )
 
         body = "".join(row("td", cells) for cells in self._cells())
         table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
         note = f"<p>{html.escape(self.note)}</p>" if self.note else ""
-        return f"<div><p><b>{html.escape(self.title)}</b></p>{table if self.rows else ''}{note}</div>"
+        return (
+            f"<div><p><b>{html.escape(self.title)}</b></p>{table if self.rows else ''}{note}</div>"
+        )
 
     def _cells(self) -> list[list[str]]:
-        return [[f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in row] for row in self.rows]
+        return [
+            [f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in row]
+            for row in self.rows
+        ]
 
 
 class Summarized(PyTree):
@@ -52,8 +59,14 @@ class Summarized(PyTree):
         return self._summary_if_concrete().html()
 
     def _summary_if_concrete(self) -> Summary:
-        has_values = all(isinstance(x, jax.Array | np.ndarray | np.generic | int) for x in jax.tree.leaves(self))
-        return self._summary() if has_values and is_concrete(self) else Summary(f"{type(self).__name__}(<abstract>)")
+        has_values = all(
+            isinstance(x, jax.Array | np.ndarray | np.generic | int) for x in jax.tree.leaves(self)
+        )
+        return (
+            self._summary()
+            if has_values and is_concrete(self)
+            else Summary(f"{type(self).__name__}(<abstract>)")
+        )
 
 
 def name_features(names: tuple[str, ...] | None, size: int) -> tuple[str, ...]:
@@ -66,7 +79,9 @@ def status_name(status: object) -> str:
 
 def count_statuses(status: np.ndarray) -> str:
     kinds, counts = np.unique(status, return_counts=True)
-    return ", ".join(f"{count} {status_name(kind)}" for kind, count in zip(kinds, counts, strict=True))
+    return ", ".join(
+        f"{count} {status_name(kind)}" for kind, count in zip(kinds, counts, strict=True)
+    )
 
 
 def spread(size: int) -> np.ndarray:

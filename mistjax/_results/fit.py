@@ -20,7 +20,14 @@ from mistjax._jax.host import is_concrete
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.pytree import static
 from mistjax._results.diagnostics import Diagnosed
-from mistjax._results.display import MOST_ROWS, Summary, count_statuses, name_features, spread, status_name
+from mistjax._results.display import (
+    MOST_ROWS,
+    Summary,
+    count_statuses,
+    name_features,
+    spread,
+    status_name,
+)
 
 
 class Fit(Diagnosed):
@@ -89,7 +96,9 @@ class Fit(Diagnosed):
         with library_settings():
             return eta if kind == "link" else self.family.mean(eta)
 
-    def criterion(self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0) -> Array:
+    def criterion(
+        self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0
+    ) -> Array:
         """An information criterion, with the nonzero coefficients as degrees of freedom.
 
         Each adds a price to the deviance, or to n·log(RSS/n) for least squares: 2k for "aic",
@@ -99,7 +108,11 @@ class Fit(Diagnosed):
         axes = tuple(range(self.lam.ndim, self.coef.ndim))
         k = jnp.count_nonzero(self.coef, axis=axes).astype(self.lam.dtype)
         n, p = self.n_obs, float(math.prod(self.coef.shape[self.lam.ndim :]))
-        misfit = n * jnp.log(jnp.maximum(self.deviance, 0) / n) if self.family._quadratic else self.deviance
+        misfit = (
+            n * jnp.log(jnp.maximum(self.deviance, 0) / n)
+            if self.family._quadratic
+            else self.deviance
+        )
         if name != "ebic":
             return misfit + k * (2 if name == "aic" else jnp.log(n))
         log_subsets = math.lgamma(p + 1) - jax.lax.lgamma(k + 1) - jax.lax.lgamma(p - k + 1)
@@ -109,7 +122,9 @@ class Fit(Diagnosed):
         """The converged fit on this path with the lowest `criterion`."""
         if self.lam.ndim != 1:
             raise ValueError("select needs one path. For a batch of paths, use jax.vmap.")
-        return self[jnp.argmin(jnp.where(self.converged, self.criterion(name, gamma=gamma), jnp.inf))]
+        return self[
+            jnp.argmin(jnp.where(self.converged, self.criterion(name, gamma=gamma), jnp.inf))
+        ]
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
@@ -129,7 +144,9 @@ class Fit(Diagnosed):
         terms = terms.reshape(len(self), len(names) + 1, -1)
         for j in np.flatnonzero(np.append(True, np.asarray(self.support).any(axis=0))):
             for k, column in enumerate(self._columns):
-                name = (names[j - 1] if j else "intercept") + (f"[{column}]" if self._is_multiclass else "")
+                name = (names[j - 1] if j else "intercept") + (
+                    f"[{column}]" if self._is_multiclass else ""
+                )
                 table[f"coef_{name}" if name in table else name] = terms[:, j, k]
         return make_frame(table, backend)
 
@@ -147,7 +164,9 @@ class Fit(Diagnosed):
             shift = as_array(fit._origin).reshape(-1, p)[0]
         design = matrices.as_design(matrix, dtype, shift)
         matrices.require_finite(design, names)
-        return linear_predictor(fit, design, shift, read_offset(Checks(), offset, (n, *shape[1:]), dtype))
+        return linear_predictor(
+            fit, design, shift, read_offset(Checks(), offset, (n, *shape[1:]), dtype)
+        )
 
     @property
     def _model_name(self) -> str:
@@ -202,7 +221,9 @@ class Fit(Diagnosed):
 
 
 @compiled
-def linear_predictor(fit: Fit, design: Dense | Sparse, origin: Array, offset: Array | None) -> Array:
+def linear_predictor(
+    fit: Fit, design: Dense | Sparse, origin: Array, offset: Array | None
+) -> Array:
     """η of shape (…, rows[, classes]), for a design that is X − origin."""
     batch, p = fit.lam.shape, len(origin)
     coef = fit.coef.reshape(fit.lam.size, p, -1)

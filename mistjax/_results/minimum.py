@@ -20,8 +20,13 @@ class Minimum(Diagnosed):
 
     def _summary(self) -> Summary:
         if np.ndim(self.lam):
-            return Summary(f"Minimum: {np.size(self.lam)} values of lam; {count_statuses(np.asarray(self.status))}")
+            return Summary(
+                f"Minimum: {np.size(self.lam)} values of lam; {count_statuses(np.asarray(self.status))}"
+            )
         leaves = jax.tree.leaves_with_path(self.params)
-        rows = [(jax.tree_util.keystr(path) or "params", np.count_nonzero(x), np.size(x)) for path, x in leaves]
+        rows = [
+            (jax.tree_util.keystr(path) or "params", np.count_nonzero(x), np.size(x))
+            for path, x in leaves
+        ]
         title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {status_name(self.status)}, kkt={self.kkt:.1e}"
         return Summary(title, ("leaf", "nonzero", "size"), rows)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._families.base import Likelihood
 from mistjax._jax.compiling import compiled
 from mistjax._jax.numerics import epsilon
 from mistjax._jax.pytree import select
-from mistjax._families.base import Likelihood
 from mistjax._solvers.problem import value_and_gradient
 
 _MOST_STEPS = 60
@@ -55,7 +55,9 @@ def fit_added_columns(
         loss, gradient = evaluate(state.coef + move)
         inverse = _bfgs(state.inverse, move, gradient - state.gradient)
         gain = (gradient * (inverse * gradient).sum(axis=1)).sum(axis=0)
-        moved = _State(state.coef + move, loss, gradient, inverse, jnp.minimum(2 * state.stride, 1), gain)
+        moved = _State(
+            state.coef + move, loss, gradient, inverse, jnp.minimum(2 * state.stride, 1), gain
+        )
         return select(loss <= state.loss, moved, state._replace(stride=state.stride / 4))
 
     def goes_on(loop: tuple[int, _State]) -> Array:
@@ -66,7 +68,14 @@ def fit_added_columns(
     # The first step only evaluates the start, so that the likelihood is compiled once.
     start = jnp.broadcast_to(jnp.append(coef, 0)[:, None], (n_terms + 1, n_candidates))
     ones = jnp.ones(n_candidates, coef.dtype)
-    first = _State(start, ones * jnp.finfo(coef.dtype).max, jnp.zeros_like(start), inverse, ones, ones * jnp.inf)
+    first = _State(
+        start,
+        ones * jnp.finfo(coef.dtype).max,
+        jnp.zeros_like(start),
+        inverse,
+        ones,
+        ones * jnp.inf,
+    )
     _, last = lax.while_loop(goes_on, lambda loop: (loop[0] + 1, step(loop[1])), (0, first))
     return last.loss, last.coef
 

@@ -76,33 +76,51 @@ def cross_validate(
     (True, (35,))
     """
     inputs, source = read_inputs(X, y, **options)
-    inputs, request = _requests.many_lams(inputs, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    inputs, request = _requests.many_lams(
+        inputs, lams, n_lams, lam_min_ratio, batch_size, max_features
+    )
     inputs, request = _requests.on_device(inputs), resampling.with_fixed_lams(inputs, request)
-    split = _as_weights(inputs, *resampling.read_folds(folds, resampling.strata_of(inputs, source), seed))
+    split = _as_weights(
+        inputs, *resampling.read_folds(folds, resampling.strata_of(inputs, source), seed)
+    )
     scorer = Scorer.read(score, inputs, source.y, split.rows.shape[1])
     candidates, settings = _candidates(inputs, search or {})
     can_train = _can_train(inputs, source, split)
 
     curves, paths = [], []
     n_fits = len(candidates) * (len(can_train) + 1)
-    with progress_bar(n_fits * request.lams.size, "λ", progress and is_eager((inputs, request))) as bar:
+    with progress_bar(
+        n_fits * request.lams.size, "λ", progress and is_eager((inputs, request))
+    ) as bar:
         for candidate in candidates:
             path = _requests.fit_from(candidate, source, request, init, bar)
 
-            def fit_and_score(fold: Fold, trainable: Array, candidate: Inputs = candidate) -> tuple[Array, ...]:
+            def fit_and_score(
+                fold: Fold, trainable: Array, candidate: Inputs = candidate
+            ) -> tuple[Array, ...]:
                 # A fold that cannot be trained is fitted on all rows, and then left out.
                 weights = namespace(fold.train).where(trainable, fold.train, candidate.weights)
-                fitted = _requests.fit_from(candidate._replace(weights=weights), _UNNAMED, request, init, bar)
+                fitted = _requests.fit_from(
+                    candidate._replace(weights=weights), _UNNAMED, request, init, bar
+                )
                 scores, weight = score_fold(scorer, candidate, fitted, fold)
                 return scores, jnp.where(trainable, weight, 0), fitted.status
 
-            per_fold = resampling.map_fits(fit_and_score, (split, can_train), (candidate, request), bar)
+            per_fold = resampling.map_fits(
+                fit_and_score, (split, can_train), (candidate, request), bar
+            )
             curves.append((*per_fold, path.status))
             paths.append(path)
 
     scores, weights, statuses, own_statuses = map(jnp.stack, zip(*curves, strict=True))
-    mean, se, best, at_min, at_1se = _choose(scorer.sign * scores, weights, statuses, own_statuses, paths[0].lam)
-    path = paths[int(best)] if is_concrete(best) else jax.tree.map(lambda *x: jnp.stack(x)[best], *paths)
+    mean, se, best, at_min, at_1se = _choose(
+        scorer.sign * scores, weights, statuses, own_statuses, paths[0].lam
+    )
+    path = (
+        paths[int(best)]
+        if is_concrete(best)
+        else jax.tree.map(lambda *x: jnp.stack(x)[best], *paths)
+    )
     _report(path, mean, weights[best], statuses[best], can_train)
     return CrossValidation(
         mean=scorer.sign * mean[best],
@@ -143,19 +161,27 @@ def _candidates(inputs: Inputs, search: Mapping[str, Any]) -> tuple[list[Inputs]
         axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
         if not axes[name].size:
             raise ValueError(f"search[{name!r}] has no values.")
-    combinations = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    combinations = [
+        dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+    ]
     candidates = []
     for setting in map(dict, combinations):
         checks, ridge, penalty = Checks(), setting.pop("ridge", inputs.ridge), inputs.penalty
         checks.nonnegative("ridge", ridge)
         if setting:
             penalty = option_readers.read_penalty(checks, penalty._replace(**setting), dtype)
-        candidates.append(inputs._replace(ridge=ridge, penalty=penalty, valid=checks.valid & inputs.valid))
-    return candidates, {name: namespace(axes[name]).stack([c[name] for c in combinations]) for name in axes}
+        candidates.append(
+            inputs._replace(ridge=ridge, penalty=penalty, valid=checks.valid & inputs.valid)
+        )
+    return candidates, {
+        name: namespace(axes[name]).stack([c[name] for c in combinations]) for name in axes
+    }
 
 
 @compiled
-def _choose(scores: Array, weights: Array, statuses: Array, own_statuses: Array, lams: Array) -> tuple[Array, ...]:
+def _choose(
+    scores: Array, weights: Array, statuses: Array, own_statuses: Array, lams: Array
+) -> tuple[Array, ...]:
     """Scores are (settings, folds, λ), and lower is better. Ties go to the largest λ."""
 
     def is_void(status: Array) -> Array:
@@ -166,9 +192,16 @@ def _choose(scores: Array, weights: Array, statuses: Array, own_statuses: Array,
     share = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
     scores = jnp.where(counts, scores, 0)
     mean = (share * scores).sum(axis=1)
-    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / jnp.maximum(counts.sum(axis=1) - 1, 1)
-    is_usable = jnp.isfinite(mean) & ~(counts & is_void(statuses)).any(axis=1) & ~is_void(own_statuses)
-    mean, se = jnp.where(is_usable, mean, jnp.inf), jnp.where(is_usable, jnp.sqrt(variance), jnp.inf)
+    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / jnp.maximum(
+        counts.sum(axis=1) - 1, 1
+    )
+    is_usable = (
+        jnp.isfinite(mean) & ~(counts & is_void(statuses)).any(axis=1) & ~is_void(own_statuses)
+    )
+    mean, se = (
+        jnp.where(is_usable, mean, jnp.inf),
+        jnp.where(is_usable, jnp.sqrt(variance), jnp.inf),
+    )
 
     best = mean.min(axis=1).argmin()
     at_min = jnp.where(mean[best] <= mean[best].min(), lams, -1).argmax()
@@ -185,15 +218,23 @@ def _report(path: Fit, mean: Array, weights: Array, statuses: Array, can_train: 
             f"fold {i} ({'its test' if can_train[i] else 'its training'} rows lack an event, a class or any weight)"
             for i in np.flatnonzero(~is_scored)
         ]
-        problem = f"{len(reasons)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons[:3])}"
+        problem = (
+            f"{len(reasons)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons[:3])}"
+        )
         if not is_scored.any():
             raise ValueError(f"{problem}. Use fewer folds, or another score.")
         warn(f"{problem}. They are left out of the average. Use fewer folds, or another score.")
     if not np.isfinite(mean).any():
-        raise ValueError("No lam can be chosen: each saturates or passes max_features in some fold. Use larger lams.")
+        raise ValueError(
+            "No lam can be chosen: each saturates or passes max_features in some fold. Use larger lams."
+        )
     warn_unless_converged(path)
     is_new = is_scored[:, None] & (status != np.asarray(path.status))
     if (saturated := (is_new & (status == Status.SATURATED)).any(axis=0)).any():
-        warn(f"Some folds saturated at {saturated.sum()} more values of lam, which are never chosen. Add ridge to keep them.")
+        warn(
+            f"Some folds saturated at {saturated.sum()} more values of lam, which are never chosen. Add ridge to keep them."
+        )
     if (short := (is_new & np.isin(status, (Status.MAX_ITER, Status.STALLED))).any(axis=0)).any():
-        warn(f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol.")
+        warn(
+            f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol."
+        )

@@ -6,9 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mistjax import _pipeline
 from mistjax._inputs.checks import as_count, one_per_row
@@ -16,7 +14,6 @@ from mistjax._inputs.read import Inputs, Source
 from mistjax._jax.host import is_concrete, is_eager
 from mistjax._labels import encode_labels
 from mistjax._pipeline import Grid, Request
-from mistjax._results.fit import Fit
 
 
 def strata_of(inputs: Inputs, source: Source) -> np.ndarray:
@@ -31,7 +28,11 @@ def strata_of(inputs: Inputs, source: Source) -> np.ndarray:
                 strata = np.argmax(y, axis=1)
             case "binary" | "nonnegative":
                 strata = np.asarray(y > 0, int)
-    return np.where(np.asarray(inputs.weights) > 0, strata, -1) if is_concrete(inputs.weights) else strata
+    return (
+        np.where(np.asarray(inputs.weights) > 0, strata, -1)
+        if is_concrete(inputs.weights)
+        else strata
+    )
 
 
 def deal(random: np.random.Generator, strata: np.ndarray) -> np.ndarray:
@@ -53,7 +54,9 @@ def read_folds(folds: Any, strata: np.ndarray, seed: int) -> tuple[np.ndarray, n
     if not is_concrete(folds):
         raise ValueError("folds must not be traced: the number of folds is a shape.")
     if isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple):
-        counts = np.array([[np.bincount(np.arange(n)[rows], minlength=n) for rows in pair] for pair in folds])
+        counts = np.array(
+            [[np.bincount(np.arange(n)[rows], minlength=n) for rows in pair] for pair in folds]
+        )
         return counts[:, 0], counts[:, 1] > 0
     labels, codes = encode_labels("folds", one_per_row("folds", np.asarray(folds), n))
     if len(labels) < 2:

@@ -67,7 +67,9 @@ def sis(
 
     It is `isis` with a single round, and takes the same arguments.
     """
-    return isis(X, y, family=family, penalty=penalty, max_features=max_features, max_rounds=1, **options)
+    return isis(
+        X, y, family=family, penalty=penalty, max_features=max_features, max_rounds=1, **options
+    )
 
 
 def isis(
@@ -115,12 +117,21 @@ def isis(
         X, y, family=family, penalty=penalty, ridge=ridge, sample_weight=sample_weight, offset=offset,
         solver=solver, tol=tol, max_iter=max_iter,
     )  # fmt: skip
-    if inputs.is_multiclass or not isinstance(inputs.design, Dense) or inputs.ridge.ndim or not is_eager(inputs):
-        raise ValueError("Screening needs a dense X, one linear predictor and a scalar ridge, outside jit.")
+    if (
+        inputs.is_multiclass
+        or not isinstance(inputs.design, Dense)
+        or inputs.ridge.ndim
+        or not is_eager(inputs)
+    ):
+        raise ValueError(
+            "Screening needs a dense X, one linear predictor and a scalar ridge, outside jit."
+        )
     require_finite(inputs.design, source.feature_names)
     n, p = int(np.count_nonzero(inputs.weights)), len(inputs.origin)
     if max_features is None:
-        max_features = max(1, int(n / (_DIVISORS.get(inputs.family._response, 1) * math.log(max(n, 2)))))
+        max_features = max(
+            1, int(n / (_DIVISORS.get(inputs.family._response, 1) * math.log(max(n, 2))))
+        )
     size = min(as_count("max_features", max_features), p)
     if size >= n:
         raise ValueError(f"max_features must be less than the {n} rows, so that an MLE exists.")
@@ -140,7 +151,9 @@ def isis(
             break
         seen.append(selected.tolist())
     warn_unless_converged(fit)
-    return Screening(*jax.device_put((selected, screened)), fit, jnp.asarray(marginal_gain), n_rounds)
+    return Screening(
+        *jax.device_put((selected, screened)), fit, jnp.asarray(marginal_gain), n_rounds
+    )
 
 
 class _Screen:
@@ -167,10 +180,15 @@ class _Screen:
         inputs, unused = self.inputs, (0, self.size - len(screened))
         values = np.pad(np.asarray(inputs.design.values)[:, screened], ((0, 0), unused))
         origin = np.pad(np.asarray(inputs.origin)[screened], unused)
-        small, request = _requests.many_lams(inputs._replace(design=Dense(values), origin=origin), None, _N_LAMS, 0.01)  # type: ignore[arg-type]
+        small, request = _requests.many_lams(
+            inputs._replace(design=Dense(values), origin=origin), None, _N_LAMS, 0.01
+        )  # type: ignore[arg-type]
 
         _, coef, _ = self._fit_base(screened)
-        center, factor = (np.pad(np.asarray(x)[screened], unused) for x in (self.design.center, self.design.factor))
+        center, factor = (
+            np.pad(np.asarray(x)[screened], unused)
+            for x in (self.design.center, self.design.factor)
+        )
         slopes = coef[1:] * factor
         level = coef[0] - center @ slopes + (0 if inputs.y_origin is None else inputs.y_origin)
         mle = Coefficients(slopes[None, :, None], np.reshape(level, (1, 1)), origin[None])  # type: ignore[arg-type]
@@ -186,7 +204,11 @@ class _Screen:
             return wide
 
         origin = None if fit._origin is None else widen(fit._origin)
-        return jax.device_put(fit._replace(coef=widen(fit.coef), _origin=origin, feature_names=self.source.feature_names))
+        return jax.device_put(
+            fit._replace(
+                coef=widen(fit.coef), _origin=origin, feature_names=self.source.feature_names
+            )
+        )
 
     def _fit_base(self, features: np.ndarray) -> tuple[Array, np.ndarray, float]:
         intercept = self.p if self.inputs.fit_intercept else -1
@@ -196,8 +218,12 @@ class _Screen:
         return base, coef[:-1, 0], loss[0]
 
     def _add(self, base: Array, coef: np.ndarray, features: np.ndarray) -> tuple[Array, Array]:
-        offset = np.zeros((self.n, 1), coef.dtype) if self.inputs.offset is None else self.inputs.offset
-        return fit_added_columns(self.likelihood, offset, base, coef, self._columns(features, self.chunk))  # type: ignore[arg-type]
+        offset = (
+            np.zeros((self.n, 1), coef.dtype) if self.inputs.offset is None else self.inputs.offset
+        )
+        return fit_added_columns(
+            self.likelihood, offset, base, coef, self._columns(features, self.chunk)
+        )  # type: ignore[arg-type]
 
     def _columns(self, features: np.ndarray, size: int) -> Array:
         return _gather(self.design, np.pad(features, (0, size - len(features)), constant_values=-1))
@@ -208,7 +234,9 @@ def _standardize(inputs: Inputs) -> tuple[Standardized, Likelihood, Array]:
     likelihood = inputs.family._bind(inputs.response, inputs.weights)
     design, _, is_constant = Standardized.of(inputs.design, likelihood.weights, True)
     factor = jnp.where(jnp.append(is_constant, False), 0, design.factor)
-    intercept = likelihood.null_intercept() - (0 if inputs.offset is None else likelihood.weights @ inputs.offset)
+    intercept = likelihood.null_intercept() - (
+        0 if inputs.offset is None else likelihood.weights @ inputs.offset
+    )
     return design._replace(factor=factor), likelihood, intercept * inputs.fit_intercept
 
 

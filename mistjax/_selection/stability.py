@@ -59,14 +59,21 @@ class Stability(Summarized):
         """A "pandas" or "polars" frame with a row for each feature."""
         scores = np.asarray(self.scores)
         names = list(name_features(self.feature_names, len(scores)))
-        return make_frame({"feature": names, "score": scores, "selected": scores >= self.threshold}, backend)
+        return make_frame(
+            {"feature": names, "score": scores, "selected": scores >= self.threshold}, backend
+        )
 
     def _summary(self) -> Summary:
         scores = np.asarray(self.scores)
         names = name_features(self.feature_names, len(scores))
         rows = [(names[j], scores[j]) for j in np.argsort(-scores, kind="stable")[:MOST_ROWS]]
         title = f"Stability: {len(self.selected)} of {len(names)} features reach {self.threshold:g}"
-        return Summary(title, ("feature", "score"), rows, f"expected false positives ≤ {self.false_positive_bound:.2g}")
+        return Summary(
+            title,
+            ("feature", "score"),
+            rows,
+            f"expected false positives ≤ {self.false_positive_bound:.2g}",
+        )
 
 
 def stability_selection(
@@ -109,25 +116,39 @@ def stability_selection(
     inputs, request = _requests.on_device(inputs), resampling.with_fixed_lams(inputs, request)
 
     random, strata = np.random.default_rng(seed), resampling.strata_of(inputs, source)
-    turns = [resampling.deal(random, strata) for _ in range((as_count("n_subsamples", n_subsamples, 2) + 1) // 2)]
+    turns = [
+        resampling.deal(random, strata)
+        for _ in range((as_count("n_subsamples", n_subsamples, 2) + 1) // 2)
+    ]
     halves = np.array([turn % 2 == side for turn in turns for side in (0, 1)])[:n_subsamples]
     weights = inputs.weights[None] * halves.astype(inputs.weights.dtype)
     if is_concrete((weights, source.y)):
         observed = source.y.event if inputs.family._response == "survival" else source.y
         if not all(is_informative(inputs.family, observed, half)[0] for half in weights):
-            raise ValueError("y has a class or an event that is too rare to be in both halves of the data.")
+            raise ValueError(
+                "y has a class or an event that is too rare to be in both halves of the data."
+            )
 
-    with progress_bar(n_subsamples * request.lams.size, "λ", progress and is_eager((inputs, request))) as bar:
+    with progress_bar(
+        n_subsamples * request.lams.size, "λ", progress and is_eager((inputs, request))
+    ) as bar:
 
         def select(weights: Array) -> tuple[Array, ...]:
             path = _requests.execute(inputs._replace(weights=weights), source, request, bar)
             return path.support, path.status, path.lam
 
         supports, status, all_lams = resampling.map_fits(select, (weights,), (inputs, request), bar)
-    if is_concrete(status) and (short := ~np.isin(status, (Status.CONVERGED, Status.FEATURE_LIMIT))).any():
-        warn(f"{short.any(axis=1).sum()} subsamples saturated or did not converge. Use larger lams, or add ridge.")
+    if (
+        is_concrete(status)
+        and (short := ~np.isin(status, (Status.CONVERGED, Status.FEATURE_LIMIT))).any()
+    ):
+        warn(
+            f"{short.any(axis=1).sum()} subsamples saturated or did not converge. Use larger lams, or add ridge."
+        )
     dtype = inputs.weights.dtype
     frequency = jnp.asarray(supports.mean(axis=0, dtype=dtype))
     frequency = jnp.where((status == Status.INVALID_INPUT.value).any(), jnp.nan, frequency)
     mean_size = jnp.asarray(supports.any(axis=1).sum(axis=1).mean(dtype=dtype))
-    return Stability(jnp.asarray(all_lams[0]), frequency, mean_size, threshold, source.feature_names)
+    return Stability(
+        jnp.asarray(all_lams[0]), frequency, mean_size, threshold, source.feature_names
+    )

@@ -48,7 +48,11 @@ def one_step(X: Any, y: Any, lam: Any, **options: Unpack[Options]) -> Fit:
 
 
 def multistart(
-    X: Any, y: Any, lam: ArrayLike, inits: Sequence[Init] = (None, "mle", "one_step"), **options: Unpack[Options]
+    X: Any,
+    y: Any,
+    lam: ArrayLike,
+    inits: Sequence[Init] = (None, "mle", "one_step"),
+    **options: Unpack[Options],
 ) -> Fit:
     """Fit from several starts in one batch, and return the converged fit of lowest objective.
 
@@ -65,7 +69,9 @@ def multistart(
     inputs, request = _requests.one_lam(inputs, lam)
     starts = []
     for init in inits:
-        inputs, started = _requests.with_init(inputs, source, request, np.zeros(inputs.coef_shape) if init is None else init)
+        inputs, started = _requests.with_init(
+            inputs, source, request, np.zeros(inputs.coef_shape) if init is None else init
+        )
         starts.append(started.starts)
     stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
     batch = Request(jnp.full(len(starts), request.lams), starts=stacked, n_lanes=len(starts))  # type: ignore[arg-type]
@@ -76,7 +82,13 @@ def multistart(
 
 
 def adaptive_lasso(
-    X: Any, y: Any, lam: Any = None, *, gamma: ArrayLike = 1.0, pilot: Any = None, **options: Unpack[Options]
+    X: Any,
+    y: Any,
+    lam: Any = None,
+    *,
+    gamma: ArrayLike = 1.0,
+    pilot: Any = None,
+    **options: Unpack[Options],
 ) -> Fit:
     """The adaptive lasso, or with `ridge` the adaptive elastic net: weights |β̂|^−γ from a pilot.
 
@@ -109,7 +121,9 @@ def adaptive_lasso(
         raise ValueError("pilot must be one fit, not a path.")
     checks.finite("pilot", slopes[0], "feature")
     weights = _adaptive_weights(inputs, slopes[0], gamma)
-    inputs, request = _one_or_many(inputs._replace(penalty_weights=weights, valid=checks.valid & inputs.valid), lam)
+    inputs, request = _one_or_many(
+        inputs._replace(penalty_weights=weights, valid=checks.valid & inputs.valid), lam
+    )
     return _requests.complete(inputs, source, request, None)
 
 

@@ -21,7 +21,9 @@ MATRIX_DTYPE = jnp.float32
 
 
 class Curvature(PyTree):
-    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+    def minimize(
+        self, problem: Problem, lanes: Lanes, surrogate: Surrogate
+    ) -> tuple[Self, Array, Array]:
         """Return itself brought up to date, the surrogate's minimizer, and the steps taken."""
         raise NotImplementedError
 
@@ -33,7 +35,9 @@ class Curvature(PyTree):
 class ExactCurvature(Curvature):
     """Each lane's own Hessian, through products with the design. It stores nothing."""
 
-    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+    def minimize(
+        self, problem: Problem, lanes: Lanes, surrogate: Surrogate
+    ) -> tuple[Self, Array, Array]:
         multiply, diagonal = problem.loss.hessian(surrogate.coef)
         return self, *minimize_surrogate(surrogate.scaled_by(diagonal), multiply)
 
@@ -43,7 +47,9 @@ class FixedCurvature(Curvature):
 
     matrix: Array
 
-    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+    def minimize(
+        self, problem: Problem, lanes: Lanes, surrogate: Surrogate
+    ) -> tuple[Self, Array, Array]:
         surrogate = surrogate.scaled_by(_diagonal(self.matrix, surrogate.coef))
         return self, *minimize_surrogate(surrogate, lambda v: _multiply(self.matrix, v))
 
@@ -58,30 +64,51 @@ class SharedCurvature(Curvature):
     slow: float = static()  # a step that leaves more than this share of the residual gained little
 
     @classmethod
-    def unbuilt(cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...], slow: float) -> Self:
+    def unbuilt(
+        cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...], slow: float
+    ) -> Self:
         """For coefficients of the given shape."""
         matrix = jnp.zeros((shape[0] * shape[1],) * 2, MATRIX_DTYPE)
         return cls(matrix, jnp.ones(shape[2], dtype), jnp.int32(1), sizes, slow)
 
-    def minimize(self, problem: Problem, lanes: Lanes, surrogate: Surrogate) -> tuple[Self, Array, Array]:
+    def minimize(
+        self, problem: Problem, lanes: Lanes, surrogate: Surrogate
+    ) -> tuple[Self, Array, Array]:
         assert isinstance(problem.loss, DataLoss)
         loss = problem.loss
 
         def rebuild() -> tuple[Array, Array]:
             # The middle lane serves all best. The first, which holds up the path, has it in need.
             rank = jnp.cumsum(lanes.running)
-            lane = jnp.argmax(rank > jnp.where(self.staleness > T("need",2), 0, rank[-1] // 2))
+            lane = jnp.argmax(rank > jnp.where(self.staleness > T("need", 2), 0, rank[-1] // 2))
             coef = lax.dynamic_slice_in_dim(lanes.point.coef, lane, 1, axis=-1)
             return _build(loss, coef, self.matrix), self.stretch / self.stretch[lane]
 
-        if T("dbg",0): jax.debug.print("  stale {} live {} kkt {} it {}", self.staleness, 0, jnp.round(jnp.log10(lanes.kkt),1), lanes.n_iter, ordered=True)
+        if T("dbg", 0):
+            jax.debug.print(
+                "  stale {} live {} kkt {} it {}",
+                self.staleness,
+                0,
+                jnp.round(jnp.log10(lanes.kkt), 1),
+                lanes.n_iter,
+                ordered=True,
+            )
         is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
         matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
         surrogate = surrogate.scaled_by(stretch * _diagonal(matrix, surrogate.coef))
-        branches = [functools.partial(_minimize_leading, surrogate, matrix, stretch, size) for size in self.sizes]
-        n_live = loss.design.n_live * loss.design.values.shape[1] if isinstance(loss.design, Tiles) else 0
+        branches = [
+            functools.partial(_minimize_leading, surrogate, matrix, stretch, size)
+            for size in self.sizes
+        ]
+        n_live = (
+            loss.design.n_live * loss.design.values.shape[1]
+            if isinstance(loss.design, Tiles)
+            else 0
+        )
         smallest_that_fits = sum((n_live > size for size in self.sizes[:-1]), jnp.int32(0))
-        return self._replace(matrix=matrix, stretch=stretch), *lax.switch(smallest_that_fits, branches)
+        return self._replace(matrix=matrix, stretch=stretch), *lax.switch(
+            smallest_that_fits, branches
+        )
 
     def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
         move = trial.coef - before.point.coef
@@ -91,7 +118,8 @@ class SharedCurvature(Curvature):
         ratio = actual / foretold
         is_informative = jnp.isfinite(ratio) & (ratio > 0)
         stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
-        if T("nostretch",0): stretch = jnp.ones_like(stretch)
+        if T("nostretch", 0):
+            stretch = jnp.ones_like(stretch)
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > self.slow * before.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
@@ -134,9 +162,13 @@ def _diagonal(matrix: Array, coef: Array) -> Array:
     return jnp.diagonal(matrix).reshape(*coef.shape[:2], 1).astype(coef.dtype)
 
 
-def _minimize_leading(surrogate: Surrogate, matrix: Array, stretch: Array, size: int) -> tuple[Array, Array]:
+def _minimize_leading(
+    surrogate: Surrogate, matrix: Array, stretch: Array, size: int
+) -> tuple[Array, Array]:
     """Minimize over the first `size` features, the others being zero."""
     n_features, n_classes, _ = surrogate.coef.shape
     matrix = matrix[: size * n_classes, : size * n_classes]
-    coef, n_steps = minimize_surrogate(surrogate.leading(size), lambda v: stretch * _multiply(matrix, v))
+    coef, n_steps = minimize_surrogate(
+        surrogate.leading(size), lambda v: stretch * _multiply(matrix, v)
+    )
     return jnp.pad(coef, ((0, n_features - size), (0, 0), (0, 0))), n_steps

@@ -41,7 +41,7 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     loss, point = problem.loss, lanes.point
     is_exact = not isinstance(loss, DataLoss) or loss.is_quadratic
     # An inexact surrogate is not worth solving much further than it is right.
-    goal = jnp.maximum((1e-5 if is_exact else T("force",0.03)) * lanes.kkt, 0.9 * problem.tol)
+    goal = jnp.maximum((1e-5 if is_exact else T("force", 0.03)) * lanes.kkt, 0.9 * problem.tol)
     budget = jnp.minimum(problem.max_iter - lanes.n_iter, _MOST_INNER_STEPS)
     surrogate = Surrogate(
         problem.regularizer,

@@ -101,7 +101,9 @@ def code(status: Status) -> Array:
 
 def _conclude(problem: Problem, lanes: Lanes) -> Lanes:
     status = lanes.status
-    status = jnp.where(lanes.running & (lanes.n_iter >= problem.max_iter), code(Status.MAX_ITER), status)
+    status = jnp.where(
+        lanes.running & (lanes.n_iter >= problem.max_iter), code(Status.MAX_ITER), status
+    )
     is_final = (status == code(Status.SATURATED)) | (status == code(Status.INVALID_INPUT))
     is_solved = (lanes.kkt <= problem.tol) & ~is_final
     return lanes._replace(status=jnp.where(is_solved, code(Status.CONVERGED), status))
@@ -129,7 +131,9 @@ def _runs_away(
         far = lanes.point.coef + distance * heading
         far_eta = eta + distance * change + (0 if loss.offset is None else loss.offset)
         regularizer = problem.regularizer
-        penalty, trespass = reduce_lanes([regularizer.terms(far, lanes.lam), jnp.abs(regularizer.clip(far) - far)])
+        penalty, trespass = reduce_lanes(
+            [regularizer.terms(far, lanes.lam), jnp.abs(regularizer.clip(far) - far)]
+        )
         is_lower = loss.likelihood(far_eta) + penalty < lanes.objective
         return suspect & is_lower & (trespass == 0) & (reach > 0.01)
 

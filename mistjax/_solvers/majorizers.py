@@ -77,7 +77,9 @@ class IteratedThresholding(Majorizer):
                 lambda: evaluate(b.coef + self.relaxation * (updated.coef - b.coef)),
                 lambda: updated,
             )
-            live &= (inner.measure(updated, lam)[1] > problem.tol / 2) & (n_steps + 1 < self.max_steps)
+            live &= (inner.measure(updated, lam)[1] > problem.tol / 2) & (
+                n_steps + 1 < self.max_steps
+            )
             return relaxed, result, stride, live, n_steps + 1
 
         first = (evaluate(alpha.coef), alpha.coef, stride, live, jnp.int32(0))
@@ -116,7 +118,11 @@ class Separable(Majorizer):
             move = regularizer.threshold(coef - step * gradient, step, tau, lam) - coef
             coef = coef + jnp.clip(move, -1 / reach, 1 / reach)
             # The next correction would be of the order of the square of this one.
-            return coef, live & (jnp.abs(move).max(axis=(0, 1)) * reach > epsilon(coef) ** 0.5), n_steps + 1
+            return (
+                coef,
+                live & (jnp.abs(move).max(axis=(0, 1)) * reach > epsilon(coef) ** 0.5),
+                n_steps + 1,
+            )
 
         first = (alpha.coef, live, jnp.int32(0))
         coef, _, _ = lax.while_loop(lambda s: batch_any(s[1]) & (s[2] < 50), newton, first)
@@ -168,7 +174,13 @@ def _backtrack(
         excess = jnp.where(allowed > 8 * noise, trial.loss - alpha.loss - linear, secant / 2)
         fails = pending & ~((excess <= allowed) & jnp.isfinite(trial.loss + secant))
         slack = jnp.where(pending, (excess < allowed / 4) & (squared > 0), slack)
-        return select(pending, trial, point), jnp.where(fails, step / 2, step), slack, fails, n_tries + 1
+        return (
+            select(pending, trial, point),
+            jnp.where(fails, step / 2, step),
+            slack,
+            fails,
+            n_tries + 1,
+        )
 
     first = (alpha, stride.length, jnp.zeros_like(live), live, jnp.int32(0))
     point, step, slack, _, n_tries = lax.while_loop(

@@ -59,7 +59,9 @@ class MIST(PyTree):
     """
 
     acceleration: Literal["squarem"] | None = static(default=None)
-    majorizer: Literal["quadratic", "lla", "separable"] | Callable[..., Any] = static(default="quadratic")
+    majorizer: Literal["quadratic", "lla", "separable"] | Callable[..., Any] = static(
+        default="quadratic"
+    )
     step: ArrayLike | None = None
     relaxation: ArrayLike = 1.0
     inner_max_iter: ArrayLike = 10_000
@@ -109,7 +111,9 @@ class PaperIteration(Method):
     paper_rule: bool = static()
     history: int = static()
 
-    def prepare(self, problem: Problem, start: Point, n_lanes: int) -> tuple[Problem, Point, Method]:
+    def prepare(
+        self, problem: Problem, start: Point, n_lanes: int
+    ) -> tuple[Problem, Point, Method]:
         bound = problem.loss.curvature_bound()
         adds_curvature = getattr(self.majorizer, "h", None) is not None
         if self.step is not None or bound is None or adds_curvature:
@@ -120,7 +124,9 @@ class PaperIteration(Method):
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         lanes = self._record(self._resume(certify(problem, lanes), lanes, problem))
         ones, coef = jnp.ones_like(lanes.lam), lanes.point.coef
-        stride = Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones, None)
+        stride = (
+            Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones, None)
+        )
         last = lax.while_loop(
             lambda state: batch_any(state.lanes.running) & (state.clock < _ROUND),
             lambda state: self._update(problem, state),
@@ -140,10 +146,14 @@ class PaperIteration(Method):
 
         looks_out = (clock + 1) % _LOOKOUT == 0
         heading = trial.coef - jnp.where(looks_out, landmark, lanes.point.coef)
-        after, accepted = take_step(problem, lanes, trial, work=1, patience=_PATIENCE, heading=heading)
+        after, accepted = take_step(
+            problem, lanes, trial, work=1, patience=_PATIENCE, heading=heading
+        )
         if self.accelerated:
             squarem = squarem.record(lanes.point.coef, met_bound & leaps, ~accepted)
-            stride = stride._replace(length=jnp.where(leaps & ~accepted, state.stride.length, stride.length))
+            stride = stride._replace(
+                length=jnp.where(leaps & ~accepted, state.stride.length, stride.length)
+            )
         if self.paper_rule:
             after = self._apply_paper_rule(problem, lanes, after, accepted)
         landmark = jnp.where(looks_out, after.point.coef, landmark)
@@ -157,13 +167,17 @@ class PaperIteration(Method):
         goes_on &= (after.n_iter < problem.max_iter) & (after.idle < _PATIENCE)
         return after._replace(status=jnp.where(goes_on, RUNNING, after.status))
 
-    def _apply_paper_rule(self, problem: Problem, before: Lanes, after: Lanes, moved: Array) -> Lanes:
+    def _apply_paper_rule(
+        self, problem: Problem, before: Lanes, after: Lanes, moved: Array
+    ) -> Lanes:
         move = problem.regularizer.in_penalty_units(after.point.coef - before.point.coef)
         is_flat = jnp.abs(after.objective - before.objective) < _PAPER_TOL
         is_still = jnp.sqrt((move**2).sum(axis=(0, 1))) < _PAPER_TOL
         stops = moved & (is_still | (is_flat & (after.n_iter > _PAPER_PATIENCE)))
         stopped = jnp.where(after.running, code(Status.STALLED), after.status)
-        return after._replace(status=jnp.where(stops, stopped, self._resume(after, before, problem).status))
+        return after._replace(
+            status=jnp.where(stops, stopped, self._resume(after, before, problem).status)
+        )
 
     def _record(self, lanes: Lanes) -> Lanes:
         if lanes.history is None:

@@ -12,7 +12,9 @@ def largest_gradient(regularizer: Regularizer, null: Point, magnitude: Array) ->
     """The divisor of the residual. Where the gradient is all rounding error, `magnitude` is."""
     size = jnp.abs(lax.stop_gradient(null.gradient))
     largest = jnp.where(regularizer.penalized, size, 0).max()
-    unfitted = regularizer.null().residual(null.coef, null.gradient, jnp.zeros_like(null.loss)).max()
+    unfitted = (
+        regularizer.null().residual(null.coef, null.gradient, jnp.zeros_like(null.loss)).max()
+    )
     is_real = largest > jnp.maximum(8 * epsilon(size) * magnitude, 10 * unfitted)
     scale = jnp.where(is_real, largest, jnp.maximum(magnitude, largest))
     return lax.stop_gradient(jnp.where(scale > 0, scale, 1))

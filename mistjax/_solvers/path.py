@@ -51,7 +51,13 @@ class Window(PyTree):
 
     @classmethod
     def open(
-        cls, problem: Problem, course: Course, method: Method, null: Point, verdict: Array, n_lanes: int
+        cls,
+        problem: Problem,
+        course: Course,
+        method: Method,
+        null: Point,
+        verdict: Array,
+        n_lanes: int,
     ) -> "Window":
         first = jnp.int32(0)
         point = jax.tree.map(lambda x: jnp.repeat(x, n_lanes, axis=-1), null)
@@ -75,7 +81,11 @@ class Window(PyTree):
 
     def finish(self, problem: Problem, course: Course) -> Solution:
         n_lams = len(course.lams)
-        if len(self.lanes.lam) == n_lams and self.passed is None and (n_lams == 1 or course.starts is not None):
+        if (
+            len(self.lanes.lam) == n_lams
+            and self.passed is None
+            and (n_lams == 1 or course.starts is not None)
+        ):
             # One window holds the whole path and no lane can end another, so nothing slides.
             state = (self.method, self.lanes)
             _, (_, lanes) = lax.while_loop(
@@ -85,7 +95,9 @@ class Window(PyTree):
             )
             return Solution.of(lanes)
         window = lax.while_loop(
-            lambda window: window.first < n_lams, lambda window: window.advance(problem, course), self
+            lambda window: window.first < n_lams,
+            lambda window: window.advance(problem, course),
+            self,
         )
         return window.result(course)
 

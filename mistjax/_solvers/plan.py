@@ -1,10 +1,7 @@
 """The default solver's choice of method, made from shapes alone."""
 
-import jax.numpy as jnp
-
 from mistjax._designs.sparse import Sparse
 from mistjax._designs.standardized import Standardized
-from mistjax._designs.tiles import Tiles
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.curvature import MATRIX_DTYPE, ExactCurvature, FixedCurvature, SharedCurvature
 from mistjax._solvers.descent import AllFeatures
@@ -29,38 +26,56 @@ class Plan(PyTree):
         assert isinstance(loss.design, Standardized)
         n, p = loss.design.shape
         if isinstance(loss.design.raw, Sparse):
-            return cls("implicit", p, 1) if p <= 256 else cls("subset", _round_up(min(p // 2, n), 8), 8)
+            return (
+                cls("implicit", p, 1)
+                if p <= 256
+                else cls("subset", _round_up(min(p // 2, n), 8), 8)
+            )
         order, most = p * n_classes, _LARGEST_MATRIX // n_classes
         # A matrix on every feature pays when it is small, or when many λ share its cost.
         is_cheap = order <= 128 or n * order**2 <= _CHEAP_MATRIX or order <= 12 * n_lams
         if is_cheap and p <= min(most, max(2 * n, 64)) and loss.likelihood.is_rowwise:
             return cls("gram" if loss.is_quadratic else "all", p, 1)
         # A lasso solution has at most n nonzeros; the rest is room for neighbours and newcomers.
-        capacity = min(p, most, max(64, int(T("cap",1.25) * n)))
+        capacity = min(p, most, max(64, int(T("cap", 1.25) * n)))
         if n * p > 2**22:
             capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
         width = max(8, (32 if capacity <= 384 else 64) // n_classes)
-        return cls("subset", _round_up(capacity, width), width) if most >= 16 else cls("implicit", p, 1)
+        return (
+            cls("subset", _round_up(capacity, width), width)
+            if most >= 16
+            else cls("implicit", p, 1)
+        )
 
-    def prepare(self, problem: Problem, start: Point, n_lanes: int) -> tuple[Problem, Point, Method]:
+    def prepare(
+        self, problem: Problem, start: Point, n_lanes: int
+    ) -> tuple[Problem, Point, Method]:
         loss = problem.loss
         assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
         if self.kind == "implicit":
             return problem, start, AllFeatures(ExactCurvature())
         if self.kind == "subset":
-            return problem, start, WorkingSet(self._sizes(), self.width, T("slow",0.2))
+            return problem, start, WorkingSet(self._sizes(), self.width, T("slow", 0.2))
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
             gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
             method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE)))
             return problem._replace(loss=QuadraticLoss(gram, start)), start, method
         shape = (self.capacity, 1, n_lanes)
-        return problem, start, AllFeatures(SharedCurvature.unbuilt(shape, start.coef.dtype, shape[:1], T("slow",0.2)))
+        return (
+            problem,
+            start,
+            AllFeatures(
+                SharedCurvature.unbuilt(shape, start.coef.dtype, shape[:1], T("slow", 0.2))
+            ),
+        )
 
     def _sizes(self) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
-        shares = [float(x) for x in T("shares","0.2,0.4,0.7,1").split(",")]
-        return tuple(sorted({_round_up(int(share * self.capacity), self.width) for share in shares}))
+        shares = [float(x) for x in T("shares", "0.2,0.4,0.7,1").split(",")]
+        return tuple(
+            sorted({_round_up(int(share * self.capacity), self.width) for share in shares})
+        )
 
 
 def _round_up(size: int, multiple: int) -> int:

@@ -34,7 +34,9 @@ class Surrogate(PyTree):
         metric = jnp.maximum(metric, 1e-9 * largest + tiny(metric) ** 0.5)
         if not self.regularizer.penalty._linear:
             # Equal steps would keep duplicate columns equal: a saddle of a concave penalty.
-            metric *= 1 + (jnp.arange(len(metric), dtype=metric.dtype) * 0.0618 % 0.1)[:, None, None]
+            metric *= (
+                1 + (jnp.arange(len(metric), dtype=metric.dtype) * 0.0618 % 0.1)[:, None, None]
+            )
         target = jnp.maximum(self.target, 4 * epsilon(metric) * resolution)
         return self._replace(metric=self.regularizer.pool(metric), target=target)
 

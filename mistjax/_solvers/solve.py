@@ -53,7 +53,9 @@ def room_beside(problem: Problem, plan: Plan) -> int:
     """How many working sets may be gathered at once from one shared design."""
     design = _design(problem)
     n, p = design.shape
-    needed = min(n * plan.capacity, design.raw.n_stored) + min(plan.capacity, 2048) ** 2 + 32 * (n + p)
+    needed = (
+        min(n * plan.capacity, design.raw.n_stored) + min(plan.capacity, 2048) ** 2 + 32 * (n + p)
+    )
     if jax.default_backend() != "cpu":
         return max(2 * design.raw.n_stored, 2**27) // needed
     # A CPU gains from a batch only while all of it stays in cache.

@@ -28,5 +28,7 @@ class Squarem(PyTree):
         return self.older + 2 * length * r + length**2 * v, length == self.bound
 
     def record(self, coef: Array, met_bound: Array, was_refused: Array) -> "Squarem":
-        bound = jnp.where(met_bound, jnp.where(was_refused, self.bound / 4, self.bound * 4), self.bound)
+        bound = jnp.where(
+            met_bound, jnp.where(was_refused, self.bound / 4, self.bound * 4), self.bound
+        )
         return Squarem(self.old, coef, jnp.clip(bound, 4, 1e6))

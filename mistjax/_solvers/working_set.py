@@ -60,7 +60,14 @@ class WorkingSet(Method):
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         capacity = self.sizes[-1]
         subset, count = self._choose(problem, lanes)
-        if T("dbg",0): jax.debug.print("round count {} run {} nnz {}", count, lanes.running.sum(), (lanes.point.coef!=0).sum((0,1)), ordered=True)
+        if T("dbg", 0):
+            jax.debug.print(
+                "round count {} run {} nnz {}",
+                count,
+                lanes.running.sum(),
+                (lanes.point.coef != 0).sum((0, 1)),
+                ordered=True,
+            )
         branches = [lambda: lanes, lambda: self._solve(problem, lanes, subset.first(count))]
         if capacity < subset.n_features:
             branches.append(lambda: descend(problem, ExactCurvature(), lanes))
@@ -89,10 +96,10 @@ class WorkingSet(Method):
         subset = Subset.top(score, self.sizes[-1], self.width)
 
         n_in_use = jnp.isinf(score).sum()
-        n_new = jnp.maximum(T("minnew",20), (n_in_use * T("grow",0.35)).astype(n_in_use.dtype))
+        n_new = jnp.maximum(T("minnew", 20), (n_in_use * T("grow", 0.35)).astype(n_in_use.dtype))
         last = subset.features[jnp.minimum(n_in_use + n_new, self.sizes[-1]) - 1]
         # A cutoff, and not a count, so that a group's features enter together.
-        cutoff = jnp.maximum(score.at[last].get(mode="fill", fill_value=0), T("cut",0.9))
+        cutoff = jnp.maximum(score.at[last].get(mode="fill", fill_value=0), T("cut", 0.9))
         count = (score >= cutoff).sum()
         # A full buffer with no room for newcomers would never finish.
         count = jnp.where(n_in_use >= self.sizes[-1], subset.n_features, count)
@@ -101,7 +108,9 @@ class WorkingSet(Method):
     def _solve(self, problem: Problem, lanes: Lanes, subset: Subset) -> Lanes:
         assert isinstance(problem.loss, DataLoss)
         small, point = subset.restrict(problem), lanes.point
-        part = point._replace(coef=subset.gather(point.coef), gradient=subset.gather(point.gradient))
+        part = point._replace(
+            coef=subset.gather(point.coef), gradient=subset.gather(point.gradient)
+        )
         lanes = descend(small, self._curvature(small, part.coef), lanes._replace(point=part))
 
         part = lanes.point

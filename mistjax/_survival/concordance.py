@@ -29,7 +29,9 @@ class Timeline(PyTree):
     def of(cls, y: Surv) -> "Timeline":
         sets, n = RiskSets.of(y), len(y)
         xp = namespace(sets.row)
-        place = xp.argsort(sets.row if sets.sign is None else xp.where(sets.sign > 0, sets.row, sets.row + n))
+        place = xp.argsort(
+            sets.row if sets.sign is None else xp.where(sets.sign > 0, sets.row, sets.row + n)
+        )
         enters = place[:n].astype("int32")
         return cls(
             enters,
@@ -76,7 +78,9 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
     dtype = working_dtype(risk if hasattr(risk, "reshape") else as_floats("risk", risk, float))
     risk = as_floats("risk", risk, dtype)
     if risk.shape[-1:] != (len(y),):
-        raise ValueError(f"risk must have {len(y)} entries on its last axis, not shape {risk.shape}.")
+        raise ValueError(
+            f"risk must have {len(y)} entries on its last axis, not shape {risk.shape}."
+        )
     checks.finite("risk", risk.T)
     weights = read_sample_weight(checks, sample_weight, len(y), dtype)
     agreeing, pairs = count_concordant(Timeline.of(y), risk.reshape(-1, len(y)), weights)

@@ -29,7 +29,9 @@ class SurvivalCurves(Summarized):
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with the columns row, time and survival."""
         row, place = np.indices(self.survival.shape).reshape(2, -1)
-        return make_frame({"row": row, "time": self.times[place], "survival": self.survival.ravel()}, backend)
+        return make_frame(
+            {"row": row, "time": self.times[place], "survival": self.survival.ravel()}, backend
+        )
 
     def _summary(self) -> Summary:
         shown = self.survival[:5]
@@ -57,10 +59,14 @@ class BaselineHazard(Summarized):
     @property
     def cumulative_hazard(self) -> np.ndarray:
         """At X = 0 and offset 0: (times,), or (strata, times). R's `basehaz(centered=FALSE)`."""
-        hazard = np.exp(self._log_hazard - self._origin.astype(float) @ np.asarray(self.fit.coef, float))
+        hazard = np.exp(
+            self._log_hazard - self._origin.astype(float) @ np.asarray(self.fit.coef, float)
+        )
         return hazard[0] if self.strata is None else hazard
 
-    def survival(self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None) -> SurvivalCurves:
+    def survival(
+        self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> SurvivalCurves:
         """The curve exp(−H₀(t) exp η) of each row of X.
 
         Args:
@@ -73,26 +79,38 @@ class BaselineHazard(Summarized):
         times = self.times if times is None else as_floats("times", times, float).reshape(-1)
         Checks().require(~np.isnan(times), "times must not be NaN")
         steps = np.pad(self._log_hazard, ((0, 0), (1, 0)), constant_values=-np.inf)
-        log_hazard = steps[:, np.searchsorted(self.times, times, side="right")][self._rows_of(strata, len(eta))]
+        log_hazard = steps[:, np.searchsorted(self.times, times, side="right")][
+            self._rows_of(strata, len(eta))
+        ]
         with np.errstate(over="ignore"):
             return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
 
     def _rows_of(self, strata: Any, n: int) -> np.ndarray:
         if (strata is None) != (self.strata is None):
-            raise ValueError(f"strata must be given just when the model has strata; it has {self.strata}.")
+            raise ValueError(
+                f"strata must be given just when the model has strata; it has {self.strata}."
+            )
         if self.strata is None:
             return np.zeros(n, int)
-        labels = one_per_row("strata", np.full(n, strata) if np.ndim(strata) == 0 else np.asarray(strata), n).tolist()
+        labels = one_per_row(
+            "strata", np.full(n, strata) if np.ndim(strata) == 0 else np.asarray(strata), n
+        ).tolist()
         place = {label: i for i, label in enumerate(self.strata)}
         if unknown := [label for label in labels if label not in place]:
-            raise ValueError(f"strata has the label {unknown[0]!r}, which is not among {self.strata}.")
+            raise ValueError(
+                f"strata has the label {unknown[0]!r}, which is not among {self.strata}."
+            )
         return np.array([place[label] for label in labels])
 
     def _summary(self) -> Summary:
-        return Summary(f"BaselineHazard: {len(self.times)} event times, {len(self._log_hazard)} stratum(s)")
+        return Summary(
+            f"BaselineHazard: {len(self.times)} event times, {len(self._log_hazard)} stratum(s)"
+        )
 
 
-def baseline_hazard(fit: Fit, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None) -> BaselineHazard:
+def baseline_hazard(
+    fit: Fit, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
+) -> BaselineHazard:
     """Estimate a Cox fit's baseline hazard, treating ties as the fit did, like R's `survfit`.
 
     Args:
@@ -108,16 +126,24 @@ def baseline_hazard(fit: Fit, X: Any, y: Any, *, sample_weight: Any = None, offs
     matrix, _ = matrices.read_matrix(X, fit.feature_names)
     n, p = matrices.size_of(matrix)
     y, weights = read_survival(checks, y, n), read_sample_weight(checks, sample_weight, n, dtype)
-    origin = np.zeros(p, dtype) if isinstance(matrix, Sparse) else np.asarray(matrices.typical_row(matrix, weights, dtype))
+    origin = (
+        np.zeros(p, dtype)
+        if isinstance(matrix, Sparse)
+        else np.asarray(matrices.typical_row(matrix, weights, dtype))
+    )
     sets = RiskSets.of(y)
-    share, log_risk = map(np.asarray, _risks(fit.family, sets, weights, fit._predict_from(X, offset, origin)))
+    share, log_risk = map(
+        np.asarray, _risks(fit.family, sets, weights, fit._predict_from(X, offset, origin))
+    )
 
     counts = share > 0
     rows = np.asarray(sets.row)[counts]
     times, place = np.unique(y.time[rows], return_inverse=True)
     labels, stratum = _strata(y)
     log_steps = np.full((len(labels or [None]), len(times)), -np.inf)
-    np.logaddexp.at(log_steps, (stratum[rows], place), np.log(share[counts].astype(float)) - log_risk[counts])
+    np.logaddexp.at(
+        log_steps, (stratum[rows], place), np.log(share[counts].astype(float)) - log_risk[counts]
+    )
     return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), origin, labels)
 
 

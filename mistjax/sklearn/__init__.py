@@ -3,7 +3,9 @@
 try:
     import sklearn as _  # noqa: F401
 except ImportError as error:
-    raise ImportError("mistjax.sklearn needs scikit-learn: install mistjax with its 'sklearn' extra.") from error
+    raise ImportError(
+        "mistjax.sklearn needs scikit-learn: install mistjax with its 'sklearn' extra."
+    ) from error
 
 from mistjax.sklearn._estimators import (
     MISTClassifier,
@@ -14,4 +16,11 @@ from mistjax.sklearn._estimators import (
     MISTSurvivalCV,
 )
 
-__all__ = ["MISTClassifier", "MISTClassifierCV", "MISTRegressor", "MISTRegressorCV", "MISTSurvival", "MISTSurvivalCV"]
+__all__ = [
+    "MISTClassifier",
+    "MISTClassifierCV",
+    "MISTRegressor",
+    "MISTRegressorCV",
+    "MISTSurvival",
+    "MISTSurvivalCV",
+]

@@ -37,7 +37,9 @@ class Estimator(BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model. The arguments are those of `mj.fit`."""
         if y is None:
-            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
         X = self._read_matrix(X, reset=True)
         y, family = self._read_target(y)
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
@@ -69,8 +71,16 @@ class Estimator(BaseEstimator):
             values, names = read_frame("X", X)
             validate_data(self, X, reset=reset, skip_check_array=True)
             if not (is_finite := np.isfinite(values).all(axis=0)).all():
-                raise ValueError(f"X has NaN, inf or missing values in column {names[is_finite.argmin()]!r}.")
-        return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc", "coo"), dtype=(np.float64, np.float32))
+                raise ValueError(
+                    f"X has NaN, inf or missing values in column {names[is_finite.argmin()]!r}."
+                )
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse=("csr", "csc", "coo"),
+            dtype=(np.float64, np.float32),
+        )
 
     def _predict(self, X: Any, offset: Any, kind: Any) -> np.ndarray:
         X = self._read_matrix(X, reset=False)
@@ -111,11 +121,21 @@ class CrossValidated(Estimator):
     def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
         if self.rule not in ("min", "1se"):
             raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}.")
-        inputs, source = read_inputs(X, y, family=options["family"], sample_weight=options["sample_weight"])
-        splits = zip(*read_folds(self.cv, strata_of(inputs, source), self.random_state), strict=True)
-        folds = [(np.repeat(np.arange(len(train)), train), np.flatnonzero(test)) for train, test in splits]
+        inputs, source = read_inputs(
+            X, y, family=options["family"], sample_weight=options["sample_weight"]
+        )
+        splits = zip(
+            *read_folds(self.cv, strata_of(inputs, source), self.random_state), strict=True
+        )
+        folds = [
+            (np.repeat(np.arange(len(train)), train), np.flatnonzero(test))
+            for train, test in splits
+        ]
         X, y, options = _with_round_size(X, y, options)
-        options |= {name: getattr(self, name) for name in ("n_lams", "lam_min_ratio", "max_features", "search")}
+        options |= {
+            name: getattr(self, name)
+            for name in ("n_lams", "lam_min_ratio", "max_features", "search")
+        }
         cv = cross_validate(X, y, self.lams, folds=folds, score=self.scoring, **options)
         self.cv_result_ = cv = jax.device_get(cv)
         best = cv.best if self.rule == "min" else cv.best_1se
@@ -127,11 +147,22 @@ def _with_round_size(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any,
     """Pad a small data set with rows of weight 0, so that a search's splits share compiled code."""
     n = X.shape[0]
     per_row = (y, options["sample_weight"], options["offset"])
-    has_n_rows = all(values is None or np.asarray(getattr(values, "time", values)).shape[:1] == (n,) for values in per_row)
-    if not isinstance(X, np.ndarray) or X.size > 2**14 or X.shape[1] > 64 or callable(options["family"]) or not has_n_rows:
+    has_n_rows = all(
+        values is None or np.asarray(getattr(values, "time", values)).shape[:1] == (n,)
+        for values in per_row
+    )
+    if (
+        not isinstance(X, np.ndarray)
+        or X.size > 2**14
+        or X.shape[1] > 64
+        or callable(options["family"])
+        or not has_n_rows
+    ):
         return X, y, options
     rows = np.arange(max(256, 1 << (n - 1).bit_length()))
-    weights = np.ones(n) if options["sample_weight"] is None else np.asarray(options["sample_weight"])
+    weights = (
+        np.ones(n) if options["sample_weight"] is None else np.asarray(options["sample_weight"])
+    )
     weights = np.concatenate([weights, np.zeros_like(weights[rows[n:] % n])])
     offset = None if options["offset"] is None else np.asarray(options["offset"])[rows % n]
     return X[rows % n], y[rows % n], options | {"sample_weight": weights, "offset": offset}

@@ -28,12 +28,19 @@ class _Regression(RegressorMixin, Estimator):
         family = self.family or "gaussian"
         if response_kind(family) in ("classes", "survival"):
             raise ValueError(f"family {family!r} needs MISTClassifier or MISTSurvival.")
-        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y")
+        y = check_array(
+            column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y"
+        )
         return y, family
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family in ("poisson", "gamma", "tweedie", "negative_binomial")
+        tags.target_tags.positive_only = self.family in (
+            "poisson",
+            "gamma",
+            "tweedie",
+            "negative_binomial",
+        )
         return tags
 
 
@@ -81,7 +88,9 @@ class _Survival(Estimator):
         eta = self._predict(X, offset, "link")
         return -eta if isinstance(self.result_.family, AFT) else eta
 
-    def predict_survival(self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None) -> SurvivalCurves:
+    def predict_survival(
+        self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> SurvivalCurves:
         """A Cox model's survival curves, as `BaselineHazard.survival` gives them."""
         X = self._read_matrix(X, reset=False)
         if self.baseline_hazard_ is None:
@@ -105,7 +114,9 @@ class _Survival(Estimator):
         super()._finish(X, y, sample_weight, offset)
         self.baseline_hazard_ = None
         if isinstance(self.result_.family, Cox):
-            self.baseline_hazard_ = baseline_hazard(self.result_, X, y, sample_weight=sample_weight, offset=offset)
+            self.baseline_hazard_ = baseline_hazard(
+                self.result_, X, y, sample_weight=sample_weight, offset=offset
+            )
 
 
 class MISTRegressor(_Regression, AtOneLam):

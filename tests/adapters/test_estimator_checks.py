@@ -13,7 +13,13 @@ SHORT = {"lams": [0.1, 0.01], "cv": 2, **TIGHT}
 
 def as_survival(y):
     """The checks know only plain targets, so these become the times of events."""
-    return y if y is None else mj.Surv(np.unique(np.asarray(y), return_inverse=True)[1] + 1.0, np.ones(len(np.asarray(y))))
+    return (
+        y
+        if y is None
+        else mj.Surv(
+            np.unique(np.asarray(y), return_inverse=True)[1] + 1.0, np.ones(len(np.asarray(y)))
+        )
+    )
 
 
 class PlainTarget:
@@ -32,7 +38,11 @@ class SurvivalCV(PlainTarget, estimators.MISTSurvivalCV):
     pass
 
 
-@pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning", "ignore::sklearn.exceptions.SkipTestWarning", "ignore:Can't check dok")
+@pytest.mark.filterwarnings(
+    "ignore::mistjax.ConvergenceWarning",
+    "ignore::sklearn.exceptions.SkipTestWarning",
+    "ignore:Can't check dok",
+)
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -48,4 +58,8 @@ class SurvivalCV(PlainTarget, estimators.MISTSurvivalCV):
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert len(results) > 40
-    assert not {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"}
+    assert not {
+        result["check_name"]: result["exception"]
+        for result in results
+        if result["status"] == "failed"
+    }

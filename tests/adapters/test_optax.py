@@ -32,9 +32,25 @@ def train(optimizer):
     [
         mist(0.05, 0.3, ridge=0.1, mask=MASK),
         mist(0.05, 0.3, ridge=0.1, mask=lambda params: MASK, scale_by="adam"),
-        mist(DECAY, 0.3, ridge=0.1, mask=MASK, scale_by=optax.scale_by_adam(), preconditioner=adam_preconditioner()),
-        mist(0.05, optax.linear_schedule(3.0, 0.3, 500), ridge=0.1, penalty_weights={"w": np.ones(8), "b": 0}),
-        optax.chain(optax.clip_by_global_norm(10.0), optax.sgd(0.05), threshold(0.05, 0.3, ridge=0.1, mask=MASK)),
+        mist(
+            DECAY,
+            0.3,
+            ridge=0.1,
+            mask=MASK,
+            scale_by=optax.scale_by_adam(),
+            preconditioner=adam_preconditioner(),
+        ),
+        mist(
+            0.05,
+            optax.linear_schedule(3.0, 0.3, 500),
+            ridge=0.1,
+            penalty_weights={"w": np.ones(8), "b": 0},
+        ),
+        optax.chain(
+            optax.clip_by_global_norm(10.0),
+            optax.sgd(0.05),
+            threshold(0.05, 0.3, ridge=0.1, mask=MASK),
+        ),
     ],
 )
 def test_reaches_the_solution_of_fit_with_exact_zeros(optimizer):
@@ -45,10 +61,14 @@ def test_reaches_the_solution_of_fit_with_exact_zeros(optimizer):
 
 
 def test_a_concave_penalty_as_a_function_reaches_a_stationary_point():
-    params = train(mist(0.05, 0.3, penalty=lambda r, lam: lam * jnp.log1p(r), mask=MASK, scale_by="adam"))
+    params = train(
+        mist(0.05, 0.3, penalty=lambda r, lam: lam * jnp.log1p(r), mask=MASK, scale_by="adam")
+    )
     w = np.asarray(params["w"])
     gradient, tau = X.T @ (X @ w + float(params["b"]) - Y) / 60, 0.3 / (1 + np.abs(w))
-    assert np.where(w != 0, np.abs(gradient + tau * np.sign(w)), np.abs(gradient) - tau).max() < 1e-6
+    assert (
+        np.where(w != 0, np.abs(gradient + tau * np.sign(w)), np.abs(gradient) - tau).max() < 1e-6
+    )
 
 
 def test_misuse_is_explained():

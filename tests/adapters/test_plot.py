@@ -20,7 +20,9 @@ def _draw_and_close():
 
 def test_path_cross_validation_and_convergence():
     X, y = data()
-    cv = mj.cross_validate(pd.DataFrame(X, columns=["_a$^$", *"bcdefgh"]), y, np.geomspace(2, 0.01, 12), folds=5)
+    cv = mj.cross_validate(
+        pd.DataFrame(X, columns=["_a$^$", *"bcdefgh"]), y, np.geomspace(2, 0.01, 12), folds=5
+    )
     _, given = plt.subplots()
     assert plot.path(cv, n_labels=3, ax=given) is given
     assert [text.get_text() for text in given.get_legend().get_texts()][0] == r"_a\$^\$"

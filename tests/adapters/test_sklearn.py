@@ -15,7 +15,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mistjax as mj
-from mistjax.sklearn import MISTClassifier, MISTRegressor, MISTRegressorCV, MISTSurvival, MISTSurvivalCV
+from mistjax.sklearn import (
+    MISTClassifier,
+    MISTRegressor,
+    MISTRegressorCV,
+    MISTSurvival,
+    MISTSurvivalCV,
+)
 
 
 def test_float64_is_computed_in_float64_without_the_global_setting(float32):
@@ -32,18 +38,26 @@ def test_float64_is_computed_in_float64_without_the_global_setting(float32):
 def test_pipelines_searches_and_feature_selection():
     X, y = data()
     lams = [3.0, 0.1, 1.0]
-    search = GridSearchCV(make_pipeline(StandardScaler(), MISTRegressor()), {"mistregressor__lam": lams}, cv=3)
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), MISTRegressor()), {"mistregressor__lam": lams}, cv=3
+    )
     assert search.fit(X, y).best_params_ == {"mistregressor__lam": 0.1}
     selected = SelectFromModel(MISTRegressor(0.3), threshold=1e-12).fit(X, y).get_support()
     assert selected.tolist() == mj.fit(X, y, 0.3).support.tolist()
     grid = np.geomspace(2, 0.01, 12)
-    close(MISTRegressorCV(lams=grid, cv=5, rule="1se").fit(X, y).coef_, mj.cross_validate(X, y, grid, folds=5).best_1se.coef)
+    close(
+        MISTRegressorCV(lams=grid, cv=5, rule="1se").fit(X, y).coef_,
+        mj.cross_validate(X, y, grid, folds=5).best_1se.coef,
+    )
 
 
 def test_a_classifier_predicts_the_users_labels():
     X, y = data("multinomial")
     frame, labels = pd.DataFrame(X, columns=[*"abcdefgh"]), np.array(["x", "y", "z"])[y]
-    model, expected = MISTClassifier(0.05).fit(frame, labels), mj.fit(X, labels, 0.05, family="multinomial")
+    model, expected = (
+        MISTClassifier(0.05).fit(frame, labels),
+        mj.fit(X, labels, 0.05, family="multinomial"),
+    )
     assert (model.predict(frame) == expected.predict(X, kind="class")).all()
     close(model.predict_proba(frame), expected.predict(X))
     assert model.coef_.shape == (3, 8)

@@ -20,7 +20,10 @@ CASES = {
     "elastic_net": (Y["binomial"], {"family": "binomial", "ridge": 0.6 / 0.8}),
     "gaussian_elastic_net": (Y["gaussian"], {"ridge": 0.6 / 0.8 / Y["gaussian"].std()}),
     "factors": (Y["gaussian"], {"penalty_weights": R["factors"]}),
-    "bounds": (Y["binomial"], {"family": "binomial", "lower": -0.1, "upper": [0.2, *[np.inf] * 6, 0]}),
+    "bounds": (
+        Y["binomial"],
+        {"family": "binomial", "lower": -0.1, "upper": [0.2, *[np.inf] * 6, 0]},
+    ),
     "no_intercept": (Y["gaussian"], {"fit_intercept": False}),
     "multinomial": (Y["multinomial"], {"family": "multinomial"}),
     "grouped": (Y["multinomial"], {"family": mj.Multinomial(grouped=True)}),
@@ -49,4 +52,7 @@ def test_coxph_survfit_and_concordance(ties, case):
     new = {"offset": OFFSET[:3]} if case == "offset" else {"strata": R["strata"][:3]}
     curves = mj.baseline_hazard(fit, X, y, **data).survival(X[:3], expected["times"], **new)
     close(curves.survival, expected["survival"])
-    close(mj.concordance(y, fit.predict(X, offset=data["offset"]), sample_weight=W), expected["concordance"])
+    close(
+        mj.concordance(y, fit.predict(X, offset=data["offset"]), sample_weight=W),
+        expected["concordance"],
+    )

@@ -20,12 +20,20 @@ def test_aft_approaches_the_exact_gehan_linear_program():
     i, j = np.nonzero(np.outer(y.event, np.ones(40)))
     differences, gaps = X[j] - X[i], np.log(y.time[j] / y.time[i])
     costs = np.append(np.full(8, 0.03), np.full(len(i), 1 / 40**2))
-    exact = linprog(costs, scipy.sparse.hstack([-differences, differences, -scipy.sparse.eye(len(i))]), -gaps)
+    exact = linprog(
+        costs, scipy.sparse.hstack([-differences, differences, -scipy.sparse.eye(len(i))]), -gaps
+    )
 
     excess = []
     for bandwidth in (0.1, 0.01, 0.001):
-        coef = np.asarray(mj.fit(X, response(y), 0.03, family=mj.AFT(bandwidth), standardize=False).coef)
-        excess.append(np.maximum(gaps - differences @ coef, 0).sum() / 40**2 + 0.03 * np.abs(coef).sum() - exact.fun)
+        coef = np.asarray(
+            mj.fit(X, response(y), 0.03, family=mj.AFT(bandwidth), standardize=False).coef
+        )
+        excess.append(
+            np.maximum(gaps - differences @ coef, 0).sum() / 40**2
+            + 0.03 * np.abs(coef).sum()
+            - exact.fun
+        )
     assert 0 <= excess[2] < excess[1] < excess[0]
     assert excess[2] < 2e-6
     close(coef, exact.x[:4] - exact.x[4:8], 5e-3)
@@ -35,7 +43,10 @@ def test_aft_approaches_the_exact_gehan_linear_program():
 def test_twenty_thousand_rows(family):
     random = np.random.default_rng(0)
     X, truth = random.normal(size=(20_000, 3)), np.array([0.5, 0.0, -1.0])
-    time, censoring = np.exp(X @ truth) * random.exponential(size=20_000), random.exponential(4, 20_000)
+    time, censoring = (
+        np.exp(X @ truth) * random.exponential(size=20_000),
+        random.exponential(4, 20_000),
+    )
     fit = mj.fit(X, mj.Surv(np.minimum(time, censoring), time < censoring), 0.001, family=family)
     close(fit.coef, truth if family == "aft" else -truth, 0.03)
 
@@ -106,7 +117,10 @@ def test_the_baseline_of_the_null_model_is_the_nelson_aalen_estimate():
 def test_concordance_with_ties_matches_scikit_survival():
     X, y = data("cox")
     risks = X.T[:3].round()
-    close(mj.concordance(y, risks), [concordance_index_censored(y.event == 1, y.time, risk)[0] for risk in risks])
+    close(
+        mj.concordance(y, risks),
+        [concordance_index_censored(y.event == 1, y.time, risk)[0] for risk in risks],
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,15 +22,23 @@ def with_column(j, values, X=X):
 @pytest.mark.parametrize("x64", [True, False])
 def test_constant_columns_get_exactly_zero_also_within_a_fold(x64):
     weights = np.arange(60) % 3 == 1
-    constant = with_column(5, 0, with_column(6, 0.1, with_column(7, np.where(weights, 1 / 3, X[:, 7]))))
+    constant = with_column(
+        5, 0, with_column(6, 0.1, with_column(7, np.where(weights, 1 / 3, X[:, 7])))
+    )
     with jax.enable_x64(x64):
         coef = np.asarray(mj.fit(constant, Y, 0.0, sample_weight=weights).coef)
     assert not coef[5:].any()
-    close(coef[:5], np.linalg.lstsq(np.column_stack([X[:, :5], np.ones(60)])[weights], Y[weights])[0][:5], 2e-3)
+    close(
+        coef[:5],
+        np.linalg.lstsq(np.column_stack([X[:, :5], np.ones(60)])[weights], Y[weights])[0][:5],
+        2e-3,
+    )
 
 
 def test_a_column_of_ones_can_stand_in_for_the_intercept():
-    fit = mj.fit(with_column(7, 2.0), Y, 0.1, fit_intercept=False, penalty_weights=[1] * 7 + [0], tol=1e-10)
+    fit = mj.fit(
+        with_column(7, 2.0), Y, 0.1, fit_intercept=False, penalty_weights=[1] * 7 + [0], tol=1e-10
+    )
     expected = mj.fit(with_column(7, 2.0), Y, 0.1, tol=1e-10)
     close(fit.coef, [*expected.coef[:7], expected.intercept / 2])
 
@@ -72,7 +80,13 @@ def test_a_timestamp_is_centred_before_it_is_narrowed(float32):
 def test_containers_and_layouts():
     whole = (3 * X).round()
     expected = mj.fit(whole, Y, 0.05).coef
-    for matrix in (whole.astype(int), whole.astype(np.int8), whole.tolist(), np.asfortranarray(whole), jnp.asarray(whole)):
+    for matrix in (
+        whole.astype(int),
+        whole.astype(np.int8),
+        whole.tolist(),
+        np.asfortranarray(whole),
+        jnp.asarray(whole),
+    ):
         close(mj.fit(matrix, Y[:, None], 0.05).coef, expected, 1e-12)
     close(mj.fit(X > 0, list(Y), 0.05).coef, mj.fit(1.0 * (X > 0), Y, 0.05).coef, 1e-12)
     assert mj.fit(X.astype(np.float32), Y, 0.05).coef.dtype == np.float32
@@ -94,14 +108,18 @@ def test_degenerate_problems():
 def test_a_path_saturates_quickly_and_its_earlier_fits_stay_good(x64, penalty):
     y = (X[:, 0] - X[:, 1] > np.median(X[:, 0] - X[:, 1])).astype(float)
     with jax.enable_x64(x64), pytest.warns(mj.ConvergenceWarning, match="saturated.*larger lam"):
-        path = jax.device_get(mj.fit_path(X, y, family="binomial", penalty=penalty, n_lams=50, lam_min_ratio=0.01))
+        path = jax.device_get(
+            mj.fit_path(X, y, family="binomial", penalty=penalty, n_lams=50, lam_min_ratio=0.01)
+        )
     end = np.argmin(path.converged)
     assert end > 1
     assert (path.status[end:] == mj.Status.SATURATED).all()
     assert np.isfinite(path.coef).all()
     assert path.n_iter[end] < 2000
     assert not path.n_iter[end + 1 :].any()
-    assert max(oracle.kkt(path[i], X, y, "binomial", penalty) for i in range(end)) < (1.1e-6 if x64 else 1.2e-4)
+    assert max(oracle.kkt(path[i], X, y, "binomial", penalty) for i in range(end)) < (
+        1.1e-6 if x64 else 1.2e-4
+    )
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -132,8 +150,14 @@ def test_huge_counts_and_linear_predictors(x64):
 def test_whole_weights_are_repeated_rows(family):
     X, y = data(family)
     counts = np.random.default_rng(0).permutation(np.arange(60) % 3)
-    rows, options = np.repeat(np.arange(60), counts), {"family": named(family), "n_lams": 3, "tol": 1e-10}
-    weighted, repeated = mj.fit_path(X, y, sample_weight=counts, **options), mj.fit_path(X[rows], y[rows], **options)
+    rows, options = (
+        np.repeat(np.arange(60), counts),
+        {"family": named(family), "n_lams": 3, "tol": 1e-10},
+    )
+    weighted, repeated = (
+        mj.fit_path(X, y, sample_weight=counts, **options),
+        mj.fit_path(X[rows], y[rows], **options),
+    )
     for field in ("lam", "coef", "objective", "deviance"):
         close(getattr(weighted, field), getattr(repeated, field), 1e-8)
 
@@ -149,7 +173,10 @@ def test_an_unreachable_tol_ends_promptly(float32):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"X": with_column(3, np.where(np.arange(60) == 7, np.nan, 1))}, "X must be finite.*row 7, column 3"),
+        (
+            {"X": with_column(3, np.where(np.arange(60) == 7, np.nan, 1))},
+            "X must be finite.*row 7, column 3",
+        ),
         ({"X": jnp.asarray(with_column(2, np.inf))}, "row 0, column 2"),
         ({"X": X[:, 0]}, "reshape"),
         ({"X": X[:0], "y": Y[:0]}, "no rows"),

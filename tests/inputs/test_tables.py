@@ -28,7 +28,9 @@ def test_two_classes_in_any_coding(labels):
     y = np.array(labels)[Y.astype(int)]
     for result in (fit(y=y), fit(y=pd.Series(y, dtype="category")), fit(y=pl.Series(y))):
         close(result.coef, fit().coef, 1e-12)
-        assert (result.predict(X, kind="class") == np.array(labels)[1 * (fit().predict(X) > 0.5)]).all()
+        assert (
+            result.predict(X, kind="class") == np.array(labels)[1 * (fit().predict(X) > 0.5)]
+        ).all()
 
 
 def test_traced_labels_are_coded_alike():
@@ -42,13 +44,19 @@ def test_proportions_with_trials_as_weights():
     trials, random = np.full(20, 3), np.random.default_rng(0)
     successes = random.binomial(3, 0.2 + 0.6 * Y[:20])
     outcomes = (np.arange(3) < successes[:, None]).ravel()
-    padded = fit(X, np.pad(successes / 3, (0, 40)), sample_weight=np.pad(trials, (0, 40)), tol=1e-10)
+    padded = fit(
+        X, np.pad(successes / 3, (0, 40)), sample_weight=np.pad(trials, (0, 40)), tol=1e-10
+    )
     close(padded.coef, fit(np.repeat(X[:20], 3, axis=0), outcomes, tol=1e-10).coef)
 
 
 @pytest.mark.parametrize(
     "frame",
-    [FRAME, FRAME.astype({"age": "Int64", "d": "Float64", "h": "boolean"}), pl.DataFrame(X, NAMES).cast({"h": pl.Boolean})],
+    [
+        FRAME,
+        FRAME.astype({"age": "Int64", "d": "Float64", "h": "boolean"}),
+        pl.DataFrame(X, NAMES).cast({"h": pl.Boolean}),
+    ],
 )
 def test_frames_keep_their_names_and_are_matched_by_them(frame):
     result = fit(frame)
@@ -63,7 +71,9 @@ def test_frames_keep_their_names_and_are_matched_by_them(frame):
 @pytest.mark.parametrize("cell", ["", '"1,5"', "n/a?", "  ", " 4", "4 "])
 def test_a_csv_gives_the_clean_result_or_names_the_column(read, cell):
     clean = FRAME.assign(d=np.where(np.arange(60) == 5, 4, X[:, 3]))
-    text = FRAME.assign(d=np.where(np.arange(60) == 5, 777, X[:, 3]).astype(int)).to_csv(index=False)
+    text = FRAME.assign(d=np.where(np.arange(60) == 5, 777, X[:, 3]).astype(int)).to_csv(
+        index=False
+    )
     frame = read(io.StringIO(text.replace("777", cell)))
     try:
         coef = fit(frame).coef
@@ -80,7 +90,9 @@ def test_a_text_column_is_named_with_a_remedy(dtype):
         fit(FRAME.assign(e=pd.Series(["u", "v"] * 30, dtype=dtype)))
 
 
-@pytest.mark.parametrize(("label", "message"), [("yes ", "only by spaces"), (None, "missing label.*position 0")])
+@pytest.mark.parametrize(
+    ("label", "message"), [("yes ", "only by spaces"), (None, "missing label.*position 0")]
+)
 def test_untidy_labels_are_not_new_classes(label, message):
     with pytest.raises(ValueError, match=message):
         mj.fit(X, pd.Series([label, *["no", "yes", "maybe"] * 20][:60]), 0.1, family="multinomial")
@@ -100,7 +112,11 @@ def test_summaries_and_frames():
     assert "<b>dose" not in path[0]._repr_html_()
     close(path[0].to_frame().set_index("feature").loc[NAMES, "coef"], path.coef[0], 0)
     table = path.to_frame("polars")
-    close(np.array([table["lam"], table["coef_lam"], table["age"]]), [path.lam, path.coef[:, 2], path.coef[:, 0]], 0)
+    close(
+        np.array([table["lam"], table["coef_lam"], table["age"]]),
+        [path.lam, path.coef[:, 2], path.coef[:, 0]],
+        0,
+    )
     assert [float(one.lam) for one in path] == [0.02, 0.1, 0.05]
 
 

@@ -22,10 +22,20 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize(("family", "score"), [(family, score) for family in R["cv"] for score in R["cv"][family]])
+@pytest.mark.parametrize(
+    ("family", "score"), [(family, score) for family in R["cv"] for score in R["cv"][family]]
+)
 def test_matches_cv_glmnet(family, score):
     y = mj.Surv(R["time"], R["event"]) if family == "cox" else R["y"][family]
-    cv = mj.cross_validate(X, y, GRID, folds=FOLDS, score=score, tol=1e-10, **{"family": family} | OPTIONS.get(family, {}))
+    cv = mj.cross_validate(
+        X,
+        y,
+        GRID,
+        folds=FOLDS,
+        score=score,
+        tol=1e-10,
+        **{"family": family} | OPTIONS.get(family, {}),
+    )
     for field, expected in R["cv"][family][score].items():
         close(getattr(cv, field), expected)
     assert cv.best.lam == cv.lam_min
@@ -35,16 +45,30 @@ def test_every_way_to_give_folds_and_scores():
     y = R["y"]["gaussian"]
     expected = mj.cross_validate(X, y, GRID, folds=FOLDS)
     with count_compilations() as events:
-        for folds in (PredefinedSplit(FOLDS), PredefinedSplit(FOLDS).split(), np.array([*"_abcde"])[FOLDS]):
-            close(mj.cross_validate(X, y, GRID, folds=folds, score="deviance").mean, expected.mean, 1e-12)
+        for folds in (
+            PredefinedSplit(FOLDS),
+            PredefinedSplit(FOLDS).split(),
+            np.array([*"_abcde"])[FOLDS],
+        ):
+            close(
+                mj.cross_validate(X, y, GRID, folds=folds, score="deviance").mean,
+                expected.mean,
+                1e-12,
+            )
     assert not events
 
     def squared_error(eta, y, weights):
         return jnp.average((y - eta) ** 2, weights=weights)
 
-    close(mj.cross_validate(X, y, GRID, folds=FOLDS, score=squared_error).mean, expected.mean, 1e-12)
-    close(mj.cross_validate(scipy.sparse.csr_array(X), y, GRID, folds=FOLDS).mean, expected.mean, 1e-4)
-    close(jax.jit(lambda y: mj.cross_validate(X, y, GRID, folds=FOLDS))(y).mean, expected.mean, 1e-4)
+    close(
+        mj.cross_validate(X, y, GRID, folds=FOLDS, score=squared_error).mean, expected.mean, 1e-12
+    )
+    close(
+        mj.cross_validate(scipy.sparse.csr_array(X), y, GRID, folds=FOLDS).mean, expected.mean, 1e-4
+    )
+    close(
+        jax.jit(lambda y: mj.cross_validate(X, y, GRID, folds=FOLDS))(y).mean, expected.mean, 1e-4
+    )
     assert "lam_1se" in repr(pickle.loads(pickle.dumps(expected)))
     close(expected.to_frame()["se"], expected.se, 0)
 
@@ -53,7 +77,9 @@ def test_a_fold_sees_its_training_rows_alone():
     y, splitter = R["y"]["gaussian"], TimeSeriesSplit(3)
     cv = mj.cross_validate(X, y, GRID, folds=splitter, tol=1e-10)
     train, test = list(splitter.split(X))[1]
-    errors = (mj.fit_path(X[train], y[train], GRID, tol=1e-10).predict(X[test]) - y[None, test]) ** 2
+    errors = (
+        mj.fit_path(X[train], y[train], GRID, tol=1e-10).predict(X[test]) - y[None, test]
+    ) ** 2
     close(cv.fold_scores[1], errors.mean(axis=1))
 
 
@@ -71,7 +97,12 @@ def test_search_finds_the_best_combination(capsys):
     close(cv.best.coef, curves[best].best.coef, 1e-12)
     with pytest.raises(ValueError, match="Unknown search key 'a'"):
         mj.cross_validate(X, y, GRID, search={"a": [3.0]})
-    close(mj.cross_validate(X, y, GRID, penalty="mcp", folds=FOLDS, search=search, progress=True).mean, cv.mean)
+    close(
+        mj.cross_validate(
+            X, y, GRID, penalty="mcp", folds=FOLDS, search=search, progress=True
+        ).mean,
+        cv.mean,
+    )
     assert "288/288" in capsys.readouterr().err
 
 

@@ -18,7 +18,9 @@ def test_refit_and_criteria_match_statsmodels():
     X, y = data()
     path = mj.fit_path(X, y, [0.8, 0.3, 0.02])
     refits = mj.refit(path, X, y, tol=1e-10)
-    peers = [sm.OLS(y, sm.add_constant(X[:, np.asarray(support)])).fit() for support in path.support]
+    peers = [
+        sm.OLS(y, sm.add_constant(X[:, np.asarray(support)])).fit() for support in path.support
+    ]
     for fit, peer in zip(refits, peers, strict=True):
         close(fit.predict(X), peer.fittedvalues)
         close(fit.deviance_explained, peer.rsquared)
@@ -26,14 +28,21 @@ def test_refit_and_criteria_match_statsmodels():
         expected = np.array([getattr(peer, name) for peer in peers])
         close(np.diff(refits.criterion(name)), np.diff(expected))
         close(refits.select(name).coef, refits.coef[expected.argmin()], 0)
-    close(path.criterion("ebic", gamma=0.5) - path.criterion("bic"), np.log(comb(8, path.n_nonzero)))
+    close(
+        path.criterion("ebic", gamma=0.5) - path.criterion("bic"), np.log(comb(8, path.n_nonzero))
+    )
 
 
 def test_one_step_solves_the_weighted_lasso_on_the_expansion_at_the_mle():
     X, y = data("binomial")
     mle = sm.Logit(y, sm.add_constant(X)).fit(disp=False, tol=1e-12)
-    curvature, tau = mle.predict() * (1 - mle.predict()), oracle.SLOPES["log"](np.abs(mle.params[1:]), 0.05)
-    peer = Lasso(60 / curvature.sum(), tol=1e-14).fit(X / tau, mle.fittedvalues, sample_weight=curvature)
+    curvature, tau = (
+        mle.predict() * (1 - mle.predict()),
+        oracle.SLOPES["log"](np.abs(mle.params[1:]), 0.05),
+    )
+    peer = Lasso(60 / curvature.sum(), tol=1e-14).fit(
+        X / tau, mle.fittedvalues, sample_weight=curvature
+    )
     fit = mj.one_step(X, y, 0.05, family="binomial", penalty="log", standardize=False, tol=1e-11)
     close(fit.coef, peer.coef_ / tau)
     loss = oracle.loss("binomial", np.asarray(fit.predict(X, kind="link")), y).real
@@ -42,7 +51,10 @@ def test_one_step_solves_the_weighted_lasso_on_the_expansion_at_the_mle():
 
 def test_multistart_keeps_the_lowest_of_its_starts():
     X, y, _ = mj.simulate.linear(0, rho=0.75)
-    objectives = [mj.fit(X, y, 1.0, penalty="scad", init=init).objective for init in (np.zeros(35), "mle", "one_step")]
+    objectives = [
+        mj.fit(X, y, 1.0, penalty="scad", init=init).objective
+        for init in (np.zeros(35), "mle", "one_step")
+    ]
     assert np.ptp(objectives) > 0.01
     close(mj.multistart(X, y, 1.0, penalty="scad").objective, min(objectives))
 
@@ -58,7 +70,10 @@ def test_starts_that_need_an_mle_say_when_there_is_none():
 @pytest.mark.parametrize("ridge", [0.0, 0.5])
 def test_adaptive_weights_come_from_the_standardized_pilot(ridge):
     X, y = data()
-    for pilot, first in ((0.2, mj.fit(X, y, 0.2, ridge=ridge)), (None, mj.fit_path(X, y, ridge=ridge).select("bic"))):
+    for pilot, first in (
+        (0.2, mj.fit(X, y, 0.2, ridge=ridge)),
+        (None, mj.fit_path(X, y, ridge=ridge).select("bic")),
+    ):
         with np.errstate(divide="ignore"):
             weights = np.abs(np.asarray(first.coef) * X.std(axis=0)) ** -2.0
         assert np.isinf(weights).any()

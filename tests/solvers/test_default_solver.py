@@ -24,7 +24,9 @@ def test_random_options_are_stationary_and_the_objective_is_as_defined(seed):
     fit = mj.fit(X, y, 0.1, family="poisson", penalty="scad", standardize=False, **options)
     assert oracle.kkt(fit, X, y, "poisson", "scad", standardize=False, **options) < 2e-6
     coef = np.asarray(fit.coef)
-    loss = oracle.loss("poisson", X @ coef + float(fit.intercept) + options["offset"], y, options["sample_weight"])
+    loss = oracle.loss(
+        "poisson", X @ coef + float(fit.intercept) + options["offset"], y, options["sample_weight"]
+    )
     penalty = oracle.penalty_value("scad", np.abs(coef[:7]), 0.1 * options["penalty_weights"][:7])
     close(fit.objective, loss.real + penalty + 0.1 * options["ridge"] * coef @ coef)
 
@@ -32,8 +34,14 @@ def test_random_options_are_stationary_and_the_objective_is_as_defined(seed):
 @pytest.mark.parametrize("penalty", ["log", "exponential"])
 def test_the_default_grid_starts_at_the_exact_lam_max(penalty):
     X, y = data("binomial")
-    penalty = mj.Log(delta=4.0) if penalty == "log" else lambda r, lam: named("exponential")(r, lam**2)
-    options = {"family": "binomial", "penalty": penalty, "penalty_weights": [0, 2, 1, 1, 1, 1, 1, np.inf]}
+    penalty = (
+        mj.Log(delta=4.0) if penalty == "log" else lambda r, lam: named("exponential")(r, lam**2)
+    )
+    options = {
+        "family": "binomial",
+        "penalty": penalty,
+        "penalty_weights": [0, 2, 1, 1, 1, 1, 1, np.inf],
+    }
     path = mj.fit_path(X, y, n_lams=2, lam_min_ratio=0.9999, tol=1e-10, **options)
     assert path.n_nonzero.tolist() == [1, 2]
 
@@ -71,7 +79,9 @@ def test_a_support_beyond_the_working_set_is_still_solved():
 def test_a_gram_matrix_built_in_runs_and_bands_is_right():
     X, y = oracle.make_data("gaussian", n=1101, p=210)
     weights = np.random.default_rng(0).uniform(size=1101)
-    path = mj.fit_path(X, y, np.append(np.geomspace(1, 0.01, 23), 0), sample_weight=weights, tol=1e-10)
+    path = mj.fit_path(
+        X, y, np.append(np.geomspace(1, 0.01, 23), 0), sample_weight=weights, tol=1e-10
+    )
     root = np.sqrt(weights)
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(1101)]) * root[:, None], y * root)[0]
     close(path.coef[-1], expected[:-1], 1e-8)

@@ -40,8 +40,12 @@ def test_descends_to_a_stationary_point_and_agrees_with_the_default_solver(famil
         shared["offset"] = np.log(np.linspace(0.5, 2, 60))
     for index, penalty in enumerate(PENALTIES):
         solver = mj.MIST(history=HISTORY, **options)
-        fit = jax.device_get(mj.fit(X, response(y), 0.06, penalty=AnyPenalty(index), solver=solver, **shared))
-        assert oracle.kkt(fit, X, y, family, penalty, ridge=0.1, offset=shared.get("offset", 0)) < 2e-9
+        fit = jax.device_get(
+            mj.fit(X, response(y), 0.06, penalty=AnyPenalty(index), solver=solver, **shared)
+        )
+        assert (
+            oracle.kkt(fit, X, y, family, penalty, ridge=0.1, offset=shared.get("offset", 0)) < 2e-9
+        )
         history = fit.history[~np.isnan(fit.history)]
         assert len(history) == min(fit.n_iter + 1, HISTORY)
         assert np.diff(history).max() < 1e-13
@@ -55,10 +59,20 @@ def test_the_update_is_the_papers_formula():
     lam, ridge, varpi, beta = 0.3, 0.2, 0.4, np.zeros(8)
     for n_updates in range(1, 6):
         u = beta + varpi / 2 * X.T @ (y - y.mean() - X @ beta) / 60
-        beta = np.sign(u) * np.maximum(np.abs(u) - varpi / 2 * oracle.SLOPES["scad"](np.abs(beta), lam), 0)
+        beta = np.sign(u) * np.maximum(
+            np.abs(u) - varpi / 2 * oracle.SLOPES["scad"](np.abs(beta), lam), 0
+        )
         beta /= 1 + varpi * lam * ridge
         with pytest.warns(mj.ConvergenceWarning):
-            fit = mj.fit(X, y, lam, penalty="scad", ridge=ridge, solver=mj.MIST(step=varpi / 2), max_iter=n_updates)
+            fit = mj.fit(
+                X,
+                y,
+                lam,
+                penalty="scad",
+                ridge=ridge,
+                solver=mj.MIST(step=varpi / 2),
+                max_iter=n_updates,
+            )
         close(fit.coef, beta, 1e-12)
         assert fit.n_iter == n_updates
 
@@ -66,7 +80,16 @@ def test_the_update_is_the_papers_formula():
 def test_one_lla_step_from_the_mle_is_the_one_step_estimator():
     X, y = data()
     with pytest.warns(mj.ConvergenceWarning):
-        lla = mj.fit(X, y, 0.4, penalty="scad", init="mle", solver=mj.MIST(majorizer="lla"), max_iter=1, tol=1e-10)
+        lla = mj.fit(
+            X,
+            y,
+            0.4,
+            penalty="scad",
+            init="mle",
+            solver=mj.MIST(majorizer="lla"),
+            max_iter=1,
+            tol=1e-10,
+        )
     close(lla.coef, mj.one_step(X, y, 0.4, penalty="scad", tol=1e-10).coef)
 
 
@@ -93,7 +116,10 @@ def test_separation_is_noticed():
 def test_a_penalty_lies_below_its_tangents_and_its_derivative_is_its_slope(penalty):
     r, s = np.random.default_rng(0).uniform(0, 4, (2, 500))
     s[:5] = 0
-    assert (penalty.value(r, 0.7) <= penalty.value(s, 0.7) + penalty.derivative(s, 0.7) * (r - s) + 1e-14).all()
+    assert (
+        penalty.value(r, 0.7)
+        <= penalty.value(s, 0.7) + penalty.derivative(s, 0.7) * (r - s) + 1e-14
+    ).all()
     close(penalty.derivative(s, 0.7), (penalty.value(s + 1e-7, 0.7) - penalty.value(s, 0.7)) / 1e-7)
     assert penalty.value(0.0, 0.7) == 0
 
@@ -110,10 +136,15 @@ def test_the_surrogate_of_the_loss_touches_and_majorizes(family):
         if family == "poisson":
             surrogate = separable_majorizer(loss, held, alpha)[0](alpha + move).sum(axis=(0, 1))
         else:
-            top, at = _largest_eigenvalue(loss.curvature_bound(), ~held, alpha[..., :1]), loss.evaluate(alpha)
+            top, at = (
+                _largest_eigenvalue(loss.curvature_bound(), ~held, alpha[..., :1]),
+                loss.evaluate(alpha),
+            )
             surrogate = at.loss + (at.gradient * move + top * move**2 / 2).sum(axis=(0, 1))
         return surrogate - loss.value(alpha + move)
 
-    alpha, move = np.random.default_rng(0).normal(size=(2, 9, 3 if family == "multinomial" else 1, 200)) / 3
+    alpha, move = (
+        np.random.default_rng(0).normal(size=(2, 9, 3 if family == "multinomial" else 1, 200)) / 3
+    )
     assert gaps(inputs, alpha, move).min() > 0
     close(gaps(inputs, alpha, 0 * move), 0, 1e-12)

@@ -8,7 +8,16 @@ from helpers import MINOR_FAMILIES, PENALTIES, AnyPenalty, response, sharing_cod
 
 import mistjax as mj
 
-FAMILIES = ("gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "log_cosh", *MINOR_FAMILIES)
+FAMILIES = (
+    "gaussian",
+    "binomial",
+    "poisson",
+    "cox",
+    "aft",
+    "multinomial",
+    "log_cosh",
+    *MINOR_FAMILIES,
+)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -19,7 +28,14 @@ def test_every_penalty_is_stationary(family, n, p, x64, tol):
     lam, ridge = 0.08, 0.3 * (p > n)  # without a ridge, 30 rows are soon separated
     for index, penalty in enumerate(PENALTIES):
         with jax.enable_x64(x64):
-            fit = mj.fit(X, response(y), lam, family=sharing_code(family), penalty=AnyPenalty(index), ridge=ridge)
+            fit = mj.fit(
+                X,
+                response(y),
+                lam,
+                family=sharing_code(family),
+                penalty=AnyPenalty(index),
+                ridge=ridge,
+            )
             assert fit.coef.dtype == (np.float64 if x64 else np.float32)
             fit = jax.device_get(fit)
         residual = oracle.kkt(fit, X, y, family, penalty, ridge=ridge)

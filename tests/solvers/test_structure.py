@@ -32,7 +32,9 @@ def test_every_sparse_format_with_empty_and_constant_columns_and_duplicate_entri
     X[:, 4], X[:, 5] = 0, 0.1
     expected = mj.fit(X, y, 0.01, tol=1e-10)
     rows, cols = np.nonzero(X)
-    twice = scipy.sparse.coo_array((np.tile(X[rows, cols] / 2, 2), (np.tile(rows, 2), np.tile(cols, 2))), X.shape)
+    twice = scipy.sparse.coo_array(
+        (np.tile(X[rows, cols] / 2, 2), (np.tile(rows, 2), np.tile(cols, 2))), X.shape
+    )
     for matrix in (twice, scipy.sparse.csr_matrix(X), scipy.sparse.lil_array(X)):
         fit = mj.fit(matrix, y, 0.01, tol=1e-10)
         close(fit.coef, expected.coef, 1e-8)
@@ -46,7 +48,9 @@ def test_bcoo_under_jit_and_grad():
     X, y = sparse_data("gaussian", 60, 8, 0.3)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         matrix = BCOO.fromdense(X, nse=int(np.count_nonzero(X)) + 5)
-    size = jax.jit(jax.value_and_grad(lambda lam, X: (mj.fit(X, y, lam, tol=1e-11).coef ** 2).sum()))
+    size = jax.jit(
+        jax.value_and_grad(lambda lam, X: (mj.fit(X, y, lam, tol=1e-11).coef ** 2).sum())
+    )
     close(size(0.1, matrix), size(0.1, X))
 
 
@@ -60,17 +64,29 @@ def test_bcoo_under_jit_and_grad():
 )
 def test_scattered_groups_with_every_penalty(family, shape, extra):
     X, y = oracle.make_data(family, *shape)
-    groups = np.array([*"abcadbbd"]) if shape[1] == 8 else np.random.default_rng(0).integers(0, 25, 70)
+    groups = (
+        np.array([*"abcadbbd"]) if shape[1] == 8 else np.random.default_rng(0).integers(0, 25, 70)
+    )
     for index, penalty in enumerate(PENALTIES):
         options = {"groups": groups, "ridge": 0.1, **extra}
-        fit = mj.fit(X, y, 0.3 if family == "gaussian" else 0.06, family=family, penalty=AnyPenalty(index), **options)
+        fit = mj.fit(
+            X,
+            y,
+            0.3 if family == "gaussian" else 0.06,
+            family=family,
+            penalty=AnyPenalty(index),
+            **options,
+        )
         assert oracle.kkt(fit, X, y, family, penalty, **options) < 1.1e-6
         assert 0 < np.count_nonzero(fit.coef) < fit.coef.size
 
 
 def test_groups_converge_across_wild_units_without_standardizing():
     X, y = oracle.make_data("binomial")
-    X, options = X * 10.0 ** np.array([-4, 4, 0, 3, -2, 0, 6, 1]), {"standardize": False, "lower": 0.0}
+    X, options = (
+        X * 10.0 ** np.array([-4, 4, 0, 3, -2, 0, 6, 1]),
+        {"standardize": False, "lower": 0.0},
+    )
     options |= {"groups": np.array([*"abcadbbd"]), "ridge": 0.1}
     fit = mj.fit(X, y, 0.06, family="binomial", penalty=AnyPenalty(0), **options)
     assert oracle.kkt(fit, X, y, "binomial", **options) < 1.1e-6

@@ -17,7 +17,11 @@ import mistjax as mj
 def test_new_values_do_not_recompile():
     def call(seed, function=mj.fit):
         X, y = data(seed=seed)
-        options = {"sample_weight": np.full(60, seed + 1.0), "penalty": mj.SCAD(3 + seed), "ridge": seed / 10}
+        options = {
+            "sample_weight": np.full(60, seed + 1.0),
+            "penalty": mj.SCAD(3 + seed),
+            "ridge": seed / 10,
+        }
         return function(X, y, 0.1 + seed, tol=1e-6 / (1 + seed), max_iter=1000 + seed, **options)
 
     with count_compilations() as first:
@@ -53,7 +57,9 @@ def test_a_loss_is_traced_again_only_when_what_it_names_is_rebound():
 def test_nested_vmap_over_lam_and_a_has_the_shape_of_a_path():
     X, y = data()
     lams, a = np.array([0.5, 0.2, 0.05]), np.array([8.0, 20.0])
-    over_lams = jax.vmap(lambda lam, penalty: mj.fit(X, y, lam, penalty=penalty, tol=1e-10), (0, None))
+    over_lams = jax.vmap(
+        lambda lam, penalty: mj.fit(X, y, lam, penalty=penalty, tol=1e-10), (0, None)
+    )
     grid = jax.vmap(over_lams, (None, 0))(lams, mj.MCP(a))
     for i in range(2):
         path = mj.fit_path(X, y, lams, penalty=mj.MCP(a[i]), tol=1e-10)
@@ -62,10 +68,14 @@ def test_nested_vmap_over_lam_and_a_has_the_shape_of_a_path():
 
 
 def test_whole_data_sets_with_bad_lanes_flagged_alone():
-    Xs, ys = map(np.array, zip(*(data("binomial", n=30, p=70, seed=seed) for seed in range(6)), strict=True))
+    Xs, ys = map(
+        np.array, zip(*(data("binomial", n=30, p=70, seed=seed) for seed in range(6)), strict=True)
+    )
     lams = np.array([0.1, 0.1, -1, 0.05, 0.1, 0.0])
     Xs[1, 3, 4], ys[4] = np.nan, 1
-    fits = jax.jit(jax.vmap(lambda X, y, lam: mj.fit(X, y, lam, family="binomial", tol=1e-10)))(Xs, ys, lams)
+    fits = jax.jit(jax.vmap(lambda X, y, lam: mj.fit(X, y, lam, family="binomial", tol=1e-10)))(
+        Xs, ys, lams
+    )
     good, bad = mj.Status.CONVERGED, mj.Status.INVALID_INPUT
     assert fits.status.tolist() == [good, bad, bad, good, bad, mj.Status.SATURATED]
     assert np.isnan(fits.coef[1]).all()
@@ -95,7 +105,10 @@ def test_responses_in_groups_and_their_gradients():
     size = jax.value_and_grad(lambda y: (mj.fit(X, y, 0.3, tol=1e-10).coef ** 2).sum())
     values, gradients = jax.jit(jax.vmap(size))(ys)
     for i in (0, 36):
-        up, down = (np.sum(mj.fit(X, ys[i] + step * np.eye(30)[2], 0.3, tol=1e-10).coef ** 2) for step in (1e-4, -1e-4))
+        up, down = (
+            np.sum(mj.fit(X, ys[i] + step * np.eye(30)[2], 0.3, tol=1e-10).coef ** 2)
+            for step in (1e-4, -1e-4)
+        )
         close([values[i], gradients[i, 2]], [(up + down) / 2, (up - down) / 2e-4], 1e-5)
 
 
@@ -107,7 +120,9 @@ def test_a_fit_is_carried_through_scan():
         fit = mj.fit(X, y, lam, init=previous, tol=1e-10)
         return fit, fit
 
-    close(jax.lax.scan(step, mj.fit(X, y, 2.0), lams)[1].coef, mj.fit_path(X, y, lams, tol=1e-10).coef)
+    close(
+        jax.lax.scan(step, mj.fit(X, y, 2.0), lams)[1].coef, mj.fit_path(X, y, lams, tol=1e-10).coef
+    )
 
 
 def _loss(params, X, y):
@@ -116,9 +131,15 @@ def _loss(params, X, y):
 
 ENTRY_POINTS = {
     "fit": lambda X, y: jax.grad(lambda X: mj.fit(X, y, 0.1, penalty="mcp").coef.sum())(X),
-    "fit_path": lambda X, y: mj.fit_path(X, mj.Surv(y**2, y > 0), family="cox", n_lams=9, batch_size=9),
-    "MIST": lambda X, y: mj.fit(X, mj.Surv(y**2, y > 0), 0.1, family="aft", solver=mj.MIST("squarem")),
-    "cross_validate": lambda X, y: mj.cross_validate(X[:, :4], y > 0, family="binomial", folds=3, score="auc"),
+    "fit_path": lambda X, y: mj.fit_path(
+        X, mj.Surv(y**2, y > 0), family="cox", n_lams=9, batch_size=9
+    ),
+    "MIST": lambda X, y: mj.fit(
+        X, mj.Surv(y**2, y > 0), 0.1, family="aft", solver=mj.MIST("squarem")
+    ),
+    "cross_validate": lambda X, y: mj.cross_validate(
+        X[:, :4], y > 0, family="binomial", folds=3, score="auc"
+    ),
     "minimize": lambda X, y: mj.minimize(_loss, jnp.zeros(70), 0.1, args=(X, y)),
     "multistart": lambda X, y: mj.multistart(X[:, :4], y, 0.1, penalty="scad"),
     "adaptive_lasso": lambda X, y: mj.refit(mj.adaptive_lasso(X[:, :4], y, 0.1), X[:, :4], y),

@@ -17,14 +17,21 @@ def check_gradient(function, arguments, *fixed, names=None):
     _, gradient = function(arguments, *fixed)
     for name in names or arguments:
         direction = random.normal(size=np.shape(arguments[name])) * arguments[name]
-        up, down = (function(arguments | {name: arguments[name] + s * direction}, *fixed)[0] for s in (step, -step))
+        up, down = (
+            function(arguments | {name: arguments[name] + s * direction}, *fixed)[0]
+            for s in (step, -step)
+        )
         close(np.vdot(gradient[name], direction), (up - down) / (2 * step), 1e-5)
     return gradient
 
 
 def summary(fit):
     weights = jnp.cos(jnp.arange(fit.coef.size, dtype=float)).reshape(fit.coef.shape)
-    return (weights * fit.coef).sum() + jnp.sin(fit.intercept).sum() + (fit.objective + fit.deviance / 100).sum()
+    return (
+        (weights * fit.coef).sum()
+        + jnp.sin(fit.intercept).sum()
+        + (fit.objective + fit.deviance / 100).sum()
+    )
 
 
 @jax.jit
@@ -63,10 +70,19 @@ def test_a_path_on_its_default_grid_and_the_penalty_parameter():
     @jax.jit
     @jax.value_and_grad
     def function(arguments):
-        options = {"penalty": mj.MCP(arguments["a"]), "penalty_weights": arguments["weights"], "tol": TOL}
+        options = {
+            "penalty": mj.MCP(arguments["a"]),
+            "penalty_weights": arguments["weights"],
+            "tol": TOL,
+        }
         return summary(mj.fit_path(arguments["X"], y, n_lams=11, lam_min_ratio=0.05, **options))
 
-    assert check_gradient(function, {"X": X, "a": 6.0, "weights": np.array([0, 1, 2, 1, 1, 1, 1, 1.0])})["a"] != 0
+    assert (
+        check_gradient(
+            function, {"X": X, "a": 6.0, "weights": np.array([0, 1, 2, 1, 1, 1, 1, 1.0])}
+        )["a"]
+        != 0
+    )
 
 
 def test_groups_bounds_and_values_that_a_loss_or_penalty_closes_over():
@@ -75,7 +91,16 @@ def test_groups_bounds_and_values_that_a_loss_or_penalty_closes_over():
     @jax.jit
     @jax.value_and_grad
     def function(a):
-        grouped = mj.fit(X, y, a["lam"], groups=np.arange(8) % 3, lower=0.0, standardize=False, penalty="log", tol=TOL)
+        grouped = mj.fit(
+            X,
+            y,
+            a["lam"],
+            groups=np.arange(8) % 3,
+            lower=0.0,
+            standardize=False,
+            penalty="log",
+            tol=TOL,
+        )
         bounded = mj.fit(
             X, y, a["lam"], upper=a["upper"], tol=TOL,
             family=lambda eta, y: jnp.sqrt(a["width"] + (y - eta) ** 2),
@@ -97,14 +122,22 @@ def test_forward_reverse_and_second_derivatives_agree():
     x, steps = np.array([0.05, 0.3]), 1e-5 * np.eye(2)
     reverse = jax.jit(jax.jacrev(coef))
     close(jax.jacfwd(coef)(x), reverse(x), 1e-8)
-    close(jax.jit(jax.hessian(coef))(x), np.stack([(reverse(x + s) - reverse(x - s)) / 2e-5 for s in steps], -1), 1e-5)
+    close(
+        jax.jit(jax.hessian(coef))(x),
+        np.stack([(reverse(x + s) - reverse(x - s)) / 2e-5 for s in steps], -1),
+        1e-5,
+    )
 
 
 @jax.jit
 def slopes(X, y, lam, weights, max_iter):
     def fit(lam, weights):
         result = mj.fit(X, y, lam, sample_weight=weights, max_iter=max_iter, tol=TOL)
-        return {"first": result.coef[0], "fitted": result.predict(X)[0], "objective": result.objective}
+        return {
+            "first": result.coef[0],
+            "fitted": result.predict(X)[0],
+            "objective": result.objective,
+        }
 
     return fit(lam, weights), jax.jacrev(fit, (0, 1))(lam, weights)
 
@@ -134,7 +167,9 @@ def test_a_saturated_tail_does_not_spoil_the_rest_of_a_path():
     X, _ = data()
 
     def coef(scale):
-        return mj.fit_path(X, X[:, 0] > 0, scale * np.array([0.3, 0.0]), family="binomial").coef[:, 0]
+        return mj.fit_path(X, X[:, 0] > 0, scale * np.array([0.3, 0.0]), family="binomial").coef[
+            :, 0
+        ]
 
     derivative = jax.jit(jax.jacrev(coef))(1.0)
     assert derivative[0] < 0
@@ -143,7 +178,11 @@ def test_a_saturated_tail_does_not_spoil_the_rest_of_a_path():
 
 def test_wide_data_needs_no_square_matrix_nor_memory_for_iterations():
     X, y = data(n=20, p=3000)
-    lowered = jax.jit(jax.grad(lambda X: mj.fit(X, y, 0.3, max_iter=77_777).coef.sum())).lower(X).as_text()
+    lowered = (
+        jax.jit(jax.grad(lambda X: mj.fit(X, y, 0.3, max_iter=77_777).coef.sum()))
+        .lower(X)
+        .as_text()
+    )
     assert "20x3000xf64" in lowered
     for shape in ("3000x3000", "3001x3001", "77777x"):
         assert shape not in lowered

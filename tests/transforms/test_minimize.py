@@ -53,11 +53,15 @@ def test_derivatives_in_args_closures_and_lam_under_vmap():
             return logistic(params, X, Y * x[0])
 
         options = {"penalty": mj.Log(x[3]), "penalty_weights": FREE_BIAS, "tol": 1e-11}
-        return jnp.sum(slopes(mj.minimize(loss, INIT, x[1], args=(X * x[2],), **options).params) ** 2)
+        return jnp.sum(
+            slopes(mj.minimize(loss, INIT, x[1], args=(X * x[2],), **options).params) ** 2
+        )
 
     x, steps = np.array([0.9, 0.05, 1.1, 0.5]), 1e-5 * np.eye(4)
     with jax.checking_leaks():
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(size)))(np.vstack([x, x + steps, x - steps]))
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(size)))(
+            np.vstack([x, x + steps, x - steps])
+        )
     close(gradients[0], (values[1:5] - values[5:]) / 2e-5, 1e-5)
 
 
@@ -68,7 +72,9 @@ def test_a_loss_that_is_not_convex():
     result = mj.minimize(loss, np.full(9, 0.3), 0.01, penalty="mcp", solver=mj.MIST(history=50))
     w, gradient = np.asarray(result.params), np.asarray(jax.grad(loss)(result.params))
     tau = np.maximum(0.01 - np.abs(w) / 3, 0)
-    assert np.where(w != 0, np.abs(gradient + tau * np.sign(w)), np.abs(gradient) - tau).max() < 1e-5
+    assert (
+        np.where(w != 0, np.abs(gradient + tau * np.sign(w)), np.abs(gradient) - tau).max() < 1e-5
+    )
     assert w.any()
     assert np.diff(result.history).max() <= 1e-14
 

@@ -13,7 +13,12 @@ def run_together(*argument_lists):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     environment["PYTHONPATH"] = os.pathsep.join([str(HERE.parent), *sys.path])
     command = [sys.executable, str(HERE / "sharded_job.py")]
-    options = {"env": environment, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    options = {
+        "env": environment,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.STDOUT,
+        "text": True,
+    }
     processes = [subprocess.Popen(command + arguments, **options) for arguments in argument_lists]
     try:
         outputs = [process.communicate(timeout=240)[0] for process in processes]
