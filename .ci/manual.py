@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def run_page(page: Path) -> int:
-    """A page's blocks share one namespace. A block fenced as `py`, and not `python`, is a fragment."""
+    """A page's blocks share one namespace."""
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
     namespace = {"__name__": "__main__"}
     for block in blocks:

@@ -139,7 +139,7 @@ def fit_path(
             log λ, down from the smallest λ at which every penalized coefficient is 0.
         n_lams: The length of the default grid.
         lam_min_ratio: Its last λ over its first: 1e-4 with more rows than features, else 0.01.
-        batch_size: How many λ are solved together; 8 by default. `len(lams)` solves all at once
+        batch_size: How many λ are solved together; 8 or 16 by default. `len(lams)` solves all at once
             without warm starts, which may suit a GPU.
         max_features: Stop at the first λ with more features than this. From there on the path
             repeats the last fit within the limit, with `Status.FEATURE_LIMIT`.

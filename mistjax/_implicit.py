@@ -16,13 +16,12 @@ from mistjax._jax.batching import batch_any, batch_max, vmap_in_groups
 from mistjax._jax.numerics import epsilon, library_settings, reduce_lanes, safe_divide
 from mistjax._solvers.lanes import code
 from mistjax._solvers.path import Solution
-from mistjax._solvers.plan import Plan
+from mistjax._solvers.plan import LANES, Plan
 from mistjax._solvers.problem import DataLoss, Operator, Problem, default_tol
 from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._solvers.working_set import Subset
 from mistjax._status import Status
 
-_BLOCK = 8  # neighbouring λ values, whose supports are gathered together
 _Values = tuple[Array, Array, Array]  # coefficients, loss and objective
 
 
@@ -69,7 +68,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_V
 
     def of_moving(moved: dict[int, Array]) -> tuple[tuple[Array, ...], Array]:
         merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-        *outputs, gradient = conditions(*structure.unflatten(merged), coef)
+        problem, lams = jax.tree.unflatten(structure, merged)
+        *outputs, gradient = conditions(problem, lams, coef)
         return tuple(outputs), gradient
 
     _, (push, pinned, loss, objective), gradient = jax.jvp(
@@ -110,8 +110,8 @@ def _solve(
 ) -> Array:
     """Solve (∂F/∂β) x = b. A lane is NaN if it has no solution, unless its b is all zeros."""
     loss, n_lams = problem.loss, len(lams)
-    plan = Plan.choose(loss, coef.shape[1], 1) if isinstance(loss, DataLoss) else None
-    size = min(_BLOCK, n_lams)
+    plan = Plan.choose(problem, coef.shape[1], 1) if isinstance(loss, DataLoss) else None
+    size = min(LANES, n_lams)  # neighbouring λ values have their supports gathered together
     order = jnp.minimum(jnp.arange(-(-n_lams // size) * size), n_lams - 1)
 
     @library_settings()

@@ -77,7 +77,9 @@ def minimize(
         (working_dtype(as_floats("init", leaf, jnp.result_type(leaf))) for leaf in leaves),
         key=lambda d: d.itemsize,
     )
-    like = structure.unflatten([jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves])
+    like = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves]
+    )
     function = Closure.trace(loss, like, args=args if isinstance(args, tuple) else (args,))
     if function.output_shapes != [()]:
         raise ValueError(f"loss must return one number, not shapes {function.output_shapes}.")

@@ -16,7 +16,7 @@ from mistjax._model import Coefficients, Model
 from mistjax._results.fit import Fit
 from mistjax._solvers.lanes import code
 from mistjax._solvers.path import Course, Solution, Window
-from mistjax._solvers.plan import Plan
+from mistjax._solvers.plan import LANES, Plan
 from mistjax._solvers.problem import Problem
 from mistjax._solvers.solve import Task, solve
 from mistjax._status import Status
@@ -35,7 +35,7 @@ class Request(PyTree):
     starts: Coefficients | None = None  # in the order of `lams`
     max_features: Array | None = None
     one_step: bool = static(default=False)  # expand about `starts`, which is then the MLE
-    n_lanes: int = static(default=1)
+    n_lanes: int | None = static(default=None)
 
 
 @compiled
@@ -102,9 +102,10 @@ def _pose(inputs: Inputs, request: Request) -> tuple[Model, Task]:
                 loss=loss, regularizer=problem.regularizer._replace(anchor=starts)
             )
         starts = jnp.broadcast_to(starts, (*starts.shape[:2], len(lams)))
-    solver = inputs.solver or Plan.choose(loss, null.coef.shape[1], len(lams))
+    solver = inputs.solver or Plan.choose(problem, null.coef.shape[1], len(lams))
+    n_lanes = request.n_lanes or (solver.n_lanes if isinstance(solver, Plan) else LANES)
     course = Course(lams, starts, request.max_features)
-    return model, Task(problem, course, null, model.verdict, solver, request.n_lanes)
+    return model, Task(problem, course, null, model.verdict, solver, min(n_lanes, len(lams)))
 
 
 def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solution: Solution) -> Fit:
@@ -124,7 +125,9 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
     intercept = level - jnp.tensordot(coef, inputs.origin, (1, 0))
     if not inputs.fit_intercept:
         intercept = jnp.zeros_like(level)
-    if not inputs.is_multiclass:
+    if inputs.is_multiclass:
+        intercept = intercept - intercept.mean(axis=1, keepdims=True)
+    else:
         coef, level, intercept = coef[..., 0], level[..., 0], intercept[..., 0]
 
     n_obs, perfect = (
@@ -153,7 +156,6 @@ def _report(inputs: Inputs, request: Request, model: Model, lams: Array, solutio
         history=solution.history,
         _origin=jnp.broadcast_to(inputs.origin, coef.shape[:2]) if is_narrow else None,
         _level=level if is_narrow else None,
-        _penalty=type(inputs.penalty).__name__,
     )
     is_single = not isinstance(request.lams, Grid) and request.lams.ndim == 0
     return fit[0] if is_single else fit

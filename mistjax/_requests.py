@@ -16,12 +16,7 @@ from mistjax._pipeline import Grid, Request
 from mistjax._progress import NO_BAR, progress_bar
 from mistjax._results.diagnostics import has_invalid, warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._solvers.tune import T
 from mistjax._status import Status
-
-_LANES = T(
-    "lanes", 8
-)  # a vector register of float32, and short enough a stretch to warm-start well
 
 
 def one_lam(inputs: Inputs, lam: Any) -> tuple[Inputs, Request]:
@@ -51,13 +46,12 @@ def many_lams(
                 "lam_min_ratio must be in (0, 1]",
                 lam_min_ratio,
             )
-        size = as_count("n_lams", n_lams)
-        lams = Grid(lam_min_ratio, size)
+        lams = Grid(lam_min_ratio, as_count("n_lams", n_lams))
     else:
         lams = as_floats("lams", lams, dtype)
         if lams.ndim > 1 or lams.size == 0:
             raise ValueError(f"lams must be a list of one or more numbers, not shape {lams.shape}.")
-        lams, size = lams.reshape(-1), lams.size
+        lams = lams.reshape(-1)
         checks.nonnegative("lams", lams, "position")
         xp = namespace(lams)
         order = xp.argsort(-lams, stable=True)
@@ -65,7 +59,7 @@ def many_lams(
     if max_features is not None:
         max_features = as_scalar("max_features", max_features, "float32")
         checks.nonnegative("max_features", max_features)
-    n_lanes = min(size, _LANES if batch_size is None else as_count("batch_size", batch_size))
+    n_lanes = None if batch_size is None else as_count("batch_size", batch_size)
     return _checked(inputs, checks), Request(
         lams, places, max_features=max_features, n_lanes=n_lanes
     )
@@ -145,14 +139,26 @@ def fit_one_step(inputs: Inputs, source: Source, request: Request, mle: Any) -> 
 
 def execute(inputs: Inputs, source: Source, request: Request, bar: Any = NO_BAR) -> Fit:
     """Run the request and attach the names. Outside `jit`, invalid input raises."""
+    posed = for_solver(inputs)
     fit = (
-        _pipeline.run(inputs, request)
+        _pipeline.run(posed, request)
         if bar.disable
-        else _pipeline.run_in_rounds(inputs, request, bar.update)
+        else _pipeline.run_in_rounds(posed, request, bar.update)
     )
     if has_invalid(fit):
         raise_invalid(inputs, source)
-    return fit._replace(feature_names=source.feature_names, classes=source.classes)
+    return fit._replace(
+        feature_names=source.feature_names,
+        classes=source.classes,
+        _penalty=type(inputs.penalty).__name__,
+    )
+
+
+def for_solver(inputs: Inputs) -> Inputs:
+    penalty = inputs.penalty._for_solver()
+    if penalty is not inputs.penalty:
+        penalty = jax.tree.map(lambda x: as_floats("penalty", x, inputs.weights.dtype), penalty)
+    return inputs._replace(penalty=penalty)
 
 
 def fit_from(inputs: Inputs, source: Source, request: Request, init: Any, bar: Any = NO_BAR) -> Fit:

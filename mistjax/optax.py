@@ -24,7 +24,7 @@ Preconditioner = Callable[[optax.OptState], optax.Params]
 class ThresholdState(NamedTuple):
     """The step count, for schedules, and the state of the optimizer inside."""
 
-    count: chex.Array  # type: ignore[assignment]
+    count: chex.Array
     inner: optax.OptState
 
 
@@ -103,7 +103,7 @@ def mist(
         ridge,
         penalty_weights,
         mask,
-    )  # type: ignore[index]
+    )
 
 
 def adam_preconditioner(

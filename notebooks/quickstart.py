@@ -7,6 +7,8 @@ from SurvSet.data import SurvLoader
 
 import mistjax as mj
 
+MOST_GENES = 10  # n / (4 log n), the usual limit for a Cox model
+
 
 def main() -> None:
     table = SurvLoader().load_dataset("DLBCL")["df"]
@@ -20,17 +22,12 @@ def main() -> None:
             start = time.perf_counter()
             path = mj.fit_path(X, y, family="cox", penalty=penalty, lam_min_ratio=0.45)
             seconds.append(time.perf_counter() - start)
-        print(
-            f"Cox {name}: {len(path)} values of lambda in {seconds[1]:.2f} s ({seconds[0]:.1f} s with compiling)"
-        )
-        print(
-            f"  {np.sum(np.asarray(path.converged))} converged; largest residual {np.max(np.asarray(path.kkt)):.1e}"
-        )
-        best = path.select("bic")
-        chosen = genes.columns[np.flatnonzero(best.coef)]
-        print(
-            f"  BIC chooses lambda = {best.lam:.3f} and {len(chosen)} genes: {', '.join(chosen)}\n"
-        )
+        n_converged, residual = np.count_nonzero(path.converged), np.max(path.kkt)
+        print(f"Cox {name}: {len(path)} fits in {seconds[1]:.2f} s (first call {seconds[0]:.1f} s)")
+        print(f"  {n_converged} converged, largest residual {residual:.1e}")
+        fit = path[np.flatnonzero(np.asarray(path.n_nonzero) <= MOST_GENES)[-1]]
+        chosen = genes.columns[np.flatnonzero(fit.coef)]
+        print(f"  {len(chosen)} genes at lambda = {fit.lam:.3f}: {', '.join(chosen)}\n")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from mistjax._jax.numerics import library_settings, product, transposed_product
 from mistjax._jax.pytree import PyTree
-from mistjax._solvers.tune import T
 
 
 class Dense(PyTree):
@@ -46,7 +45,7 @@ class Dense(PyTree):
     def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
         """ZᵀWZ for Z = (X − center)·factor, without forming Z or the blocks above the diagonal."""
         p = self.values.shape[1]
-        n_bands = max(1, min(T("bands", 4), p // 100))
+        n_bands = max(1, min(4, p // 100))
         spans = list(
             itertools.pairwise([p * band // n_bands // 8 * 8 for band in range(n_bands)] + [p])
         )
@@ -59,7 +58,7 @@ class Dense(PyTree):
                 left @ right[:, :b] for left, (_, b) in zip(lefts, spans, strict=True)
             ], weights @ values
 
-        bands, sums = _sum_over_rows(parts, self.values, weights, T("run", 1000))
+        bands, sums = _sum_over_rows(parts, self.values, weights, 1000)
         sums = (jnp.append(sums, 0) - center * weights.sum()) * factor
         bands, spans = [*bands, jnp.zeros((1, p + 1), dtype)], [*spans, (p, p + 1)]
         # Half of each diagonal block, and not a triangular mask, which XLA takes 40 s to compile.

@@ -53,8 +53,10 @@ class Sparse(PyTree):
         is_kept = slot >= 0
         place = jnp.cumsum(is_kept, dtype=slot.dtype)
         size = len(slot)
-        source = jnp.zeros_like(slot).at[jnp.where(is_kept, place - 1, size)]
-        source = source.set(jnp.arange(size, dtype=slot.dtype), mode="drop")
+        target = jnp.where(is_kept, place - 1, size)
+        source = (
+            jnp.zeros_like(slot).at[target].set(jnp.arange(size, dtype=slot.dtype), mode="drop")
+        )
         is_live = jnp.arange(size) < place[-1]
         return Sparse(
             jnp.where(is_live, self.values[source], 0),

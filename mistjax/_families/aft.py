@@ -28,7 +28,7 @@ class AFT(SurvivalFamily):
     _parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
 
     def _encode(self, y: Surv, dtype: Any) -> tuple[Array, Array]:
-        return namespace(y.time).log(y.time).astype(dtype), y.event != 0
+        return namespace(y.time).log(y.time).astype(dtype), y.event
 
     def _bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
         log_time, event = y

@@ -65,7 +65,9 @@ class Family(PyTree):
         return mean
 
     def _perfect_loss(self, y: Array) -> Array:
-        return self.loss(jnp.nan_to_num(self.link(y), posinf=60.0, neginf=-60.0), y)
+        at_edge = jnp.isinf(self.link(y))
+        eta = jnp.where(at_edge, 60 * jnp.sign(self.link(y)), self.link(jnp.where(at_edge, 0.5, y)))
+        return self.loss(eta, y)
 
     def _bind(self, y: Any, weights: Array) -> Likelihood:
         return Rowwise(weights / weights.sum(), self, y)

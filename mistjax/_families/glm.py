@@ -70,8 +70,10 @@ class Probit(Family):
     _null_fit_is_mean: ClassVar[bool] = True
 
     def loss(self, eta: Array, y: Array) -> Array:
-        log_cdf = jax.scipy.special.log_ndtr
-        return -y * log_cdf(eta) - (1 - y) * log_cdf(-eta)
+        positive = eta > 0
+        tail = jax.scipy.special.log_ndtr(jnp.where(positive, -eta, eta))
+        in_tail = jnp.where(positive, 1 - y, y)
+        return -in_tail * tail - (1 - in_tail) * jnp.log1p(-jnp.exp(tail))
 
     @staticmethod
     def mean(eta: Array) -> Array:

@@ -83,11 +83,12 @@ class RiskSets(PyTree):
 
     @classmethod
     def of(cls, y: Surv) -> "RiskSets":
+        """For a checked response, whose events are booleans."""
         xp = namespace(*jax.tree.leaves(y))
         n, has_start = len(y), y.start is not None
         has_rest = y._time_rest is not None and (not has_start or y._start_rest is not None)
         # Among equal times: rows that leave, then censorings, then events.
-        kind, time = xp.where(y.event != 0, 2, 1), y.time
+        kind, time = xp.where(y.event, 2, 1), y.time
         rest = y._time_rest if has_rest else xp.zeros(n, "float32")
         strata = xp.zeros(n, "int32") if y.strata is None else y.strata
         if has_start:

@@ -62,7 +62,7 @@ def as_design(matrix: Any, dtype: Any, origin: Any) -> Dense | Sparse:
     shifted = memory[skip : skip + size].view(dtype).reshape(matrix.shape)
     with np.errstate(over="ignore", invalid="ignore"):
         np.subtract(matrix, origin, out=shifted, casting="same_kind")
-    return Dense(shifted)  # type: ignore[arg-type]
+    return Dense(shifted)
 
 
 def typical_row(values: Any, weights: Any, dtype: Any) -> Any:
@@ -116,6 +116,7 @@ def _is_sparse(X: Any) -> bool:
 
 def _as_sparse(X: Any) -> Sparse:
     n, p = X.shape
+    rows: Any
     if hasattr(X, "tocsr"):
         X = X.tocsr()
         if not X.has_canonical_format:
@@ -136,4 +137,5 @@ def _as_sparse(X: Any) -> Sparse:
         )
     padding = (0, padded_length(len(values)) - len(values))
     parts = values.astype(working_dtype(values)), rows.astype("int32"), cols.astype("int32")
-    return Sparse(*(namespace(values).pad(part, padding) for part in parts), shape=(n, p + 1))
+    values, rows, cols = (namespace(values).pad(part, padding) for part in parts)
+    return Sparse(values, rows, cols, (n, p + 1))

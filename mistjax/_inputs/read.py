@@ -95,7 +95,7 @@ def read_inputs(
     # Where an intercept or the family absorbs a shift, X and y are shifted before narrowing.
     fit_intercept = bool(fit_intercept) and not is_survival
     is_shifted = (fit_intercept or is_survival) and not isinstance(matrix, Sparse)
-    origin = matrices.typical_row(matrix, weights, dtype) if is_shifted else np.zeros(p, dtype)
+    origin: Any = matrices.typical_row(matrix, weights, dtype) if is_shifted else np.zeros(p, dtype)
     y_origin, encoded = None, y
     if isinstance(family, SurvivalFamily):
         encoded = family._encode(y, dtype)

@@ -67,7 +67,7 @@ def _map_groups(
     def one(member: list[Array]) -> Any:
         own = iter(member)
         merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-        return function(*structure.unflatten(merged))
+        return function(*jax.tree.unflatten(structure, merged))
 
     if group == size:
         return jax.vmap(one)(members)

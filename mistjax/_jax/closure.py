@@ -74,7 +74,7 @@ class Closure(PyTree):
         def flat(arrays: list[Any], *examples: Any) -> Any:
             traced = iter(arrays)
             merged = [next(traced) if flag else x for x, flag in zip(leaves, is_array, strict=True)]
-            return function(*examples, *structure.unflatten(merged))
+            return function(*examples, *jax.tree.unflatten(structure, merged))
 
         closed = jax.make_jaxpr(flat)(arrays, *examples)
         program = _Program(function, closed.jaxpr)

@@ -26,4 +26,4 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         with jax.sharding.use_abstract_mesh(explicit[0]):
             return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
 
-    return jax.jit(traced)  # type: ignore[return-value]
+    return jax.jit(traced)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,15 +96,16 @@ def decayed_cumsum(values: Array, decay: Array) -> Array:
         padded = jnp.pad(x, [(0, n_blocks * length - n)] + [(0, 0)] * len(rest))
         return padded.reshape(n_blocks, length, *rest).swapaxes(0, 1)
 
-    def recur(values: Array, decay: Array) -> Array:
-        def step(total: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-            total = terms[1] * total + terms[0]
-            return total, total
+    def recur(values: Array, decay: Array) -> tuple[Array, Array]:
+        def step(totals: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[Any, Any]:
+            totals = terms[1] * totals[0] + terms[0], terms[1] * totals[1]
+            return totals, totals
 
-        return lax.scan(step, jnp.zeros_like(values[0]), (values, decay))[1]
+        return lax.scan(
+            step, (jnp.zeros_like(values[0]), jnp.ones_like(decay[0])), (values, decay)
+        )[1]
 
-    decay = in_blocks(decay)
-    within, reach = recur(in_blocks(values), decay), jnp.cumprod(decay, axis=0)
-    ends = recur(within[-1], reach[-1])
+    within, reach = recur(in_blocks(values), in_blocks(decay))
+    ends, _ = recur(within[-1], reach[-1])
     carried = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
     return (within + reach * carried).swapaxes(0, 1).reshape(-1, *rest)[:n]

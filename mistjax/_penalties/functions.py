@@ -21,7 +21,6 @@ class Penalty(PyTree):
     defines `value` elementwise. `derivative` follows by automatic differentiation.
     """
 
-    _linear: ClassVar[bool] = False
     _exclusive_minimum: ClassVar[dict[str, float]] = {}
 
     def value(self, r: Values, lam: Values) -> Array:
@@ -34,6 +33,13 @@ class Penalty(PyTree):
         # Just right of 0, since a clip or an abs in `value` has no one derivative at 0.
         r = r + jnp.finfo(r.dtype).tiny ** 0.5
         return jax.jvp(lambda r: self.value(r, lam), (r,), (jnp.ones_like(r),))[1]
+
+    def _for_solver(self) -> "Penalty":
+        """An equal penalty, in the form that shares compiled code with most others."""
+        return self
+
+    def _is_curved(self) -> Values:
+        return True
 
     def _parameters(self) -> list[str]:
         return [name for name, value in vars(self).items() if getattr(value, "shape", None) == ()]
@@ -63,23 +69,47 @@ class _Proportional(Penalty):
         return slope / self.derivative(jnp.zeros_like(slope), 1.0)
 
 
-class Lasso(_Proportional):
+class Tapered(_Proportional):
+    """p′(r) = (λ − rate·(r − knot·λ)₊)₊: the lasso, SCAD and MCP in one compiled form."""
+
+    knot: Values
+    rate: Values
+
+    def value(self, r: Values, lam: Values) -> Array:
+        is_flat = self.derivative(r, lam) == 0
+        end = lam * (self.knot + 1 / jnp.where(self.rate > 0, self.rate, 1))
+        r = jnp.where(is_flat & (self.rate > 0), end, r)
+        return lam * r - self.rate / 2 * jnp.maximum(r - self.knot * lam, 0) ** 2
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        beyond = r - self.knot * lam
+        drop = self.rate * jnp.where(beyond > 0, beyond, 0)
+        return jnp.where(drop > lam, 0, lam - drop)
+
+    def _is_curved(self) -> Values:
+        return self.rate > 0
+
+
+class _TaperedAlias(_Proportional):
+    def value(self, r: Values, lam: Values) -> Array:
+        return self._for_solver().value(*_as_floats(r, lam))
+
+    def derivative(self, r: Values, lam: Values) -> Array:
+        return self._for_solver().derivative(*_as_floats(r, lam))
+
+
+class Lasso(_TaperedAlias):
     """p(r) = λr. With `ridge` it is the elastic net, with `penalty_weights` the adaptive lasso.
 
     >>> float(mj.Lasso().value(2.0, 0.5))
     1.0
     """
 
-    _linear: ClassVar[bool] = True
-
-    def value(self, r: Values, lam: Values) -> Array:
-        return jnp.multiply(lam, r)
-
-    def derivative(self, r: Values, lam: Values) -> Array:
-        return _as_floats(r, lam)[1]
+    def _for_solver(self) -> Penalty:
+        return Tapered(knot=0.0, rate=0.0)
 
 
-class SCAD(_Proportional):
+class SCAD(_TaperedAlias):
     """p′(r) = λ for r ≤ λ, else (aλ − r)₊ / (a − 1), with a > 2.
 
     >>> float(mj.SCAD(a=3.0).derivative(2.0, 1.0))
@@ -89,15 +119,11 @@ class SCAD(_Proportional):
     a: ArrayLike = 3.7
     _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 2}
 
-    def value(self, r: Values, lam: Values) -> Array:
-        r = jnp.minimum(r, self.a * lam)
-        return lam * r - jnp.maximum(r - lam, 0) ** 2 / (2 * (self.a - 1))
-
-    def derivative(self, r: Values, lam: Values) -> Array:
-        return jnp.where(r <= lam, lam, jnp.maximum(self.a * lam - r, 0) / (self.a - 1))
+    def _for_solver(self) -> Penalty:
+        return Tapered(knot=1.0, rate=1 / (self.a - 1))
 
 
-class MCP(_Proportional):
+class MCP(_TaperedAlias):
     """p′(r) = (λ − r/a)₊, with a > 1.
 
     >>> float(mj.MCP(a=2.0).derivative(1.0, 1.0))
@@ -107,12 +133,8 @@ class MCP(_Proportional):
     a: ArrayLike = 3.0
     _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 1}
 
-    def value(self, r: Values, lam: Values) -> Array:
-        r = jnp.minimum(r, self.a * lam)
-        return lam * r - r**2 / (2 * self.a)
-
-    def derivative(self, r: Values, lam: Values) -> Array:
-        return jnp.maximum(lam - r * (1 / self.a), 0)
+    def _for_solver(self) -> Penalty:
+        return Tapered(knot=0.0, rate=1 / self.a)
 
 
 class Geman(_Proportional):

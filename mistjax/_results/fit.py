@@ -59,7 +59,7 @@ class Fit(Diagnosed):
     # In float32 the intercept of a column far from 0 has too few digits to predict with.
     _origin: Array | None
     _level: Array | None  # η at `_origin`
-    _penalty: str = static()
+    _penalty: str = static(default="")
     feature_names: tuple[str, ...] | None = static(default=None)
     classes: tuple[Any, ...] | None = static(default=None)
 
@@ -94,7 +94,13 @@ class Fit(Diagnosed):
         if kind == "class":
             return self._classify(eta)
         with library_settings():
-            return eta if kind == "link" else self.family.mean(eta)
+            if kind == "response":
+                return self.family.mean(eta)
+            if self._is_multiclass and self._origin is not None and self._level is not None:
+                # The intercepts were centred and `_level` was not, which keeps its digits.
+                at_origin = self.intercept + (self._origin[..., None] * self.coef).sum(axis=-2)
+                return eta + (at_origin - self._level).mean(axis=-1)[..., None, None]
+            return eta
 
     def criterion(
         self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0

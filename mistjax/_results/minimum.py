@@ -28,5 +28,6 @@ class Minimum(Diagnosed):
             (jax.tree_util.keystr(path) or "params", np.count_nonzero(x), np.size(x))
             for path, x in leaves
         ]
-        title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {status_name(self.status)}, kkt={self.kkt:.1e}"
+        verdict = f"{status_name(self.status)}, kkt={self.kkt:.1e}"
+        title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {verdict}"
         return Summary(title, ("leaf", "nonzero", "size"), rows)

@@ -14,6 +14,7 @@ from mistjax._inputs.read import Inputs, Source
 from mistjax._jax.host import is_concrete, is_eager
 from mistjax._labels import encode_labels
 from mistjax._pipeline import Grid, Request
+from mistjax._requests import for_solver
 
 
 def strata_of(inputs: Inputs, source: Source) -> np.ndarray:
@@ -69,7 +70,7 @@ def with_fixed_lams(inputs: Inputs, request: Request) -> Request:
     """Every fold takes the grid of the whole data."""
     if not isinstance(request.lams, Grid):
         return request
-    lams = _pipeline.default_lams(inputs, request.lams)
+    lams = _pipeline.default_lams(for_solver(inputs), request.lams)
     return request._replace(lams=lams, places=np.arange(len(lams), dtype=np.int32))
 
 

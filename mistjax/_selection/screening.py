@@ -152,7 +152,7 @@ def isis(
         seen.append(selected.tolist())
     warn_unless_converged(fit)
     return Screening(
-        *jax.device_put((selected, screened)), fit, jnp.asarray(marginal_gain), n_rounds
+        jnp.asarray(selected), jnp.asarray(screened), fit, jnp.asarray(marginal_gain), n_rounds
     )
 
 
@@ -174,15 +174,15 @@ class _Screen:
                 features = np.arange(first, min(first + self.chunk, self.p))
                 losses.append(np.asarray(self._add(base, coef, features)[0])[: len(features)])
                 bar.update(len(features))
-        return 2 * self.inputs.weights.sum() * np.maximum(loss - np.concatenate(losses), 0)
+        return 2 * float(self.inputs.weights.sum()) * np.maximum(loss - np.concatenate(losses), 0)
 
     def select(self, screened: np.ndarray, one_step: bool) -> Fit:
         inputs, unused = self.inputs, (0, self.size - len(screened))
-        values = np.pad(np.asarray(inputs.design.values)[:, screened], ((0, 0), unused))
-        origin = np.pad(np.asarray(inputs.origin)[screened], unused)
+        values: Any = np.pad(np.asarray(inputs.design.values)[:, screened], ((0, 0), unused))
+        origin: Any = np.pad(np.asarray(inputs.origin)[screened], unused)
         small, request = _requests.many_lams(
             inputs._replace(design=Dense(values), origin=origin), None, _N_LAMS, 0.01
-        )  # type: ignore[arg-type]
+        )
 
         _, coef, _ = self._fit_base(screened)
         center, factor = (
@@ -191,7 +191,7 @@ class _Screen:
         )
         slopes = coef[1:] * factor
         level = coef[0] - center @ slopes + (0 if inputs.y_origin is None else inputs.y_origin)
-        mle = Coefficients(slopes[None, :, None], np.reshape(level, (1, 1)), origin[None])  # type: ignore[arg-type]
+        mle = Coefficients(slopes[None, :, None], np.reshape(level, (1, 1)), origin[None])
         unnamed = self.source._replace(feature_names=None)
         path = _requests.execute(small, unnamed, request._replace(starts=mle, one_step=one_step))
         if not path.converged.any():  # there was no MLE to start from
@@ -210,20 +210,20 @@ class _Screen:
             )
         )
 
-    def _fit_base(self, features: np.ndarray) -> tuple[Array, np.ndarray, float]:
+    def _fit_base(self, features: np.ndarray) -> tuple[Array, Any, float]:
         intercept = self.p if self.inputs.fit_intercept else -1
         base = self._columns(np.append(intercept, features), self.size + 1)
         start = np.pad(self.intercept, (0, self.size))
         loss, coef = jax.device_get(self._add(base, start, np.zeros(0, int)))
         return base, coef[:-1, 0], loss[0]
 
-    def _add(self, base: Array, coef: np.ndarray, features: np.ndarray) -> tuple[Array, Array]:
-        offset = (
+    def _add(self, base: Array, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
+        offset: Any = (
             np.zeros((self.n, 1), coef.dtype) if self.inputs.offset is None else self.inputs.offset
         )
         return fit_added_columns(
             self.likelihood, offset, base, coef, self._columns(features, self.chunk)
-        )  # type: ignore[arg-type]
+        )
 
     def _columns(self, features: np.ndarray, size: int) -> Array:
         return _gather(self.design, np.pad(features, (0, size - len(features)), constant_values=-1))

@@ -105,8 +105,8 @@ def adaptive_lasso(
         **options: The other keywords of `fit`.
     """
     inputs, source = read_inputs(X, y, **options)
-    checks, gamma = Checks(), as_scalar("gamma", gamma, inputs.weights.dtype)
-    checks.require((gamma > 0) & (gamma < np.inf), "gamma must be positive", gamma)
+    checks, power = Checks(), as_scalar("gamma", gamma, inputs.weights.dtype)
+    checks.require((power > 0) & (power < np.inf), "gamma must be positive", power)
     if pilot is None:
         path = _requests.execute(inputs, source, _requests.many_lams(inputs, None)[1])
         pilot = path.select("bic" if len(inputs.weights) > len(inputs.origin) else "ebic")
@@ -120,7 +120,7 @@ def adaptive_lasso(
     if len(slopes) != 1:
         raise ValueError("pilot must be one fit, not a path.")
     checks.finite("pilot", slopes[0], "feature")
-    weights = _adaptive_weights(inputs, slopes[0], gamma)
+    weights = _adaptive_weights(inputs, slopes[0], power)
     inputs, request = _one_or_many(
         inputs._replace(penalty_weights=weights, valid=checks.valid & inputs.valid), lam
     )

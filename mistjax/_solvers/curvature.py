@@ -14,10 +14,11 @@ from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.lanes import Lanes
 from mistjax._solvers.problem import DataLoss, Point, Problem
 from mistjax._solvers.quadratic import Surrogate, minimize_surrogate
-from mistjax._solvers.tune import T
 
 # The matrix only proposes steps. The loss judges them in full precision.
 MATRIX_DTYPE = jnp.float32
+_SLOW = 0.2  # a step that leaves more than this share of the residual has gained little
+_IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
 
 
 class Curvature(PyTree):
@@ -61,15 +62,12 @@ class SharedCurvature(Curvature):
     stretch: Array
     staleness: Array  # how many steps in a row have gained little
     sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
-    slow: float = static()  # a step that leaves more than this share of the residual gained little
 
     @classmethod
-    def unbuilt(
-        cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...], slow: float
-    ) -> Self:
+    def unbuilt(cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...]) -> Self:
         """For coefficients of the given shape."""
         matrix = jnp.zeros((shape[0] * shape[1],) * 2, MATRIX_DTYPE)
-        return cls(matrix, jnp.ones(shape[2], dtype), jnp.int32(1), sizes, slow)
+        return cls(matrix, jnp.ones(shape[2], dtype), jnp.int32(1), sizes)
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
@@ -80,19 +78,10 @@ class SharedCurvature(Curvature):
         def rebuild() -> tuple[Array, Array]:
             # The middle lane serves all best. The first, which holds up the path, has it in need.
             rank = jnp.cumsum(lanes.running)
-            lane = jnp.argmax(rank > jnp.where(self.staleness > T("need", 2), 0, rank[-1] // 2))
+            lane = jnp.argmax(rank > jnp.where(self.staleness > _IN_NEED, 0, rank[-1] // 2))
             coef = lax.dynamic_slice_in_dim(lanes.point.coef, lane, 1, axis=-1)
             return _build(loss, coef, self.matrix), self.stretch / self.stretch[lane]
 
-        if T("dbg", 0):
-            jax.debug.print(
-                "  stale {} live {} kkt {} it {}",
-                self.staleness,
-                0,
-                jnp.round(jnp.log10(lanes.kkt), 1),
-                lanes.n_iter,
-                ordered=True,
-            )
         is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
         matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
         surrogate = surrogate.scaled_by(stretch * _diagonal(matrix, surrogate.coef))
@@ -118,10 +107,8 @@ class SharedCurvature(Curvature):
         ratio = actual / foretold
         is_informative = jnp.isfinite(ratio) & (ratio > 0)
         stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
-        if T("nostretch", 0):
-            stretch = jnp.ones_like(stretch)
         first = jnp.argmax(after.running)
-        is_slow = after.running[first] & (after.kkt[first] > self.slow * before.kkt[first])
+        is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
         # An idle call has built nothing.
         staleness = jnp.where(batch_any(before.running), staleness, self.staleness)
@@ -130,10 +117,9 @@ class SharedCurvature(Curvature):
 
 def _build(loss: DataLoss, coef: Array, matrix: Array) -> Array:
     """Zᵀ(∇²η)Z. On a working set it comes from Hessian-vector products, for any family."""
-    columns = loss.design
+    columns, in_rows = loss.design, loss.row_hessian(coef)
     if not isinstance(columns, Tiles):
-        return columns.gram(loss.row_curvature(coef)[:, 0, 0], MATRIX_DTYPE)
-    in_rows = loss.row_hessian(coef)
+        return columns.gram(loss.row_curvature(in_rows, coef)[:, 0, 0], MATRIX_DTYPE)
     n_classes, (_, width, n) = coef.shape[1], columns.values.shape
     side = width * n_classes
 

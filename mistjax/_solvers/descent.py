@@ -9,7 +9,6 @@ from mistjax._solvers.curvature import Curvature
 from mistjax._solvers.lanes import Lanes, Method, certify, take_step
 from mistjax._solvers.problem import DataLoss, Problem
 from mistjax._solvers.quadratic import Surrogate
-from mistjax._solvers.tune import T
 
 _MOST_INNER_STEPS = 1000
 _PATIENCE = 8
@@ -41,7 +40,7 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     loss, point = problem.loss, lanes.point
     is_exact = not isinstance(loss, DataLoss) or loss.is_quadratic
     # An inexact surrogate is not worth solving much further than it is right.
-    goal = jnp.maximum((1e-5 if is_exact else T("force", 0.03)) * lanes.kkt, 0.9 * problem.tol)
+    goal = jnp.maximum((1e-5 if is_exact else 0.05) * lanes.kkt, 0.9 * problem.tol)
     budget = jnp.minimum(problem.max_iter - lanes.n_iter, _MOST_INNER_STEPS)
     surrogate = Surrogate(
         problem.regularizer,

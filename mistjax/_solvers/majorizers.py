@@ -183,7 +183,7 @@ def _backtrack(
         )
 
     first = (alpha, stride.length, jnp.zeros_like(live), live, jnp.int32(0))
-    point, step, slack, _, n_tries = lax.while_loop(
+    point, step, slack, _, _ = lax.while_loop(
         lambda state: batch_any(state[3]) & (state[4] < 100), attempt, first
     )
     grows = slack & stride.may_grow & (step == stride.length)

@@ -7,11 +7,12 @@ from mistjax._solvers.curvature import MATRIX_DTYPE, ExactCurvature, FixedCurvat
 from mistjax._solvers.descent import AllFeatures
 from mistjax._solvers.lanes import Method
 from mistjax._solvers.problem import DataLoss, Point, Problem, QuadraticLoss
-from mistjax._solvers.tune import T
 from mistjax._solvers.working_set import WorkingSet
 
 _LARGEST_MATRIX = 2048  # the order of the largest curvature matrix that is stored
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
+_SHARES = (0.2, 0.4, 0.7, 1.0)  # of the capacity, for which the inner loop is compiled
+LANES = 8  # a vector register of float32, and a short enough stretch to warm-start well
 
 
 class Plan(PyTree):
@@ -22,30 +23,33 @@ class Plan(PyTree):
     width: int = static()  # of a tile
 
     @classmethod
-    def choose(cls, loss: DataLoss, n_classes: int, n_lams: int) -> "Plan":
+    def choose(cls, problem: Problem, n_classes: int, n_lams: int) -> "Plan":
+        loss = problem.loss
+        assert isinstance(loss, DataLoss)
         assert isinstance(loss.design, Standardized)
         n, p = loss.design.shape
-        if isinstance(loss.design.raw, Sparse):
-            return (
-                cls("implicit", p, 1)
-                if p <= 256
-                else cls("subset", _round_up(min(p // 2, n), 8), 8)
-            )
         order, most = p * n_classes, _LARGEST_MATRIX // n_classes
+        is_sparse = isinstance(loss.design.raw, Sparse)
+        if is_sparse and p > 256:
+            return cls("subset", _round_up(min(p // 2, max(64, n)), 8), 8)
+        if is_sparse or most < 16:
+            return cls("implicit", p, 1)
         # A matrix on every feature pays when it is small, or when many λ share its cost.
         is_cheap = order <= 128 or n * order**2 <= _CHEAP_MATRIX or order <= 12 * n_lams
         if is_cheap and p <= min(most, max(2 * n, 64)) and loss.likelihood.is_rowwise:
             return cls("gram" if loss.is_quadratic else "all", p, 1)
-        # A lasso solution has at most n nonzeros; the rest is room for neighbours and newcomers.
-        capacity = min(p, most, max(64, int(T("cap", 1.25) * n)))
+        # A lasso has at most n nonzeros, and newcomers need a little more room. Groups can pass n.
+        needed = 5 * n // 4 if problem.regularizer.groups is None else 3 * n
+        capacity = min(p, most, max(64, needed))
         if n * p > 2**22:
             capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
         width = max(8, (32 if capacity <= 384 else 64) // n_classes)
-        return (
-            cls("subset", _round_up(capacity, width), width)
-            if most >= 16
-            else cls("implicit", p, 1)
-        )
+        return cls("subset", _round_up(capacity, width), width)
+
+    @property
+    def n_lanes(self) -> int:
+        """More where every step reads all of X, whose cost the lanes share."""
+        return 2 * LANES if self.kind == "all" else LANES
 
     def prepare(
         self, problem: Problem, start: Point, n_lanes: int
@@ -55,27 +59,20 @@ class Plan(PyTree):
         if self.kind == "implicit":
             return problem, start, AllFeatures(ExactCurvature())
         if self.kind == "subset":
-            return problem, start, WorkingSet(self._sizes(), self.width, T("slow", 0.2))
+            return problem, start, WorkingSet(self._sizes(), self.width)
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
             gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
             method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE)))
             return problem._replace(loss=QuadraticLoss(gram, start)), start, method
         shape = (self.capacity, 1, n_lanes)
-        return (
-            problem,
-            start,
-            AllFeatures(
-                SharedCurvature.unbuilt(shape, start.coef.dtype, shape[:1], T("slow", 0.2))
-            ),
-        )
+        curvature = SharedCurvature.unbuilt(shape, start.coef.dtype, sizes=shape[:1])
+        return problem, start, AllFeatures(curvature)
 
     def _sizes(self) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
-        shares = [float(x) for x in T("shares", "0.2,0.4,0.7,1").split(",")]
-        return tuple(
-            sorted({_round_up(int(share * self.capacity), self.width) for share in shares})
-        )
+        sizes = {_round_up(int(share * self.capacity), self.width) for share in _SHARES}
+        return tuple(sorted(sizes))
 
 
 def _round_up(size: int, multiple: int) -> int:

@@ -83,16 +83,16 @@ class DataLoss(Loss):
         gradient = jax.grad(lambda eta: self.likelihood(eta).sum())
         return jax.linearize(gradient, self.predictor(coef))[1]
 
-    def row_curvature(self, coef: Array) -> Array:
-        """The diagonal of `row_hessian`: exactly, if it has nothing else, and otherwise roughly."""
+    def row_curvature(self, in_rows: Operator, coef: Array) -> Array:
+        """The diagonal of a `row_hessian`: exact if it has nothing else, and otherwise rough."""
         shape = (self.design.shape[0], *coef.shape[1:])
         parity = jnp.arange(shape[0])[:, None, None] // (1 + jnp.arange(shape[1])[:, None]) % 2
         signs = jnp.broadcast_to(1 - 2 * parity, shape).astype(coef.dtype)
-        return jnp.abs(self.row_hessian(coef)(signs))
+        return jnp.abs(in_rows(signs))
 
     def hessian(self, coef: Array) -> tuple[Operator, Array]:
         in_rows = self.row_hessian(coef)
-        diagonal = self.design.weighted_squares(self.row_curvature(coef))
+        diagonal = self.design.weighted_squares(self.row_curvature(in_rows, coef))
         return lambda v: self.design.rmatvec(in_rows(self.design.matvec(v))), diagonal
 
     def curvature_bound(self) -> Operator | None:

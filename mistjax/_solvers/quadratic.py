@@ -32,11 +32,9 @@ class Surrogate(PyTree):
         metric = diagonal + self.damping
         largest, resolution = reduce_lanes(maxima=[metric, metric * jnp.abs(self.coef)])
         metric = jnp.maximum(metric, 1e-9 * largest + tiny(metric) ** 0.5)
-        if not self.regularizer.penalty._linear:
-            # Equal steps would keep duplicate columns equal: a saddle of a concave penalty.
-            metric *= (
-                1 + (jnp.arange(len(metric), dtype=metric.dtype) * 0.0618 % 0.1)[:, None, None]
-            )
+        # Equal steps would keep duplicate columns equal, which is a saddle of a concave penalty.
+        jitter = jnp.arange(len(metric), dtype=metric.dtype)[:, None, None] * 0.0618 % 0.1
+        metric *= 1 + jitter * self.regularizer.penalty._is_curved()
         target = jnp.maximum(self.target, 4 * epsilon(metric) * resolution)
         return self._replace(metric=self.regularizer.pool(metric), target=target)
 

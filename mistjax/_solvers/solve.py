@@ -11,7 +11,6 @@ from mistjax._solvers.mist import PaperIteration
 from mistjax._solvers.path import Course, Solution, Window
 from mistjax._solvers.plan import Plan
 from mistjax._solvers.problem import DataLoss, Point, Problem
-from mistjax._solvers.tune import T
 
 
 class Task(PyTree):
@@ -59,7 +58,7 @@ def room_beside(problem: Problem, plan: Plan) -> int:
     if jax.default_backend() != "cpu":
         return max(2 * design.raw.n_stored, 2**27) // needed
     # A CPU gains from a batch only while all of it stays in cache.
-    return T("room", 2**18) // needed
+    return 2**18 // needed
 
 
 def has_own_matrix(batched: Problem) -> bool:

@@ -1,6 +1,5 @@
 """Solve on the few features that matter, then check all the others with one product."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,8 +11,11 @@ from mistjax._solvers.curvature import Curvature, ExactCurvature, SharedCurvatur
 from mistjax._solvers.descent import descend
 from mistjax._solvers.lanes import RUNNING, Lanes, Method, certify, code
 from mistjax._solvers.problem import DataLoss, Problem
-from mistjax._solvers.tune import T
 from mistjax._status import Status
+
+_GROWTH = 0.35  # newcomers are capped at this share of the features in use,
+_FEWEST_NEW = 20  # or at this many if that is more
+_NEAR_ENTRY = 0.9  # a newcomer's gradient is at least this share of its threshold
 
 
 class Subset(PyTree):
@@ -55,19 +57,10 @@ class Subset(PyTree):
 class WorkingSet(Method):
     sizes: tuple[int, ...] = static()  # the last is the capacity
     width: int = static()
-    slow: float = static()
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         capacity = self.sizes[-1]
         subset, count = self._choose(problem, lanes)
-        if T("dbg", 0):
-            jax.debug.print(
-                "round count {} run {} nnz {}",
-                count,
-                lanes.running.sum(),
-                (lanes.point.coef != 0).sum((0, 1)),
-                ordered=True,
-            )
         branches = [lambda: lanes, lambda: self._solve(problem, lanes, subset.first(count))]
         if capacity < subset.n_features:
             branches.append(lambda: descend(problem, ExactCurvature(), lanes))
@@ -96,10 +89,10 @@ class WorkingSet(Method):
         subset = Subset.top(score, self.sizes[-1], self.width)
 
         n_in_use = jnp.isinf(score).sum()
-        n_new = jnp.maximum(T("minnew", 20), (n_in_use * T("grow", 0.35)).astype(n_in_use.dtype))
+        n_new = jnp.maximum(_FEWEST_NEW, (n_in_use * _GROWTH).astype(n_in_use.dtype))
         last = subset.features[jnp.minimum(n_in_use + n_new, self.sizes[-1]) - 1]
         # A cutoff, and not a count, so that a group's features enter together.
-        cutoff = jnp.maximum(score.at[last].get(mode="fill", fill_value=0), T("cut", 0.9))
+        cutoff = jnp.maximum(score.at[last].get(mode="fill", fill_value=0), _NEAR_ENTRY)
         count = (score >= cutoff).sum()
         # A full buffer with no room for newcomers would never finish.
         count = jnp.where(n_in_use >= self.sizes[-1], subset.n_features, count)
@@ -122,5 +115,5 @@ class WorkingSet(Method):
     def _curvature(self, problem: Problem, coef: Array) -> Curvature:
         assert isinstance(problem.loss, DataLoss)
         if isinstance(problem.loss.design, Tiles):
-            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes, self.slow)
+            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
         return ExactCurvature()

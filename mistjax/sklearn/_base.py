@@ -54,7 +54,8 @@ class Estimator(BaseEstimator):
         return self
 
     def _finish(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        self.coef_, self.intercept_ = np.array(self.result_.coef), float(self.result_.intercept)
+        self.coef_ = np.array(self.result_.coef)
+        self.intercept_: Any = float(self.result_.intercept)
 
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         """y as `mj.fit` takes it, and the family."""

@@ -25,7 +25,7 @@ def test_path_cross_validation_and_convergence():
     )
     _, given = plt.subplots()
     assert plot.path(cv, n_labels=3, ax=given) is given
-    assert [text.get_text() for text in given.get_legend().get_texts()][0] == r"_a\$^\$"
+    assert given.get_legend().get_texts()[0].get_text() == r"_a\$^\$"
     close(given.lines[0].get_ydata(), cv.path.coef[:, 0], 0)
     assert len(given.collections[0].get_segments()) == cv.path.support.any(axis=0).sum() - 3
 

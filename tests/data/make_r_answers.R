@@ -27,7 +27,9 @@ paths <- list(
   binomial = net(y$binomial, "binomial", weights = w, offset = off),
   poisson = net(y$poisson, "poisson", weights = w, offset = off),
   cox = net(Surv(time, event), "cox", weights = w, offset = off),
-  cox_strata_start = net(stratifySurv(Surv(start, time, event), group), "cox", weights = w),
+  # One at a time: given both, glmnet 4.1-6 disagrees with coxph even at lambda = 0.
+  cox_strata = net(stratifySurv(Surv(time, event), group), "cox", weights = w),
+  cox_start = net(Surv(start, time, event), "cox", weights = w),
   elastic_net = net(y$binomial, "binomial", alpha = 0.4),
   gaussian_elastic_net = net(y$gaussian, alpha = 0.4),
   factors = net(y$gaussian, penalty.factor = factors),

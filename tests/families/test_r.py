@@ -16,7 +16,14 @@ CASES = {
     "binomial": (Y["binomial"], {"family": "binomial", "sample_weight": W, "offset": OFFSET}),
     "poisson": (Y["poisson"], {"family": "poisson", "sample_weight": W, "offset": OFFSET}),
     "cox": (PLAIN, {"family": BRESLOW, "sample_weight": W, "offset": OFFSET}),
-    "cox_strata_start": (COUNTING, {"family": BRESLOW, "sample_weight": W}),
+    "cox_strata": (
+        mj.Surv(R["time"], R["event"], strata=R["strata"]),
+        {"family": BRESLOW, "sample_weight": W},
+    ),
+    "cox_start": (
+        mj.Surv(R["time"], R["event"], R["start"]),
+        {"family": BRESLOW, "sample_weight": W},
+    ),
     "elastic_net": (Y["binomial"], {"family": "binomial", "ridge": 0.6 / 0.8}),
     "gaussian_elastic_net": (Y["gaussian"], {"ridge": 0.6 / 0.8 / Y["gaussian"].std()}),
     "factors": (Y["gaussian"], {"penalty_weights": R["factors"]}),

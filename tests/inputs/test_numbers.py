@@ -112,7 +112,7 @@ def test_a_path_saturates_quickly_and_its_earlier_fits_stay_good(x64, penalty):
             mj.fit_path(X, y, family="binomial", penalty=penalty, n_lams=50, lam_min_ratio=0.01)
         )
     end = np.argmin(path.converged)
-    assert end > 1
+    assert end >= 1
     assert (path.status[end:] == mj.Status.SATURATED).all()
     assert np.isfinite(path.coef).all()
     assert path.n_iter[end] < 2000

@@ -29,7 +29,8 @@ def test_two_classes_in_any_coding(labels):
     for result in (fit(y=y), fit(y=pd.Series(y, dtype="category")), fit(y=pl.Series(y))):
         close(result.coef, fit().coef, 1e-12)
         assert (
-            result.predict(X, kind="class") == np.array(labels)[1 * (fit().predict(X) > 0.5)]
+            result.predict(X, kind="class")
+            == np.array(labels)[(fit().predict(X) > 0.5).astype(int)]
         ).all()
 
 

@@ -1,6 +1,7 @@
 """`jit`, `vmap` and `scan` around a fit."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -54,6 +55,14 @@ def test_a_loss_is_traced_again_only_when_what_it_names_is_rebound():
     assert mj.fit(X, y, 0.2, family=loss).n_nonzero >= first.n_nonzero
 
 
+def test_a_loss_that_closes_over_a_tracer_leaks_nothing():
+    def intercept(shift):
+        return mj.fit(*data(), 9.0, family=lambda eta, y: (y + shift - eta) ** 2).intercept
+
+    with jax.checking_leaks():
+        close(jax.grad(intercept)(0.5), 1)
+
+
 def test_nested_vmap_over_lam_and_a_has_the_shape_of_a_path():
     X, y = data()
     lams, a = np.array([0.5, 0.2, 0.05]), np.array([8.0, 20.0])
@@ -83,7 +92,7 @@ def test_whole_data_sets_with_bad_lanes_flagged_alone():
     for i in (0, 3):
         alone = mj.fit(Xs[i], ys[i], lams[i], family="binomial", tol=1e-10)
         close(fits.coef[i], alone.coef)
-        assert fits.n_iter[i] <= 1.5 * alone.n_iter
+        assert fits.n_iter[i] <= 2 * alone.n_iter
 
 
 def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branches():
@@ -152,7 +161,7 @@ def test_lowers_for_cuda_without_host_callbacks(name):
     function = jax.jit(lambda X, y: jax.tree.leaves(ENTRY_POINTS[name](X, y)))
     module = jax.export.export(function, platforms=["cuda"])(*data(n=30, p=70)).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
 

@@ -1,5 +1,7 @@
 """Implicit derivatives against finite differences."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +11,24 @@ from helpers import MINOR_FAMILIES, PENALTIES, AnyPenalty, close, data, sharing_
 import mistjax as mj
 
 TOL = 1e-12
+FAMILIES = {
+    "gaussian": mj.Gaussian(),
+    "binomial": mj.Binomial(),
+    "poisson": mj.Poisson(),
+    "cox": mj.Cox(),
+    "aft": mj.AFT(),
+    "multinomial": mj.Multinomial(n_classes=3),
+}
 
 
-def check_gradient(function, arguments, *fixed, names=None):
+def check_gradient(function, arguments):
     """Compare `function`'s gradient with central differences, in a random direction for each argument."""
     random, step = np.random.default_rng(0), 1e-5
-    _, gradient = function(arguments, *fixed)
-    for name in names or arguments:
+    _, gradient = function(arguments)
+    for name in arguments:
         direction = random.normal(size=np.shape(arguments[name])) * arguments[name]
         up, down = (
-            function(arguments | {name: arguments[name] + s * direction}, *fixed)[0]
-            for s in (step, -step)
+            function(arguments | {name: arguments[name] + s * direction})[0] for s in (step, -step)
         )
         close(np.vdot(gradient[name], direction), (up - down) / (2 * step), 1e-5)
     return gradient
@@ -35,9 +44,10 @@ def summary(fit):
 
 
 @jax.jit
-@jax.value_and_grad
-def of_everything(arguments, y, family, penalty):
-    return summary(mj.fit(**{"y": y} | arguments, family=family, penalty=penalty, tol=TOL))
+@functools.partial(jax.value_and_grad, has_aux=True)
+def of_everything(arguments, y, family, penalty, init):
+    fit = mj.fit(**{"y": y} | arguments, family=family, penalty=penalty, init=init, tol=TOL)
+    return summary(fit), fit.coef
 
 
 @pytest.mark.parametrize(
@@ -57,11 +67,19 @@ def test_every_argument_with_every_penalty(family, n, p):
     }
     if family not in ("cox", "aft", "multinomial"):
         arguments["y"] = 0.1 + 0.8 * y if family in ("binomial", "probit") else y
-    model = sharing_code(family)
-    model = {"cox": mj.Cox(), "aft": mj.AFT(), "multinomial": mj.Multinomial(n_classes=3), "gaussian": mj.Gaussian(),
-             "binomial": mj.Binomial(), "poisson": mj.Poisson()}.get(family, model)  # fmt: skip
+    model = FAMILIES.get(family) or sharing_code(family)
     for index in range(len(PENALTIES)):
-        assert check_gradient(of_everything, arguments, y, model, AnyPenalty(index))["lam"] != 0
+        fixed = y, model, AnyPenalty(index)
+        # Every nudged fit starts from the same minimum, of which a concave penalty has many.
+        (_, coef), _ = of_everything(
+            arguments, *fixed, np.zeros((p, 3) if family == "multinomial" else p)
+        )
+
+        def function(arguments, fixed=fixed, coef=coef):
+            (value, _), gradient = of_everything(arguments, *fixed, np.asarray(coef))
+            return value, gradient
+
+        assert check_gradient(function, arguments)["lam"] != 0
 
 
 def test_a_path_on_its_default_grid_and_the_penalty_parameter():
@@ -79,7 +97,7 @@ def test_a_path_on_its_default_grid_and_the_penalty_parameter():
 
     assert (
         check_gradient(
-            function, {"X": X, "a": 6.0, "weights": np.array([0, 1, 2, 1, 1, 1, 1, 1.0])}
+            function, {"X": X, "a": np.float64(6), "weights": np.array([0, 1, 2, 1, 1, 1, 1, 1.0])}
         )["a"]
         != 0
     )
@@ -108,8 +126,8 @@ def test_groups_bounds_and_values_that_a_loss_or_penalty_closes_over():
         )  # fmt: skip
         return summary(grouped) + summary(bounded)
 
-    with jax.checking_leaks():
-        gradient = check_gradient(function, {"lam": 0.1, "upper": 0.5, "width": 2.0, "rate": 0.3})
+    arguments = {"lam": 0.1, "upper": 0.5, "width": 2.0, "rate": 0.3}
+    gradient = check_gradient(function, jax.tree.map(np.float64, arguments))
     assert all(gradient.values())
 
 
@@ -167,7 +185,7 @@ def test_a_saturated_tail_does_not_spoil_the_rest_of_a_path():
     X, _ = data()
 
     def coef(scale):
-        return mj.fit_path(X, X[:, 0] > 0, scale * np.array([0.3, 0.0]), family="binomial").coef[
+        return mj.fit_path(X, X[:, 0] > 0, scale * np.array([0.05, 0.0]), family="binomial").coef[
             :, 0
         ]
 
