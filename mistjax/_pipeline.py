@@ -35,6 +35,7 @@ class Request(PyTree):
     starts: Coefficients | None = None  # in the order of `lams`
     max_features: Array | None = None
     one_step: bool = static(default=False)  # expand about `starts`, which is then the MLE
+    plan: Plan | None = None  # for the default solver; None chooses the fastest to run
     n_lanes: int | None = static(default=None)
 
 
@@ -102,7 +103,7 @@ def _pose(inputs: Inputs, request: Request) -> tuple[Model, Task]:
                 loss=loss, regularizer=problem.regularizer._replace(anchor=starts)
             )
         starts = jnp.broadcast_to(starts, (*starts.shape[:2], len(lams)))
-    solver = inputs.solver or Plan.choose(problem, null.coef.shape[1], len(lams))
+    solver = inputs.solver or request.plan or Plan.choose(problem, null.coef.shape[1], len(lams))
     n_lanes = request.n_lanes or (solver.n_lanes if isinstance(solver, Plan) else LANES)
     course = Course(lams, starts, request.max_features)
     return model, Task(problem, course, null, model.verdict, solver, min(n_lanes, len(lams)))

@@ -25,6 +25,7 @@ from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
 from mistjax._selection.added_column import fit_added_columns
 from mistjax._solvers.mist import MIST
+from mistjax._solvers.plan import Plan
 
 _CHUNK_ENTRIES = 2**17  # of each array in a batch of candidate fits
 _N_LAMS = 48
@@ -183,6 +184,8 @@ class _Screen:
         small, request = _requests.many_lams(
             inputs._replace(design=Dense(values), origin=origin), None, _N_LAMS, 0.01
         )
+        # These few small paths take less time to run than to compile.
+        request = request._replace(plan=Plan("implicit", self.size + 1, 1))
 
         _, coef, _ = self._fit_base(screened)
         center, factor = (
