@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -122,8 +122,12 @@ def one_per_row(name: str, array: Any, n: int) -> Any:
 def look_up(name: str, key: Any, options: Mapping[str, Choice]) -> Choice:
     if isinstance(key, str) and key in options:
         return options[key]
-    close = difflib.get_close_matches(str(key).lower(), list(options), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = did_you_mean(key, options)
     raise ValueError(
         f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}."
     )
+
+
+def did_you_mean(word: Any, options: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(word).lower(), list(options), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,5 +1,6 @@
 """All the arguments of a fit, checked and gathered into one pytree."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from mistjax._families.multinomial import Multinomial
 from mistjax._families.surv import Surv
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs import options, response
-from mistjax._inputs.checks import Checks, as_floats, one_per_row
+from mistjax._inputs.checks import Checks, as_floats, did_you_mean, one_per_row
 from mistjax._inputs.survival import read_survival
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
@@ -83,7 +84,11 @@ def read_inputs(
     groups: Any = None,
     lower: Any = None,
     upper: Any = None,
+    **unknown: Any,
 ) -> tuple[Inputs, Source]:
+    for keyword in unknown:
+        hint = did_you_mean(keyword, inspect.signature(read_inputs).parameters)
+        raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
     checks = Checks()
     matrix, names = matrices.read_matrix(X)
     (n, p), dtype = matrices.size_of(matrix), matrices.working_dtype(matrix)

@@ -40,9 +40,8 @@ class Plan(PyTree):
             return cls("gram" if loss.is_quadratic else "all", p, 1)
         # A lasso has at most n nonzeros, and newcomers need a little more room. Groups can pass n.
         needed = 5 * n // 4 if problem.regularizer.groups is None else 3 * n
-        capacity = min(p, most, max(64, needed))
-        if n * p > 2**22:
-            capacity = min(capacity, max(64, p // 4))  # bounds the memory, beside X's own
+        affordable = max(p // 4, 2**22 // n)  # in memory, beside X itself
+        capacity = min(p, most, max(64, min(needed, affordable)))
         width = max(8, (32 if capacity <= 384 else 64) // n_classes)
         return cls("subset", _round_up(capacity, width), width)
 
