@@ -74,6 +74,8 @@ def path(
 
 def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """The mean score against λ, with one standard error either side, and the two choices of λ."""
+    if not isinstance(cv, CrossValidation):
+        raise ValueError("plot.cross_validation needs the result of mj.cross_validate.")
     ax = ax or _new_axes()
     order = _in_order(cv.lams, np.isfinite(cv.mean))
     lams, mean, se = (np.asarray(x)[order] for x in (cv.lams, cv.mean, cv.se))

@@ -76,12 +76,17 @@ def as_numbers(name: str, values: Any) -> Any:
             array[place] = np.nan
         elif not isinstance(entry, numbers.Number | np.bool_):
             at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
+            remedy = {"X": TEXT_REMEDY, "y": _LABEL_REMEDY}.get(name, "")
             raise ValueError(
-                f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {TEXT_REMEDY}"
+                f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {remedy}".strip()
             )
     return array.astype(np.float64)
 
 
+_LABEL_REMEDY = (
+    "For class labels, use family='binomial' or 'multinomial'. If these are numbers read as text, "
+    "look for decimal commas or stray spaces in the file."
+)
 TEXT_REMEDY = (
     "Encode categories as 0/1 columns (pandas.get_dummies, polars' to_dummies or scikit-learn's "
     "OneHotEncoder). If these are numbers read as text, look for decimal commas, stray spaces or "

@@ -27,7 +27,11 @@ def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Nam
     elif not (isinstance(X, jax.Array) or _is_sparse(X)):
         X = as_numbers("X", X)
     if len(X.shape) != 2:
-        hint = " For a single feature, use X.reshape(-1, 1)." if len(X.shape) == 1 else ""
+        hint = (
+            " For one feature use X.reshape(-1, 1); for one row, X[[i]] or X.iloc[[i]]."
+            if len(X.shape) == 1
+            else ""
+        )
         raise ValueError(f"X must have shape (rows, features), not {X.shape}.{hint}")
     if 0 in X.shape:
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_up
+from mistjax._inputs.tables import by_name
 from mistjax._jax.host import namespace
 from mistjax._jax.pytree import PyTree
 from mistjax._labels import encode_labels
@@ -49,6 +50,10 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
         )
         return penalty
     if not isinstance(penalty, Penalty):
+        if str(penalty).lower().replace("_", "") in ("ridge", "l2", "elasticnet", "enet"):
+            raise ValueError(
+                f"Unknown penalty {penalty!r}. Add a ridge term to any penalty with ridge=."
+            )
         penalty = look_up("penalty", penalty, functions.BY_NAME)()
     ranges = {name: (low, math.inf) for name, low in penalty._exclusive_minimum.items()}
     return _check_parameters(checks, penalty, ranges, dtype)
@@ -115,6 +120,12 @@ def read_limits(checks: Checks, tol: Any, max_iter: Any, dtype: Any) -> tuple[An
     return tol, namespace(max_iter).minimum(max_iter, 2.0**30).astype("int32")
 
 
+def in_column_order(options: dict[str, Any], names: Any) -> dict[str, Any]:
+    """Match the options that are given for each feature to the columns, if both have names."""
+    keys = ["ridge", "groups", "lower", "upper"] + ["penalty_weights"] * (options["groups"] is None)
+    return options | {key: by_name(key, options[key], names) for key in keys}
+
+
 def per_feature(name: str, values: Any, p: int, dtype: Any, what: str = "feature") -> Any:
     values = as_floats(name, values, dtype)
     if values.shape not in ((), (p,)):
@@ -138,6 +149,7 @@ def read_weights_and_groups(
             )
         if isinstance(groups, np.ndarray):
             labels, codes = encode_labels("groups", groups)
+            penalty_weights = by_name("penalty_weights", penalty_weights, labels)
             n_weights, leader = len(labels), np.unique(codes, return_index=True)[1][codes]
         else:
             _, first, codes = jnp.unique(groups, return_index=True, return_inverse=True, size=p)

@@ -23,6 +23,14 @@ from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
 from mistjax._solvers.mist import PaperIteration
 
+_KNOWN_AS = {  # keywords of glmnet and scikit-learn
+    "alpha": "'lam' (scikit-learn's alpha) or 'ridge' (for glmnet's)",
+    "l1_ratio": "'ridge'",
+    "lam": "'lams'",
+    "weights": "'sample_weight'",
+    **dict.fromkeys(("cv", "nfolds", "foldid"), "'folds'"),
+}
+
 
 class Inputs(PyTree):
     design: Dense | Sparse  # X − origin
@@ -88,9 +96,22 @@ def read_inputs(
 ) -> tuple[Inputs, Source]:
     for keyword in unknown:
         hint = did_you_mean(keyword, inspect.signature(read_inputs).parameters)
+        hint = f" Did you mean {_KNOWN_AS[keyword]}?" if keyword in _KNOWN_AS else hint
         raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
     checks = Checks()
     matrix, names = matrices.read_matrix(X)
+    by_feature = {
+        "ridge": ridge,
+        "penalty_weights": penalty_weights,
+        "groups": groups,
+        "lower": lower,
+        "upper": upper,
+    }
+    ridge, penalty_weights, groups, lower, upper = options.in_column_order(
+        by_feature, names
+    ).values()
+    if isinstance(fit_intercept, str) or isinstance(standardize, str):
+        raise ValueError("fit_intercept and standardize must be True or False, not text.")
     (n, p), dtype = matrices.size_of(matrix), matrices.working_dtype(matrix)
     weights = read_sample_weight(checks, sample_weight, n, dtype)
     family, y, classes = _read_response(checks, family, y, n, dtype)

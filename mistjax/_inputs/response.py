@@ -36,7 +36,12 @@ def read_any(checks: Checks, y: Any, n: int, dtype: Any) -> Any:
 
 def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classes]:
     """Proportions as they are. Of two labels, the later in sorted order is 1."""
-    y = one_per_row("y", as_array(y), n)
+    y = as_array(y)
+    if y.shape == (n, 2):
+        raise ValueError(
+            "y must be one column. For counts, pass proportions, with the trials as sample_weight."
+        )
+    y = one_per_row("y", y, n)
     if not isinstance(y, np.ndarray):
         xp, y = namespace(y), y.astype(dtype)
         low, high = y.min(), y.max()

@@ -38,7 +38,11 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
             gap = namespace(gap, y._time_rest).where(
                 gap == 0, (y._time_rest - y._start_rest).astype(float), gap
             )
-        checks.require(gap > 0, "y's start must be before its time", y.start)
+        checks.require(
+            gap > 0,
+            "y's start must be before its time (the order is Surv(time, event, start))",
+            y.start,
+        )
     event = y.event.astype("float32")
     has_two = (event == 2).any()
     is_coded = (event == 1) | namespace(event).where(has_two, event == 2, event == 0)

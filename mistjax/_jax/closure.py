@@ -1,6 +1,7 @@
 """A user's function as a pytree."""
 
 import contextlib
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -77,11 +78,14 @@ class Closure(PyTree):
             return function(*examples, *jax.tree.unflatten(structure, merged))
 
         closed = jax.make_jaxpr(flat)(arrays, *examples)
-        program = _Program(function, closed.jaxpr)
-        if is_concrete(closed.consts):
+        # Traced again with its constants as arguments, so that the program holds no tracer.
+        evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        opened = jax.make_jaxpr(evaluate)(closed.consts, *jax.tree.leaves((arrays, examples)))
+        program, consts = _Program(function, opened.jaxpr), [*opened.consts, *closed.consts]
+        if is_concrete(consts):
             with contextlib.suppress(TypeError):
-                known[signature] = (_referents(function), closed.consts, program)
-        return cls([*closed.consts, *arrays], program)
+                known[signature] = (_referents(function), consts, program)
+        return cls([*consts, *arrays], program)
 
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:

@@ -65,7 +65,7 @@ class CrossValidation(Summarized):
         return self.path[self.index_1se]
 
     def predict(self, X: Any, **options: Any) -> Any:
-        """`best.predict`."""
+        """`best.predict`, so at `lam_min`. For `lam_1se`, use `best_1se.predict`."""
         return self.best.predict(X, **options)
 
     def to_frame(self, backend: str = "pandas") -> Any:

@@ -42,6 +42,10 @@ class Diagnosed(Summarized):
         size = len(self)
         if isinstance(index, int | np.integer) and not -size <= index < size:
             raise IndexError(f"Index {index} is out of range for {size} fits.")
+        if isinstance(index, str | float) or getattr(index, "dtype", np.dtype(int)).kind == "f":
+            raise TypeError(
+                "A path is indexed by position. For a given lam, use mj.fit or cv.best."
+            )
         index = np.asarray(index) if isinstance(index, list) else index
         return jax.tree.map(lambda leaf: leaf[index], self)
 

@@ -223,6 +223,8 @@ class Fit(Diagnosed):
             f"{status_name(self.status)}, kkt={self.kkt:.1e}"
         )
         note = f"and {len(chosen) - len(shown)} smaller" if len(chosen) > len(shown) else ""
+        if self.classes and not self._is_multiclass:
+            note = f"{note}{note and '; '}the response is the probability of {self.classes[1]!r}"
         return Summary(title, ("feature", *self._columns), rows, note)
 
 

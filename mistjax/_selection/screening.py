@@ -193,8 +193,8 @@ class _Screen:
             for x in (self.design.center, self.design.factor)
         )
         slopes = coef[1:] * factor
-        level = coef[0] - center @ slopes + (0 if inputs.y_origin is None else inputs.y_origin)
-        mle = Coefficients(slopes[None, :, None], np.reshape(level, (1, 1)), origin[None])
+        level: Any = coef[0] - center @ slopes + (0 if inputs.y_origin is None else inputs.y_origin)
+        mle = Coefficients(slopes[None, :, None], level.reshape(1, 1), origin[None])
         unnamed = self.source._replace(feature_names=None)
         path = _requests.execute(small, unnamed, request._replace(starts=mle, one_step=one_step))
         if not path.converged.any():  # there was no MLE to start from

@@ -87,9 +87,8 @@ class BaselineHazard(Summarized):
 
     def _rows_of(self, strata: Any, n: int) -> np.ndarray:
         if (strata is None) != (self.strata is None):
-            raise ValueError(
-                f"strata must be given just when the model has strata; it has {self.strata}."
-            )
+            needed = f"Pass each row's stratum, one of {self.strata}, as strata=."
+            raise ValueError("The model has no strata." if self.strata is None else needed)
         if self.strata is None:
             return np.zeros(n, int)
         labels = one_per_row(
@@ -120,7 +119,7 @@ def baseline_hazard(
         sample_weight: As in the fit.
         offset: As in the fit.
     """
-    if not isinstance(fit.family, Cox) or fit.lam.ndim or not is_eager(fit):
+    if not isinstance(getattr(fit, "family", None), Cox) or fit.lam.ndim or not is_eager(fit):
         raise ValueError("fit must be one Cox fit, such as path[i] or cv.best, outside jit.")
     checks, dtype = Checks(), np.dtype(fit.coef.dtype)
     matrix, _ = matrices.read_matrix(X, fit.feature_names)
@@ -148,7 +147,7 @@ def baseline_hazard(
 
 
 @compiled
-def _risks(family: Cox, sets: RiskSets, weights: Array, eta: Array) -> tuple[Array, Array]:
+def _risks(family: Any, sets: RiskSets, weights: Array, eta: Array) -> tuple[Array, Array]:
     likelihood = family._bind(sets, weights)
     return likelihood.share, likelihood.log_risk(eta[sets.row, None])[:, 0]
 

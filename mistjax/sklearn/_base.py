@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mistjax._fit import fit
+from mistjax._inputs.options import in_column_order
 from mistjax._inputs.read import read_inputs
 from mistjax._inputs.tables import is_frame, read_frame
 from mistjax._results.fit import Fit
@@ -41,13 +42,14 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         X = self._read_matrix(X, reset=True)
+        names = getattr(self, "feature_names_in_", None)
         y, family = self._read_target(y)
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
         options |= {"family": family, "sample_weight": sample_weight, "offset": offset}
+        options = in_column_order(options, names)
         with jax.enable_x64(X.dtype == np.float64):
             # On the host, float64 results outlive this block.
             result = jax.device_get(self._solve(X, y, options))
-            names = getattr(self, "feature_names_in_", None)
             self.result_ = result._replace(feature_names=None if names is None else tuple(names))
             self._finish(X, y, sample_weight, offset)
         self.n_iter_ = max(1, int(result.n_iter))

@@ -179,6 +179,8 @@ def test_an_unreachable_tol_ends_promptly(float32):
         ),
         ({"X": jnp.asarray(with_column(2, np.inf))}, "row 0, column 2"),
         ({"X": X[:, 0]}, "reshape"),
+        ({"y": ["a", "b"] * 30}, "row 0. For class labels"),
+        ({"penalty": "ridge"}, "with ridge="),
         ({"X": X[:0], "y": Y[:0]}, "no rows"),
         ({"X": X + 1j}, "complex"),
         ({"y": Y[:-1]}, "y must have one entry for each of the 60 rows"),

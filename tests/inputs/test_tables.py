@@ -99,6 +99,18 @@ def test_untidy_labels_are_not_new_classes(label, message):
         mj.fit(X, pd.Series([label, *["no", "yes", "maybe"] * 20][:60]), 0.1, family="multinomial")
 
 
+def test_a_series_of_options_is_matched_by_name():
+    upper = pd.Series([0.01, *[np.inf] * 7], NAMES)
+    assert fit(FRAME, upper=upper[::-1]).coef[0] == 0.01
+    with pytest.raises(ValueError, match="upper is matched by its index, which lacks"):
+        fit(FRAME, upper=upper[1:])
+
+
+def test_a_keyword_from_elsewhere_gets_a_hint():
+    with pytest.raises(TypeError, match=r"'nfolds'\. Did you mean 'folds'"):
+        mj.cross_validate(X, Y, nfolds=5)
+
+
 def test_a_survival_frame_is_read_by_its_names():
     X, y = data("cox")
     frame = pd.DataFrame({"status": y.event + 1, "days": y.time})

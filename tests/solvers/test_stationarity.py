@@ -40,6 +40,6 @@ def test_every_penalty_is_stationary(family, n, p, x64, tol):
             fit = jax.device_get(fit)
         residual = oracle.kkt(fit, X, y, family, penalty, ridge=ridge)
         assert fit.converged
-        assert 0 < np.count_nonzero(fit.coef) < fit.coef.size or p < n
+        assert fit.coef.any()
         assert residual <= 1.1 * tol
         assert residual == pytest.approx(fit.kkt, abs=tol / 10)
