@@ -161,8 +161,10 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
 def serve(solver: str) -> None:
     warnings.simplefilter("ignore")  # the residual is the judge
     answers, sys.stdout = sys.stdout, sys.stderr
-    importlib.import_module({"scikit-learn": "sklearn.linear_model"}.get(solver, solver))
-    print(json.dumps({"version": importlib.metadata.version(solver)}), file=answers, flush=True)
+    sys.path.insert(0, str(Path(__file__).parents[1]))  # time this checkout, not an older install
+    module = importlib.import_module({"scikit-learn": "sklearn.linear_model"}.get(solver, solver))
+    version = module.__version__ if solver == "mistjax" else importlib.metadata.version(solver)
+    print(json.dumps({"version": version}), file=answers, flush=True)
     for line in sys.stdin:
         job = read_job(json.loads(line), solver)
         cpu, start = time.process_time(), time.perf_counter()
