@@ -1,6 +1,7 @@
 """Start-up time, memory and scaling, each measured in a fresh process."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -52,7 +53,9 @@ def first_calls(works: Iterable[Any]) -> None:
         rows(),
     )
     script = "import time, jax; start = time.perf_counter(); import mistjax; print(time.perf_counter() - start)"
-    seconds = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
+    as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip compiles the bytecode
+    command = [sys.executable, "-c", script]
+    seconds = min(float(subprocess.check_output(command, env=as_installed)) for _ in range(3))
     print(f"\n`import mistjax` takes {seconds:.2f} s beyond `import jax`.")
 
 
