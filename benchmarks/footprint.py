@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -93,9 +92,8 @@ def _measure(name: str) -> None:
     from benchmarks import workloads
 
     def peak() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        # Linux only. getrusage would report the parent's peak, which a child inherits.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
     jax.config.update("jax_enable_x64", True)
     jax.numpy.zeros(1).block_until_ready()
