@@ -1,7 +1,7 @@
 """What the estimators share: their parameters, and the two ways of finding λ."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -34,6 +34,7 @@ class Estimator(BaseEstimator):
     solver: Any = None
     tol: float | None = None
     max_iter: int | None = None
+    _float64_tol: ClassVar[float | None] = None  # what `tol=None` means for float64 input
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model. The arguments are those of `mj.fit`."""
@@ -47,6 +48,8 @@ class Estimator(BaseEstimator):
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
         options |= {"family": family, "sample_weight": sample_weight, "offset": offset}
         options = in_column_order(options, names)
+        if self.tol is None and self.solver is None and X.dtype == np.float64:
+            options["tol"] = self._float64_tol
         with jax.enable_x64(X.dtype == np.float64):
             # On the host, float64 results outlive this block.
             result = jax.device_get(self._solve(X, y, options))

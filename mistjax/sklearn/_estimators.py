@@ -45,6 +45,9 @@ class _Regression(RegressorMixin, Estimator):
 
 
 class _Classification(ClassifierMixin, Estimator):
+    # scikit-learn requires weights and repeated rows to agree to 1e-7, also with p > n.
+    _float64_tol = 1e-12
+
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The linear predictor: (rows,) for two classes, else (rows, classes)."""
         eta = self._predict(X, offset, "link")
@@ -131,6 +134,7 @@ class MISTClassifier(_Classification, AtOneLam):
     """Penalized logistic or multinomial regression at one λ, by the number of classes.
 
     It is like `MISTRegressor`, but sets `classes_`, and `coef_` is (1 or classes, features).
+    For float64 input its default `tol` is 1e-12, which scikit-learn's checks need.
     """
 
 

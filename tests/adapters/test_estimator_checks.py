@@ -46,12 +46,12 @@ class SurvivalCV(PlainTarget, estimators.MISTSurvivalCV):
 @pytest.mark.parametrize(
     "estimator",
     [
-        estimators.MISTRegressor(**TIGHT),
-        estimators.MISTClassifier(**TIGHT),
-        Survival(family=mj.Cox("breslow"), **TIGHT),
+        estimators.MISTRegressor(),
+        estimators.MISTClassifier(),
+        pytest.param(Survival(family=mj.Cox("breslow"), **TIGHT), marks=pytest.mark.slow),
         estimators.MISTRegressorCV(**SHORT),
-        estimators.MISTClassifierCV(**SHORT),
-        SurvivalCV(family=mj.Cox("breslow"), **SHORT),
+        pytest.param(estimators.MISTClassifierCV(**SHORT), marks=pytest.mark.slow),
+        pytest.param(SurvivalCV(family=mj.Cox("breslow"), **SHORT), marks=pytest.mark.slow),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

@@ -1,5 +1,6 @@
 """Implicit derivatives against finite differences."""
 
+import dataclasses
 import functools
 
 import jax
@@ -21,9 +22,9 @@ FAMILIES = {
 }
 
 
-def check_gradient(function, arguments):
+def check_gradient(function, arguments, step=1e-5):
     """Compare `function`'s gradient with central differences, in a random direction for each argument."""
-    random, step = np.random.default_rng(0), 1e-5
+    random = np.random.default_rng(0)
     _, gradient = function(arguments)
     for name in arguments:
         direction = random.normal(size=np.shape(arguments[name])) * arguments[name]
@@ -46,8 +47,10 @@ def summary(fit):
 @jax.jit
 @functools.partial(jax.value_and_grad, has_aux=True)
 def of_everything(arguments, y, family, penalty, init):
+    blank = dict.fromkeys(field.name for field in dataclasses.fields(mj.Fit))
+    init = mj.Fit(**blank | {"coef": init[0], "intercept": init[1]})
     fit = mj.fit(**{"y": y} | arguments, family=family, penalty=penalty, init=init, tol=TOL)
-    return summary(fit), fit.coef
+    return summary(fit), (fit.coef, fit.intercept)
 
 
 @pytest.mark.parametrize(
@@ -71,15 +74,16 @@ def test_every_argument_with_every_penalty(family, n, p):
     for index in range(len(PENALTIES)):
         fixed = y, model, AnyPenalty(index)
         # Every nudged fit starts from the same minimum, of which a concave penalty has many.
-        (_, coef), _ = of_everything(
-            arguments, *fixed, np.zeros((p, 3) if family == "multinomial" else p)
-        )
+        zeros = np.zeros((p, 3) if family == "multinomial" else p)
+        (_, minimum), _ = of_everything(arguments, *fixed, (zeros, zeros[0]))
 
-        def function(arguments, fixed=fixed, coef=coef):
-            (value, _), gradient = of_everything(arguments, *fixed, np.asarray(coef))
+        def function(arguments, fixed=fixed, minimum=minimum):
+            (value, _), gradient = of_everything(arguments, *fixed, jax.device_get(minimum))
             return value, gradient
 
-        assert check_gradient(function, arguments)["lam"] != 0
+        # Some of these fits bend so sharply that the usual step has a truncation error of 1e-5.
+        step = 3e-6 if family in MINOR_FAMILIES else 1e-5
+        assert check_gradient(function, arguments, step)["lam"] != 0
 
 
 def test_a_path_on_its_default_grid_and_the_penalty_parameter():
