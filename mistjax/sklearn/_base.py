@@ -34,7 +34,8 @@ class Estimator(BaseEstimator):
     solver: Any = None
     tol: float | None = None
     max_iter: int | None = None
-    _float64_tol: ClassVar[float | None] = None  # what `tol=None` means for float64 input
+    # scikit-learn requires weights and repeated rows to agree to 1e-7, also with p > n.
+    _float64_tol: ClassVar[float] = 1e-11
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model. The arguments are those of `mj.fit`."""

@@ -45,8 +45,7 @@ class _Regression(RegressorMixin, Estimator):
 
 
 class _Classification(ClassifierMixin, Estimator):
-    # scikit-learn requires weights and repeated rows to agree to 1e-7, also with p > n.
-    _float64_tol = 1e-12
+    _float64_tol = 1e-12  # a softmax is flatter still
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The linear predictor: (rows,) for two classes, else (rows, classes)."""
@@ -126,7 +125,8 @@ class MISTRegressor(_Regression, AtOneLam):
     """Penalized regression at one λ; least squares unless `family` says otherwise.
 
     The parameters are `lam` and the keywords of `mj.fit`. Fitting sets `coef_`, `intercept_`,
-    `n_iter_` and `result_`, which is the `Fit` in NumPy arrays.
+    `n_iter_` and `result_`, which is the `Fit` in NumPy arrays. For float64 input the default
+    `tol` is 1e-11 (1e-12 for classifiers), which scikit-learn's checks need; a looser one is faster.
     """
 
 
@@ -134,7 +134,6 @@ class MISTClassifier(_Classification, AtOneLam):
     """Penalized logistic or multinomial regression at one λ, by the number of classes.
 
     It is like `MISTRegressor`, but sets `classes_`, and `coef_` is (1 or classes, features).
-    For float64 input its default `tol` is 1e-12, which scikit-learn's checks need.
     """
 
 

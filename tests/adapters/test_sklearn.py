@@ -47,7 +47,7 @@ def test_pipelines_searches_and_feature_selection():
     grid = np.geomspace(2, 0.01, 12)
     close(
         MISTRegressorCV(lams=grid, cv=5, rule="1se").fit(X, y).coef_,
-        mj.cross_validate(X, y, grid, folds=5).best_1se.coef,
+        mj.cross_validate(X, y, grid, folds=5, tol=1e-11).best_1se.coef,
     )
 
 
@@ -56,7 +56,7 @@ def test_a_classifier_predicts_the_users_labels():
     frame, labels = pd.DataFrame(X, columns=[*"abcdefgh"]), np.array(["x", "y", "z"])[y]
     model, expected = (
         MISTClassifier(0.05).fit(frame, labels),
-        mj.fit(X, labels, 0.05, family="multinomial"),
+        mj.fit(X, labels, 0.05, family="multinomial", tol=1e-12),
     )
     assert (model.predict(frame) == expected.predict(X, kind="class")).all()
     close(model.predict_proba(frame), expected.predict(X))
@@ -72,7 +72,7 @@ def test_survival_estimators():
     X, y = data("cox")
     grid = np.geomspace(0.5, 0.01, 12)
     model = MISTSurvivalCV(lams=grid, cv=5).fit(X, y)
-    fit = mj.cross_validate(X, y, grid, family="cox", folds=5).best
+    fit = mj.cross_validate(X, y, grid, family="cox", folds=5, tol=1e-11).best
     close(model.score(X, y), mj.concordance(y, fit.predict(X)))
     curves = pickle.loads(pickle.dumps(model)).predict_survival(X[:2], [5.0])
     close(curves.survival, mj.baseline_hazard(fit, X, y).survival(X[:2], [5.0]).survival)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MINOR_FAMILIES, PENALTIES, AnyPenalty, close, data, sharing_code
+from helpers import MINOR_FAMILIES, PENALTIES, AnyFamily, AnyPenalty, close, data, sharing_code
 
 import mistjax as mj
 
@@ -22,9 +22,9 @@ FAMILIES = {
 }
 
 
-def check_gradient(function, arguments, step=1e-5):
+def check_gradient(function, arguments):
     """Compare `function`'s gradient with central differences, in a random direction for each argument."""
-    random = np.random.default_rng(0)
+    random, step = np.random.default_rng(0), 1e-5
     _, gradient = function(arguments)
     for name in arguments:
         direction = random.normal(size=np.shape(arguments[name])) * arguments[name]
@@ -49,7 +49,9 @@ def summary(fit):
 def of_everything(arguments, y, family, penalty, init):
     blank = dict.fromkeys(field.name for field in dataclasses.fields(mj.Fit))
     init = mj.Fit(**blank | {"coef": init[0], "intercept": init[1]})
-    fit = mj.fit(**{"y": y} | arguments, family=family, penalty=penalty, init=init, tol=TOL)
+    # Some of the minor families' fits are so flat that TOL leaves 1e-5 of noise in a difference.
+    tol = 1e-14 if isinstance(family, AnyFamily) else TOL
+    fit = mj.fit(**{"y": y} | arguments, family=family, penalty=penalty, init=init, tol=tol)
     return summary(fit), (fit.coef, fit.intercept)
 
 
@@ -81,9 +83,7 @@ def test_every_argument_with_every_penalty(family, n, p):
             (value, _), gradient = of_everything(arguments, *fixed, jax.device_get(minimum))
             return value, gradient
 
-        # Some of these fits bend so sharply that the usual step has a truncation error of 1e-5.
-        step = 3e-6 if family in MINOR_FAMILIES else 1e-5
-        assert check_gradient(function, arguments, step)["lam"] != 0
+        assert check_gradient(function, arguments)["lam"] != 0
 
 
 def test_a_path_on_its_default_grid_and_the_penalty_parameter():
