@@ -43,33 +43,31 @@ class Dense(PyTree):
         return mean, _variance(self.values, weights, mean)
 
     def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
-        """ZᵀWZ for Z = (X − center)·factor, without forming Z or the blocks above the diagonal."""
+        """ZᵀWZ for Z = (X − center)·factor, multiplying only the blocks on or below the diagonal."""
         p = self.values.shape[1]
-        n_bands = max(1, min(4, p // 100))
-        spans = list(
-            itertools.pairwise([p * band // n_bands // 8 * 8 for band in range(n_bands)] + [p])
+        n_spans = max(1, min(4, p // 100))
+        edges = [p * i // n_spans // 16 * 16 for i in range(n_spans)] + [p]
+        spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+        def lower_blocks(values: Array, weights: Array) -> tuple[list[list[Array]], Array]:
+            root = jnp.sqrt(weights)
+            # The barriers keep arithmetic, transposes and products apart: fused, they are slow.
+            parts = [
+                lax.optimization_barrier(
+                    (root[:, None] * (values[:, span] - center[span]) * factor[span]).astype(dtype)
+                )
+                for span in spans
+            ]
+            lefts = [lax.optimization_barrier(part.T) for part in parts]
+            blocks = [[left @ part for part in parts[: i + 1]] for i, left in enumerate(lefts)]
+            return blocks, jnp.concatenate([left @ root.astype(dtype) for left in lefts])
+
+        blocks, sums = _sum_over_rows(lower_blocks, self.values, weights, 1000)
+        order = range(n_spans)
+        gram = jnp.block(
+            [[blocks[i][j] if j <= i else blocks[j][i].T for j in order] for i in order]
         )
-
-        def parts(values: Array, weights: Array) -> tuple[list[Array], Array]:
-            right = (weights[:, None] * (values - center[:-1]) * factor[:-1]).astype(dtype)
-            # The left operand is standardized afterwards: a transpose fused with arithmetic is slow.
-            lefts = [lax.optimization_barrier(values[:, a:b].astype(dtype).T) for a, b in spans]
-            return [
-                left @ right[:, :b] for left, (_, b) in zip(lefts, spans, strict=True)
-            ], weights @ values
-
-        bands, sums = _sum_over_rows(parts, self.values, weights, 1000)
-        sums = (jnp.append(sums, 0) - center * weights.sum()) * factor
-        bands, spans = [*bands, jnp.zeros((1, p + 1), dtype)], [*spans, (p, p + 1)]
-        # Half of each diagonal block, and not a triangular mask, which XLA takes 40 s to compile.
-        rows = []
-        for band, (a, b) in zip(bands, spans, strict=True):
-            band = (band - center[a:b, None] * sums[:b]) * factor[a:b, None]
-            rows.append(
-                jnp.pad(jnp.where(jnp.arange(b) < a, band, band / 2), ((0, 0), (0, p + 1 - b)))
-            )
-        half = jnp.concatenate(rows).astype(dtype)
-        return half + half.T
+        return jnp.block([[gram, sums[:, None]], [sums, weights.sum().astype(dtype)]])
 
 
 @jax.custom_jvp

@@ -59,19 +59,28 @@ def transposed_product(matrix: Array, vectors: Array) -> Array:
     return lax.optimization_barrier(rows @ matrix).T.reshape(-1, *vectors.shape[1:])
 
 
-def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
-    """Sums, then maxima, over all axes but the last, in one pass and one compiled kernel."""
+def reduce_together(
+    sums: Sequence[Array], maxima: Sequence[Array], axes: Sequence[int]
+) -> Sequence[Array]:
+    """Sums, then maxima, of two or more arrays in one pass and one compiled kernel."""
     operands = list(jnp.broadcast_arrays(*sums, *maxima))
-    if len(operands) == 1:  # XLA would split a lone reduction into a tree of kernels
-        return reduce_lanes([*sums, *maxima], [*sums, *maxima])[0 if sums else 1 :][:1]
     combiners = [lax.add] * len(sums) + [lax.max] * len(maxima)
     neutral = [0.0] * len(sums) + [-math.inf] * len(maxima)
     return lax.reduce(
         operands,
         [jnp.asarray(value, x.dtype) for value, x in zip(neutral, operands, strict=True)],
         lambda xs, ys: [f(x, y) for f, x, y in zip(combiners, xs, ys, strict=True)],
-        tuple(range(operands[0].ndim - 1)),
+        tuple(axes),
     )
+
+
+def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """Sums, then maxima, over all axes but the last."""
+    operands = list(jnp.broadcast_arrays(*sums, *maxima))
+    axes = tuple(range(operands[0].ndim - 1))
+    if len(operands) == 1:  # XLA would split a lone reduction into a tree of kernels
+        return [reduce_together(operands, operands, axes)[0 if sums else 1]]
+    return reduce_together(sums, maxima, axes)
 
 
 def lane_sum(x: Array) -> Array:

@@ -22,10 +22,11 @@ class Groups(PyTree):
     def total(self, x: Array) -> Array:
         """The sum over each group, repeated for each of its features."""
         if self.across_classes:
-            x = x.sum(axis=1, keepdims=True)
+            x = x.sum(axis=-2, keepdims=True)
         if self.leader is None:
             return x
-        return jax.ops.segment_sum(x, self.leader, len(x))[self.leader]
+        x = jnp.moveaxis(x, -3, 0)
+        return jnp.moveaxis(jax.ops.segment_sum(x, self.leader, len(x))[self.leader], 0, -3)
 
     def norm(self, x: Array) -> Array:
         return safe_sqrt(self.total(x * x))

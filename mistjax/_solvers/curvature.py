@@ -13,7 +13,7 @@ from mistjax._jax.numerics import product, reduce_lanes
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.lanes import Lanes
 from mistjax._solvers.problem import DataLoss, Point, Problem
-from mistjax._solvers.quadratic import Surrogate, minimize_surrogate
+from mistjax._solvers.quadratic import Surrogate, lanes_first, lanes_last, minimize_surrogate
 
 # The matrix only proposes steps. The loss judges them in full precision.
 MATRIX_DTYPE = jnp.float32
@@ -40,7 +40,9 @@ class ExactCurvature(Curvature):
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
     ) -> tuple[Self, Array, Array]:
         multiply, diagonal = problem.loss.hessian(surrogate.coef)
-        return self, *minimize_surrogate(surrogate.scaled_by(diagonal), multiply)
+        return self, *minimize_surrogate(
+            surrogate.scaled_by(diagonal), lambda v: lanes_first(multiply(lanes_last(v)))
+        )
 
 
 class FixedCurvature(Curvature):
@@ -102,7 +104,10 @@ class SharedCurvature(Curvature):
     def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
         move = trial.coef - before.point.coef
         actual, foretold = reduce_lanes(
-            [move * (trial.gradient - before.point.gradient), move * _multiply(self.matrix, move)]
+            [
+                move * (trial.gradient - before.point.gradient),
+                move * lanes_last(_multiply(self.matrix, lanes_first(move))),
+            ]
         )
         ratio = actual / foretold
         is_informative = jnp.isfinite(ratio) & (ratio > 0)
@@ -140,8 +145,9 @@ def _build(loss: DataLoss, coef: Array, matrix: Array) -> Array:
 
 
 def _multiply(matrix: Array, vectors: Array) -> Array:
-    flat = vectors.reshape(-1, vectors.shape[-1]).astype(matrix.dtype)
-    return (matrix @ flat).reshape(vectors.shape).astype(vectors.dtype)
+    """For a symmetric matrix, and vectors with their lanes first."""
+    flat = vectors.reshape(len(vectors), -1).astype(matrix.dtype)
+    return (flat @ matrix).reshape(vectors.shape).astype(vectors.dtype)
 
 
 def _diagonal(matrix: Array, coef: Array) -> Array:
@@ -155,6 +161,6 @@ def _minimize_leading(
     n_features, n_classes, _ = surrogate.coef.shape
     matrix = matrix[: size * n_classes, : size * n_classes]
     coef, n_steps = minimize_surrogate(
-        surrogate.leading(size), lambda v: stretch * _multiply(matrix, v)
+        surrogate.leading(size), lambda v: lanes_first(stretch) * _multiply(matrix, v)
     )
     return jnp.pad(coef, ((0, n_features - size), (0, 0), (0, 0))), n_steps

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_any
-from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
+from mistjax._jax.numerics import epsilon, reduce_lanes, reduce_together, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.problem import Operator
@@ -64,9 +64,15 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
 
     Each step costs one product with H. It keeps full momentum until that points uphill, and
     takes its length from the curvature met along the last step, not the largest eigenvalue.
+
+    Inside the loop and in `multiply` the lanes come first, so that XLA vectorizes their sums.
     """
-    regularizer, lam, metric = surrogate.regularizer, surrogate.lam, surrogate.metric
-    assert metric is not None
+    regularizer = surrogate.regularizer
+    assert surrogate.metric is not None
+    lam, damping, target, budget, metric = map(
+        lanes_first,
+        (surrogate.lam, surrogate.damping, surrogate.target, surrogate.budget, surrogate.metric),
+    )
     inverse_metric = 1 / metric
 
     def step(state: _State) -> _State:
@@ -78,15 +84,15 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
         coef = jnp.where(state.live, coef, state.coef)
 
         velocity = coef - state.coef
-        gradient_velocity = multiply(velocity) + surrogate.damping * velocity
+        gradient_velocity = multiply(velocity) + damping * velocity
         move = velocity - state.momentum * state.velocity
         response = gradient_velocity - state.momentum * state.gradient_velocity
         pull = metric * move
-        length, bend, alignment, largest = reduce_lanes(
-            [pull * move, response * move, pull * velocity], [jnp.abs(pull)]
+        totals = reduce_together(
+            [pull * move, response * move, pull * velocity], [jnp.abs(pull)], axes=(1, 2, 3)
         )
+        length, bend, alignment, largest = map(lanes_first, totals)
         n_steps = state.n_steps + state.live
-        live = state.live & (largest > surrogate.target * state.step) & (n_steps < surrogate.budget)
         longer = jnp.minimum(_GROWTH * state.step, 1)
         return _State(
             coef,
@@ -96,19 +102,29 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
             momentum=(alignment > 0).astype(coef.dtype),
             step=jnp.where(bend * longer > _MARGIN * length, _MARGIN * length / bend, longer),
             n_steps=n_steps,
-            live=live,
+            live=state.live & (largest > target * state.step) & (n_steps < budget),
         )
 
-    still, zeros = jnp.zeros_like(surrogate.coef), jnp.zeros_like(lam)
+    coef, gradient = lanes_first(surrogate.coef), lanes_first(surrogate.gradient)
+    still, zeros = jnp.zeros_like(coef), jnp.zeros_like(lam)
     first = _State(
-        surrogate.coef,
-        surrogate.gradient,
+        coef,
+        gradient,
         still,
         still,
         momentum=zeros,
         step=zeros + 0.25,
-        n_steps=jnp.zeros_like(surrogate.budget),
-        live=surrogate.budget > 0,
+        n_steps=jnp.zeros_like(budget),
+        live=budget > 0,
     )
     last = lax.while_loop(lambda state: batch_any(state.live), step, first)
-    return last.coef, last.n_steps
+    return lanes_last(last.coef), last.n_steps.ravel()
+
+
+def lanes_first(x: Array) -> Array:
+    """As (lanes, features, classes, 1): a stack of arrays that each have one lane."""
+    return jnp.moveaxis(jnp.expand_dims(x, range(3 - x.ndim)), -1, 0)[..., None]
+
+
+def lanes_last(x: Array) -> Array:
+    return jnp.moveaxis(x[..., 0], 0, -1)
