@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mistjax._families.base import CustomFamily
@@ -11,10 +12,11 @@ from mistjax._families.expansion import Expansion
 from mistjax._implicit import differentiable
 from mistjax._inputs.read import Inputs
 from mistjax._jax.compiling import compiled
+from mistjax._jax.host import is_concrete, is_eager
 from mistjax._jax.pytree import PyTree, static
 from mistjax._model import Coefficients, Model
 from mistjax._results.fit import Fit
-from mistjax._solvers.lanes import code
+from mistjax._solvers.lanes import OUTGROWN, code
 from mistjax._solvers.path import Course, Solution, Window
 from mistjax._solvers.plan import LANES, Plan
 from mistjax._solvers.problem import Problem
@@ -37,10 +39,20 @@ class Request(PyTree):
     one_step: bool = static(default=False)  # expand about `starts`, which is then the MLE
     plan: Plan | None = None  # for the default solver; None chooses the fastest to run
     n_lanes: int | None = static(default=None)
+    can_outgrow: bool = static(default=True)
+
+
+def run(inputs: Inputs, request: Request) -> Fit:
+    """Few fits outgrow their working set, so outside `jit` that code is compiled only in need."""
+    if is_eager((inputs, request)):
+        fit = _run(inputs, request._replace(can_outgrow=False))
+        if not is_concrete(fit.status) or OUTGROWN not in np.asarray(fit.status):
+            return fit
+    return _run(inputs, request)
 
 
 @compiled
-def run(inputs: Inputs, request: Request) -> Fit:
+def _run(inputs: Inputs, request: Request) -> Fit:
     model, task = _pose(inputs, request)
     solution = differentiable(task.problem, task.course.lams, solve(task))
     return _report(inputs, request, model, task.course.lams, solution)
@@ -104,7 +116,10 @@ def _pose(inputs: Inputs, request: Request) -> tuple[Model, Task]:
             )
         starts = jnp.broadcast_to(starts, (*starts.shape[:2], len(lams)))
     solver = inputs.solver or request.plan or Plan.choose(problem, null.coef.shape[1], len(lams))
-    n_lanes = request.n_lanes or (solver.n_lanes if isinstance(solver, Plan) else LANES)
+    n_lanes = request.n_lanes or LANES
+    if isinstance(solver, Plan):
+        solver = solver._replace(can_outgrow=request.can_outgrow)
+        n_lanes = request.n_lanes or solver.n_lanes
     course = Course(lams, starts, request.max_features)
     return model, Task(problem, course, null, model.verdict, solver, min(n_lanes, len(lams)))
 

@@ -7,10 +7,19 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
+from mistjax._jax.host import is_eager
 from mistjax._jax.numerics import library_settings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# A solver is hundreds of small kernels. These halve its compile time, and it runs no slower.
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -26,4 +35,30 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         with jax.sharding.use_abstract_mesh(explicit[0]):
             return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
 
-    return jax.jit(traced)
+    nested = jax.jit(traced)
+
+    @functools.cache
+    def outermost() -> Callable[..., Result]:
+        return jax.jit(traced, compiler_options=_cpu_options())
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Result:
+        # Only the outermost `jit` may have options.
+        return outermost()(*args) if is_eager(args) else nested(*args)
+
+    return call  # type: ignore[return-value]
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _CPU_OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    names = filter(is_known, _CPU_OPTIONS) if jax.default_backend() == "cpu" else ()
+    return {name: _CPU_OPTIONS[name] for name in names}

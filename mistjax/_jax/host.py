@@ -21,7 +21,12 @@ def is_concrete(tree: Any) -> bool:
 
 def is_eager(tree: Any) -> bool:
     """Whether what JAX computes from `tree` will be concrete. Under `jit` it never is."""
-    return is_concrete((tree, jax.device_put(np.False_)))
+    return not isinstance(_constant(), jax.core.Tracer) and is_concrete(tree)
+
+
+@jax.jit
+def _constant() -> bool:
+    return False
 
 
 def namespace(*arrays: Any) -> Any:

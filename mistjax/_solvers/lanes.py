@@ -10,6 +10,7 @@ from mistjax._solvers.problem import DataLoss, Point, Problem
 from mistjax._status import Status
 
 RUNNING = -1
+OUTGROWN = -2  # the support needs a last resort that was not compiled
 
 
 class Lanes(PyTree):

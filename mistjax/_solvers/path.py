@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mistjax._jax.batching import batch_any, batch_max
 from mistjax._jax.pytree import PyTree, select
-from mistjax._solvers.lanes import RUNNING, Lanes, Method, code
+from mistjax._solvers.lanes import OUTGROWN, RUNNING, Lanes, Method, code
 from mistjax._solvers.problem import Point, Problem
 from mistjax._status import Status
 
@@ -115,10 +115,10 @@ class Window(PyTree):
         n_ended, kept, verdict = first_true(lanes.running), jnp.int32(n_lanes), self.verdict
         is_open = verdict == RUNNING
         if course.starts is None:
-            saturated = first_true(lanes.status == code(Status.SATURATED))
-            ends = is_open & (saturated < n_ended)
-            kept = jnp.where(ends, saturated + 1, kept)
-            verdict = jnp.where(ends, code(Status.SATURATED), verdict)
+            last = first_true((lanes.status == code(Status.SATURATED)) | (lanes.status == OUTGROWN))
+            ends = is_open & (last < n_ended)
+            kept = jnp.where(ends, last + 1, kept)
+            verdict = jnp.where(ends, lanes.status[last], verdict)
         if course.max_features is not None:
             in_model = (lanes.point.coef[:-1] != 0).any(axis=1)
             too_many = first_true(in_model.sum(axis=0) > course.max_features)

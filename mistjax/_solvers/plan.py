@@ -21,6 +21,7 @@ class Plan(PyTree):
     kind: str = static()  # "gram", "all", "subset" or "implicit"
     capacity: int = static()
     width: int = static()  # of a tile
+    can_outgrow: bool = static(default=True)  # whether a subset's last resort is compiled
 
     @classmethod
     def choose(cls, problem: Problem, n_classes: int, n_lams: int) -> "Plan":
@@ -58,7 +59,7 @@ class Plan(PyTree):
         if self.kind == "implicit":
             return problem, start, AllFeatures(ExactCurvature())
         if self.kind == "subset":
-            return problem, start, WorkingSet(self._sizes(), self.width)
+            return problem, start, WorkingSet(self._sizes(), self.width, self.can_outgrow)
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
             gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)

@@ -9,7 +9,7 @@ from mistjax._jax.batching import batch_any, batch_max
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.curvature import Curvature, ExactCurvature, SharedCurvature
 from mistjax._solvers.descent import descend
-from mistjax._solvers.lanes import RUNNING, Lanes, Method, certify, code
+from mistjax._solvers.lanes import OUTGROWN, RUNNING, Lanes, Method, certify, code
 from mistjax._solvers.problem import DataLoss, Problem
 from mistjax._status import Status
 
@@ -57,13 +57,14 @@ class Subset(PyTree):
 class WorkingSet(Method):
     sizes: tuple[int, ...] = static()  # the last is the capacity
     width: int = static()
+    can_outgrow: bool = static()
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         capacity = self.sizes[-1]
         subset, count = self._choose(problem, lanes)
         branches = [lambda: lanes, lambda: self._solve(problem, lanes, subset.first(count))]
         if capacity < subset.n_features:
-            branches.append(lambda: descend(problem, ExactCurvature(), lanes))
+            branches.append(lambda: self._outgrow(problem, lanes))
         solved = lax.switch(batch_any(lanes.running) * (1 + (count > capacity)), branches)
 
         # The verdict on the subset stands only if no feature outside it is worse off.
@@ -111,6 +112,12 @@ class WorkingSet(Method):
         gradient = subset.scatter(problem.loss.design.rmatvec(part.row_gradient), part.gradient)
         coef = subset.scatter(point.coef, part.coef)
         return lanes._replace(point=part._replace(coef=coef, gradient=gradient))
+
+    def _outgrow(self, problem: Problem, lanes: Lanes) -> Lanes:
+        """The last resort, when the set is too small: work on every feature."""
+        if self.can_outgrow:
+            return descend(problem, ExactCurvature(), lanes)
+        return lanes._replace(status=jnp.where(lanes.running, OUTGROWN, lanes.status))
 
     def _curvature(self, problem: Problem, coef: Array) -> Curvature:
         assert isinstance(problem.loss, DataLoss)
