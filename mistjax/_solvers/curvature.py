@@ -1,34 +1,40 @@
-"""The matrix of the quadratic surrogate: stored and shared by the lanes, or left implicit."""
+"""The matrix of the quadratic surrogate: left implicit, or stored and shared by the lanes."""
 
 import functools
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any
-from mistjax._jax.numerics import product, reduce_lanes
+from mistjax._jax.numerics import reduce_lanes
 from mistjax._jax.pytree import PyTree, static
+from mistjax._solvers.hessian import MATRIX_DTYPE, build_hessian
 from mistjax._solvers.lanes import Lanes
 from mistjax._solvers.problem import DataLoss, Point, Problem
-from mistjax._solvers.quadratic import Surrogate, lanes_first, lanes_last, minimize_surrogate
+from mistjax._solvers.quadratic import (
+    Proposal,
+    Surrogate,
+    lanes_first,
+    lanes_last,
+    minimize_surrogate,
+)
 
-# The matrix only proposes steps. The loss judges them in full precision.
-MATRIX_DTYPE = jnp.float32
-_SLOW = 0.2  # a step that leaves more than this share of the residual has gained little
+_SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
 _IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
 
 
 class Curvature(PyTree):
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
-    ) -> tuple[Self, Array, Array]:
-        """Return itself brought up to date, the surrogate's minimizer, and the steps taken."""
+    ) -> tuple[Self, Proposal]:
+        """Return itself brought up to date, and the surrogate's minimizer."""
         raise NotImplementedError
 
-    def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
+    def learn(
+        self, problem: Problem, before: Lanes, proposal: Proposal, trial: Point, after: Lanes
+    ) -> Self:
         """Take note of how well the surrogate foretold a step."""
         return self
 
@@ -38,10 +44,11 @@ class ExactCurvature(Curvature):
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
-    ) -> tuple[Self, Array, Array]:
-        multiply, diagonal = problem.loss.hessian(surrogate.coef)
-        return self, *minimize_surrogate(
-            surrogate.scaled_by(diagonal), lambda v: lanes_first(multiply(lanes_last(v)))
+    ) -> tuple[Self, Proposal]:
+        multiply, diagonal = problem.loss.hessian(lanes.point.coef)
+        return self, minimize_surrogate(
+            surrogate.scaled_by(lanes_first(diagonal)),
+            lambda v: lanes_first(multiply(lanes_last(v))),
         )
 
 
@@ -49,12 +56,12 @@ class FixedCurvature(Curvature):
     """The Hessian of a quadratic loss."""
 
     matrix: Array
+    sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
-    ) -> tuple[Self, Array, Array]:
-        surrogate = surrogate.scaled_by(_diagonal(self.matrix, surrogate.coef))
-        return self, *minimize_surrogate(surrogate, lambda v: _multiply(self.matrix, v))
+    ) -> tuple[Self, Proposal]:
+        return self, _minimize_stored(problem, surrogate, self.matrix, 1, self.sizes)
 
 
 class SharedCurvature(Curvature):
@@ -63,7 +70,7 @@ class SharedCurvature(Curvature):
     matrix: Array
     stretch: Array
     staleness: Array  # how many steps in a row have gained little
-    sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
+    sizes: tuple[int, ...] = static()
 
     @classmethod
     def unbuilt(cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...]) -> Self:
@@ -73,7 +80,7 @@ class SharedCurvature(Curvature):
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
-    ) -> tuple[Self, Array, Array]:
+    ) -> tuple[Self, Proposal]:
         assert isinstance(problem.loss, DataLoss)
         loss = problem.loss
 
@@ -82,85 +89,64 @@ class SharedCurvature(Curvature):
             rank = jnp.cumsum(lanes.running)
             lane = jnp.argmax(rank > jnp.where(self.staleness > _IN_NEED, 0, rank[-1] // 2))
             coef = lax.dynamic_slice_in_dim(lanes.point.coef, lane, 1, axis=-1)
-            return _build(loss, coef, self.matrix), self.stretch / self.stretch[lane]
+            return build_hessian(loss, coef, self.matrix), self.stretch / self.stretch[lane]
 
         is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
         matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
-        surrogate = surrogate.scaled_by(stretch * _diagonal(matrix, surrogate.coef))
-        branches = [
-            functools.partial(_minimize_leading, surrogate, matrix, stretch, size)
-            for size in self.sizes
-        ]
-        n_live = (
-            loss.design.n_live * loss.design.values.shape[1]
-            if isinstance(loss.design, Tiles)
-            else 0
-        )
-        smallest_that_fits = sum((n_live > size for size in self.sizes[:-1]), jnp.int32(0))
-        return self._replace(matrix=matrix, stretch=stretch), *lax.switch(
-            smallest_that_fits, branches
-        )
+        proposal = _minimize_stored(problem, surrogate, matrix, lanes_first(stretch), self.sizes)
+        return self._replace(matrix=matrix, stretch=stretch), proposal
 
-    def learn(self, before: Lanes, trial: Point, after: Lanes) -> Self:
+    def learn(
+        self, problem: Problem, before: Lanes, proposal: Proposal, trial: Point, after: Lanes
+    ) -> Self:
         move = trial.coef - before.point.coef
-        actual, foretold = reduce_lanes(
-            [
-                move * (trial.gradient - before.point.gradient),
-                move * lanes_last(_multiply(self.matrix, lanes_first(move))),
-            ]
-        )
+        change = trial.gradient - before.point.gradient
+        expected = lanes_last(proposal.gradient) - before.point.gradient - before.damping * move
+        expected /= self.stretch
+        actual, foretold = reduce_lanes([move * change, move * expected])
         ratio = actual / foretold
-        is_informative = jnp.isfinite(ratio) & (ratio > 0)
+        is_informative = jnp.isfinite(ratio) & (actual > 0) & (foretold > 0)
         stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
+
+        matrix = self.matrix
+        if not isinstance(getattr(problem.loss, "design", None), Tiles):
+            # Where building reads all of X, a BFGS update along the longest step puts it off.
+            is_sound = is_informative & (after.objective < before.objective) & (before.damping == 0)
+            lane = jnp.argmax(jnp.where(is_sound, foretold, 0))
+            gain, loss = (
+                jnp.where(is_sound, x * lax.rsqrt(foretold), 0)[..., lane].astype(MATRIX_DTYPE)
+                for x in (change / ratio, expected)
+            )
+            matrix += jnp.outer(gain, gain) - jnp.outer(loss, loss)
+
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
         # An idle call has built nothing.
         staleness = jnp.where(batch_any(before.running), staleness, self.staleness)
-        return self._replace(stretch=stretch, staleness=staleness)
+        return self._replace(matrix=matrix, stretch=stretch, staleness=staleness)
 
 
-def _build(loss: DataLoss, coef: Array, matrix: Array) -> Array:
-    """Zᵀ(∇²η)Z. On a working set it comes from Hessian-vector products, for any family."""
-    columns, in_rows = loss.design, loss.row_hessian(coef)
-    if not isinstance(columns, Tiles):
-        return columns.gram(loss.row_curvature(in_rows, coef)[:, 0, 0], MATRIX_DTYPE)
-    n_classes, (_, width, n) = coef.shape[1], columns.values.shape
-    side = width * n_classes
+def _minimize_stored(
+    problem: Problem, surrogate: Surrogate, matrix: Array, stretch: Any, sizes: tuple[int, ...]
+) -> Proposal:
+    """Minimize with H = stretch·matrix, on the smallest leading block that holds all in use."""
+    n_lanes, n_features, n_classes, _ = surrogate.coef.shape
+    diagonal = jnp.diagonal(matrix).reshape(n_features, n_classes, 1).astype(surrogate.coef.dtype)
+    surrogate = surrogate.scaled_by(stretch * diagonal)
 
-    def fill_band(i: Array, matrix: Array) -> Array:
-        one_class = jnp.eye(n_classes, dtype=coef.dtype)[None, :, None, :, None]
-        directions = columns.values[i][:, None, :, None, None] * one_class
-        images = jax.vmap(in_rows, out_axes=-1)(directions.reshape(side, n, n_classes, 1))
-        images = lax.optimization_barrier(images.astype(MATRIX_DTYPE))
+    def on_leading(size: int) -> Proposal:
+        block = matrix[: size * n_classes, : size * n_classes]
 
-        def fill_block(j: Array, matrix: Array) -> Array:
-            block = product(columns.values[j].astype(MATRIX_DTYPE), images).reshape(side, side)
-            matrix = lax.dynamic_update_slice(matrix, block, (j * side, i * side))
-            return lax.dynamic_update_slice(matrix, block.T, (i * side, j * side))
+        def multiply(v: Array) -> Array:
+            image = v.reshape(n_lanes, -1).astype(block.dtype) @ block
+            return stretch * image.reshape(v.shape).astype(v.dtype)
 
-        return lax.fori_loop(jnp.zeros_like(i), i + 1, fill_block, matrix)
+        coef, gradient, n_steps = minimize_surrogate(surrogate.leading(size), multiply)
+        padding = ((0, 0), (0, n_features - size), (0, 0), (0, 0))
+        return Proposal(jnp.pad(coef, padding), jnp.pad(gradient, padding), n_steps)
 
-    return lax.fori_loop(0, columns.n_live, fill_band, matrix)
-
-
-def _multiply(matrix: Array, vectors: Array) -> Array:
-    """For a symmetric matrix, and vectors with their lanes first."""
-    flat = vectors.reshape(len(vectors), -1).astype(matrix.dtype)
-    return (flat @ matrix).reshape(vectors.shape).astype(vectors.dtype)
-
-
-def _diagonal(matrix: Array, coef: Array) -> Array:
-    return jnp.diagonal(matrix).reshape(*coef.shape[:2], 1).astype(coef.dtype)
-
-
-def _minimize_leading(
-    surrogate: Surrogate, matrix: Array, stretch: Array, size: int
-) -> tuple[Array, Array]:
-    """Minimize over the first `size` features, the others being zero."""
-    n_features, n_classes, _ = surrogate.coef.shape
-    matrix = matrix[: size * n_classes, : size * n_classes]
-    coef, n_steps = minimize_surrogate(
-        surrogate.leading(size), lambda v: lanes_first(stretch) * _multiply(matrix, v)
-    )
-    return jnp.pad(coef, ((0, n_features - size), (0, 0), (0, 0))), n_steps
+    design = getattr(problem.loss, "design", None)
+    n_live = design.n_live * design.values.shape[1] if isinstance(design, Tiles) else n_features
+    smallest_that_fits = sum((n_live > size for size in sizes[:-1]), jnp.int32(0))
+    return lax.switch(smallest_that_fits, [functools.partial(on_leading, size) for size in sizes])

@@ -8,7 +8,7 @@ from mistjax._jax.numerics import reduce_lanes
 from mistjax._solvers.curvature import Curvature
 from mistjax._solvers.lanes import Lanes, Method, certify, take_step
 from mistjax._solvers.problem import DataLoss, Problem
-from mistjax._solvers.quadratic import Surrogate
+from mistjax._solvers.quadratic import Surrogate, lanes_first, lanes_last
 
 _MOST_INNER_STEPS = 1000
 _PATIENCE = 8
@@ -37,27 +37,34 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     """The surrogate majorizes only if its curvature is large enough. A lane whose objective
     would rise stays where it is, and is damped until the surrogate does majorize.
     """
-    loss, point = problem.loss, lanes.point
-    is_exact = not isinstance(loss, DataLoss) or loss.is_quadratic
-    # An inexact surrogate is not worth solving much further than it is right.
-    goal = jnp.maximum((1e-5 if is_exact else 0.05) * lanes.kkt, 0.9 * problem.tol)
-    budget = jnp.minimum(problem.max_iter - lanes.n_iter, _MOST_INNER_STEPS)
-    surrogate = Surrogate(
-        problem.regularizer,
-        lanes.lam,
-        point.coef,
-        point.gradient,
-        lanes.damping,
-        target=goal * problem.scale,
-        budget=jnp.where(lanes.running, budget, 0),
+    point, surrogate = lanes.point, _surrogate(problem, lanes)
+    curvature, proposal = curvature.minimize(problem, lanes, surrogate)
+    coef = lanes_last(proposal.coef)
+    trial = problem.loss.evaluate(coef)
+    after, accepted = take_step(
+        problem, lanes, trial, work=proposal.n_steps.ravel(), patience=_PATIENCE
     )
-    curvature, coef, n_steps = curvature.minimize(problem, lanes, surrogate)
-    trial = loss.evaluate(coef)
-    after, accepted = take_step(problem, lanes, trial, work=n_steps, patience=_PATIENCE)
+    curvature = curvature.learn(problem, lanes, proposal, trial, after)
 
     # Damping d shortens the next step to about residual / d.
     refused, size = reduce_lanes(maxima=[jnp.abs(coef - point.coef), jnp.abs(point.coef)])
     wanted = jnp.fmin(refused / 2, 1 + size)
     raised = jnp.maximum(4 * lanes.damping, lanes.kkt * problem.scale / wanted)
     damping = jnp.where(accepted | ~lanes.running, lanes.damping / 8, raised)
-    return curvature.learn(lanes, trial, after), after._replace(damping=damping)
+    return curvature, after._replace(damping=damping)
+
+
+def _surrogate(problem: Problem, lanes: Lanes) -> Surrogate:
+    # An inexact surrogate is not worth solving much further than it is right.
+    is_exact = not isinstance(problem.loss, DataLoss) or problem.loss.is_quadratic
+    goal = jnp.maximum((1e-5 if is_exact else 0.15) * lanes.kkt, 0.9 * problem.tol)
+    budget = jnp.minimum(problem.max_iter - lanes.n_iter, _MOST_INNER_STEPS)
+    return Surrogate(
+        problem.regularizer,
+        lam=lanes_first(lanes.lam),
+        coef=lanes_first(lanes.point.coef),
+        gradient=lanes_first(lanes.point.gradient),
+        damping=lanes_first(lanes.damping),
+        target=lanes_first(goal * problem.scale),
+        budget=lanes_first(jnp.where(lanes.running, budget, 0)),
+    )

@@ -3,8 +3,9 @@
 from mistjax._designs.sparse import Sparse
 from mistjax._designs.standardized import Standardized
 from mistjax._jax.pytree import PyTree, static
-from mistjax._solvers.curvature import MATRIX_DTYPE, ExactCurvature, FixedCurvature, SharedCurvature
+from mistjax._solvers.curvature import ExactCurvature, FixedCurvature, SharedCurvature
 from mistjax._solvers.descent import AllFeatures
+from mistjax._solvers.hessian import MATRIX_DTYPE
 from mistjax._solvers.lanes import Method
 from mistjax._solvers.problem import DataLoss, Point, Problem, QuadraticLoss
 from mistjax._solvers.working_set import WorkingSet
@@ -63,7 +64,7 @@ class Plan(PyTree):
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
             gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
-            method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE)))
+            method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE), (self.capacity,)))
             return problem._replace(loss=QuadraticLoss(gram, start)), start, method
         shape = (self.capacity, 1, n_lanes)
         curvature = SharedCurvature.unbuilt(shape, start.coef.dtype, sizes=shape[:1])

@@ -1,4 +1,7 @@
-"""Iterated soft thresholding on a quadratic surrogate: the default solver's inner loop."""
+"""Iterated soft thresholding on a quadratic surrogate: the default solver's inner loop.
+
+Here alone the lanes come first, since XLA vectorizes a sum only along the last axis.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +9,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_any
-from mistjax._jax.numerics import epsilon, reduce_lanes, reduce_together, tiny
+from mistjax._jax.numerics import epsilon, reduce_together, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.problem import Operator
 
 _GROWTH = 1.3  # of the step length, while the curvature allows it
 _MARGIN = 0.8  # step × curvature stays below this; full momentum is unstable from 4/3
+_SPARE = 0.01  # a lane that waits for others goes on, at no cost, to this share of its target
+
+
+def lanes_first(x: Array) -> Array:
+    """As (lanes, features, classes, 1): a stack of arrays that each have one lane."""
+    return jnp.moveaxis(jnp.expand_dims(x, range(3 - x.ndim)), -1, 0)[..., None]
+
+
+def lanes_last(x: Array) -> Array:
+    return jnp.moveaxis(x[..., 0], 0, -1)
+
+
+def _reduce(sums: list[Array], maxima: list[Array]) -> list[Array]:
+    return [lanes_first(x) for x in reduce_together(sums, maxima, axes=(1, 2, 3))]
 
 
 class Surrogate(PyTree):
@@ -30,10 +47,10 @@ class Surrogate(PyTree):
     def scaled_by(self, diagonal: Array) -> "Surrogate":
         """Set the metric from H's diagonal, and keep the target within reach of the dtype."""
         metric = diagonal + self.damping
-        largest, resolution = reduce_lanes(maxima=[metric, metric * jnp.abs(self.coef)])
+        largest, resolution = _reduce([], [metric, metric * jnp.abs(self.coef)])
         metric = jnp.maximum(metric, 1e-9 * largest + tiny(metric) ** 0.5)
         # Equal steps would keep duplicate columns equal, which is a saddle of a concave penalty.
-        jitter = jnp.arange(len(metric), dtype=metric.dtype)[:, None, None] * 0.0618 % 0.1
+        jitter = jnp.arange(metric.shape[1], dtype=metric.dtype)[:, None, None] * 0.0618 % 0.1
         metric *= 1 + jitter * self.regularizer.penalty._is_curved()
         target = jnp.maximum(self.target, 4 * epsilon(metric) * resolution)
         return self._replace(metric=self.regularizer.pool(metric), target=target)
@@ -42,10 +59,18 @@ class Surrogate(PyTree):
         assert self.metric is not None
         return self._replace(
             regularizer=self.regularizer.take(slice(size)),
-            coef=self.coef[:size],
-            gradient=self.gradient[:size],
-            metric=self.metric[:size],
+            coef=self.coef[:, :size],
+            gradient=self.gradient[:, :size],
+            metric=self.metric[:, :size],
         )
+
+
+class Proposal(NamedTuple):
+    """The surrogate's minimizer, its gradient there, and the steps that each lane took."""
+
+    coef: Array
+    gradient: Array
+    n_steps: Array
 
 
 class _State(NamedTuple):
@@ -59,20 +84,12 @@ class _State(NamedTuple):
     live: Array
 
 
-def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array, Array]:
-    """The surrogate's minimizer, and the number of steps that each lane took.
-
-    Each step costs one product with H. It keeps full momentum until that points uphill, and
+def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
+    """Each step costs one product with H. It keeps full momentum until that points uphill, and
     takes its length from the curvature met along the last step, not the largest eigenvalue.
-
-    Inside the loop and in `multiply` the lanes come first, so that XLA vectorizes their sums.
     """
-    regularizer = surrogate.regularizer
-    assert surrogate.metric is not None
-    lam, damping, target, budget, metric = map(
-        lanes_first,
-        (surrogate.lam, surrogate.damping, surrogate.target, surrogate.budget, surrogate.metric),
-    )
+    regularizer, lam, metric = surrogate.regularizer, surrogate.lam, surrogate.metric
+    assert metric is not None
     inverse_metric = 1 / metric
 
     def step(state: _State) -> _State:
@@ -84,15 +101,16 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
         coef = jnp.where(state.live, coef, state.coef)
 
         velocity = coef - state.coef
-        gradient_velocity = multiply(velocity) + damping * velocity
+        gradient_velocity = multiply(velocity) + surrogate.damping * velocity
         move = velocity - state.momentum * state.velocity
         response = gradient_velocity - state.momentum * state.gradient_velocity
         pull = metric * move
-        totals = reduce_together(
-            [pull * move, response * move, pull * velocity], [jnp.abs(pull)], axes=(1, 2, 3)
+        length, bend, alignment, largest = _reduce(
+            [pull * move, response * move, pull * velocity], [jnp.abs(pull)]
         )
-        length, bend, alignment, largest = map(lanes_first, totals)
         n_steps = state.n_steps + state.live
+        allowed = surrogate.target * state.step
+        live = state.live & (n_steps < surrogate.budget) & (largest > _SPARE * allowed)
         longer = jnp.minimum(_GROWTH * state.step, 1)
         return _State(
             coef,
@@ -102,29 +120,19 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> tuple[Array,
             momentum=(alignment > 0).astype(coef.dtype),
             step=jnp.where(bend * longer > _MARGIN * length, _MARGIN * length / bend, longer),
             n_steps=n_steps,
-            live=state.live & (largest > target * state.step) & (n_steps < budget),
+            live=live & (live & (largest > allowed)).any(),
         )
 
-    coef, gradient = lanes_first(surrogate.coef), lanes_first(surrogate.gradient)
-    still, zeros = jnp.zeros_like(coef), jnp.zeros_like(lam)
+    still, zeros = jnp.zeros_like(surrogate.coef), jnp.zeros_like(lam)
     first = _State(
-        coef,
-        gradient,
+        surrogate.coef,
+        surrogate.gradient,
         still,
         still,
         momentum=zeros,
         step=zeros + 0.25,
-        n_steps=jnp.zeros_like(budget),
-        live=budget > 0,
+        n_steps=jnp.zeros_like(surrogate.budget),
+        live=surrogate.budget > 0,
     )
     last = lax.while_loop(lambda state: batch_any(state.live), step, first)
-    return lanes_last(last.coef), last.n_steps.ravel()
-
-
-def lanes_first(x: Array) -> Array:
-    """As (lanes, features, classes, 1): a stack of arrays that each have one lane."""
-    return jnp.moveaxis(jnp.expand_dims(x, range(3 - x.ndim)), -1, 0)[..., None]
-
-
-def lanes_last(x: Array) -> Array:
-    return jnp.moveaxis(x[..., 0], 0, -1)
+    return Proposal(last.coef, last.gradient, last.n_steps)

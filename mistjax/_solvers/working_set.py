@@ -7,8 +7,9 @@ from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any, batch_max
 from mistjax._jax.pytree import PyTree, static
-from mistjax._solvers.curvature import Curvature, ExactCurvature, SharedCurvature
+from mistjax._solvers.curvature import Curvature, ExactCurvature, FixedCurvature, SharedCurvature
 from mistjax._solvers.descent import descend
+from mistjax._solvers.hessian import build_hessian
 from mistjax._solvers.lanes import OUTGROWN, RUNNING, Lanes, Method, certify, code
 from mistjax._solvers.problem import DataLoss, Problem
 from mistjax._status import Status
@@ -121,6 +122,10 @@ class WorkingSet(Method):
 
     def _curvature(self, problem: Problem, coef: Array) -> Curvature:
         assert isinstance(problem.loss, DataLoss)
-        if isinstance(problem.loss.design, Tiles):
-            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
-        return ExactCurvature()
+        if not isinstance(problem.loss.design, Tiles):
+            return ExactCurvature()
+        curvature = SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
+        if not problem.loss.is_quadratic:
+            return curvature
+        matrix = build_hessian(problem.loss, coef[..., :1], curvature.matrix)
+        return FixedCurvature(matrix, self.sizes)
