@@ -13,12 +13,14 @@ from mistjax._jax.numerics import library_settings
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# A solver is hundreds of small kernels. These halve its compile time, and it runs no slower.
+# XLA's CPU defaults suit a few large kernels, and a solver is hundreds of small ones.
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
 
 
