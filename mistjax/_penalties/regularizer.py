@@ -1,5 +1,7 @@
 """Everything in the objective but the loss: penalty, weights, ridge, groups and bounds."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -133,9 +135,16 @@ class Regularizer(PyTree):
         return self._replace(penalty=Lasso(), held=self.held | self.penalized, anchor=None)
 
     def take(self, features: Array | slice) -> "Regularizer":
+        return self._map(lambda x: x[features], self.groups and self.groups.take(features))
+
+    def transposed(self) -> "Regularizer":
+        """For `slope`, `threshold` and `pool` on arrays that are (lanes, classes, features)."""
+        return self._map(jnp.transpose, self.groups and self.groups._replace(is_transposed=True))
+
+    def _map(self, function: Callable[[Array], Array], groups: Groups | None) -> "Regularizer":
         fields = {name: getattr(self, name) for name in _PER_FEATURE}
-        taken = {name: x[features] for name, x in fields.items() if x is not None}
-        return self._replace(groups=self.groups and self.groups.take(features), **taken)
+        mapped = {name: function(x) for name, x in fields.items() if x is not None}
+        return self._replace(groups=groups, **mapped)
 
     def _norm(self, x: Array) -> Array:
         return jnp.abs(x) if self.groups is None else self.groups.norm(x)

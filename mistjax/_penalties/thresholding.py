@@ -18,15 +18,17 @@ class Groups(PyTree):
 
     leader: Array | None  # for each feature, the first feature of its group
     across_classes: bool = static()
+    is_transposed: bool = static(default=False)
 
     def total(self, x: Array) -> Array:
         """The sum over each group, repeated for each of its features."""
         if self.across_classes:
-            x = x.sum(axis=-2, keepdims=True)
+            x = x.sum(axis=1, keepdims=True)
         if self.leader is None:
             return x
-        x = jnp.moveaxis(x, -3, 0)
-        return jnp.moveaxis(jax.ops.segment_sum(x, self.leader, len(x))[self.leader], 0, -3)
+        x = x.T if self.is_transposed else x
+        total = jax.ops.segment_sum(x, self.leader, len(x))[self.leader]
+        return total.T if self.is_transposed else total
 
     def norm(self, x: Array) -> Array:
         return safe_sqrt(self.total(x * x))

@@ -13,13 +13,7 @@ from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.hessian import MATRIX_DTYPE, build_hessian
 from mistjax._solvers.lanes import Lanes
 from mistjax._solvers.problem import DataLoss, Point, Problem
-from mistjax._solvers.quadratic import (
-    Proposal,
-    Surrogate,
-    lanes_first,
-    lanes_last,
-    minimize_surrogate,
-)
+from mistjax._solvers.quadratic import Proposal, Surrogate, lanes_first, minimize_surrogate
 
 _SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
 _IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
@@ -46,10 +40,7 @@ class ExactCurvature(Curvature):
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
     ) -> tuple[Self, Proposal]:
         multiply, diagonal = problem.loss.hessian(lanes.point.coef)
-        return self, minimize_surrogate(
-            surrogate.scaled_by(lanes_first(diagonal)),
-            lambda v: lanes_first(multiply(lanes_last(v))),
-        )
+        return self, minimize_surrogate(surrogate.scaled_by(diagonal.T), lambda v: multiply(v.T).T)
 
 
 class FixedCurvature(Curvature):
@@ -101,7 +92,7 @@ class SharedCurvature(Curvature):
     ) -> Self:
         move = trial.coef - before.point.coef
         change = trial.gradient - before.point.gradient
-        expected = lanes_last(proposal.gradient) - before.point.gradient - before.damping * move
+        expected = proposal.gradient.T - before.point.gradient - before.damping * move
         expected /= self.stretch
         actual, foretold = reduce_lanes([move * change, move * expected])
         ratio = actual / foretold
@@ -117,7 +108,9 @@ class SharedCurvature(Curvature):
                 jnp.where(is_sound, x * lax.rsqrt(foretold), 0)[..., lane].astype(MATRIX_DTYPE)
                 for x in (change / ratio, expected)
             )
-            matrix += jnp.outer(gain, gain) - jnp.outer(loss, loss)
+            matrix += jnp.stack([gain, -loss]).reshape(2, -1).T @ jnp.stack([gain, loss]).reshape(
+                2, -1
+            )
 
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
@@ -131,19 +124,19 @@ def _minimize_stored(
     problem: Problem, surrogate: Surrogate, matrix: Array, stretch: Any, sizes: tuple[int, ...]
 ) -> Proposal:
     """Minimize with H = stretch·matrix, on the smallest leading block that holds all in use."""
-    n_lanes, n_features, n_classes, _ = surrogate.coef.shape
-    diagonal = jnp.diagonal(matrix).reshape(n_features, n_classes, 1).astype(surrogate.coef.dtype)
+    n_lanes, n_classes, n_features = surrogate.coef.shape
+    diagonal = jnp.diagonal(matrix).reshape(n_features, n_classes).T.astype(surrogate.coef.dtype)
     surrogate = surrogate.scaled_by(stretch * diagonal)
 
     def on_leading(size: int) -> Proposal:
         block = matrix[: size * n_classes, : size * n_classes]
 
         def multiply(v: Array) -> Array:
-            image = v.reshape(n_lanes, -1).astype(block.dtype) @ block
-            return stretch * image.reshape(v.shape).astype(v.dtype)
+            image = v.mT.reshape(n_lanes, -1).astype(block.dtype) @ block
+            return stretch * image.reshape(v.mT.shape).mT.astype(v.dtype)
 
         coef, gradient, n_steps = minimize_surrogate(surrogate.leading(size), multiply)
-        padding = ((0, 0), (0, n_features - size), (0, 0), (0, 0))
+        padding = ((0, 0), (0, 0), (0, n_features - size))
         return Proposal(jnp.pad(coef, padding), jnp.pad(gradient, padding), n_steps)
 
     design = getattr(problem.loss, "design", None)

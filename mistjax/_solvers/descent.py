@@ -8,7 +8,7 @@ from mistjax._jax.numerics import reduce_lanes
 from mistjax._solvers.curvature import Curvature
 from mistjax._solvers.lanes import Lanes, Method, certify, take_step
 from mistjax._solvers.problem import DataLoss, Problem
-from mistjax._solvers.quadratic import Surrogate, lanes_first, lanes_last
+from mistjax._solvers.quadratic import Surrogate, lanes_first
 
 _MOST_INNER_STEPS = 1000
 _PATIENCE = 8
@@ -39,7 +39,7 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     """
     point, surrogate = lanes.point, _surrogate(problem, lanes)
     curvature, proposal = curvature.minimize(problem, lanes, surrogate)
-    coef = lanes_last(proposal.coef)
+    coef = proposal.coef.T
     trial = problem.loss.evaluate(coef)
     after, accepted = take_step(
         problem, lanes, trial, work=proposal.n_steps.ravel(), patience=_PATIENCE
@@ -62,8 +62,8 @@ def _surrogate(problem: Problem, lanes: Lanes) -> Surrogate:
     return Surrogate(
         problem.regularizer,
         lam=lanes_first(lanes.lam),
-        coef=lanes_first(lanes.point.coef),
-        gradient=lanes_first(lanes.point.gradient),
+        coef=lanes.point.coef.T,
+        gradient=lanes.point.gradient.T,
         damping=lanes_first(lanes.damping),
         target=lanes_first(goal * problem.scale),
         budget=lanes_first(jnp.where(lanes.running, budget, 0)),

@@ -26,8 +26,8 @@ def build_hessian(loss: DataLoss, coef: Array, matrix: Array) -> Array:
     def fill_band(i: Array, matrix: Array) -> Array:
         one_class = jnp.eye(n_classes, dtype=coef.dtype)[None, :, None, :, None]
         directions = columns.values[i][:, None, :, None, None] * one_class
-        images = jax.vmap(in_rows, out_axes=-1)(directions.reshape(side, n, n_classes, 1))
-        images = lax.optimization_barrier(images.astype(MATRIX_DTYPE))
+        images = jax.vmap(in_rows)(directions.reshape(side, n, n_classes, 1))[..., 0]
+        images = lax.optimization_barrier(jnp.moveaxis(images.astype(MATRIX_DTYPE), 0, -1))
 
         def fill_block(j: Array, matrix: Array) -> Array:
             block = product(columns.values[j].astype(MATRIX_DTYPE), images).reshape(side, side)

@@ -1,11 +1,12 @@
 """Iterated soft thresholding on a quadratic surrogate: the default solver's inner loop.
 
-Here alone the lanes come first, since XLA vectorizes a sum only along the last axis.
+Here alone arrays are (lanes, classes, features), since XLA vectorizes along the last axis.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_any
@@ -20,16 +21,11 @@ _SPARE = 0.01  # a lane that waits for others goes on, at no cost, to this share
 
 
 def lanes_first(x: Array) -> Array:
-    """As (lanes, features, classes, 1): a stack of arrays that each have one lane."""
-    return jnp.moveaxis(jnp.expand_dims(x, range(3 - x.ndim)), -1, 0)[..., None]
-
-
-def lanes_last(x: Array) -> Array:
-    return jnp.moveaxis(x[..., 0], 0, -1)
+    return jnp.expand_dims(x, range(3 - x.ndim)).T
 
 
 def _reduce(sums: list[Array], maxima: list[Array]) -> list[Array]:
-    return [lanes_first(x) for x in reduce_together(sums, maxima, axes=(1, 2, 3))]
+    return [lanes_first(x) for x in reduce_together(sums, maxima, axes=(1, 2))]
 
 
 class Surrogate(PyTree):
@@ -50,18 +46,18 @@ class Surrogate(PyTree):
         largest, resolution = _reduce([], [metric, metric * jnp.abs(self.coef)])
         metric = jnp.maximum(metric, 1e-9 * largest + tiny(metric) ** 0.5)
         # Equal steps would keep duplicate columns equal, which is a saddle of a concave penalty.
-        jitter = jnp.arange(metric.shape[1], dtype=metric.dtype)[:, None, None] * 0.0618 % 0.1
+        jitter = np.arange(metric.shape[-1], dtype=metric.dtype) * 0.0618 % 0.1
         metric *= 1 + jitter * self.regularizer.penalty._is_curved()
         target = jnp.maximum(self.target, 4 * epsilon(metric) * resolution)
-        return self._replace(metric=self.regularizer.pool(metric), target=target)
+        return self._replace(metric=self.regularizer.transposed().pool(metric), target=target)
 
     def leading(self, size: int) -> "Surrogate":
         assert self.metric is not None
         return self._replace(
             regularizer=self.regularizer.take(slice(size)),
-            coef=self.coef[:, :size],
-            gradient=self.gradient[:, :size],
-            metric=self.metric[:, :size],
+            coef=self.coef[..., :size],
+            gradient=self.gradient[..., :size],
+            metric=self.metric[..., :size],
         )
 
 
@@ -88,7 +84,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
     """Each step costs one product with H. It keeps full momentum until that points uphill, and
     takes its length from the curvature met along the last step, not the largest eigenvalue.
     """
-    regularizer, lam, metric = surrogate.regularizer, surrogate.lam, surrogate.metric
+    regularizer, lam, metric = surrogate.regularizer.transposed(), surrogate.lam, surrogate.metric
     assert metric is not None
     inverse_metric = 1 / metric
 
