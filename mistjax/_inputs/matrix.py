@@ -17,6 +17,7 @@ from mistjax._jax.host import default_float, is_concrete, namespace
 
 Names = tuple[str, ...] | None
 _ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
+_LARGE = 2**24  # bytes
 
 
 def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Names]:
@@ -61,6 +62,8 @@ def as_design(matrix: Any, dtype: Any, origin: Any) -> Dense | Sparse:
     if namespace(matrix, origin) is jnp:
         return Dense(_subtract(matrix, origin.astype(dtype)))
     size = matrix.size * dtype.itemsize
+    if size > _LARGE:
+        jax.device_put(0)  # JAX lets go of the last fit's copy only when it is next called
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     skip = -memory.ctypes.data % _ALIGNMENT
     shifted = memory[skip : skip + size].view(dtype).reshape(matrix.shape)

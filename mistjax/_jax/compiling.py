@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from mistjax._jax.host import is_eager
+from mistjax._jax.host import is_outermost
 from mistjax._jax.numerics import library_settings
 
 Arguments = ParamSpec("Arguments")
@@ -46,7 +46,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     @functools.wraps(function)
     def call(*args: Any) -> Result:
         # Only the outermost `jit` may have options.
-        return outermost()(*args) if is_eager(args) else nested(*args)
+        return outermost()(*args) if is_outermost() else nested(*args)
 
     return call  # type: ignore[return-value]
 

@@ -5,6 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+with jax.ensure_compile_time_eval():
+    _OUTERMOST = get_opaque_trace_state()
 
 
 def is_concrete(tree: Any) -> bool:
@@ -19,14 +23,14 @@ def is_concrete(tree: Any) -> bool:
     return True
 
 
+def is_outermost() -> bool:
+    """Whether this call is outside every JAX transformation."""
+    return get_opaque_trace_state() == _OUTERMOST
+
+
 def is_eager(tree: Any) -> bool:
     """Whether what JAX computes from `tree` will be concrete. Under `jit` it never is."""
-    return not isinstance(_constant(), jax.core.Tracer) and is_concrete(tree)
-
-
-@jax.jit
-def _constant() -> bool:
-    return False
+    return is_concrete(tree if is_outermost() else (tree, jax.device_put(np.False_)))
 
 
 def namespace(*arrays: Any) -> Any:
