@@ -19,7 +19,7 @@ from mistjax._solvers.path import Solution
 from mistjax._solvers.plan import LANES, Plan
 from mistjax._solvers.problem import DataLoss, Operator, Problem, default_tol
 from mistjax._solvers.solve import has_own_matrix, room_beside
-from mistjax._solvers.working_set import Subset
+from mistjax._solvers.subset import Subset
 from mistjax._status import Status
 
 _Values = tuple[Array, Array, Array]  # coefficients, loss and objective

@@ -1,6 +1,5 @@
 """A dense matrix, on one device or sharded by rows."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -45,9 +44,8 @@ class Dense(PyTree):
     def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
         """ZᵀWZ for Z = (X − center)·factor, multiplying only the blocks on or below the diagonal."""
         p = self.values.shape[1]
-        n_spans = max(1, min(4, p // 100))
-        edges = [p * i // n_spans // 16 * 16 for i in range(n_spans)] + [p]
-        spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+        width = p if p < 200 else -(-p // (16 * min(4, p // 100))) * 16
+        spans = [slice(first, min(first + width, p)) for first in range(0, p, width)]
 
         def lower_blocks(values: Array, weights: Array) -> tuple[list[list[Array]], Array]:
             root = jnp.sqrt(weights)
@@ -63,7 +61,7 @@ class Dense(PyTree):
             return blocks, jnp.concatenate([left @ root.astype(dtype) for left in lefts])
 
         blocks, sums = _sum_over_rows(lower_blocks, self.values, weights, 1000)
-        order = range(n_spans)
+        order = range(len(spans))
         gram = jnp.block(
             [[blocks[i][j] if j <= i else blocks[j][i].T for j in order] for i in order]
         )

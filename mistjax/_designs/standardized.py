@@ -69,20 +69,23 @@ class Standardized(PyTree):
         assert isinstance(self.raw, Dense)
         return self.raw.gram(weights, self.center, self.factor, dtype)
 
-    def take(self, features: Array, count: Array, width: int) -> "Standardized | Tiles":
+    def take(
+        self, features: Array, count: Array, width: int, kept: Tiles | None
+    ) -> "Standardized | Tiles":
         """The first `count` of the given columns, and zeros for the rest.
 
-        Both `count` and `len(features)` are multiples of `width`.
+        Both `count` and `len(features)` are multiples of `width`. A dense X is gathered into
+        `kept`, after the tiles that are live there.
         """
         if isinstance(self.raw, Sparse):
             factor = jnp.where(jnp.arange(len(features)) < count, self.factor[features], 0)
             raw = self.raw.take(features, count)
             return Standardized(raw, self.center[features], factor, self.mean_square[features])
         tiled = features.reshape(-1, width)
-        values = jnp.zeros((*tiled.shape, self.shape[0]), self.center.dtype)
+        kept = kept or Tiles.empty(self.shape[0], len(features), width, self.center.dtype)
 
         def fill(tile: Array, values: Array) -> Array:
             columns = self.columns(tiled[tile])
             return lax.dynamic_update_index_in_dim(values, columns, tile, 0)
 
-        return Tiles(lax.fori_loop(0, count // width, fill, values), count // width)
+        return Tiles(lax.fori_loop(kept.n_live, count // width, fill, kept.values), count // width)

@@ -1,5 +1,7 @@
 """A dense working set, whose cost follows how full it is and not its capacity."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,10 +10,14 @@ from mistjax._jax.pytree import PyTree
 
 
 class Tiles(PyTree):
-    """Standardized columns, stored as rows in tiles of equal width. Later tiles are zero."""
+    """Standardized columns, stored as rows in tiles of equal width. Later tiles are not read."""
 
     values: Array  # (tiles, width, rows)
-    n_live: Array | int
+    n_live: Array
+
+    @classmethod
+    def empty(cls, n_rows: int, capacity: int, width: int, dtype: Any) -> "Tiles":
+        return cls(jnp.zeros((capacity // width, width, n_rows), dtype), jnp.int32(0))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,10 +12,11 @@ from mistjax._solvers.problem import DataLoss
 MATRIX_DTYPE = jnp.float32
 
 
-def build_hessian(loss: DataLoss, coef: Array, matrix: Array) -> Array:
+def build_hessian(loss: DataLoss, coef: Array, matrix: Array, n_kept: Array | int = 0) -> Array:
     """Zᵀ(∇²η)Z at one lane's `coef`, written over `matrix`.
 
-    On a working set it comes from Hessian-vector products, for any family.
+    On a working set it comes from Hessian-vector products, for any family, and the
+    entries among the first `n_kept` tiles are left as they are.
     """
     columns, in_rows = loss.design, loss.row_hessian(coef)
     if not isinstance(columns, Tiles):
@@ -36,4 +37,4 @@ def build_hessian(loss: DataLoss, coef: Array, matrix: Array) -> Array:
 
         return lax.fori_loop(jnp.zeros_like(i), i + 1, fill_block, matrix)
 
-    return lax.fori_loop(0, columns.n_live, fill_band, matrix)
+    return lax.fori_loop(n_kept, columns.n_live, fill_band, matrix)

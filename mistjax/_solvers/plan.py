@@ -49,8 +49,9 @@ class Plan(PyTree):
 
     @property
     def n_lanes(self) -> int:
-        """More where every step reads all of X, whose cost the lanes share."""
-        return 2 * LANES if self.kind == "all" else LANES
+        """More where a step is mostly a product, with all of X or a large Gram matrix."""
+        is_shared = self.kind == "all" or (self.kind == "gram" and self.capacity > 256)
+        return 2 * LANES if is_shared else LANES
 
     def prepare(
         self, problem: Problem, start: Point, n_lanes: int
@@ -60,20 +61,25 @@ class Plan(PyTree):
         if self.kind == "implicit":
             return problem, start, AllFeatures(ExactCurvature())
         if self.kind == "subset":
-            return problem, start, WorkingSet(self._sizes(), self.width, self.can_outgrow)
+            method = WorkingSet.empty(
+                problem, start.coef, self._sizes(n_lanes), self.width, self.can_outgrow
+            )
+            return problem, start, method
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
             gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
-            method = AllFeatures(FixedCurvature(gram.astype(MATRIX_DTYPE), (self.capacity,)))
-            return problem._replace(loss=QuadraticLoss(gram, start)), start, method
+            fixed = FixedCurvature(gram.astype(MATRIX_DTYPE), (self.capacity,))
+            return problem._replace(loss=QuadraticLoss(gram, start)), start, AllFeatures(fixed)
         shape = (self.capacity, 1, n_lanes)
         curvature = SharedCurvature.unbuilt(shape, start.coef.dtype, sizes=shape[:1])
         return problem, start, AllFeatures(curvature)
 
-    def _sizes(self) -> tuple[int, ...]:
+    def _sizes(self, n_lanes: int) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
-        sizes = {_round_up(int(share * self.capacity), self.width) for share in _SHARES}
-        return tuple(sorted(sizes))
+        shares = _SHARES if n_lanes > 1 and self.capacity > 128 else _SHARES[1::2]
+        return tuple(
+            sorted({_round_up(int(share * self.capacity), self.width) for share in shares})
+        )
 
 
 def _round_up(size: int, multiple: int) -> int:

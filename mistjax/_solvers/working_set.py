@@ -3,15 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._designs.dense import Dense
 from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any, batch_max
-from mistjax._jax.pytree import PyTree, static
+from mistjax._jax.pytree import static
 from mistjax._solvers.curvature import Curvature, ExactCurvature, FixedCurvature, SharedCurvature
 from mistjax._solvers.descent import descend
-from mistjax._solvers.hessian import build_hessian
+from mistjax._solvers.hessian import MATRIX_DTYPE, build_hessian
 from mistjax._solvers.lanes import OUTGROWN, RUNNING, Lanes, Method, certify, code
 from mistjax._solvers.problem import DataLoss, Problem
+from mistjax._solvers.subset import Subset
 from mistjax._status import Status
 
 _GROWTH = 0.35  # newcomers are capped at this share of the features in use,
@@ -19,52 +21,34 @@ _FEWEST_NEW = 20  # or at this many if that is more
 _NEAR_ENTRY = 0.9  # a newcomer's gradient is at least this share of its threshold
 
 
-class Subset(PyTree):
-    """The highest-ranked features, in a buffer of fixed capacity."""
+class WorkingSet(Method):
+    """A dense set keeps its columns from round to round, and their Gram matrix if that is fixed."""
 
-    features: Array
-    count: Array  # the slots in use, a multiple of `width`
-    width: int = static()
-    n_features: int = static()
+    subset: Subset
+    columns: Tiles | None
+    gram: Array | None
+    sizes: tuple[int, ...] = static()  # the last is the capacity
+    can_outgrow: bool = static()
 
     @classmethod
-    def top(cls, score: Array, capacity: int, width: int) -> "Subset":
-        padded = jnp.pad(score, (0, max(0, capacity - len(score))), constant_values=-jnp.inf)
-        return cls(lax.top_k(padded, capacity)[1], jnp.int32(capacity), width, len(score))
-
-    def first(self, count: Array) -> "Subset":
-        return self._replace(count=-(-count // self.width) * self.width)
-
-    @property
-    def in_use(self) -> Array:
-        return (jnp.arange(len(self.features)) < self.count) & (self.features < self.n_features)
-
-    def restrict(self, problem: Problem) -> Problem:
-        loss = problem.loss
+    def empty(
+        cls, problem: Problem, coef: Array, sizes: tuple[int, ...], width: int, can_outgrow: bool
+    ) -> "WorkingSet":
+        loss, capacity = problem.loss, sizes[-1]
         assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
-        regularizer = problem.regularizer.take(self.features)
-        return problem._replace(
-            loss=loss._replace(design=loss.design.take(self.features, self.count, self.width)),
-            regularizer=regularizer._replace(held=regularizer.held | ~self.in_use[:, None, None]),
-        )
-
-    def gather(self, full: Array) -> Array:
-        return jnp.where(self.in_use[:, None, None], full[self.features], 0)
-
-    def scatter(self, full: Array, part: Array) -> Array:
-        return full.at[jnp.where(self.in_use, self.features, len(full))].set(part, mode="drop")
-
-
-class WorkingSet(Method):
-    sizes: tuple[int, ...] = static()  # the last is the capacity
-    width: int = static()
-    can_outgrow: bool = static()
+        subset = Subset(jnp.arange(capacity, dtype=jnp.int32), jnp.int32(0), width, len(coef))
+        if not isinstance(loss.design.raw, Dense):
+            return cls(subset, None, None, sizes, can_outgrow)
+        columns = Tiles.empty(loss.design.shape[0], capacity, width, coef.dtype)
+        gram = jnp.zeros((capacity, capacity), MATRIX_DTYPE) if loss.is_quadratic else None
+        return cls(subset, columns, gram, sizes, can_outgrow)
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         capacity = self.sizes[-1]
-        subset, count = self._choose(problem, lanes)
-        branches = [lambda: lanes, lambda: self._solve(problem, lanes, subset.first(count))]
-        if capacity < subset.n_features:
+        ranked, count = self._choose(problem, lanes)
+        filled = self._fill(problem, lanes, ranked, jnp.where(count > capacity, 0, count))
+        branches = [lambda: lanes, lambda: filled._solve(problem, lanes)]
+        if capacity < ranked.n_features:
             branches.append(lambda: self._outgrow(problem, lanes))
         solved = lax.switch(batch_any(lanes.running) * (1 + (count > capacity)), branches)
 
@@ -74,7 +58,7 @@ class WorkingSet(Method):
             (checked.status == code(Status.CONVERGED))
             | ((checked.status == code(Status.STALLED)) & (checked.kkt > 2 * solved.kkt))
         )
-        return self, checked._replace(
+        return filled, checked._replace(
             status=jnp.where(reopen, RUNNING, checked.status),
             best_kkt=checked.kkt,
             idle=jnp.zeros_like(checked.idle),
@@ -88,7 +72,7 @@ class WorkingSet(Method):
         pressure = jnp.where((regularizer.size(point.coef) > 0) | (tau == 0), jnp.inf, pressure)
         is_eligible = lanes.running & ~regularizer.held & (pressure > 0)
         score = jnp.where(is_eligible, pressure, 0).max(axis=(1, 2)).astype(jnp.float32)
-        subset = Subset.top(score, self.sizes[-1], self.width)
+        subset = Subset.top(score, self.sizes[-1], self.subset.width)
 
         n_in_use = jnp.isinf(score).sum()
         n_new = jnp.maximum(_FEWEST_NEW, (n_in_use * _GROWTH).astype(n_in_use.dtype))
@@ -100,13 +84,25 @@ class WorkingSet(Method):
         count = jnp.where(n_in_use >= self.sizes[-1], subset.n_features, count)
         return subset, batch_max(count.astype(jnp.int32))
 
-    def _solve(self, problem: Problem, lanes: Lanes, subset: Subset) -> Lanes:
+    def _fill(self, problem: Problem, lanes: Lanes, ranked: Subset, count: Array) -> "WorkingSet":
+        if self.columns is None:
+            return self._replace(subset=ranked.first(count))
+        subset, n_kept = ranked.after(self.subset, count)
+        columns, gram = subset.columns(problem, self.columns._replace(n_live=n_kept)), self.gram
+        if gram is not None:
+            assert isinstance(problem.loss, DataLoss)
+            anywhere = jnp.zeros((len(gram), 1, 1), lanes.lam.dtype)
+            gram = build_hessian(problem.loss._replace(design=columns), anywhere, gram, n_kept)
+        return self._replace(subset=subset, columns=columns, gram=gram)
+
+    def _solve(self, problem: Problem, lanes: Lanes) -> Lanes:
         assert isinstance(problem.loss, DataLoss)
-        small, point = subset.restrict(problem), lanes.point
+        subset, point = self.subset, lanes.point
+        small = subset.restrict(problem, self.columns)
         part = point._replace(
             coef=subset.gather(point.coef), gradient=subset.gather(point.gradient)
         )
-        lanes = descend(small, self._curvature(small, part.coef), lanes._replace(point=part))
+        lanes = descend(small, self._curvature(part.coef), lanes._replace(point=part))
 
         part = lanes.point
         assert part.row_gradient is not None
@@ -120,12 +116,9 @@ class WorkingSet(Method):
             return descend(problem, ExactCurvature(), lanes)
         return lanes._replace(status=jnp.where(lanes.running, OUTGROWN, lanes.status))
 
-    def _curvature(self, problem: Problem, coef: Array) -> Curvature:
-        assert isinstance(problem.loss, DataLoss)
-        if not isinstance(problem.loss.design, Tiles):
+    def _curvature(self, coef: Array) -> Curvature:
+        if self.columns is None:
             return ExactCurvature()
-        curvature = SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
-        if not problem.loss.is_quadratic:
-            return curvature
-        matrix = build_hessian(problem.loss, coef[..., :1], curvature.matrix)
-        return FixedCurvature(matrix, self.sizes)
+        if self.gram is None:
+            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
+        return FixedCurvature(self.gram, self.sizes)
