@@ -19,8 +19,11 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+}
+_LONG = 2**14  # until an axis is this long, waking a thread costs more than it saves
+_FOR_SHORT_AXES = {
+    "xla_cpu_use_fusion_emitters": False,  # a third off the compile time, but slower scatters
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
 }
 
 
@@ -40,27 +43,27 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     nested = jax.jit(traced)
 
     @functools.cache
-    def outermost() -> Callable[..., Result]:
-        return jax.jit(traced, compiler_options=_cpu_options())
+    def outermost(is_long: bool) -> Callable[..., Result]:
+        options = _CPU_OPTIONS if is_long else _CPU_OPTIONS | _FOR_SHORT_AXES
+        return jax.jit(traced, compiler_options=dict(filter(_applies, options.items())))
 
     @functools.wraps(function)
     def call(*args: Any) -> Result:
-        # Only the outermost `jit` may have options.
-        return outermost()(*args) if is_outermost() else nested(*args)
+        if not is_outermost():  # only the outermost `jit` may have options
+            return nested(*args)
+        lengths = (n for leaf in jax.tree.leaves(args) for n in getattr(leaf, "shape", ()))
+        return outermost(max(lengths, default=0) >= _LONG)(*args)
 
     return call  # type: ignore[return-value]
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
-
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile({name: _CPU_OPTIONS[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    names = filter(is_known, _CPU_OPTIONS) if jax.default_backend() == "cpu" else ()
-    return {name: _CPU_OPTIONS[name] for name in names}
+def _applies(option: tuple[str, Any]) -> bool:
+    """Whether this is a CPU, and this version of XLA knows the option."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
