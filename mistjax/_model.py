@@ -93,13 +93,11 @@ class Model(PyTree):
 
     @property
     def loss(self) -> DataLoss:
-        assert isinstance(self.problem.loss, DataLoss)
-        return self.problem.loss
+        return self.problem.data_loss
 
     @property
     def design(self) -> Standardized:
-        assert isinstance(self.loss.design, Standardized)
-        return self.loss.design
+        return self.problem.design
 
     def lam_max(self) -> Array:
         return lam_max(self.problem.regularizer, self.null, self.problem.scale)

@@ -1,5 +1,6 @@
 """A dense matrix, on one device or sharded by rows."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,8 @@ class Dense(PyTree):
     def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
         """ZᵀWZ for Z = (X − center)·factor, multiplying only the blocks on or below the diagonal."""
         p = self.values.shape[1]
-        width = p if p < 200 else -(-p // (16 * min(4, p // 100))) * 16
+        n_spans = max(1, min(4, p // 100))
+        width = 16 * math.ceil(p / n_spans / 16)  # whole vector registers
         spans = [slice(first, min(first + width, p)) for first in range(0, p, width)]
 
         def lower_blocks(values: Array, weights: Array) -> tuple[list[list[Array]], Array]:
@@ -61,10 +63,9 @@ class Dense(PyTree):
             return blocks, jnp.concatenate([left @ root.astype(dtype) for left in lefts])
 
         blocks, sums = _sum_over_rows(lower_blocks, self.values, weights, 1000)
-        order = range(len(spans))
-        gram = jnp.block(
-            [[blocks[i][j] if j <= i else blocks[j][i].T for j in order] for i in order]
-        )
+        for i, row in enumerate(blocks):
+            row += [below[i].T for below in blocks[i + 1 :]]
+        gram = jnp.block(blocks)
         return jnp.block([[gram, sums[:, None]], [sums, weights.sum().astype(dtype)]])
 
 

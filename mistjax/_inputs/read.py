@@ -116,7 +116,7 @@ def read_inputs(
     weights = read_sample_weight(checks, sample_weight, n, dtype)
     family, y, classes = _read_response(checks, family, y, n, dtype)
     is_survival = isinstance(family, SurvivalFamily)
-    checks.require(*response.is_informative(family, y.event if is_survival else y, weights))
+    checks.require(*response.is_informative(family, y, weights))
 
     # Where an intercept or the family absorbs a shift, X and y are shifted before narrowing.
     fit_intercept = bool(fit_intercept) and not is_survival

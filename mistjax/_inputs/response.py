@@ -99,10 +99,7 @@ def read_classes(
 
 
 def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
-    """Whether the rows that count leave something to fit, and what to say if they do not.
-
-    For a survival family, `y` is the event indicator.
-    """
+    """Whether the rows that count leave something to fit, and what to say if they do not."""
     counts = weights > 0
     match family._response:
         case "binary":
@@ -112,9 +109,8 @@ def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
             ok = (counts[:, None] & (y > 0)).any(axis=0).all() & (y.shape[1] > 1)
             return ok, "y needs at least two classes, each in some row of positive weight"
         case "nonnegative":
-            return (
-                counts & (y > 0)
-            ).any(), "y is 0 in every row of positive weight, so no rate can be fitted"
+            ok = (counts & (y > 0)).any()
+            return ok, "y is 0 in every row of positive weight, so no rate can be fitted"
         case "survival":
-            return (counts & y).any(), "y has no events among the rows of positive weight"
+            return (counts & y.event).any(), "y has no events among the rows of positive weight"
     return counts.any(), "sample_weight is 0 in every row"

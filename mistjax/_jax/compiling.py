@@ -1,6 +1,7 @@
 """`jax.jit`, as the library's entry points need it."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -45,7 +46,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     @functools.cache
     def outermost(is_long: bool) -> Callable[..., Result]:
         options = _CPU_OPTIONS if is_long else _CPU_OPTIONS | _FOR_SHORT_AXES
-        return jax.jit(traced, compiler_options=dict(filter(_applies, options.items())))
+        return jax.jit(traced, compiler_options=_usable(options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Result:
@@ -57,13 +58,26 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call  # type: ignore[return-value]
 
 
-@functools.cache
-def _applies(option: tuple[str, Any]) -> bool:
-    """Whether this is a CPU, and this version of XLA knows the option."""
+def _usable(options: dict[str, Any]) -> dict[str, Any]:
+    """On a CPU, the options that this version of XLA knows and that XLA_FLAGS does not set."""
     if jax.default_backend() != "cpu":
-        return False
+        return {}
+    options = _without(options, os.environ.get("XLA_FLAGS", ""))
+    refusal = _refusal(tuple(options.items()))
+    if not refusal:
+        return options
+    fewer = _without(options, refusal)
+    return {} if fewer == options else _usable(fewer)
+
+
+def _without(options: dict[str, Any], named_in: str) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in named_in}
+
+
+@functools.cache
+def _refusal(options: tuple[tuple[str, Any], ...]) -> str:
     try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError as error:
+        return str(error)
+    return ""

@@ -148,8 +148,7 @@ def _as_weights(inputs: Inputs, train: np.ndarray, is_tested: np.ndarray) -> Fol
 
 
 def _can_train(inputs: Inputs, source: Source, folds: Fold) -> Any:
-    y = source.y.event if inputs.family._response == "survival" else source.y
-    flags = [is_informative(inputs.family, y, weights)[0] for weights in folds.train]
+    flags = [is_informative(inputs.family, source.y, weights)[0] for weights in folds.train]
     return namespace(*flags).stack(flags)
 
 

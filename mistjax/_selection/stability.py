@@ -122,12 +122,12 @@ def stability_selection(
     ]
     halves = np.array([turn % 2 == side for turn in turns for side in (0, 1)])[:n_subsamples]
     weights = inputs.weights[None] * halves.astype(inputs.weights.dtype)
-    if is_concrete((weights, source.y)):
-        observed = source.y.event if inputs.family._response == "survival" else source.y
-        if not all(is_informative(inputs.family, observed, half)[0] for half in weights):
-            raise ValueError(
-                "y has a class or an event that is too rare to be in both halves of the data."
-            )
+    if is_concrete((weights, source.y)) and not all(
+        is_informative(inputs.family, source.y, half)[0] for half in weights
+    ):
+        raise ValueError(
+            "y has a class or an event that is too rare to be in both halves of the data."
+        )
 
     with progress_bar(
         n_subsamples * request.lams.size, "λ", progress and is_eager((inputs, request))

@@ -6,13 +6,12 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any
 from mistjax._jax.numerics import reduce_lanes
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.hessian import MATRIX_DTYPE, build_hessian
 from mistjax._solvers.lanes import Lanes
-from mistjax._solvers.problem import DataLoss, Point, Problem
+from mistjax._solvers.problem import Point, Problem
 from mistjax._solvers.quadratic import Proposal, Surrogate, lanes_first, minimize_surrogate
 
 _SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
@@ -26,9 +25,7 @@ class Curvature(PyTree):
         """Return itself brought up to date, and the surrogate's minimizer."""
         raise NotImplementedError
 
-    def learn(
-        self, problem: Problem, before: Lanes, proposal: Proposal, trial: Point, after: Lanes
-    ) -> Self:
+    def learn(self, before: Lanes, proposal: Proposal, trial: Point, after: Lanes) -> Self:
         """Take note of how well the surrogate foretold a step."""
         return self
 
@@ -43,16 +40,23 @@ class ExactCurvature(Curvature):
         return self, minimize_surrogate(surrogate.scaled_by(diagonal.T), lambda v: multiply(v.T).T)
 
 
+class Extent(PyTree):
+    """How much of a stored matrix is in use."""
+
+    sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
+    n_live: Array | None = None  # the features of a working set; None if there is no such set
+
+
 class FixedCurvature(Curvature):
     """The Hessian of a quadratic loss."""
 
     matrix: Array
-    sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
+    extent: Extent
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
     ) -> tuple[Self, Proposal]:
-        return self, _minimize_stored(problem, surrogate, self.matrix, 1, self.sizes)
+        return self, _minimize_stored(surrogate, self.matrix, 1, self.extent)
 
 
 class SharedCurvature(Curvature):
@@ -61,19 +65,17 @@ class SharedCurvature(Curvature):
     matrix: Array
     stretch: Array
     staleness: Array  # how many steps in a row have gained little
-    sizes: tuple[int, ...] = static()
+    extent: Extent
 
     @classmethod
-    def unbuilt(cls, shape: tuple[int, ...], dtype: Any, sizes: tuple[int, ...]) -> Self:
-        """For coefficients of the given shape."""
-        matrix = jnp.zeros((shape[0] * shape[1],) * 2, MATRIX_DTYPE)
-        return cls(matrix, jnp.ones(shape[2], dtype), jnp.int32(1), sizes)
+    def unbuilt(cls, extent: Extent, n_classes: int, n_lanes: int, dtype: Any) -> Self:
+        matrix = jnp.zeros((extent.sizes[-1] * n_classes,) * 2, MATRIX_DTYPE)
+        return cls(matrix, jnp.ones(n_lanes, dtype), jnp.int32(1), extent)
 
     def minimize(
         self, problem: Problem, lanes: Lanes, surrogate: Surrogate
     ) -> tuple[Self, Proposal]:
-        assert isinstance(problem.loss, DataLoss)
-        loss = problem.loss
+        loss = problem.data_loss
 
         def rebuild() -> tuple[Array, Array]:
             # The middle lane serves all best. The first, which holds up the path, has it in need.
@@ -84,12 +86,10 @@ class SharedCurvature(Curvature):
 
         is_stale = batch_any(self.staleness > 0) & batch_any(lanes.running)
         matrix, stretch = lax.cond(is_stale, rebuild, lambda: (self.matrix, self.stretch))
-        proposal = _minimize_stored(problem, surrogate, matrix, lanes_first(stretch), self.sizes)
+        proposal = _minimize_stored(surrogate, matrix, lanes_first(stretch), self.extent)
         return self._replace(matrix=matrix, stretch=stretch), proposal
 
-    def learn(
-        self, problem: Problem, before: Lanes, proposal: Proposal, trial: Point, after: Lanes
-    ) -> Self:
+    def learn(self, before: Lanes, proposal: Proposal, trial: Point, after: Lanes) -> Self:
         move = trial.coef - before.point.coef
         change = trial.gradient - before.point.gradient
         expected = proposal.gradient.T - before.point.gradient - before.damping * move
@@ -100,17 +100,10 @@ class SharedCurvature(Curvature):
         stretch = jnp.where(is_informative, jnp.clip(ratio, self.stretch / 4, self.stretch * 4), 1)
 
         matrix = self.matrix
-        if not isinstance(getattr(problem.loss, "design", None), Tiles):
-            # Where building reads all of X, a BFGS update along the longest step puts it off.
+        if self.extent.n_live is None:  # a rebuild would read all of X, so put it off
             is_sound = is_informative & (after.objective < before.objective) & (before.damping == 0)
-            lane = jnp.argmax(jnp.where(is_sound, foretold, 0))
-            gain, loss = (
-                jnp.where(is_sound, x * lax.rsqrt(foretold), 0)[..., lane].astype(MATRIX_DTYPE)
-                for x in (change / ratio, expected)
-            )
-            matrix += jnp.stack([gain, -loss]).reshape(2, -1).T @ jnp.stack([gain, loss]).reshape(
-                2, -1
-            )
+            length = jnp.where(is_sound, foretold, 0)
+            matrix += _bfgs_update(change / ratio, expected, length)
 
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
@@ -120,9 +113,14 @@ class SharedCurvature(Curvature):
         return self._replace(matrix=matrix, stretch=stretch, staleness=staleness)
 
 
-def _minimize_stored(
-    problem: Problem, surrogate: Surrogate, matrix: Array, stretch: Any, sizes: tuple[int, ...]
-) -> Proposal:
+def _bfgs_update(image: Array, old_image: Array, length: Array) -> Array:
+    """What makes H map the longest lane's step s to `image`, given Hs and `length` = sᵀHs."""
+    pair = jnp.where(length > 0, jnp.stack([image, old_image]) * lax.rsqrt(length), 0)
+    pair = pair[..., jnp.argmax(length)].reshape(2, -1).astype(MATRIX_DTYPE)
+    return (pair.T * jnp.array([1, -1], MATRIX_DTYPE)) @ pair
+
+
+def _minimize_stored(surrogate: Surrogate, matrix: Array, stretch: Any, extent: Extent) -> Proposal:
     """Minimize with H = stretch·matrix, on the smallest leading block that holds all in use."""
     n_lanes, n_classes, n_features = surrogate.coef.shape
     diagonal = jnp.diagonal(matrix).reshape(n_features, n_classes).T.astype(surrogate.coef.dtype)
@@ -139,7 +137,7 @@ def _minimize_stored(
         padding = ((0, 0), (0, 0), (0, n_features - size))
         return Proposal(jnp.pad(coef, padding), jnp.pad(gradient, padding), n_steps)
 
-    design = getattr(problem.loss, "design", None)
-    n_live = design.n_live * design.values.shape[1] if isinstance(design, Tiles) else n_features
-    smallest_that_fits = sum((n_live > size for size in sizes[:-1]), jnp.int32(0))
-    return lax.switch(smallest_that_fits, [functools.partial(on_leading, size) for size in sizes])
+    n_live = n_features if extent.n_live is None else extent.n_live
+    smallest_that_fits = sum((n_live > size for size in extent.sizes[:-1]), jnp.int32(0))
+    branches = [functools.partial(on_leading, size) for size in extent.sizes]
+    return lax.switch(smallest_that_fits, branches)

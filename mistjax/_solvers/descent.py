@@ -44,7 +44,7 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     after, accepted = take_step(
         problem, lanes, trial, work=proposal.n_steps.ravel(), patience=_PATIENCE
     )
-    curvature = curvature.learn(problem, lanes, proposal, trial, after)
+    curvature = curvature.learn(lanes, proposal, trial, after)
 
     # Damping d shortens the next step to about residual / d.
     refused, size = reduce_lanes(maxima=[jnp.abs(coef - point.coef), jnp.abs(point.coef)])

@@ -121,7 +121,8 @@ class Window(PyTree):
             verdict = jnp.where(ends, lanes.status[last], verdict)
         if course.max_features is not None:
             in_model = (lanes.point.coef[:-1] != 0).any(axis=1)
-            too_many = first_true(in_model.sum(axis=0) > course.max_features)
+            is_solved = lanes.status != OUTGROWN
+            too_many = first_true(is_solved & (in_model.sum(axis=0) > course.max_features))
             ends = is_open & (too_many < jnp.minimum(n_ended, kept))
             kept = jnp.where(ends, too_many, kept)
             verdict = jnp.where(ends, code(Status.FEATURE_LIMIT), verdict)

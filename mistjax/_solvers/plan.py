@@ -1,13 +1,12 @@
 """The default solver's choice of method, made from shapes alone."""
 
 from mistjax._designs.sparse import Sparse
-from mistjax._designs.standardized import Standardized
 from mistjax._jax.pytree import PyTree, static
-from mistjax._solvers.curvature import ExactCurvature, FixedCurvature, SharedCurvature
+from mistjax._solvers.curvature import ExactCurvature, Extent, FixedCurvature, SharedCurvature
 from mistjax._solvers.descent import AllFeatures
 from mistjax._solvers.hessian import MATRIX_DTYPE
 from mistjax._solvers.lanes import Method
-from mistjax._solvers.problem import DataLoss, Point, Problem, QuadraticLoss
+from mistjax._solvers.problem import Point, Problem, QuadraticLoss
 from mistjax._solvers.working_set import WorkingSet
 
 _LARGEST_MATRIX = 2048  # the order of the largest curvature matrix that is stored
@@ -26,12 +25,9 @@ class Plan(PyTree):
 
     @classmethod
     def choose(cls, problem: Problem, n_classes: int, n_lams: int) -> "Plan":
-        loss = problem.loss
-        assert isinstance(loss, DataLoss)
-        assert isinstance(loss.design, Standardized)
-        n, p = loss.design.shape
+        loss, (n, p) = problem.data_loss, problem.design.shape
         order, most = p * n_classes, _LARGEST_MATRIX // n_classes
-        is_sparse = isinstance(loss.design.raw, Sparse)
+        is_sparse = isinstance(problem.design.raw, Sparse)
         if is_sparse and p > 256:
             return cls("subset", _round_up(min(p // 2, max(64, n)), 8), 8)
         if is_sparse or most < 16:
@@ -56,8 +52,6 @@ class Plan(PyTree):
     def prepare(
         self, problem: Problem, start: Point, n_lanes: int
     ) -> tuple[Problem, Point, Method]:
-        loss = problem.loss
-        assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
         if self.kind == "implicit":
             return problem, start, AllFeatures(ExactCurvature())
         if self.kind == "subset":
@@ -67,19 +61,17 @@ class Plan(PyTree):
             return problem, start, method
         start = start._replace(row_gradient=start.row_gradient if self.kind == "all" else None)
         if self.kind == "gram":
-            gram = loss.design.gram(loss.likelihood.weights, start.coef.dtype)
-            fixed = FixedCurvature(gram.astype(MATRIX_DTYPE), (self.capacity,))
+            gram = problem.design.gram(problem.data_loss.likelihood.weights, start.coef.dtype)
+            fixed = FixedCurvature(gram.astype(MATRIX_DTYPE), Extent((self.capacity,)))
             return problem._replace(loss=QuadraticLoss(gram, start)), start, AllFeatures(fixed)
-        shape = (self.capacity, 1, n_lanes)
-        curvature = SharedCurvature.unbuilt(shape, start.coef.dtype, sizes=shape[:1])
+        curvature = SharedCurvature.unbuilt(Extent((self.capacity,)), 1, n_lanes, start.coef.dtype)
         return problem, start, AllFeatures(curvature)
 
     def _sizes(self, n_lanes: int) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
         shares = _SHARES if n_lanes > 1 and self.capacity > 128 else _SHARES[1::2]
-        return tuple(
-            sorted({_round_up(int(share * self.capacity), self.width) for share in shares})
-        )
+        sizes = {_round_up(int(share * self.capacity), self.width) for share in shares}
+        return tuple(sorted(sizes))
 
 
 def _round_up(size: int, multiple: int) -> int:

@@ -132,6 +132,18 @@ class Problem(PyTree):
     tol: Array
     max_iter: Array
 
+    @property
+    def data_loss(self) -> DataLoss:
+        """The loss, for code that runs on regressions only."""
+        assert isinstance(self.loss, DataLoss)
+        return self.loss
+
+    @property
+    def design(self) -> Standardized:
+        """The design of a regression that has not been restricted to tiles."""
+        assert isinstance(self.data_loss.design, Standardized)
+        return self.data_loss.design
+
     def objective(self, point: Point, lam: Array) -> Array:
         return point.loss + self.regularizer.terms(point.coef, lam).sum(axis=(0, 1))
 

@@ -3,14 +3,13 @@
 import jax
 from jax import Array, lax
 
-from mistjax._designs.standardized import Standardized
 from mistjax._jax.batching import vmap_in_groups
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.mist import PaperIteration
 from mistjax._solvers.path import Course, Solution, Window
 from mistjax._solvers.plan import Plan
-from mistjax._solvers.problem import DataLoss, Point, Problem
+from mistjax._solvers.problem import Point, Problem
 
 
 class Task(PyTree):
@@ -39,8 +38,7 @@ def solve(task: Task) -> Solution:
     room = room_beside(task.problem, plan)
 
     def members_that_fit(batched: Task) -> int | None:
-        loss = batched.problem.loss
-        assert isinstance(loss, DataLoss)
+        loss = batched.problem.data_loss
         if plan.kind == "gram" and not any(jax.tree.leaves((loss.design, loss.likelihood.weights))):
             return None  # one Gram matrix serves them all
         return None if has_own_matrix(batched.problem) else room
@@ -50,7 +48,7 @@ def solve(task: Task) -> Solution:
 
 def room_beside(problem: Problem, plan: Plan) -> int:
     """How many working sets may be gathered at once from one shared design."""
-    design = _design(problem)
+    design = problem.design
     n, p = design.shape
     needed = (
         min(n * plan.capacity, design.raw.n_stored) + min(plan.capacity, 2048) ** 2 + 32 * (n + p)
@@ -63,10 +61,4 @@ def room_beside(problem: Problem, plan: Plan) -> int:
 
 def has_own_matrix(batched: Problem) -> bool:
     """Whether each member of a batch brings its own X, which no working set outgrows."""
-    return bool(_design(batched).raw.values)
-
-
-def _design(problem: Problem) -> Standardized:
-    assert isinstance(problem.loss, DataLoss)
-    assert isinstance(problem.loss.design, Standardized)
-    return problem.loss.design
+    return bool(batched.design.raw.values)

@@ -7,7 +7,7 @@ from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_max
 from mistjax._jax.pytree import PyTree, select, static
-from mistjax._solvers.problem import DataLoss, Problem
+from mistjax._solvers.problem import Problem
 
 
 class Subset(PyTree):
@@ -27,25 +27,27 @@ class Subset(PyTree):
         return self._replace(count=-(-count // self.width) * self.width)
 
     def after(self, old: "Subset", count: Array) -> tuple["Subset", Array]:
-        """`first(count)`, appended to `old` if that wastes little, and how many tiles it keeps."""
-        slots = jnp.arange(len(self.features), dtype=jnp.int32)
-        was_chosen = jnp.zeros(max(self.n_features, len(slots)), bool)
-        is_new = ~was_chosen.at[old.features].set(slots < old.count)[self.features]
-        place = jnp.where(is_new, old.count + jnp.cumsum(is_new, dtype=jnp.int32) - 1, len(slots))
+        """A set with the first `count` features, and how many tiles of `old` it leaves in place.
+
+        Newcomers are appended to `old`, unless that gives a quarter more than starting afresh.
+        """
+        capacity = len(self.features)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
+        is_old = jnp.zeros(max(self.n_features, capacity), bool)
+        is_new = ~is_old.at[old.features].max(slots < old.count)[self.features]
+        place = jnp.where(is_new, old.count + jnp.cumsum(is_new, dtype=jnp.int32) - 1, capacity)
         n_new = batch_max((is_new & (slots < count)).sum(dtype=jnp.int32))
         longer = old._replace(features=old.features.at[place].set(self.features, mode="drop"))
         longer, afresh = longer.first(old.count + n_new), self.first(count)
-        appends = longer.count <= jnp.minimum(afresh.count + afresh.count // 4, len(slots))
-        return select(appends, longer, afresh), appends * old.count // self.width
+        appends = longer.count <= jnp.minimum(afresh.count * 5 // 4, capacity)
+        return select(appends, longer, afresh), jnp.where(appends, old.count // self.width, 0)
 
     @property
     def in_use(self) -> Array:
         return (jnp.arange(len(self.features)) < self.count) & (self.features < self.n_features)
 
     def columns(self, problem: Problem, kept: Tiles | None = None) -> Standardized | Tiles:
-        loss = problem.loss
-        assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
-        return loss.design.take(self.features, self.count, self.width, kept)
+        return problem.design.take(self.features, self.count, self.width, kept)
 
     def restrict(self, problem: Problem, columns: Tiles | None = None) -> Problem:
         """The problem on these features, whose columns are gathered unless they are given."""

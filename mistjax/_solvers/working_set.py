@@ -4,15 +4,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.dense import Dense
-from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any, batch_max
 from mistjax._jax.pytree import static
-from mistjax._solvers.curvature import Curvature, ExactCurvature, FixedCurvature, SharedCurvature
+from mistjax._solvers.curvature import (
+    Curvature,
+    ExactCurvature,
+    Extent,
+    FixedCurvature,
+    SharedCurvature,
+)
 from mistjax._solvers.descent import descend
 from mistjax._solvers.hessian import MATRIX_DTYPE, build_hessian
 from mistjax._solvers.lanes import OUTGROWN, RUNNING, Lanes, Method, certify, code
-from mistjax._solvers.problem import DataLoss, Problem
+from mistjax._solvers.problem import Problem
 from mistjax._solvers.subset import Subset
 from mistjax._status import Status
 
@@ -34,10 +39,9 @@ class WorkingSet(Method):
     def empty(
         cls, problem: Problem, coef: Array, sizes: tuple[int, ...], width: int, can_outgrow: bool
     ) -> "WorkingSet":
-        loss, capacity = problem.loss, sizes[-1]
-        assert isinstance(loss, DataLoss) and isinstance(loss.design, Standardized)  # noqa: PT018
+        loss, capacity = problem.data_loss, sizes[-1]
         subset = Subset(jnp.arange(capacity, dtype=jnp.int32), jnp.int32(0), width, len(coef))
-        if not isinstance(loss.design.raw, Dense):
+        if not isinstance(problem.design.raw, Dense):
             return cls(subset, None, None, sizes, can_outgrow)
         columns = Tiles.empty(loss.design.shape[0], capacity, width, coef.dtype)
         gram = jnp.zeros((capacity, capacity), MATRIX_DTYPE) if loss.is_quadratic else None
@@ -90,13 +94,11 @@ class WorkingSet(Method):
         subset, n_kept = ranked.after(self.subset, count)
         columns, gram = subset.columns(problem, self.columns._replace(n_live=n_kept)), self.gram
         if gram is not None:
-            assert isinstance(problem.loss, DataLoss)
             anywhere = jnp.zeros((len(gram), 1, 1), lanes.lam.dtype)
-            gram = build_hessian(problem.loss._replace(design=columns), anywhere, gram, n_kept)
+            gram = build_hessian(problem.data_loss._replace(design=columns), anywhere, gram, n_kept)
         return self._replace(subset=subset, columns=columns, gram=gram)
 
     def _solve(self, problem: Problem, lanes: Lanes) -> Lanes:
-        assert isinstance(problem.loss, DataLoss)
         subset, point = self.subset, lanes.point
         small = subset.restrict(problem, self.columns)
         part = point._replace(
@@ -106,7 +108,7 @@ class WorkingSet(Method):
 
         part = lanes.point
         assert part.row_gradient is not None
-        gradient = subset.scatter(problem.loss.design.rmatvec(part.row_gradient), part.gradient)
+        gradient = subset.scatter(problem.design.rmatvec(part.row_gradient), part.gradient)
         coef = subset.scatter(point.coef, part.coef)
         return lanes._replace(point=part._replace(coef=coef, gradient=gradient))
 
@@ -119,6 +121,7 @@ class WorkingSet(Method):
     def _curvature(self, coef: Array) -> Curvature:
         if self.columns is None:
             return ExactCurvature()
+        extent = Extent(self.sizes, self.subset.count)
         if self.gram is None:
-            return SharedCurvature.unbuilt(coef.shape, coef.dtype, self.sizes)
-        return FixedCurvature(self.gram, self.sizes)
+            return SharedCurvature.unbuilt(extent, coef.shape[1], coef.shape[2], coef.dtype)
+        return FixedCurvature(self.gram, extent)

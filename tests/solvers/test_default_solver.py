@@ -1,5 +1,7 @@
 """Paths, working sets, warm starts and the descent guard."""
 
+import functools
+
 import jax
 import numpy as np
 import oracle
@@ -9,6 +11,8 @@ from helpers import close, data, named
 import mistjax as mj
 from mistjax import _pipeline, _requests
 from mistjax._inputs.read import read_inputs
+from mistjax._jax.numerics import library_settings
+from mistjax._solvers.subset import Subset
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -76,7 +80,30 @@ def test_a_support_beyond_the_working_set_is_still_solved():
     assert max(oracle.kkt(fit, X, y) for fit in near_n) < 1.1e-6
 
 
-def test_a_gram_matrix_built_in_runs_and_bands_is_right():
+def test_outgrowing_the_working_set_gives_one_answer_inside_and_outside_jit():
+    X, y = oracle.make_data("gaussian", n=30, p=200)
+    solve = functools.partial(mj.fit_path, n_lams=12, ridge=30.0, max_features=150, tol=1e-10)
+    outside, inside = solve(X, y), jax.jit(solve)(X, y)
+    assert outside.status.tolist() == inside.status.tolist()
+    assert 64 < outside.n_nonzero.max() <= 150
+    close(outside.coef, inside.coef, 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@library_settings()
+def test_a_subset_that_follows_another_has_every_wanted_feature_once(seed):
+    random = np.random.default_rng(seed)
+    score, subset = random.uniform(size=60), Subset.top(np.zeros(60), 64, 4).first(np.int32(0))
+    for count in np.sort(random.integers(1, 61, 20)).astype(np.int32):
+        score, before = score + random.normal(size=60) / 20, subset
+        subset, n_kept = Subset.top(score, 64, 4).after(before, count)
+        chosen = np.asarray(subset.features)[np.asarray(subset.in_use)].tolist()
+        assert len(set(chosen)) == len(chosen)
+        assert set(np.argsort(-score)[:count]) <= set(chosen)
+        close(subset.features[: 4 * n_kept], before.features[: 4 * n_kept], 0)
+
+
+def test_a_gram_matrix_built_in_runs_and_blocks_is_right():
     X, y = oracle.make_data("gaussian", n=1101, p=210)
     weights = np.random.default_rng(0).uniform(size=1101)
     path = mj.fit_path(
