@@ -17,7 +17,7 @@ from mistjax._jax.host import default_float, is_concrete, namespace
 
 Names = tuple[str, ...] | None
 _ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
-_LARGE = 2**24  # bytes
+_PIECE = 2**25  # bytes copied at a time
 
 
 def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Names]:
@@ -62,13 +62,17 @@ def as_design(matrix: Any, dtype: Any, origin: Any) -> Dense | Sparse:
     if namespace(matrix, origin) is jnp:
         return Dense(_subtract(matrix, origin.astype(dtype)))
     size = matrix.size * dtype.itemsize
-    if size > _LARGE:
-        jax.device_put(0)  # JAX lets go of the last fit's copy only when it is next called
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     skip = -memory.ctypes.data % _ALIGNMENT
     shifted = memory[skip : skip + size].view(dtype).reshape(matrix.shape)
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.subtract(matrix, origin, out=shifted, casting="same_kind")
+    n_rows = max(1, len(matrix) * _PIECE // size)
+    for first in range(0, len(matrix), n_rows):
+        if first:
+            # JAX frees the last fit's copy only when it is called, some moments after that fit.
+            jax.device_put(0)
+        rows = slice(first, first + n_rows)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.subtract(matrix[rows], origin, out=shifted[rows], casting="same_kind")
     return Dense(shifted)
 
 

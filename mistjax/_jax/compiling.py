@@ -21,11 +21,13 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_LONG = 2**14  # until an axis is this long, waking a thread costs more than it saves
-_FOR_SHORT_AXES = {
-    "xla_cpu_use_fusion_emitters": False,  # a third off the compile time, but slower scatters
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+_LONG = 2**14  # entries along one axis
+# Unless an array is long, waking a thread costs more than it saves.
+_FOR_SHORT_ARRAYS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 }
+# The older emitters compile a third faster and in far less memory, but their scatters are slow.
+_FOR_SHORT_INDICES = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -44,16 +46,17 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     nested = jax.jit(traced)
 
     @functools.cache
-    def outermost(is_long: bool) -> Callable[..., Result]:
-        options = _CPU_OPTIONS if is_long else _CPU_OPTIONS | _FOR_SHORT_AXES
+    def outermost(has_long_array: bool, has_long_index: bool) -> Callable[..., Result]:
+        options = _CPU_OPTIONS | ({} if has_long_array else _FOR_SHORT_ARRAYS)
+        options |= {} if has_long_index else _FOR_SHORT_INDICES
         return jax.jit(traced, compiler_options=_usable(options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Result:
         if not is_outermost():  # only the outermost `jit` may have options
             return nested(*args)
-        lengths = (n for leaf in jax.tree.leaves(args) for n in getattr(leaf, "shape", ()))
-        return outermost(max(lengths, default=0) >= _LONG)(*args)
+        long = [x for x in jax.tree.leaves(args) if max((0, *getattr(x, "shape", ()))) >= _LONG]
+        return outermost(bool(long), any(x.dtype.kind == "i" for x in long))(*args)
 
     return call  # type: ignore[return-value]
 
