@@ -46,7 +46,7 @@ def run(inputs: Inputs, request: Request) -> Fit:
     """Few fits outgrow their working set, so outside `jit` that code is compiled only in need."""
     if is_eager((inputs, request)):
         fit = _run(inputs, request._replace(can_outgrow=False))
-        if not is_concrete(fit.status) or OUTGROWN not in np.asarray(fit.status):
+        if is_concrete(fit.status) and OUTGROWN not in np.asarray(fit.status):
             return fit
     return _run(inputs, request)
 
