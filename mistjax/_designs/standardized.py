@@ -72,7 +72,7 @@ class Standardized(PyTree):
     def take(
         self, features: Array, count: Array, width: int, kept: Tiles | None
     ) -> "Standardized | Tiles":
-        """The first `count` of the given columns, and zeros for the rest.
+        """The first `count` of the given columns. The rest act as zeros.
 
         Both `count` and `len(features)` are multiples of `width`. A dense X is gathered into
         `kept`, after the tiles that are live there.

@@ -105,8 +105,7 @@ class Separable(Majorizer):
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
     ) -> tuple[Point, Stride]:
-        regularizer, loss = problem.regularizer, problem.loss
-        assert isinstance(loss, DataLoss)
+        regularizer, loss = problem.regularizer, problem.data_loss
         components, reach = separable_majorizer(loss, regularizer.held, alpha.coef)
         tau = regularizer.slope(alpha.coef, lam)
 
