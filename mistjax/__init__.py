@@ -14,19 +14,22 @@ from mistjax._families.glm import (
     Probit,
     Tweedie,
 )
+from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
+from mistjax._families.quantile import Quantile
 from mistjax._families.surv import Surv
 from mistjax._fit import fit, fit_path
 from mistjax._minimize import minimize
+from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._selection.cross_validation import cross_validate
+from mistjax._selection.refitting import refit
 from mistjax._selection.screening import Screening, isis, sis
 from mistjax._selection.stability import Stability, stability_selection
-from mistjax._selection.two_stage import adaptive_lasso, multistart, one_step, refit
-from mistjax._solvers.mist import MIST
+from mistjax._selection.two_stage import adaptive_lasso, multistart, one_step
 from mistjax._status import ConvergenceWarning, Status
 from mistjax._survival.concordance import concordance
 from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
@@ -52,11 +55,13 @@ __all__ = [
     "Lasso",
     "Log",
     "Minimum",
+    "MultiGaussian",
     "Multinomial",
     "NegativeBinomial",
     "Penalty",
     "Poisson",
     "Probit",
+    "Quantile",
     "Screening",
     "Stability",
     "Status",

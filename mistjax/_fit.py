@@ -5,19 +5,24 @@ from typing import Any, Literal, TypedDict, Unpack
 
 from jax.typing import ArrayLike
 
-from mistjax import _requests
 from mistjax._families.base import Family
-from mistjax._inputs.read import read_inputs
+from mistjax._inputs.lams import read_lam, read_lams
+from mistjax._inputs.read import read_regression
+from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
+from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._solvers.mist import MIST
+from mistjax._running.loading import is_plain
+from mistjax._running.precision import entry_point
+from mistjax._running.progress import progress_bar
+from mistjax._starts import fit_from
 
 FamilyLike = str | Family | Callable[..., Any]
 PenaltyLike = str | Penalty | Callable[..., Any]
 Init = Fit | Literal["mle", "one_step"] | Any
 
 
-class Options(TypedDict, total=False):
+class Keywords(TypedDict, total=False):
     """The keywords of `fit`, but for `init`, as the functions built on it take them."""
 
     family: FamilyLike
@@ -34,8 +39,12 @@ class Options(TypedDict, total=False):
     groups: Any
     lower: Any
     upper: Any
+    l1_ratio: ArrayLike | None
+    within: ArrayLike
+    rescale: bool
 
 
+@entry_point
 def fit(
     X: Any,
     y: Any,
@@ -56,6 +65,9 @@ def fit(
     groups: Any = None,
     lower: Any = None,
     upper: Any = None,
+    l1_ratio: ArrayLike | None = None,
+    within: ArrayLike = 0.0,
+    rescale: bool = False,
 ) -> Fit:
     """Minimize loss(β₀ + Xβ + offset, y) + Σ p(|βⱼ|; λωⱼ) + λ Σ εⱼβⱼ² at one λ.
 
@@ -63,11 +75,12 @@ def fit(
 
     Args:
         X: (rows, features): an array, a pandas or polars frame, a SciPy sparse matrix or a
-            BCOO. Its dtype, as JAX takes it, is the dtype of the fit.
-        y: Numbers, class labels, or a `Surv`.
+            BCOO. In a plain call on a CPU, host data that are not float32 are computed in float64.
+            The result has the dtype that JAX gives X.
+        y: Numbers, class labels, a binomial's columns of successes and failures, or a `Surv`.
         lam: λ ≥ 0.
         family: "gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "huber", "gamma",
-            "tweedie", "negative_binomial" or "probit"; a `Family`; or a function `loss(eta, y)`
+            "tweedie", "negative_binomial", "probit", "multigaussian" or "quantile"; a `Family`; or a function `loss(eta, y)`
             that returns each row's loss.
         penalty: "lasso", "scad", "mcp", "geman" or "log"; a `Penalty`; or a function `p(r, lam)`.
         ridge: ε, one number or one for each feature.
@@ -80,12 +93,20 @@ def fit(
             Either way, `coef` is in the units of X.
         init: Where to start: coefficients, an earlier fit, "mle" or "one_step".
         solver: None for the tuned solver, or `MIST(...)` for the paper's own iteration.
-        tol: Stop at `kkt <= tol`. The default is 1e-6 in float64 and 1e-4 in float32.
-        max_iter: The most soft-thresholding steps for each λ; 100,000 by default.
+        tol: Stop at `kkt <= tol`. By default a fit goes on until `kkt <= 1e-6`, its residual is
+            below 0.1% of λ, and its coefficients are within 0.1% of the largest; in float32, until
+            `kkt <= 1e-4` and as near the rest as rounding allows.
+        max_iter: The most steps for each λ; 100,000 by default.
         groups: A label for each feature. The penalty acts on each group's Euclidean norm, with
             ω = √size unless `penalty_weights` gives one for each label in sorted order.
         lower: Lower bounds, at most 0, in the units of `coef`.
         upper: Upper bounds, at least 0.
+        l1_ratio: ρ from 0 to 1, instead of `ridge`: the penalty is p(|β|; λρω) + λ(1 − ρ)β²/2, so
+            `lam` is scikit-learn's `alpha`. At 0 it is ridge regression.
+        within: α from 0 to 1, with groups: the penalty acts at αλ on single coefficients, and at
+            (1 − α)λω on the groups.
+        rescale: Give a concave penalty the slope p′(v|β|), for the loss's curvature v along each
+            standardized column, as ncvreg does. Such a fit has no derivatives.
 
     Raises:
         ValueError: For invalid input. Where values are traced, `status` says so instead.
@@ -95,7 +116,7 @@ def fit(
     >>> bool(result.converged), bool((result.support == (truth != 0)).all())
     (True, True)
     """
-    inputs, source = read_inputs(
+    regression = read_regression(
         X,
         y,
         family=family,
@@ -112,11 +133,16 @@ def fit(
         groups=groups,
         lower=lower,
         upper=upper,
+        l1_ratio=l1_ratio,
+        within=within,
+        rescale=rescale,
     )
-    inputs, request = _requests.one_lam(inputs, lam)
-    return _requests.complete(inputs, source, request, init)
+    result = fit_from(*read_lam(regression, lam), init)
+    warn_unless_converged(result)
+    return result
 
 
+@entry_point
 def fit_path(
     X: Any,
     y: Any,
@@ -128,7 +154,7 @@ def fit_path(
     max_features: ArrayLike | None = None,
     init: Init = None,
     progress: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Fit:
     """Fit many λ, from the largest down, each warm-started from those before it.
 
@@ -145,7 +171,7 @@ def fit_path(
             repeats the last fit within the limit, with `Status.FEATURE_LIMIT`.
         init: As for `fit`, or one start for each λ. Each λ then begins there, and not at its
             neighbour.
-        progress: Show a bar, and let Ctrl-C stop the work. It has no effect under `jit`.
+        progress: Show a bar. It has no effect under `jit`.
         **options: The other keywords of `fit`.
 
     >>> X, y, _ = mj.simulate.linear(seed=0)
@@ -153,8 +179,9 @@ def fit_path(
     >>> path.coef.shape, int(path[0].n_nonzero)
     ((20, 35), 0)
     """
-    inputs, source = read_inputs(X, y, **options)
-    inputs, request = _requests.many_lams(
-        inputs, lams, n_lams, lam_min_ratio, batch_size, max_features
-    )
-    return _requests.complete(inputs, source, request, init, progress)
+    regression = read_regression(X, y, **options)
+    regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    with progress_bar(lams.count, "λ", progress and is_plain((regression, lams))) as bar:
+        path = fit_from(regression, lams, init, bar)
+    warn_unless_converged(path)
+    return path

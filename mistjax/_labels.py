@@ -4,6 +4,43 @@ from typing import Any
 
 import numpy as np
 
+from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.pytree import PyTree, static
+
+
+class Classes(PyTree):
+    """A response's labels. Numbers are a leaf, so that a traced fit has them too."""
+
+    numbers: Any = None  # (…, classes); all equal for proportions, which have no labels
+    others: tuple[Any, ...] | None = static(default=None)  # labels that JAX cannot hold
+
+    @classmethod
+    def of(cls, labels: tuple[Any, ...], dtype: np.dtype) -> "Classes":
+        if dtype.kind in "biuf":
+            numbers = np.array(labels, dtype)
+            with np.errstate(over="ignore", invalid="ignore"):
+                if (numbers.astype(f"{dtype.kind}{min(dtype.itemsize, 4)}") == numbers).all():
+                    return cls(numbers)
+        return cls(others=labels)
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        if self.numbers is None:
+            return self.others
+        if not is_concrete(self.numbers):
+            return tuple(self.numbers.reshape(-1, self.numbers.shape[-1])[0])
+        labels = tuple(np.asarray(self.numbers).reshape(-1, self.numbers.shape[-1])[0].tolist())
+        return None if labels[0] == labels[-1] else labels
+
+    def at(self, index: Any) -> Any:
+        """The label of each index, of shape (…, rows)."""
+        if self.numbers is None:
+            return index if self.others is None else namespace(index).asarray(self.others)[index]
+        xp = namespace(index, self.numbers)
+        labels = xp.take_along_axis(self.numbers, index, axis=-1)
+        has_labels = self.numbers[..., :1] != self.numbers[..., -1:]
+        return xp.where(has_labels, labels, index.astype(labels.dtype))
+
 
 def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
     """The distinct labels in sorted order, and each entry's place among them."""

@@ -10,30 +10,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mistjax._derivatives.guards import barred_if_invalid
+from mistjax._derivatives.implicit import differentiable
 from mistjax._fit import PenaltyLike
-from mistjax._implicit import differentiable
 from mistjax._inputs import options
-from mistjax._inputs.checks import Checks, as_floats
+from mistjax._inputs.checks import Checks, as_floats, unwrapped
 from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.closure import Closure
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import namespace
+from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import select, static
+from mistjax._mist import MIST
 from mistjax._penalties.regularizer import Regularizer
-from mistjax._results.diagnostics import has_invalid, warn_unless_converged
+from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.minimum import Minimum
-from mistjax._solvers.lanes import RUNNING, code
-from mistjax._solvers.mist import MIST, PaperIteration
-from mistjax._solvers.null import largest_gradient
-from mistjax._solvers.path import Course
-from mistjax._solvers.problem import Loss, Problem
-from mistjax._solvers.solve import Task, solve
+from mistjax._running.programs import compiled
+from mistjax._solvers.paper.iteration import PaperIteration
+from mistjax._solvers.shared.lanes import RUNNING, code
+from mistjax._solvers.shared.path import Path
+from mistjax._solvers.shared.problem import Loss, Problem
+from mistjax._solvers.shared.stopping import Stopping
+from mistjax._solvers.solve import solve
+from mistjax._standardize import NullModel, calibrate
 from mistjax._status import Status
 
 _DEFAULT_SOLVER = MIST(acceleration="squarem")
 _NULL_MAX_ITER = 3000  # the null model only sets the residual's scale
 
 
+@library_settings()
 def minimize(
     loss: Callable[..., Any],
     init: Any,
@@ -61,7 +66,7 @@ def minimize(
         ridge: ε: one number, or a pytree like `penalty_weights`.
         penalty_weights: ω: a pytree like `init`, or a prefix of one. 0 leaves parameters free.
         solver: `MIST(acceleration="squarem")` by default, with its step found by backtracking.
-        tol: As for `fit`.
+        tol: Stop at `kkt <= tol`; by default 1e-6 in float64 and 1e-4 in float32.
         max_iter: The most applications of the MM map; 100,000 by default.
 
     >>> def loss(params, target):
@@ -70,6 +75,7 @@ def minimize(
     [2.0, 0.0]
     """
     checks = Checks()
+    init, args = jax.tree.map(unwrapped, (init, args))
     leaves, structure = jax.tree.flatten(init)
     if not leaves:
         raise ValueError("init has no parameters.")
@@ -103,6 +109,7 @@ def minimize(
     )
     lams = as_floats("lam", lam, dtype)
     checks.nonnegative("lam", lams, "position")
+    settings = options.read_solver(checks, solver or _DEFAULT_SOLVER, dtype)
     result = _run(
         _FunctionLoss(
             function,
@@ -113,11 +120,14 @@ def minimize(
         regularizer,
         start,
         lams,
-        options.read_solver(checks, solver or _DEFAULT_SOLVER, like, dtype),
+        PaperIteration.of(settings, like, lams.size),
         *options.read_limits(checks, tol, max_iter, dtype),
         checks.valid,
     )
-    if has_invalid(result):
+    if (
+        is_concrete(result.status)
+        and (np.asarray(jax.block_until_ready(result.status)) == Status.INVALID_INPUT).any()
+    ):
         raise ValueError(
             "loss or its gradient is NaN or inf at init. Check args, and start elsewhere."
         )
@@ -169,44 +179,45 @@ def _run(
     max_iter: Array,
     valid: Array,
 ) -> Minimum:
+    trial = jax.lax.stop_gradient(loss).evaluate(
+        jax.lax.stop_gradient(jnp.where(regularizer.held, 0, start))
+    )
+    is_valid = valid & jnp.isfinite(trial.gradient.sum() + trial.loss[0])
+    (loss, regularizer, lam), spoil = barred_if_invalid((loss, regularizer, lam), is_valid, ())
     initial = loss.evaluate(jnp.where(regularizer.held, 0, start))
-    null = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
-    null = select(jnp.isfinite(null.gradient.sum() + null.loss), null, initial)
-    is_valid = valid & jnp.isfinite(initial.gradient.sum() + initial.loss[0])
+    point = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
+    point = select(jnp.isfinite(point.gradient.sum() + point.loss), point, initial)
     verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
-    magnitude = jnp.abs(null.gradient).max()
-    magnitude = jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
-    problem = Problem(
-        loss, regularizer, jnp.where(magnitude > 0, magnitude, 1), null.loss[0], tol, max_iter
+    magnitude = jnp.abs(point.gradient).max()
+    magnitude = jax.lax.stop_gradient(
+        jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
+    )
+    stopping = Stopping.by_residual(
+        tol, max_iter, jnp.where(magnitude > 0, magnitude, 1), point.loss[0]
     )
     if loss.has_free_params:
-        restricted = problem._replace(
-            regularizer=regularizer.null(), max_iter=jnp.int32(_NULL_MAX_ITER)
+        restricted = Problem(
+            loss, regularizer.null(), stopping._replace(max_iter=jnp.int32(_NULL_MAX_ITER))
         )
-        task = Task(
-            restricted,
-            Course(jnp.zeros_like(null.loss)),
-            null,
-            verdict,
-            _DEFAULT_SOLVER._method(None, tol.dtype),
-            1,
+        iteration = PaperIteration.of(_DEFAULT_SOLVER, None, 1)
+        null_fit = solve(
+            [iteration], restricted, Path(jnp.zeros_like(point.loss), 1), point, verdict
         )
-        null = loss.evaluate(solve(task).coef[0, :, :, None])
-    problem = problem._replace(
-        scale=largest_gradient(regularizer, null, magnitude), null_loss=null.loss[0]
-    )
+        point = loss.evaluate(null_fit.coef[0, :, :, None])
+    scale = calibrate(Problem(loss, regularizer, stopping), NullModel(point, magnitude, verdict))[
+        0
+    ].scale
+    stopping = jax.lax.stop_gradient(Stopping.by_residual(tol, max_iter, scale, point.loss[0]))
+    problem, lams = Problem(loss, regularizer, stopping), lam.ravel()
 
-    lams = lam.ravel()
-    course = Course(lams, jnp.repeat(initial.coef, len(lams), axis=-1))
-    solution = differentiable(
-        problem, lams, solve(Task(problem, course, initial, verdict, solver, len(lams)))
-    )
-    spoiled = jnp.where(is_valid, 1, jnp.nan).astype(lams.dtype)
+    path = Path(lams, len(lams), jnp.repeat(initial.coef, len(lams), axis=-1))
+    solution = differentiable(problem, lams, solve([solver], problem, path, initial, verdict))
+    is_invalid = jnp.broadcast_to(~is_valid, lams.shape)
     result = Minimum(
-        params=loss.as_params(solution.coef * spoiled),
+        params=loss.as_params(spoil(solution.coef, is_invalid)),
         lam=lams,
-        objective=solution.objective * spoiled,
-        kkt=solution.kkt * spoiled,
+        objective=spoil(solution.objective, is_invalid),
+        kkt=spoil(solution.kkt, is_invalid),
         n_iter=solution.n_iter,
         status=solution.status.astype(int),
         history=solution.history,

@@ -1,17 +1,24 @@
 """How a fit ended."""
 
 import enum
+import inspect
+import warnings
+from pathlib import Path
 
 
 class Status(enum.IntEnum):
     """How a fit ended. A result's `status` is an integer array that compares with these.
 
-    - `CONVERGED`: `kkt <= tol`.
+    - `CONVERGED`: `kkt <= tol`, and with `tol=None` the coefficients are accurate too.
     - `MAX_ITER`: out of iterations.
-    - `SATURATED`: the coefficients run away, as under separation. They are finite, but no minimum.
+    - `SATURATED`: the fit is near perfect as a whole, as under complete separation. The
+      coefficients are finite, but no minimum.
     - `INVALID_INPUT`: the input would have raised outside `jit`. The coefficients are NaN.
     - `STALLED`: the iterates stopped improving before the residual reached `tol`.
     - `FEATURE_LIMIT`: the path passed `max_features` at a larger λ, so this one was not fitted.
+    - `PARTLY_SATURATED`: the coefficients that `runaway` marks have no finite optimum, and are held
+      where the loss has stopped changing. The others are solved.
+    - `INTERPOLATED`: `path.at` made it from two neighbours, so it has no certificate.
     """
 
     CONVERGED = 0
@@ -20,7 +27,19 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 3
     STALLED = 4
     FEATURE_LIMIT = 5
+    PARTLY_SATURATED = 6
+    INTERPOLATED = 7
 
 
 class ConvergenceWarning(UserWarning):
     """A fit ended before its residual reached `tol`, or a fold could not be scored."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn in the name of the first caller outside the package."""
+    package, depth, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+    ):
+        depth, frame = depth + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=depth)

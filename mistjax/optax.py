@@ -163,9 +163,7 @@ def _proximal(
             regularizer = Regularizer(
                 function, jnp.where(held, 1, weight), held, jnp.where(weight > 0, ridge, 0)
             )
-            moved = regularizer.threshold(
-                theta + move, rate * diagonal, regularizer.slope(theta, lam), lam
-            )
+            moved = regularizer.threshold(theta + move, rate * diagonal, theta, lam)
             return moved.astype(theta.dtype) - theta  # θ + (0 − θ) is exactly 0
 
         chosen = True if mask is None else mask(params) if callable(mask) else mask

@@ -8,29 +8,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import library_settings, product, transposed_product
-from mistjax._jax.pytree import PyTree
+from mistjax._jax.pytree import PyTree, static
+
+_GRAM_ROWS = 1024  # taken at a time, so that they stay in cache
 
 
 class Dense(PyTree):
-    """The columns of `values`, and one of zeros that standardizing turns into the intercept's."""
+    """The columns of X, and last one of zeros that standardizing turns into the intercept's."""
 
     values: Array
+    is_padded: bool = static(default=False)  # whether `values` holds that last column
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.values.shape[0], self.values.shape[1] + 1
+        return self.values.shape[0], self.values.shape[1] + (not self.is_padded)
 
     @property
     def n_stored(self) -> int:
         return self.values.size
 
     def matvec(self, coef: Array) -> Array:
-        return product(self.values, coef[:-1])
+        return product(self.values, coef[: self.values.shape[1]])
 
     def rmatvec(self, rows: Array) -> Array:
-        out = transposed_product(self.values, rows)
-        return jnp.concatenate([out, jnp.zeros_like(out[:1])])
+        return self._with_last(transposed_product(self.values, rows))
 
     def columns(self, features: Array) -> Array:
         """The given columns, as rows."""
@@ -38,35 +41,47 @@ class Dense(PyTree):
         return jnp.where(is_stored, self.values.at[:, features].get(mode="clip").T, 0)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
-        """The weighted mean and variance of each stored column. A constant has variance ≤ 0."""
+        """The weighted mean and variance of each column. A constant has variance ≤ 0."""
         mean = transposed_product(self.values, weights)
-        return mean, _variance(self.values, weights, mean)
+        return self._with_last(mean), self._with_last(_variance(self.values, weights, mean))
 
-    def gram(self, weights: Array, center: Array, factor: Array, dtype: Any) -> Array:
+    def sum_over_rows(
+        self, function: Callable[[Array, Any], Any], weights: Any, most: int = _GRAM_ROWS
+    ) -> Any:
+        """Σ function(rows, their weights) over runs of rows, for a function that is 0 at weight 0."""
+
+        def on_run(values: Array, weights: Any) -> Any:
+            return function(self._with_last(values.T).T, weights)
+
+        return _sum_over_rows(on_run, self.values, weights, most)
+
+    def gram(self, weights: Array, center: Array, factor: Array) -> Array:
         """ZᵀWZ for Z = (X − center)·factor, multiplying only the blocks on or below the diagonal."""
-        p = self.values.shape[1]
-        n_spans = max(1, min(4, p // 100))
+        p = self.shape[1]
+        n_spans = 1 if p <= 160 else 2 if p <= 320 else 4
         width = 16 * math.ceil(p / n_spans / 16)  # whole vector registers
         spans = [slice(first, min(first + width, p)) for first in range(0, p, width)]
 
-        def lower_blocks(values: Array, weights: Array) -> tuple[list[list[Array]], Array]:
-            root = jnp.sqrt(weights)
+        def lower_blocks(values: Array, root: Array) -> list[list[Array]]:
             # The barriers keep arithmetic, transposes and products apart: fused, they are slow.
             parts = [
                 lax.optimization_barrier(
-                    (root[:, None] * (values[:, span] - center[span]) * factor[span]).astype(dtype)
+                    root[:, None] * (values[:, span] - center[span]) * factor[span]
                 )
                 for span in spans
             ]
             lefts = [lax.optimization_barrier(part.T) for part in parts]
-            blocks = [[left @ part for part in parts[: i + 1]] for i, left in enumerate(lefts)]
-            return blocks, jnp.concatenate([left @ root.astype(dtype) for left in lefts])
+            return [[left @ part for part in parts[: i + 1]] for i, left in enumerate(lefts)]
 
-        blocks, sums = _sum_over_rows(lower_blocks, self.values, weights, 1000)
+        blocks = self.sum_over_rows(lower_blocks, jnp.sqrt(weights))
         for i, row in enumerate(blocks):
             row += [below[i].T for below in blocks[i + 1 :]]
-        gram = jnp.block(blocks)
-        return jnp.block([[gram, sums[:, None]], [sums, weights.sum().astype(dtype)]])
+        return jnp.block(blocks)
+
+    def _with_last(self, by_column: Array) -> Array:
+        if self.is_padded:
+            return by_column
+        return jnp.pad(by_column, [(0, 1)] + [(0, 0)] * (by_column.ndim - 1))
 
 
 @jax.custom_jvp
@@ -79,7 +94,7 @@ def _variance(values: Array, weights: Array, mean: Array) -> Array:
     def squares(values: Array, weights: Array) -> Array:
         return weights @ (values - center) ** 2
 
-    total = _sum_over_rows(squares, values, weights, max(1, min(n // 8, 2**17 // p)))
+    total = _sum_over_rows(squares, values, weights, max(1, 2**17 // p, n // 4096))
     return total - (mean - center) ** 2
 
 
@@ -98,21 +113,23 @@ def _variance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 
 
 def _sum_over_rows(
-    function: Callable[[Array, Array], Any], values: Array, weights: Array, most: int
+    function: Callable[[Array, Any], Any], values: Array, weights: Any, most: int
 ) -> Any:
-    """Sum a function that is linear in the weights over runs of rows that stay in cache."""
     n = len(values)
     if n <= most or jax.device_count() > 1 or jax.default_backend() != "cpu":
         return function(values, weights)  # slicing rows would gather a sharded matrix
     n_runs = -(-n // most)
     length = -(-n // n_runs)
 
-    def add_run(run: Array, total: Any) -> Any:
+    def part(run: Array | int) -> Any:
         first = jnp.minimum(run * length, n - length)
         is_new = first + jnp.arange(length) >= run * length
-        run_weights = jnp.where(is_new, lax.dynamic_slice_in_dim(weights, first, length), 0)
-        part = function(lax.dynamic_slice_in_dim(values, first, length), run_weights)
-        return jax.tree.map(jnp.add, total, part)
 
-    shapes = jax.eval_shape(function, values[:length], weights[:length])
-    return lax.fori_loop(0, n_runs, add_run, jax.tree.map(jnp.zeros_like, shapes))
+        def new_rows(x: Array) -> Array:
+            return jnp.where(is_new, lax.dynamic_slice_in_dim(x, first, length).T, 0).T
+
+        rows = lax.dynamic_slice_in_dim(values, first, length)
+        return function(rows, jax.tree.map(new_rows, weights))
+
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(part, 0))
+    return fori_loop(0, n_runs, lambda run, total: jax.tree.map(jnp.add, total, part(run)), zeros)

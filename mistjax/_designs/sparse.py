@@ -1,24 +1,31 @@
 """A sparse matrix, as coordinates."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._jax.batching import batch_max
+from mistjax._jax.batching import batch_any, batch_max
+from mistjax._jax.loops import fori_loop, while_loop
 from mistjax._jax.pytree import PyTree, static
 
 _RUN = 8192  # entries multiplied at a time, so that their products stay in cache
-_IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Sparse(PyTree):
-    """Entries without duplicates, padded with zeros. The last column is the intercept's."""
+    """Entries in the order of their rows, without duplicates. The last column is the intercept's.
+
+    Entries after the first `n_live` are padding: zeros in that last column.
+    """
 
     values: Array
     rows: Array
     cols: Array
+    n_live: Array
     shape: tuple[int, int] = static()
-    n_live: Array | None = None  # in a working set, all later entries are zero
+    is_whole: bool = static(default=True)  # a caller's X, and not a working set's columns
 
     @property
     def n_stored(self) -> int:
@@ -34,61 +41,94 @@ class Sparse(PyTree):
         return self._replace(values=self.values**2)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
-        """The weighted mean and variance of each stored column. A constant has variance ≤ 0."""
-        p = self.shape[1] - 1
-        weight = jnp.where(self.values != 0, weights[self.rows], 0)
+        """The weighted mean and variance of each column. A constant has variance ≤ 0."""
+        p, weight = self.shape[1], weights[self.rows]
         terms = jnp.stack([weight * self.values, weight, (weight > 0).astype(weight.dtype)], axis=1)
         mean, covered, count = jax.ops.segment_sum(terms, self.cols, p).T
         has_zeros = count < (weights > 0).sum()
         spread = jax.ops.segment_sum(weight * (self.values - mean[self.cols]) ** 2, self.cols, p)
-        variance = spread + jnp.where(has_zeros, 1 - covered, 0) * mean**2
+        # A row of weight 0 adds nothing to the variance, but has a derivative in that weight.
+        uncovered = weights.sum() - covered
+        uncovered -= lax.stop_gradient(jnp.where(has_zeros, 0, uncovered))
+        variance = spread + uncovered * mean**2
         rounding = (len(weights) ** 0.5 * 8 * jnp.finfo(mean.dtype).eps * mean) ** 2
         return mean, jnp.where(has_zeros | (variance > rounding), variance, 0)
 
-    def take(self, features: Array, count: Array) -> "Sparse":
-        """The first `count` of the given columns, with their entries moved to the front."""
-        slots = jnp.arange(len(features), dtype=self.cols.dtype)
-        slot_of = jnp.full(self.shape[1], -1, self.cols.dtype)
-        slot = slot_of.at[features].set(jnp.where(slots < count, slots, -1))[self.cols]
-        is_kept = slot >= 0
-        place = jnp.cumsum(is_kept, dtype=slot.dtype)
+    def gram(self, weights: Array, center: Array, factor: Array) -> Array:
+        """ZᵀWZ for Z = (X − center)·factor, from the pairs of entries that share a row."""
+        p, run = self.shape[1], min(_RUN, self.n_stored)
+        entries = jnp.stack([self.rows, self.cols])
+        entries = jnp.pad(entries, ((0, 0), (0, p)), constant_values=-1)
+        values = jnp.pad(self.values, (0, p))
+
+        def add_run(index: Array, half: Array) -> Array:
+            def shifted(shift: Array | int) -> tuple[Array, ...]:
+                first = index * run + shift
+                rows, cols = lax.dynamic_slice_in_dim(entries, first, run, axis=1)
+                return lax.dynamic_slice_in_dim(values, first, run), rows, cols
+
+            own, rows, cols = shifted(0)
+            own *= weights.at[rows].get(**_IN_BOUNDS)
+
+            def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                half, shift, _ = state
+                other, other_rows, other_cols = shifted(shift)
+                is_pair = (other_rows == rows) & (own != 0)
+                terms = jnp.where(is_pair, own * other * jnp.where(shift == 0, 0.5, 1), 0)
+                half = half.at[cols * p + jnp.maximum(other_cols, 0)].add(terms, **_IN_BOUNDS)
+                return half, shift + 1, batch_any(is_pair) & (shift + 1 < p)
+
+            return while_loop(
+                lambda state: state[2], add_pairs, (half, jnp.int32(0), jnp.bool_(True))
+            )[0]
+
+        half = fori_loop(0, self._n_runs(run), add_run, jnp.zeros(p * p, weights.dtype)).reshape(
+            p, p
+        )
+        half -= jnp.outer(self.rmatvec(weights) - center * weights.sum() / 2, center)
+        return (half + half.T) * factor * factor[:, None]
+
+    def take(self, slot_of: Array, n_slots: int) -> "Sparse":
+        """The columns that have a slot (not −1), in that order, with their entries moved to the front."""
+        slot = slot_of[self.cols]
         size = len(slot)
-        target = jnp.where(is_kept, place - 1, size)
+        positions = jnp.arange(size, dtype=slot.dtype)
+        is_kept = (slot >= 0) & (positions < self.n_live)
+        place = jnp.cumsum(is_kept, dtype=slot.dtype)
         source = (
-            jnp.zeros_like(slot).at[target].set(jnp.arange(size, dtype=slot.dtype), mode="drop")
+            jnp.zeros_like(slot).at[jnp.where(is_kept, place - 1, size)].set(positions, mode="drop")
         )
-        is_live = jnp.arange(size) < place[-1]
-        return Sparse(
-            jnp.where(is_live, self.values[source], 0),
-            self.rows[source],
-            jnp.maximum(slot[source], 0),
-            (self.shape[0], len(features)),
-            batch_max(place[-1]),
-        )
+        values = jnp.where(positions < place[-1], self.values[source], 0)
+        cols = jnp.maximum(slot[source], 0)
+        return Sparse(values, self.rows[source], cols, place[-1], (self.shape[0], n_slots), False)
+
+    def _n_runs(self, run: int) -> Array:
+        return batch_max(-(-self.n_live // run))
 
     def _multiply(self, vectors: Array, sources: Array, targets: Array, size: int) -> Array:
         flat = vectors.reshape(len(vectors), -1)
         out = jnp.zeros((size, flat.shape[1]), flat.dtype)
 
         def add(out: Array, values: Array, sources: Array, targets: Array) -> Array:
-            terms = values[:, None] * flat.at[sources].get(**_IN_BOUNDS)  # type: ignore[arg-type]
-            return out.at[targets].add(terms, **_IN_BOUNDS)  # type: ignore[arg-type]
+            terms = values[:, None].astype(flat.dtype) * flat.at[sources].get(**_IN_BOUNDS)
+            return out.at[targets].add(terms, **_IN_BOUNDS)
 
         def add_run(run: Array, out: Array) -> Array:
             entries = (self.values, sources, targets)
             return add(out, *(lax.dynamic_slice_in_dim(x, run * _RUN, _RUN) for x in entries))
 
-        if len(sources) <= _RUN or (self.n_live is None and flat.shape[1] == 1):
+        if len(sources) <= _RUN:
             out = add(out, self.values, sources, targets)
         else:
-            n_live = len(sources) if self.n_live is None else self.n_live
-            out = lax.fori_loop(0, -(-n_live // _RUN), add_run, out)
+            # A loop of fixed length can be differentiated in reverse.
+            n_runs = len(sources) // _RUN if self.is_whole else self._n_runs(_RUN)
+            out = fori_loop(0, n_runs, add_run, out)
         return out.reshape(size, *vectors.shape[1:])
 
 
 def padded_length(n_entries: int) -> int:
-    """Whole runs, in about eight sizes to an octave so that like matrices share compiled code."""
-    grain = 1 << max(n_entries.bit_length() - 4, 6)
-    if n_entries > _RUN:
-        grain = max(grain, _RUN)
-    return max(1, -(-n_entries // grain)) * grain
+    """Whole runs, in at most four sizes to an octave so that like matrices share compiled code."""
+    if n_entries <= _RUN:
+        return _RUN // 8 if n_entries <= _RUN // 8 else _RUN
+    grain = max(_RUN, 1 << ((n_entries - 1).bit_length() - 3))
+    return -(-n_entries // grain) * grain

@@ -1,13 +1,10 @@
 """Centring and scaling, applied inside the products so that X is never rewritten."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse
-from mistjax._designs.tiles import Tiles
 from mistjax._jax.pytree import PyTree
 
 
@@ -24,18 +21,21 @@ class Standardized(PyTree):
 
     @classmethod
     def of(
-        cls, raw: Dense | Sparse, weights: Array, centered: bool
+        cls, raw: Dense | Sparse, weights: Array, centered: bool, resolution: Array | float = 0.0
     ) -> tuple["Standardized", Array, Array]:
-        """The standardized design, each stored column's mean, and whether it is constant."""
+        """The standardized design, each column's mean, and whether it is constant.
+
+        A column is constant if its standard deviation is within `resolution`, or within the
+        rounding of its mean.
+        """
         mean, variance = raw.moments(weights)
-        is_constant = variance <= 0
+        rounding = resolution + rounding_of(mean.dtype) * jnp.abs(mean)
+        is_constant, is_last = variance <= rounding**2, jnp.arange(len(mean)) == len(mean) - 1
         fallback = jnp.where(mean != 0, mean**2, 1)
         factor = lax.rsqrt(jnp.where(is_constant, 1 if centered else fallback, variance))
         center = mean if centered else jnp.zeros_like(mean)
         mean_square = jnp.where(is_constant, 1, 1 + ((mean - center) * factor) ** 2)
-        one = jnp.ones(1, mean.dtype)
-        padded = (jnp.append(center, -one), jnp.append(factor, one), jnp.append(mean_square, one))
-        return cls(raw, *padded), mean, is_constant
+        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), mean, is_constant
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,46 +46,68 @@ class Standardized(PyTree):
         return self.raw.matvec(slopes) - jnp.tensordot(self.center, slopes, 1)
 
     def rmatvec(self, rows: Array) -> Array:
-        centered = self.raw.rmatvec(rows) - self.center[:, None, None] * rows.sum(axis=0)
+        total = jnp.tensordot(jnp.ones(len(rows), rows.dtype), rows, 1)
+        centered = self.raw.rmatvec(rows) - self.center[:, None, None] * total
         return centered * self.factor[:, None, None]
 
     def weighted_squares(self, weights: Array) -> Array:
-        """Σᵢ weightᵢ zᵢⱼ² for each column. Dense columns meet every row, so an average serves."""
-        total = weights.sum(axis=0)
+        """Σᵢ weightᵢ zᵢⱼ² for each column."""
         if isinstance(self.raw, Dense):
-            return self.mean_square[:, None, None] * total
-        center = self.center[:, None, None]
+
+            def squares(values: Array, weights: Array) -> Array:
+                return jnp.tensordot(weights, self._standardize(values) ** 2, (0, 0))
+
+            return jnp.moveaxis(self.raw.sum_over_rows(squares, weights, 128), -1, 0)
+        center, total = self.center[:, None, None], weights.sum(axis=0)
         cross = center * (center * total - 2 * self.raw.rmatvec(weights))
         return (self.raw.squared().rmatvec(weights) + cross) * self.factor[:, None, None] ** 2
+
+    def rough_squares(self, weights: Array) -> Array:
+        """Near `weighted_squares`, and cheaper. Dense columns meet every row, so an average serves."""
+        if isinstance(self.raw, Dense):
+            return self.mean_square[:, None, None] * weights.sum(axis=0)
+        return self.weighted_squares(weights)
 
     def columns(self, features: Array) -> Array:
         """The given columns of a dense Z, as rows."""
         assert isinstance(self.raw, Dense)
-        return (self.raw.columns(features) - self.center[features, None]) * self.factor[
-            features, None
-        ]
+        centered = self.raw.columns(features) - self.center[features, None]
+        return centered * self.factor[features, None]
 
-    def gram(self, weights: Array, dtype: Any) -> Array:
+    def gram(self, weights: Array) -> Array:
+        return self.raw.gram(weights, self.center, self.factor)
+
+    def coupled_gram(self, diagonal: Array, coupling: Array) -> Array:
+        """Σᵢ zᵢzᵢᵀ ⊗ (diag(dᵢ) − cᵢcᵢᵀ) for a dense Z, where d and c are (rows, classes)."""
         assert isinstance(self.raw, Dense)
-        return self.raw.gram(weights, self.center, self.factor, dtype)
+        p, n_classes = self.shape[1], diagonal.shape[1]
 
-    def take(
-        self, features: Array, count: Array, width: int, kept: Tiles | None
-    ) -> "Standardized | Tiles":
-        """The first `count` of the given columns. The rest act as zeros.
+        def products(values: Array, weights: tuple[Array, Array]) -> tuple[Array, Array]:
+            z = self._standardize(values)
+            own, shared = (
+                lax.optimization_barrier((z[:, :, None] * w[:, None]).reshape(len(z), -1))
+                for w in weights
+            )
+            return lax.optimization_barrier(z.T) @ own, lax.optimization_barrier(shared.T) @ shared
 
-        Both `count` and `len(features)` are multiples of `width`. A dense X is gathered into
-        `kept`, after the tiles that are live there.
-        """
-        if isinstance(self.raw, Sparse):
-            factor = jnp.where(jnp.arange(len(features)) < count, self.factor[features], 0)
-            raw = self.raw.take(features, count)
-            return Standardized(raw, self.center[features], factor, self.mean_square[features])
-        tiled = features.reshape(-1, width)
-        kept = kept or Tiles.empty(self.shape[0], len(features), width, self.center.dtype)
+        own, shared = self.raw.sum_over_rows(products, (diagonal, coupling), 512)
+        blocks = own.reshape(p, 1, p, n_classes) * jnp.eye(n_classes, dtype=own.dtype)[:, None]
+        return blocks.reshape(shared.shape) - shared
 
-        def fill(tile: Array, values: Array) -> Array:
-            columns = self.columns(tiled[tile])
-            return lax.dynamic_update_index_in_dim(values, columns, tile, 0)
+    def take(self, features: Array, slot_of: Array) -> "Standardized":
+        """The columns of a sparse Z that have a slot. The other slots act as zeros."""
+        assert isinstance(self.raw, Sparse)
+        is_used = slot_of[features] == jnp.arange(len(features))
+        raw, factor = (
+            self.raw.take(slot_of, len(features)),
+            jnp.where(is_used, self.factor[features], 0),
+        )
+        return Standardized(raw, self.center[features], factor, self.mean_square[features])
 
-        return Tiles(lax.fori_loop(kept.n_live, count // width, fill, kept.values), count // width)
+    def _standardize(self, values: Array) -> Array:
+        return (values - self.center) * self.factor
+
+
+def rounding_of(dtype: jnp.dtype) -> float:
+    """How far a few operations move a number. float32 has too few digits to allow it as many."""
+    return float(jnp.finfo(dtype).eps) * (2 if jnp.finfo(dtype).bits < 64 else 16)

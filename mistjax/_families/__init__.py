@@ -4,7 +4,9 @@ from mistjax._families import glm
 from mistjax._families.aft import AFT
 from mistjax._families.base import Family
 from mistjax._families.cox import Cox
+from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
+from mistjax._families.quantile import Quantile
 
 BY_NAME: dict[str, type[Family]] = {
     "gaussian": glm.Gaussian,
@@ -18,4 +20,6 @@ BY_NAME: dict[str, type[Family]] = {
     "tweedie": glm.Tweedie,
     "negative_binomial": glm.NegativeBinomial,
     "probit": glm.Probit,
+    "multigaussian": MultiGaussian,
+    "quantile": Quantile,
 }

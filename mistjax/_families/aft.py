@@ -1,6 +1,7 @@
 """The accelerated failure time model, by a smoothed Gehan rank loss."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -25,12 +26,23 @@ class AFT(SurvivalFamily):
     """
 
     bandwidth: ArrayLike = 0.1
-    _parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
+    parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
 
-    def _encode(self, y: Surv, dtype: Any) -> tuple[Array, Array]:
+    @property
+    def predictor_unit(self) -> Any:  # type: ignore[override]
+        return self.bandwidth
+
+    def check_response(self, y: Surv, require: Callable[..., None]) -> None:
+        require(
+            y.time > 0, "y's time must be positive for the AFT family, which takes its log", y.time
+        )
+        if y.start is not None or y.strata is not None:
+            raise ValueError("y: the AFT family takes no start times or strata. Use family='cox'.")
+
+    def encode(self, y: Surv, dtype: Any) -> tuple[Array, Array]:
         return namespace(y.time).log(y.time).astype(dtype), y.event
 
-    def _bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
+    def bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
         log_time, event = y
         weights = weights / weights.sum()
         return _Gehan(weights, log_time, jnp.where(event, weights, 0), jnp.asarray(self.bandwidth))
@@ -59,6 +71,6 @@ class _Gehan(Likelihood):
         decay = jnp.exp(-jnp.diff(frozen, axis=0, prepend=frozen[:1]))
         drift = jnp.exp(scaled - frozen)
         both = jnp.stack([weight * drift, event * drift], axis=1)
-        near = decayed_cumsum(both, jnp.stack([decay, decay], axis=1))
+        near = decayed_cumsum(both, decay[:, None])
         kernel = (event * near[:, 0] + weight * near[:, 1]) / drift - event * weight
         return hinge + self.bandwidth / 2 * kernel.sum(axis=0)

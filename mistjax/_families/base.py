@@ -7,48 +7,77 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._jax.closure import Closure
-from mistjax._jax.pytree import PyTree
+from mistjax._jax.closure import Closure, fingerprint
+from mistjax._jax.pytree import PyTree, static
 
-Response = Literal["real", "nonnegative", "positive", "binary", "classes", "survival", "any"]
+ResponseKind = Literal[
+    "real", "nonnegative", "positive", "binary", "classes", "columns", "survival", "any"
+]
+Operator = Callable[[Array], Array]
 
 
 class Likelihood(PyTree):
-    """A family bound to a response and weights."""
+    """A family bound to a response and weights. η is (rows, classes, lanes) throughout."""
 
     weights: Array  # (rows,), summing to 1
-    is_rowwise: ClassVar[bool] = False  # a sum over rows, so that its Hessian in η is diagonal
+    # A sum over rows, so that `curvature` and `coupling` are all of its Hessian in η.
+    is_rowwise: ClassVar[bool] = False
 
     def __call__(self, eta: Array) -> Array:
-        """The mean loss of each lane, for η of shape (rows, classes, lanes)."""
+        """The mean loss of each lane."""
         raise NotImplementedError
+
+    def hessian(self, eta: Array) -> Operator:
+        """The Hessian in η, as a product."""
+        return jax.linearize(jax.grad(lambda eta: self(eta).sum()), eta)[1]
+
+    def curvature(self, eta: Array) -> Array:
+        """The Hessian's diagonal. Unless the loss is a sum over rows, this default is rough."""
+        signs = 1 if self.is_rowwise else 1 - 2 * (jnp.arange(len(eta))[:, None, None] % 2)
+        return jnp.abs(self.hessian(eta)(jnp.ones_like(eta) * signs))
+
+    def coupling(self, eta: Array) -> Array | None:
+        """c such that −cₖcₗ is the Hessian between classes k and l of a row; None if that is 0."""
+        return None
 
     def perfect_loss(self) -> Array:
         """The loss of a perfect fit, from which the deviance is measured."""
         return jnp.zeros((), self.weights.dtype)
 
-    def null_intercept(self) -> Array:
-        """The best constant η for each class, or a guess at it."""
-        return jnp.zeros(1, self.weights.dtype)
+    def null_intercept(self, offset: Array) -> Array:
+        """The best constant to add to `offset`, for each class, or a guess at it."""
+        return -self.weights @ offset
 
-    def magnitude(self) -> Array:
-        """The size of the terms that cancel in a row's gradient, which sets its rounding error."""
-        return jnp.zeros((), self.weights.dtype)
+    def is_separable(self) -> Array | bool:
+        """Whether each row is an outcome that only an infinite η predicts perfectly."""
+        return False
 
 
 class Family(PyTree):
     """Base class of families.
 
     A subclass declares its parameters as dataclass fields, which become pytree leaves, and
-    defines `loss`. It overrides `mean` and `link` unless they are the identity.
+    defines `loss`. It overrides `mean` and `link` unless they are the identity. It may also set
+    these class attributes.
+
+    Attributes:
+        response_kind: How y is read and checked: "real", "nonnegative", "positive" or "binary".
+        parameter_ranges: For each field that has one, the open interval that it must lie in.
+        curvature_bound: The most that a row's loss can curve in η. `MIST` takes its step from it.
+        is_quadratic: That curvature is 1 everywhere, so one Gram matrix serves every step.
+        is_of_residual: The loss is a function of y − η, so y may be centred.
+        null_fit_is_mean: `link` of the mean of y is the fit with an intercept alone.
+        predictor_unit: The change in η over which the loss's tail falls by about a factor of e,
+            as 1 for a log or logit link. Steps are kept to a few such units.
     """
 
-    _response: ClassVar[Response] = "real"
-    _parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {}  # open intervals
-    _curvature_bound: ClassVar[float | None] = None  # of a row's loss in η
-    _quadratic: ClassVar[bool] = False  # the curvature is 1 everywhere
-    _null_fit_is_mean: ClassVar[bool] = False  # link(mean y) is the intercept-only fit
-    _of_residual: ClassVar[bool] = False  # a function of y − η, so y may be centred
+    response_kind: ClassVar[ResponseKind] = "real"
+    parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {}
+    curvature_bound: ClassVar[float | None] = None
+    is_quadratic: ClassVar[bool] = False
+    is_of_residual: ClassVar[bool] = False
+    null_fit_is_mean: ClassVar[bool] = False
+    predictor_unit: ClassVar[Any] = None
 
     def loss(self, eta: Array, y: Array) -> Array:
         """Each row's negative log-likelihood, elementwise, up to terms free of η."""
@@ -64,13 +93,53 @@ class Family(PyTree):
         """The inverse of `mean`."""
         return mean
 
-    def _perfect_loss(self, y: Array) -> Array:
+    def perfect_loss(self, y: Array) -> Array:
+        """Each row's least loss, from which its deviance is measured. By default, at η = link(y)."""
         at_edge = jnp.isinf(self.link(y))
         eta = jnp.where(at_edge, 60 * jnp.sign(self.link(y)), self.link(jnp.where(at_edge, 0.5, y)))
         return self.loss(eta, y)
 
-    def _bind(self, y: Any, weights: Array) -> Likelihood:
+    def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
+        """Where the search for the intercept-only fit starts. The weights sum to 1."""
+        level = jnp.nan_to_num(self.link(weights @ y), posinf=0, neginf=0)
+        if self.response_kind in ("binary", "nonnegative"):
+            weights = weights * y / (weights @ y)  # an empty row may have any offset
+        return level - weights @ offset
+
+    def check_response(self, y: Any, require: Callable[..., None]) -> None:
+        """Refuse a y that `response_kind` lets through, by `require(holds, message, values)`."""
+
+    def for_response(self, y: Any, weights: Any) -> "Family":
+        """The family to fit, where a parameter's default depends on y."""
+        return self
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether η and `coef` have a column for each class or response."""
+        return self.response_kind in ("classes", "columns")
+
+    @property
+    def selects_rows(self) -> bool:
+        """Whether the penalty acts on a feature's coefficients for all columns together."""
+        return False
+
+    def encode(self, y: Any, dtype: Any) -> Any:
+        """The part of `bind` that does not depend on the weights."""
+        return jax.tree.map(lambda x: x.astype(dtype), y)
+
+    def bind(self, y: Any, weights: Array) -> Likelihood:
+        """The mean loss of an encoded y."""
         return Rowwise(weights / weights.sum(), self, y)
+
+    def without_code(self) -> "Family":
+        """What a result keeps of the family."""
+        return self
+
+    def _fingerprint(self) -> str:
+        def sample(family: Family, x: Array) -> list[Array]:
+            return [family.loss(x, x), family.mean(x), family.link(x), family.perfect_loss(x)]
+
+        return fingerprint(sample, self, jax.ShapeDtypeStruct((1,), jnp.result_type(float)))
 
 
 class Rowwise(Likelihood):
@@ -81,56 +150,69 @@ class Rowwise(Likelihood):
     is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
-        # A row of weight 0 may overflow, and 0·inf would spoil the sum.
-        eta = jnp.where(self.weights[:, None] > 0, eta[:, 0], self._tame(eta[:, 0]))
+        eta = eta[:, 0]
+        if not self.family.is_of_residual:
+            # A row of weight 0 may overflow, and 0·inf would spoil the sum.
+            eta = jnp.where((self.weights[:, None] > 0) | (jnp.abs(eta) < 60), eta, 0)
         return self.weights @ self.row_losses(eta)
-
-    def _tame(self, eta: Array) -> Array:
-        return eta if self.family._of_residual else jnp.where(jnp.abs(eta) < 60, eta, 0)
 
     def row_losses(self, eta: Array) -> Array:
         return self.family.loss(eta, self.y[:, None])
 
     def perfect_loss(self) -> Array:
-        return self.weights @ self.family._perfect_loss(self.y)
+        return self.weights @ self.family.perfect_loss(self.y)
 
-    def null_intercept(self) -> Array:
-        intercept = self.family.link(self.weights @ self.y)
-        return jnp.nan_to_num(intercept, posinf=0, neginf=0)[None]
+    def null_intercept(self, offset: Array) -> Array:
+        return self.family.null_intercept(self.y, self.weights, offset[:, 0])[None]
 
-    def magnitude(self) -> Array:
-        if self.family._of_residual:
-            return super().magnitude()  # y is centred, so nothing cancels
-        eta = self.null_intercept()[0]
-        curvature = jax.grad(jax.grad(self.family.loss))(eta, self.weights @ self.y)
-        return jnp.abs(curvature) * (1 + jnp.abs(eta))
+    def is_separable(self) -> Array | bool:
+        return self.family.response_kind == "binary" and (self.y * (1 - self.y) == 0).all()
 
 
 class CustomFamily(Family):
-    """A user's `loss(eta, y)`, traced on whole vectors."""
+    """A user's `loss(eta, y)`. Unless it treats each row alone, it is traced on whole vectors."""
 
     function: Closure
-    _response: ClassVar[Response] = "any"
+    is_entrywise: bool = static()
+    response_kind: ClassVar[ResponseKind] = "any"
 
     @classmethod
     def trace(cls, function: Callable[..., Any], y: Any, dtype: Any) -> "CustomFamily":
-        traced = Closure.trace(function, jax.ShapeDtypeStruct((len(y),), dtype), y)
-        if traced.output_shapes != [(len(y),)]:
+        like = jax.ShapeDtypeStruct
+        whole = Closure.trace(function, like((len(y),), dtype), y)
+        if whole.output_shapes != [(len(y),)]:
             raise ValueError(
                 f"family: loss(eta, y) must return one loss for each of the {len(y)} rows, not "
-                f"shape {traced.output_shapes[0]}. For a loss of any other form, use mj.minimize."
+                f"shape {whole.output_shapes[0]}. For a loss of any other form, use mj.minimize."
             )
-        return cls(traced)
+        if getattr(y, "ndim", 0) == 1 and whole.acts_entrywise(whole):
+            pair = Closure.trace(function, like((2,), dtype), like((2,), dtype))
+            if whole.acts_entrywise(pair):
+                return cls(pair, True)
+        return cls(whole, False)
 
-    def _bind(self, y: Any, weights: Array) -> Likelihood:
-        return _CustomRowwise(weights / weights.sum(), self.function, y)
+    def loss(self, eta: Array, y: Any) -> Array:
+        """For one η of each row."""
+        if not self.is_entrywise:
+            return self.function(eta, y).astype(eta.dtype)
+        # It was traced on two rows, since a length of 1 would broadcast.
+        twice = (jnp.stack([x, x], axis=1) for x in (eta, y))
+        return jax.vmap(self.function)(*twice)[:, 0].astype(eta.dtype)
+
+    def encode(self, y: Any, dtype: Any) -> Any:
+        return y
+
+    def without_code(self) -> Family:
+        return self._replace(function=None, is_entrywise=False)  # so that the result pickles
+
+    def bind(self, y: Any, weights: Array) -> Likelihood:
+        return _CustomRowwise(weights / weights.sum(), self, y)
 
 
 class _CustomRowwise(Likelihood):
-    function: Closure
+    family: CustomFamily
     y: Array
     is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
-        losses = jax.vmap(self.function, (1, None), 1)(eta[:, 0], self.y).astype(eta.dtype)
-        return self.weights @ losses
+        return self.weights @ jax.vmap(self.family.loss, (1, None), 1)(eta[:, 0], self.y)

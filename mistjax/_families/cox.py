@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, in O(n) for each evaluation."""
+"""Cox's partial likelihood: O(n) for each evaluation, or O(n log n) with start times."""
 
 from typing import Any, ClassVar, Literal
 
@@ -6,24 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._families.base import Family, Likelihood, Response
-from mistjax._families.surv import RiskSets, Surv
-from mistjax._jax.numerics import decayed_cumsum, safe_divide, tiny
+from mistjax._families.base import Family, Likelihood, ResponseKind
+from mistjax._families.risk_sets import RiskSets
+from mistjax._families.surv import Surv
+from mistjax._jax.numerics import decayed_cumsum, safe_divide, segmented_cummax, tiny
 from mistjax._jax.pytree import static
 
 
 class SurvivalFamily(Family):
     """A loss of a `Surv` that a shift of η leaves unchanged, so that it has no intercept."""
 
-    _response: ClassVar[Response] = "survival"
+    response_kind: ClassVar[ResponseKind] = "survival"
 
     @staticmethod
     def mean(eta: Array) -> Array:
         return jnp.exp(eta)
-
-    def _encode(self, y: Surv, dtype: Any) -> Any:
-        """The part of `_bind` that does not depend on the weights."""
-        raise NotImplementedError
 
 
 class Cox(SurvivalFamily):
@@ -34,30 +31,27 @@ class Cox(SurvivalFamily):
     """
 
     ties: Literal["efron", "breslow"] = static(default="efron")
+    predictor_unit: ClassVar[Any] = 1.0
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
             raise ValueError(f"ties must be 'efron' or 'breslow', not {self.ties!r}.")
 
-    def _encode(self, y: Surv, dtype: Any) -> RiskSets:
+    def encode(self, y: Surv, dtype: Any) -> RiskSets:
         return RiskSets.of(y)
 
-    def _bind(self, y: RiskSets, weights: Array) -> "PartialLikelihood":
+    def bind(self, y: RiskSets, weights: Array) -> "PartialLikelihood":
         total = weights.sum()
         weights = weights / total
-        entry_weight = weights[y.row]
-        event_weight = jnp.where(y.is_event, entry_weight, 0)
+        event_weight = jnp.where(y.is_event, weights[y.order], 0)
         share, removed = event_weight, None
         if self.ties == "efron":
-            counted = (event_weight > 0).astype(jnp.int32)
-            earlier = jnp.cumsum(counted) - counted
-            n_tied = _over_ties(y, counted).astype(weights.dtype)
+            counted = (event_weight > 0).astype(weights.dtype)
+            earlier = jnp.cumsum(counted > 0, dtype=jnp.int32) - (counted > 0)
+            n_tied, tied = _over_ties(y, jnp.stack([counted, event_weight], axis=1)).T
             removed = counted * safe_divide(earlier - earlier[y.tie_first], n_tied)
-            mean_weight = safe_divide(_over_ties(y, event_weight), n_tied)
-            share = jnp.where(n_tied > 0, counted * mean_weight, event_weight)
-        if y.sign is not None:
-            entry_weight = entry_weight * y.sign
-        return PartialLikelihood(weights, y, entry_weight, event_weight, share, removed, total)
+            share = jnp.where(n_tied > 0, counted * safe_divide(tied, n_tied), event_weight)
+        return PartialLikelihood(weights, y, event_weight, share, removed, total)
 
 
 def _over_ties(sets: RiskSets, values: Array) -> Array:
@@ -65,52 +59,69 @@ def _over_ties(sets: RiskSets, values: Array) -> Array:
 
 
 class PartialLikelihood(Likelihood):
-    """Σ share·log(risk) − Σ event_weight·η, over the entries of the risk sets."""
+    """Σ share·log(risk) − Σ event_weight·η, over the rows in the order of the risk sets."""
 
     sets: RiskSets
-    entry_weight: Array
     event_weight: Array
     share: Array  # an event's own weight (Breslow), or the mean weight of its ties (Efron)
     removed: Array | None  # Efron: the fraction of the tied events that has left the risk set
     total_weight: Array
 
     def __call__(self, eta: Array) -> Array:
-        eta = eta[self.sets.row, 0]
+        eta = eta[self.sets.order, 0]
         log_risk = self.log_risk(eta) + jnp.log(self.total_weight)
-        terms = self.share[:, None] * log_risk - self.event_weight[:, None] * eta
-        return terms.sum(axis=0)
+        return self.share @ log_risk - self.event_weight @ eta
 
     def log_risk(self, eta: Array) -> Array:
-        """log Σ weight·exp η over each event's risk set, for η of shape (entries, lanes)."""
-        sets = self.sets
+        """log Σ weight·exp η over each event's risk set, for η in order and of shape (rows, lanes)."""
+        sets, weight = self.sets, self.weights[self.sets.order]
+        if sets.entries is not None:
+            eta, weight = eta[sets.entries], jnp.where(sets.entries >= 0, weight[sets.entries], 0)
         # Each sum is scaled by the largest η so far, so that no spread of η over- or underflows.
-        peak = self._running_peak(lax.stop_gradient(eta))
+        peak = self._running_peak(lax.stop_gradient(eta), weight[:, None] > 0)
         decay = jnp.exp(jnp.concatenate([peak[:1], peak[:-1]]) - peak)
-        if sets.stratum is not None:
-            continues = jnp.concatenate([sets.stratum[:1], sets.stratum[:-1]]) == sets.stratum
-            decay = jnp.where(continues[:, None], decay, 0)
+        if sets.continues is not None:
+            decay = jnp.where(sets.continues[:, None], decay, 0)
         excess = eta - peak
-        terms = self.entry_weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0))
-        running = decayed_cumsum(terms, decay)
-        risk = running[sets.tie_last]
-        if self.removed is not None:
-            risk -= self.removed[:, None] * (risk - (running - terms)[sets.tie_first])
-        is_read = sets.is_event[:, None] & (risk > tiny(risk))
-        # An empty risk set under a weighted event means that the sum was lost to cancellation.
-        lost = jnp.where(self.share[:, None] > 0, jnp.nan, 1).astype(risk.dtype)
-        return jnp.log(jnp.where(is_read, risk, lost)) + peak
+        running = decayed_cumsum(
+            weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0)), decay
+        )
 
-    def _running_peak(self, eta: Array) -> Array:
-        """About the largest weighted η so far in the stratum, and constant over tied entries."""
-        sets, lowest = self.sets, eta.min(axis=0)
-        height = jnp.where(self.entry_weight[:, None] != 0, eta - lowest, 0)
-        if sets.stratum is None:
-            return lax.cummax(height)[sets.tie_last] + lowest
-        # Lifting each stratum above the last restarts the maximum; integers keep that exact.
-        step = jnp.maximum(height.max(axis=0) / _PEAK_LEVELS, 1)
-        lift = sets.stratum[:, None] * (_PEAK_LEVELS + 1)
-        level = lax.cummax((height / step).astype(jnp.int32) + lift) - lift
-        return level[sets.tie_last] * step + lowest
+        # Efron's risk is a mean of those with and without the tied events.
+        reads, part = sets.reads[0], jnp.ones((1, 1, 1), eta.dtype)
+        if self.removed is not None:
+            reads, part = sets.reads, jnp.stack([1 - self.removed, self.removed])[:, None]
+        part = jnp.where(reads >= 0, part, 0).reshape(-1, len(sets.order), 1)
+        reads = jnp.maximum(reads, 0).reshape(part.shape[:2])
+        if len(reads) == 1:
+            risk, top = running[reads[0]], peak[reads[0]]
+        else:
+            top = jnp.where(part > 0, peak[reads], -jnp.inf).max(axis=0)
+            scale = jnp.where(part > 0, part * jnp.exp(peak[reads] - top), 0)
+            risk = (scale * running[reads]).sum(axis=0)
+        is_read = sets.is_event[:, None] & (risk > tiny(risk))
+        return jnp.where(is_read, jnp.log(jnp.where(is_read, risk, 1)) + top, 0)
+
+    def _running_peak(self, eta: Array, counts: Array) -> Array:
+        eta = jnp.where(counts, eta, eta.min(axis=0))
+        if self.sets.continues is None:
+            return lax.cummax(eta)
+        return segmented_cummax(eta, self.sets.continues[:, None])
+
+    def curvature(self, eta: Array) -> Array:
+        """Σ share·π(1 − π), over the events at which a row has the probability π."""
+        squared = self._replace(weights=self.weights**2)
+        if self.removed is not None:
+            squared = squared._replace(removed=1 - (1 - self.removed) ** 2)
+        eta = eta[:, 0]
+        log_risk = self.log_risk(eta[self.sets.order])
+
+        def moments(shift: Array) -> Array:
+            first = self.log_risk((eta + shift)[self.sets.order])
+            second = squared.log_risk((2 * eta + shift)[self.sets.order]) - 2 * log_risk
+            return (self.share @ (first - jnp.exp(second))).sum()
+
+        return jnp.maximum(jax.grad(moments)(jnp.zeros_like(eta)), 0)[:, None]
 
     def perfect_loss(self) -> Array:
         tied = _over_ties(self.sets, self.event_weight) * self.total_weight
@@ -118,5 +129,5 @@ class PartialLikelihood(Likelihood):
             tied = tied * (1 - self.removed)
         return self.share @ jnp.log(jnp.where(tied > 0, tied, 1))
 
-
-_PEAK_LEVELS = 1023
+    def is_separable(self) -> bool:
+        return True

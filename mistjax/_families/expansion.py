@@ -19,3 +19,13 @@ class Expansion(Likelihood):
 
         (value, slope), (_, bend) = jax.jvp(value_and_slope, (center,), (move,))
         return value + slope + bend / 2
+
+    def curvature(self, eta: Array) -> Array:
+        return jnp.broadcast_to(self.exact.curvature(self.center), eta.shape)
+
+    def coupling(self, eta: Array) -> Array | None:
+        return self.exact.coupling(jnp.broadcast_to(self.center, eta.shape))
+
+    @property
+    def is_rowwise(self) -> bool:  # type: ignore[override]
+        return self.exact.is_rowwise

@@ -1,14 +1,14 @@
 """Families with one number for each row's response."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax._families.base import Family, Response
+from mistjax._families.base import Family, ResponseKind
 
 _Ranges = dict[str, tuple[float, float]]
 
@@ -16,10 +16,10 @@ _Ranges = dict[str, tuple[float, float]]
 class Gaussian(Family):
     """Least squares: (y − η)² / 2."""
 
-    _curvature_bound: ClassVar[float | None] = 1.0
-    _quadratic: ClassVar[bool] = True
-    _null_fit_is_mean: ClassVar[bool] = True
-    _of_residual: ClassVar[bool] = True
+    curvature_bound: ClassVar[float | None] = 1.0
+    is_quadratic: ClassVar[bool] = True
+    null_fit_is_mean: ClassVar[bool] = True
+    is_of_residual: ClassVar[bool] = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         return (y - eta) ** 2 / 2
@@ -29,9 +29,9 @@ class Huber(Family):
     """Robust regression: r²/2 for |r| ≤ δ, else δ(|r| − δ/2), with r = y − η and δ in y's units."""
 
     delta: ArrayLike = 1.345
-    _parameter_ranges: ClassVar[_Ranges] = {"delta": (0, math.inf)}
-    _curvature_bound: ClassVar[float | None] = 1.0
-    _of_residual: ClassVar[bool] = True
+    parameter_ranges: ClassVar[_Ranges] = {"delta": (0, math.inf)}
+    curvature_bound: ClassVar[float | None] = 1.0
+    is_of_residual: ClassVar[bool] = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         size = jnp.abs(y - eta)
@@ -39,13 +39,17 @@ class Huber(Family):
             size <= self.delta, (y - eta) ** 2 / 2, self.delta * (size - self.delta / 2)
         )
 
+    def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
+        return -weights @ offset  # y arrives less a typical value, which no outlier moves
+
 
 class Binomial(Family):
     """Logistic regression: log(1 + exp η) − yη, for two classes or proportions."""
 
-    _response: ClassVar[Response] = "binary"
-    _curvature_bound: ClassVar[float | None] = 0.25
-    _null_fit_is_mean: ClassVar[bool] = True
+    response_kind: ClassVar[ResponseKind] = "binary"
+    predictor_unit: ClassVar[Any] = 1.0
+    curvature_bound: ClassVar[float | None] = 0.25
+    null_fit_is_mean: ClassVar[bool] = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         # Each branch is the whole function, so nothing cancels and derivatives hold at 0.
@@ -65,9 +69,10 @@ class Binomial(Family):
 class Probit(Family):
     """Probit regression: −y log Φ(η) − (1 − y) log Φ(−η)."""
 
-    _response: ClassVar[Response] = "binary"
-    _curvature_bound: ClassVar[float | None] = 1.0
-    _null_fit_is_mean: ClassVar[bool] = True
+    response_kind: ClassVar[ResponseKind] = "binary"
+    predictor_unit: ClassVar[Any] = 0.4
+    curvature_bound: ClassVar[float | None] = 1.0
+    null_fit_is_mean: ClassVar[bool] = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         positive = eta > 0
@@ -85,8 +90,9 @@ class Probit(Family):
 
 
 class _LogLink(Family):
-    _response: ClassVar[Response] = "nonnegative"
-    _null_fit_is_mean: ClassVar[bool] = True
+    response_kind: ClassVar[ResponseKind] = "nonnegative"
+    predictor_unit: ClassVar[Any] = 1.0
+    null_fit_is_mean: ClassVar[bool] = True
 
     @staticmethod
     def mean(eta: Array) -> Array:
@@ -95,6 +101,11 @@ class _LogLink(Family):
     @staticmethod
     def link(mean: Array) -> Array:
         return jnp.log(mean)
+
+    def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
+        peak = jnp.where(weights > 0, offset, -jnp.inf).max()
+        exposure = weights @ jnp.exp(jnp.minimum(offset - peak, 0))
+        return jnp.log(weights @ y / exposure) - peak
 
 
 class Poisson(_LogLink):
@@ -107,7 +118,7 @@ class Poisson(_LogLink):
 class Gamma(_LogLink):
     """Positive responses, with a log link: y exp(−η) + η."""
 
-    _response: ClassVar[Response] = "positive"
+    response_kind: ClassVar[ResponseKind] = "positive"
 
     def loss(self, eta: Array, y: Array) -> Array:
         return y * jnp.exp(-eta) + eta
@@ -117,21 +128,22 @@ class Tweedie(_LogLink):
     """Variance μ^q with a log link, for 1 < q = `power` < 2: μ^(2−q)/(2−q) − yμ^(1−q)/(1−q)."""
 
     power: ArrayLike = 1.5
-    _parameter_ranges: ClassVar[_Ranges] = {"power": (1, 2)}
+    parameter_ranges: ClassVar[_Ranges] = {"power": (1, 2)}
 
     def loss(self, eta: Array, y: Array) -> Array:
         a, b = 2 - self.power, 1 - self.power
-        return jnp.exp(a * eta) / a - y * jnp.exp(b * eta) / b
+        # Where y is 0 and the exposure tiny, 0·inf would spoil the loss.
+        return jnp.exp(a * eta) / a - y * jnp.exp(jnp.where((y > 0) | (eta > -60), b * eta, 0)) / b
 
-    def _perfect_loss(self, y: Array) -> Array:
-        return jnp.where(y > 0, super()._perfect_loss(y), 0)
+    def perfect_loss(self, y: Array) -> Array:
+        return jnp.where(y > 0, super().perfect_loss(y), 0)
 
 
 class NegativeBinomial(_LogLink):
     """Counts of variance μ + αμ², for a given α = `dispersion`: (y + 1/α) log(1 + αμ) − yη."""
 
     dispersion: ArrayLike = 1.0
-    _parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
+    parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
 
     def loss(self, eta: Array, y: Array) -> Array:
         alpha = self.dispersion

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._families.base import Family, Likelihood, Response
+from mistjax._families.base import Family, Likelihood, ResponseKind
 from mistjax._jax.pytree import static
 
 
@@ -19,25 +19,31 @@ class Multinomial(Family):
     Args:
         grouped: Penalize the norm of each feature's row of `coef`, so that a feature is
             selected for all classes together.
-        n_classes: Needed only for labels that are traced, which must then be 0, 1, 2, ….
+        n_classes: Needed only for labels that are traced, whose classes cannot be counted.
     """
 
     grouped: bool = static(default=False)
     n_classes: int | None = static(default=None)
-    _response: ClassVar[Response] = "classes"
-    _curvature_bound: ClassVar[float | None] = 0.5
-    _null_fit_is_mean: ClassVar[bool] = True
+    response_kind: ClassVar[ResponseKind] = "classes"
+    curvature_bound: ClassVar[float | None] = 0.5
+    null_fit_is_mean: ClassVar[bool] = True
+    predictor_unit: ClassVar[Any] = 1.0
+
+    @property
+    def selects_rows(self) -> bool:
+        return self.grouped
 
     @staticmethod
     def mean(eta: Array) -> Array:
         return jax.nn.softmax(eta, axis=-1)
 
-    def _bind(self, y: Any, weights: Array) -> Likelihood:
+    def bind(self, y: Any, weights: Array) -> Likelihood:
         return _Softmax(weights / weights.sum(), y)
 
 
 class _Softmax(Likelihood):
     y: Array  # (rows, classes), each row summing to 1
+    is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
         return -self.weights @ (self.y[:, :, None] * jax.nn.log_softmax(eta, axis=1)).sum(axis=1)
@@ -45,6 +51,16 @@ class _Softmax(Likelihood):
     def perfect_loss(self) -> Array:
         return -self.weights @ (self.y * jnp.log(jnp.where(self.y > 0, self.y, 1))).sum(axis=1)
 
-    def null_intercept(self) -> Array:
+    def curvature(self, eta: Array) -> Array:
+        share = jax.nn.softmax(eta, axis=1)
+        return self.weights[:, None, None] * share * (1 - share)
+
+    def coupling(self, eta: Array) -> Array:
+        return jnp.sqrt(self.weights)[:, None, None] * jax.nn.softmax(eta, axis=1)
+
+    def null_intercept(self, offset: Array) -> Array:
         log_share = jnp.log(self.weights @ self.y)
-        return log_share - log_share.mean()
+        return log_share - log_share.mean() - self.weights @ offset
+
+    def is_separable(self) -> Array:
+        return (self.y * (1 - self.y) == 0).all()

@@ -47,8 +47,18 @@ class Checks:
         self.require(values >= 0, f"{name} must not be negative", values, where)
 
 
+def unwrapped(values: Any) -> Any:
+    """The JAX array that an object such as Flax's `Param` stands for, or else the object."""
+    if isinstance(values, np.ndarray | jax.Array):
+        return values
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "__jax_array__"):
+        return [unwrapped(value) for value in values]
+    return values.__jax_array__() if hasattr(values, "__jax_array__") else values
+
+
 def as_array(values: Any) -> Any:
     """A NumPy array, unless the values are traced or held by other processes."""
+    values = unwrapped(values)
     if isinstance(values, list | tuple) and values and not is_concrete(values):
         return jax.numpy.asarray(values)
     if isinstance(values, jax.Array) and not is_concrete(values):
@@ -58,6 +68,8 @@ def as_array(values: Any) -> Any:
 
 def as_numbers(name: str, values: Any) -> Any:
     """`as_array`, for real numbers. Missing entries become NaN."""
+    if hasattr(values, "tocsr"):
+        raise ValueError(f"{name} must not be sparse. Pass {name}.toarray().")
     try:
         array = as_array(values)
     except ValueError:

@@ -6,23 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse, padded_length
-from mistjax._inputs.checks import as_numbers
+from mistjax._inputs.checks import as_numbers, unwrapped
 from mistjax._inputs.tables import is_frame, read_frame
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import default_float, is_concrete, namespace
+from mistjax._jax.host import default_float, is_concrete, is_on_host, namespace, to_numpy
 
 Names = tuple[str, ...] | None
-_ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
-_PIECE = 2**25  # bytes copied at a time
 
 
 def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Names]:
     """A two-dimensional array or a `Sparse`, and the names of its columns if it has them."""
-    names = None
+    names, X = None, unwrapped(X)
     if is_frame(X):
         X, names = read_frame("X", X, expected)
     elif not (isinstance(X, jax.Array) or _is_sparse(X)):
@@ -40,7 +35,8 @@ def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Nam
         )
     if X.dtype.kind == "c":
         raise ValueError("X must be real, not complex.")
-    return (_as_sparse(X) if _is_sparse(X) else X), names
+    X = _as_sparse(X) if _is_sparse(X) else X
+    return (to_numpy(X) if is_on_host(X) else X), names
 
 
 def size_of(matrix: Any) -> tuple[int, int]:
@@ -55,64 +51,31 @@ def working_dtype(matrix: Any) -> np.dtype:
     return np.dtype(np.float32) if is_narrow else default_float()
 
 
-def as_design(matrix: Any, dtype: Any, origin: Any) -> Dense | Sparse:
-    """`matrix - origin` in `dtype`, subtracting first so that a large mean costs no digits."""
-    if isinstance(matrix, Sparse):
-        return matrix
-    if namespace(matrix, origin) is jnp:
-        return Dense(_subtract(matrix, origin.astype(dtype)))
-    size = matrix.size * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    skip = -memory.ctypes.data % _ALIGNMENT
-    shifted = memory[skip : skip + size].view(dtype).reshape(matrix.shape)
-    n_rows = max(1, len(matrix) * _PIECE // size)
-    for first in range(0, len(matrix), n_rows):
-        if first:
-            # JAX frees the last fit's copy only when it is called, some moments after that fit.
-            jax.device_put(0)
-        rows = slice(first, first + n_rows)
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(matrix[rows], origin, out=shifted[rows], casting="same_kind")
-    return Dense(shifted)
-
-
-def typical_row(values: Any, weights: Any, dtype: Any) -> Any:
-    """The median of three rows that count: near the mean, and found without a pass over X."""
-    rows = (
-        np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
+def is_host_float64(X: Any) -> bool:
+    """Whether X is data of the host, and not of JAX, that are not float32 or narrower."""
+    X = unwrapped(X)
+    if isinstance(X, jax.Array) or hasattr(X, "nse"):
+        return False
+    if isinstance(X, list | tuple):
+        return not (X and isinstance(X[0], jax.Array))
+    if is_frame(X):
+        return not all("float32" in str(dtype).lower() for dtype in set(getattr(X, "dtypes", [""])))
+    dtype = getattr(X, "dtype", None)
+    return not (
+        isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
     )
-    chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
-    if isinstance(values, jax.Array):
-        return _traced_median(values, chosen).astype(dtype)
-    with np.errstate(over="ignore"):
-        return _median(np, *values[chosen].astype(dtype))
 
 
-def _median(xp: Any, a: Any, b: Any, c: Any) -> Any:
-    median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
-    return xp.where(xp.isfinite(median), median, 0)
-
-
-@compiled
-def _traced_median(values: Array, rows: Any) -> Array:
-    return _median(jnp, *jax.lax.stop_gradient(values)[rows])
-
-
-@jax.jit
-def _subtract(matrix: Array, origin: Array) -> Array:
-    return matrix.astype(origin.dtype) - origin[None]
-
-
-def require_finite(design: Dense | Sparse, names: Names) -> None:
+def require_finite(matrix: Any, names: Names) -> None:
     """Raise for the first NaN or inf. A fit calls this only once its own sums have met one."""
-    if not is_concrete(design):
+    if not is_concrete(matrix):
         return
-    is_finite = np.isfinite(design.values)
+    is_finite = np.isfinite(matrix.values if isinstance(matrix, Sparse) else matrix)
     if is_finite.all():
         return
     first = np.argmin(is_finite)
-    if isinstance(design, Sparse):
-        row, column = int(design.rows[first]), int(design.cols[first])
+    if isinstance(matrix, Sparse):
+        row, column = int(matrix.rows[first]), int(matrix.cols[first])
     else:
         row, column = divmod(int(first), is_finite.shape[1])
     raise ValueError(
@@ -121,32 +84,55 @@ def require_finite(design: Dense | Sparse, names: Names) -> None:
     )
 
 
+def as_scipy(matrix: Sparse) -> Any:
+    """For a matrix on the host."""
+    import scipy.sparse
+
+    live = slice(int(matrix.n_live))
+    entries = matrix.values[live], (matrix.rows[live], matrix.cols[live])
+    return scipy.sparse.csr_array(entries, shape=size_of(matrix))
+
+
 def _is_sparse(X: Any) -> bool:
     return hasattr(X, "tocsr") or hasattr(X, "nse")
 
 
 def _as_sparse(X: Any) -> Sparse:
     n, p = X.shape
-    rows: Any
-    if hasattr(X, "tocsr"):
-        X = X.tocsr()
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-        values, cols = X.data, X.indices
-        rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
-    else:
+    if not hasattr(X, "tocsr"):
         X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
         if getattr(X, "n_sparse", None) != 2:
             raise ValueError(
                 "X: a JAX sparse matrix must be a BCOO with no batch or dense dimensions."
             )
+        if is_on_host(X):
+            import scipy.sparse
+
+            values, indices = to_numpy((X.data, X.indices))
+            is_entry = (indices < X.shape).all(axis=1)  # the others are padding
+            X = scipy.sparse.coo_array((values[is_entry], tuple(indices[is_entry].T)), shape=(n, p))
+    if hasattr(X, "tocsr"):
+        X = X.tocsr()
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        values, cols, n_live = X.data, X.indices, np.int32(X.nnz)
+        rows: Any = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
+    else:
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
-        is_entry = (X.indices[:, 0] < n) & (X.indices[:, 1] < p)  # the others are padding
+        is_entry = (X.indices[:, 0] < n) & (X.indices[:, 1] < p)
+        order = jnp.argsort(jnp.where(is_entry, X.indices[:, 0], n))
+        parts = zip((X.data, *X.indices.T), (0, 0, p), strict=True)
         values, rows, cols = (
-            jnp.where(is_entry, x, jnp.zeros_like(x)) for x in (X.data, *X.indices.T)
+            jnp.where(is_entry, x, jnp.asarray(blank, x.dtype))[order] for x, blank in parts
         )
+        n_live = is_entry.sum(dtype="int32")
     padding = (0, padded_length(len(values)) - len(values))
-    parts = values.astype(working_dtype(values)), rows.astype("int32"), cols.astype("int32")
-    values, rows, cols = (namespace(values).pad(part, padding) for part in parts)
-    return Sparse(values, rows, cols, (n, p + 1))
+    xp = namespace(values, rows)
+    return Sparse(
+        xp.pad(values.astype(working_dtype(values), copy=False), padding),
+        xp.pad(rows.astype("int32", copy=False), padding),
+        xp.pad(cols.astype("int32", copy=False), padding, constant_values=p),
+        n_live,
+        (n, p + 1),
+    )

@@ -9,15 +9,17 @@ import numpy as np
 
 from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
-from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_up
+from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_up, unwrapped
+from mistjax._inputs.regression import DEFAULT_TOL, Options
 from mistjax._inputs.tables import by_name
-from mistjax._jax.host import namespace
+from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.pytree import PyTree
 from mistjax._labels import encode_labels
+from mistjax._mist import MIST
 from mistjax._penalties import functions
 from mistjax._penalties.functions import CustomPenalty, Penalty
-from mistjax._solvers.mist import MIST
-from mistjax._solvers.problem import default_tol
+from mistjax._running.programs import compiled
+from mistjax._status import warn
 
 DEFAULT_MAX_ITER = 100_000
 Parametrized = TypeVar("Parametrized", bound=PyTree)
@@ -31,12 +33,12 @@ def read_family(checks: Checks, family: Any, dtype: Any) -> Family | None:
         return None
     if not isinstance(family, Family):
         family = look_up("family", family, _families.BY_NAME)()
-    return _check_parameters(checks, family, family._parameter_ranges, dtype)
+    return _check_parameters(checks, family, family.parameter_ranges, dtype)
 
 
 def response_kind(family: Any) -> str:
     """What kind of y a family takes, for callers that need to know before any data is read."""
-    return (read_family(Checks(), family, np.float32) or CustomFamily)._response
+    return (read_family(Checks(), family, np.float32) or CustomFamily).response_kind
 
 
 def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
@@ -52,14 +54,14 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
     if not isinstance(penalty, Penalty):
         if str(penalty).lower().replace("_", "") in ("ridge", "l2", "elasticnet", "enet"):
             raise ValueError(
-                f"Unknown penalty {penalty!r}. Add a ridge term to any penalty with ridge=."
+                f"Unknown penalty {penalty!r}. Add a ridge term to any penalty with ridge=, or mix the two with l1_ratio=."
             )
         penalty = look_up("penalty", penalty, functions.BY_NAME)()
     ranges = {name: (low, math.inf) for name, low in penalty._exclusive_minimum.items()}
     return _check_parameters(checks, penalty, ranges, dtype)
 
 
-@jax.jit
+@compiled
 def _meets_p1(penalty: Penalty, zero: jax.Array) -> jax.Array:
     """A spot check at λ = 1."""
     slopes = penalty.derivative(jnp.array([0, 0.01, 0.1, 1, 10], zero.dtype), zero + 1)
@@ -77,6 +79,8 @@ def _check_parameters(
 ) -> Parametrized:
     values = {}
     for name, (low, high) in ranges.items():
+        if getattr(node, name) is None:  # its default depends on y
+            continue
         label = f"{type(node).__name__}'s {name}"
         value = values[name] = as_scalar(label, getattr(node, name), dtype)
         limits = f"greater than {low}" + (
@@ -85,39 +89,108 @@ def _check_parameters(
         checks.require((value > low) & (value < high), f"{label} must be {limits}", value)
 
     def narrow(leaf: Any) -> Any:
+        leaf = unwrapped(leaf)
         return (
             as_floats("a parameter", leaf, dtype)
             if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
             else leaf
         )
 
-    return node._replace(**values) if ranges else jax.tree.map(narrow, node)
+    return jax.tree.map(narrow, node._replace(**values))
 
 
-def read_solver(checks: Checks, solver: Any, params: Any, dtype: Any) -> Any:
+def read_options(
+    checks: Checks,
+    family: Family,
+    p: int,
+    dtype: Any,
+    *,
+    penalty: Any,
+    ridge: Any,
+    l1_ratio: Any,
+    penalty_weights: Any,
+    groups: Any,
+    within: Any,
+    lower: Any,
+    upper: Any,
+    flags: dict[str, Any],
+) -> Options:
+    if text := [name for name, flag in flags.items() if isinstance(flag, str)]:
+        raise ValueError(f"{text[0]} must be True or False, not text.")
+    flags = {name: bool(flag) for name, flag in flags.items()}
+    flags["fit_intercept"] &= family.response_kind != "survival"
+    is_grouped = groups is not None or family.selects_rows
+    if flags["rescale"] and is_grouped:
+        raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")
+    weights, leader = read_weights_and_groups(checks, penalty_weights, groups, p, dtype)
+    ridge = per_feature("ridge", ridge, p, dtype)
+    checks.nonnegative("ridge", ridge, "feature")
+    within = read_share(checks, "within", within, dtype)
+    if is_concrete(within) and within == 0:
+        within = None
+    elif not is_grouped:
+        raise ValueError(
+            "within shares the penalty between groups and their features, so it needs groups."
+        )
+    bounds = read_bounds(checks, lower, upper, p, is_grouped, dtype)
+    penalty, one = read_penalty(checks, penalty, dtype), np.ones((), dtype)
+    options = Options(penalty, weights, ridge, leader, *bounds, one, within, **flags)
+    if l1_ratio is not None:
+        checks.require(ridge == 0, "Give either l1_ratio or ridge: each sets the ridge term")
+        options = options.with_l1_ratio(read_share(checks, "l1_ratio", l1_ratio, dtype))
+    else:
+        options = options.with_ridge(ridge)
+    asks_for_ridge = l1_ratio is not None or (is_concrete(ridge) and ridge.any())
+    if asks_for_ridge and is_concrete(options) and not (weights.any() or options.ridge.any()):
+        warn(
+            "Every penalty weight is 0, and ridge spares such features, so nothing is penalized. "
+            "For ridge regression, use l1_ratio=0 without penalty_weights.",
+            UserWarning,
+        )
+    return options
+
+
+def read_share(checks: Checks, name: str, value: Any, dtype: Any) -> Any:
+    share = as_scalar(name, value, dtype)
+    checks.require((share >= 0) & (share <= 1), f"{name} must be from 0 to 1", share)
+    return share
+
+
+def read_solver(checks: Checks, solver: Any, dtype: Any) -> MIST:
     if not isinstance(solver, MIST):
         raise ValueError(
             f"solver must be None, for the default, or an mj.MIST(...), not {solver!r}."
         )
-    relaxation = as_scalar("relaxation", solver.relaxation, dtype)
+    relaxation, step = as_scalar("relaxation", solver.relaxation, dtype), None
     checks.require(
         (relaxation > 0) & (relaxation <= 1), "MIST's relaxation must be in (0, 1]", relaxation
     )
-    checks.require(as_array(solver.inner_max_iter) >= 1, "MIST's inner_max_iter must be at least 1")
+    inner_max_iter = _as_limit("inner_max_iter", solver.inner_max_iter)
+    checks.require(inner_max_iter >= 1, "MIST's inner_max_iter must be at least 1")
     if solver.step is not None:
         step = as_scalar("step", solver.step, dtype)
         checks.require(
             (step > 0) & (step < math.inf), "MIST's step must be positive and finite", step
         )
-    return solver._method(params, dtype)
+    return solver._replace(relaxation=relaxation, step=step, inner_max_iter=inner_max_iter)
 
 
 def read_limits(checks: Checks, tol: Any, max_iter: Any, dtype: Any) -> tuple[Any, Any]:
-    tol = as_scalar("tol", default_tol(dtype) if tol is None else tol, dtype)
-    checks.nonnegative("tol", tol)
-    max_iter = as_scalar("max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter, "float32")
+    if tol is None:
+        tol = np.asarray(DEFAULT_TOL, dtype)
+    else:
+        tol = as_scalar("tol", tol, dtype)
+        checks.nonnegative("tol", tol)
+    max_iter = _as_limit("max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter)
     checks.require(max_iter >= 0, "max_iter must not be negative", max_iter)
-    return tol, namespace(max_iter).minimum(max_iter, 2.0**30).astype("int32")
+    return tol, max_iter
+
+
+def _as_limit(name: str, value: Any) -> Any:
+    """A count, where inf stands for no limit and NaN is taken as negative."""
+    value = as_scalar(name, value, "float32")
+    xp = namespace(value)
+    return xp.asarray(xp.where(value >= 0, xp.minimum(value, 2.0**30), -1), "int32")
 
 
 def in_column_order(options: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -138,7 +211,7 @@ def per_feature(name: str, values: Any, p: int, dtype: Any, what: str = "feature
 def read_weights_and_groups(
     checks: Checks, penalty_weights: Any, groups: Any, p: int, dtype: Any
 ) -> tuple[Any, Any]:
-    """Each feature's ω and the first feature of its group. Either may be None."""
+    """Each feature's ω and the first feature of its group, which is None without groups."""
     codes = leader = None
     n_weights = p
     if groups is not None:
@@ -160,14 +233,21 @@ def read_weights_and_groups(
                     "penalty_weights must have one entry for each group",
                 )
         leader = leader.astype("int32")
+    if penalty_weights is None and leader is None:
+        return np.ones(p, dtype), None
     if penalty_weights is None:
-        return None, leader
+        sizes = (
+            np.bincount(leader)
+            if isinstance(leader, np.ndarray)
+            else jnp.bincount(leader, length=p)
+        )
+        return sizes[leader].astype(dtype) ** 0.5, leader
     what = "feature" if groups is None else "group"
     weights = per_feature("penalty_weights", penalty_weights, n_weights, dtype, what)
     checks.require(weights >= 0, "penalty_weights must not be negative or NaN", weights, what)
     xp = namespace(weights, codes)
     weights = xp.broadcast_to(weights, (n_weights,))
-    return (weights if codes is None else weights[codes]), leader
+    return (weights if codes is None else xp.asarray(weights)[codes]), leader
 
 
 def read_bounds(

@@ -7,10 +7,8 @@ import numpy as np
 from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks, as_array, as_floats, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
-from mistjax._jax.host import namespace
-from mistjax._labels import encode_labels
-
-Classes = tuple[Any, ...] | None
+from mistjax._jax.host import constant, namespace
+from mistjax._labels import Classes, encode_labels
 
 
 def read_numbers(checks: Checks, family: Family, y: Any, n: int) -> Any:
@@ -18,9 +16,9 @@ def read_numbers(checks: Checks, family: Family, y: Any, n: int) -> Any:
     y = one_per_row("y", as_numbers("y", y), n)
     checks.finite("y", y)
     name = type(family).__name__
-    if family._response == "nonnegative":
+    if family.response_kind == "nonnegative":
         checks.require(y >= 0, f"y must not be negative for the {name} family", y)
-    if family._response == "positive":
+    if family.response_kind == "positive":
         checks.require(y > 0, f"y must be positive for the {name} family", y)
     return y
 
@@ -34,32 +32,45 @@ def read_any(checks: Checks, y: Any, n: int, dtype: Any) -> Any:
     return y
 
 
+def read_columns(checks: Checks, y: Any, n: int) -> tuple[Any, Classes]:
+    """Several responses, not yet narrowed. A frame's column names label them."""
+    y, names = read_frame("y", y) if is_frame(y) else (as_numbers("y", y), None)
+    if y.ndim != 2 or len(y) != n or y.shape[1] == 0:
+        raise ValueError(
+            f"y must have shape (rows, responses) with the {n} rows of X, not {y.shape}."
+        )
+    checks.finite("y", y)
+    return y, Classes(others=names)
+
+
+def read_counts(checks: Checks, y: Any, dtype: Any) -> tuple[Any, Classes, Any]:
+    """Columns of successes and failures, as proportions and trials."""
+    y = as_floats("y", read_frame("y", y)[0] if is_frame(y) else y, dtype)
+    checks.nonnegative("y's successes and failures", y)
+    trials = y.sum(axis=1)
+    return y[:, 0] / namespace(y).where(trials > 0, trials, 1), Classes(np.zeros(2, dtype)), trials
+
+
 def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classes]:
     """Proportions as they are. Of two labels, the later in sorted order is 1."""
-    y = as_array(y)
-    if y.shape == (n, 2):
-        raise ValueError(
-            "y must be one column. For counts, pass proportions, with the trials as sample_weight."
-        )
-    y = one_per_row("y", y, n)
+    y = one_per_row("y", as_array(y), n)
     if not isinstance(y, np.ndarray):
-        xp, y = namespace(y), y.astype(dtype)
-        low, high = y.min(), y.max()
-        is_share = (low >= 0) & (high <= 1)
-        checks.require(
-            xp.isfinite(y) & (is_share | (y == low) | (y == high)), "y must have two classes"
-        )
-        return xp.where(is_share, y, (y == high).astype(dtype)), None
+        xp, low, high = namespace(y), y.min(), y.max()
+        is_share, has_two = (low >= 0) & (high <= 1), (y == low) | (y == high)
+        checks.require(xp.isfinite(y) & (is_share | has_two), "y must have two classes")
+        has_labels = ~is_share | ((low == 0) & (high == 1) & has_two.all())
+        labels = constant(xp.where(has_labels, xp.stack([low, high]), xp.zeros(2, y.dtype)))
+        return xp.where(is_share, y.astype(dtype), (y == high).astype(dtype)), Classes(labels)
     labels, codes = encode_labels("y", y)
     is_share = all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
     if is_share and labels != (0, 1):
-        return y.astype(dtype), None
+        return y.astype(dtype), Classes(np.zeros(2, y.dtype if y.dtype.kind in "biuf" else dtype))
     if len(labels) > 2:
         raise ValueError(
             f"y must have two classes, or proportions from 0 to 1, but has {len(labels)} distinct "
             f"values, such as {list(labels[:4])}. For more classes, use family='multinomial'."
         )
-    return codes.astype(dtype), labels
+    return codes.astype(dtype), Classes.of(labels, y.dtype)
 
 
 def read_classes(
@@ -79,7 +90,7 @@ def read_classes(
             "Each row of y must sum to 1 (pass counts as sample_weight)",
             total,
         )
-        return y / total, names
+        return y / total, Classes(others=names)
     y = one_per_row("y", y, n)
     if isinstance(y, np.ndarray):
         labels, codes = encode_labels("y", y)
@@ -87,21 +98,22 @@ def read_classes(
             raise ValueError(f"y has {len(labels)} classes, but n_classes is {n_classes}.")
         if len(labels) > max(20, n // 2):
             raise ValueError(f"y has {len(labels)} classes in {n} rows. It looks continuous.")
-        return np.eye(len(labels), dtype=dtype)[codes], labels
+        return np.eye(len(labels), dtype=dtype)[codes], Classes.of(labels, y.dtype)
     if n_classes is None:
         raise ValueError(
-            "y is traced, so its classes cannot be counted. Pass family=mj.Multinomial(n_classes=k) "
-            "with labels 0 to k - 1, or y with one column for each class."
+            "y is traced, so its classes cannot be counted. Pass family=mj.Multinomial(n_classes=k), "
+            "or y with one column for each class."
         )
-    one_hot = y[:, None] == np.arange(n_classes, dtype=y.dtype)[None]
-    checks.require(one_hot.any(axis=1), "y must be a label from 0 to n_classes - 1")
-    return one_hot.astype(dtype), None
+    numbers = namespace(y).unique(constant(y), size=n_classes)
+    one_hot = y[:, None] == numbers[None]
+    checks.require(one_hot.sum(axis=1) == 1, "y must have n_classes distinct labels")
+    return one_hot.astype(dtype), Classes(numbers)
 
 
 def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
     """Whether the rows that count leave something to fit, and what to say if they do not."""
     counts = weights > 0
-    match family._response:
+    match family.response_kind:
         case "binary":
             ok = (counts & (y > 0)).any() & (counts & (y < 1)).any()
             return ok, "y has only one class among the rows of positive weight, and needs two"

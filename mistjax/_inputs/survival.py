@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mistjax._families.risk_sets import TIE_TOLERANCE
 from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_array, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
@@ -39,7 +40,7 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
                 gap == 0, (y._time_rest - y._start_rest).astype(float), gap
             )
         checks.require(
-            gap > 0,
+            gap > TIE_TOLERANCE * y.time.max(),
             "y's start must be before its time (the order is Surv(time, event, start))",
             y.start,
         )

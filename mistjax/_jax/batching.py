@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from mistjax._jax.loops import varying_like
 from mistjax._jax.numerics import library_settings
 
 
@@ -27,6 +28,17 @@ def _reduce_over_batch(size: int, batched: list[bool], x: Array) -> tuple[Array,
 
 def batch_any(flags: Array) -> Array:
     return batch_max(flags.any())
+
+
+def map_blocks(function: Callable[..., Array], arrays: tuple[Array, ...], size: int) -> Array:
+    """`function(*arrays)`, on blocks of `size` along the last axis of each and of the result."""
+    length = arrays[0].shape[-1]
+    if length <= size:
+        return function(*arrays)
+    order = jnp.minimum(jnp.arange(-(-length // size) * size), length - 1)
+    blocks = [jnp.moveaxis(x[..., order].reshape(*x.shape[:-1], -1, size), -2, 0) for x in arrays]
+    out = jnp.moveaxis(lax.map(lambda block: function(*block), blocks), 0, -2)
+    return out.reshape(*out.shape[:-2], -1)[..., :length]
 
 
 def vmap_in_groups(
@@ -52,7 +64,8 @@ def vmap_in_groups(
         def run(*args: Any) -> Any:
             return _map_groups(function, args, flags, size, group)
 
-        out = vmap_in_groups(run, room, crowd if limit is None else crowd * group)(*args)
+        with varying_like(args):
+            out = vmap_in_groups(run, room, crowd if limit is None else crowd * group)(*args)
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped

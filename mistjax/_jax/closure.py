@@ -1,44 +1,100 @@
-"""A user's function as a pytree."""
+"""A user's function as a pytree.
+
+It is traced at every call, so it sees the current values of what it refers to. Equal traces
+compare equal, so they compile once.
+"""
 
 import contextlib
-import functools
-import weakref
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mistjax._jax.host import default_float, is_concrete
+from mistjax._jax.host import is_concrete
+from mistjax._jax.loops import vary
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import PyTree, static
 
-# function → signature → (the values that it referred to, its constants, its program)
-_TRACES: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_ELEMENTWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    convert_element_type copy cos cosh custom_jvp_call digamma div eq erf erf_inv erfc exp exp2 expm1
+    floor ge gt integer_pow is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or
+    pow rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
+)
+
+
+def fingerprint(function: Callable[..., Any], *examples: Any) -> str:
+    """A digest of what `function` computes now, constants and derivative rules included."""
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)  # a new function: no cache
+    return _digest(closed)
+
+
+def _digest(closed: Any) -> str:
+    traces, digest = [closed], hashlib.sha256()
+    if "custom_" in str(closed):  # a jaxpr's text leaves out its custom derivatives
+        traces += _derivatives(closed)
+    for trace in traces:
+        text = str(trace)
+        constants = [value for part in _nested(trace) for value in getattr(part, "consts", ())]
+        if "callback" in text or not is_concrete(constants):
+            return repr(np.random.default_rng().bytes(16))  # opaque, so equal to nothing
+        literals = [
+            variable.val
+            for part in _nested(trace)
+            for equation in part.eqns
+            for variable in equation.invars
+            if hasattr(variable, "val")
+        ]
+        digest.update(text.encode())
+        for value in constants + literals:
+            is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.hexdigest()
+
+
+def _derivatives(closed: Any) -> list[Any]:
+    def total(*args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+        return sum(jnp.sum(output.astype(float)) for output in outputs)
+
+    moving = tuple(
+        i for i, x in enumerate(closed.in_avals) if jnp.issubdtype(x.dtype, jnp.floating)
+    )
+
+    def slope(*args: Any) -> Any:
+        return sum(jnp.sum(part) for part in jax.grad(total, moving)(*args))
+
+    traces = []
+    with contextlib.suppress(Exception):  # a function need not have a second derivative
+        for function in (slope, jax.grad(slope, moving)):
+            traces.append(jax.make_jaxpr(function)(*closed.in_avals))
+    return traces
+
+
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    """A jaxpr, and all those inside it."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple | list) else (value,):
+                if hasattr(part, "eqns"):
+                    yield from _nested(part)
 
 
 class _Program:
-    """A traced function. Two are equal when the same source gave the same operations."""
+    """A jaxpr that compares by what it computes."""
 
-    def __init__(self, function: Callable[..., Any], jaxpr: Any) -> None:
-        self.jaxpr, text = jaxpr, str(jaxpr)
-        # The text leaves out what custom derivatives and nested jits close over.
-        is_opaque = any(mark in text for mark in ("custom_", "callback", "[...]")) or _has_consts(
-            jaxpr
-        )
-        self.key = (object() if is_opaque else getattr(function, "__code__", None), text)
+    def __init__(self, closed: Any) -> None:
+        self.closed, self.digest = closed, _digest(closed)
 
     def __hash__(self) -> int:
-        return hash(self.key[1])
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-
-def _has_consts(jaxpr: Any) -> bool:
-    from jax.extend.core import subjaxprs
-
-    return any(inner.constvars or _has_consts(inner) for inner in subjaxprs(jaxpr))
+        return isinstance(other, _Program) and self.digest == other.digest
 
 
 class Closure(PyTree):
@@ -59,48 +115,56 @@ class Closure(PyTree):
             isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves
         ]
         arrays = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
-        fixed = tuple(None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True))
-        shapes, tree = jax.tree.flatten(jax.tree.map(jax.typeof, (arrays, examples)))
-        signature = (structure, fixed, tree, tuple(shapes), default_float())
-
-        known: dict[Any, Any] = {}
-        with contextlib.suppress(TypeError):  # not every callable or argument can be a key
-            hash(signature)
-            known = _TRACES.setdefault(function, {})
-        if known and signature in known:
-            referents, consts, program = known[signature]
-            if list(map(id, referents)) == list(map(id, _referents(function))):
-                return cls([*consts, *arrays], program)
 
         def flat(arrays: list[Any], *examples: Any) -> Any:
             traced = iter(arrays)
             merged = [next(traced) if flag else x for x, flag in zip(leaves, is_array, strict=True)]
             return function(*examples, *jax.tree.unflatten(structure, merged))
 
-        closed = jax.make_jaxpr(flat)(arrays, *examples)
-        # Traced again with its constants as arguments, so that the program holds no tracer.
-        evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        opened = jax.make_jaxpr(evaluate)(closed.consts, *jax.tree.leaves((arrays, examples)))
-        program, consts = _Program(function, opened.jaxpr), [*opened.consts, *closed.consts]
-        if is_concrete(consts):
-            with contextlib.suppress(TypeError):
-                known[signature] = (_referents(function), consts, program)
+        with _as_the_solver_sees(arrays, examples) as like:
+            closed = jax.make_jaxpr(flat)(*like((arrays, *examples)))
+
+            # Traced again with its constants as arguments, so that the program holds no tracer.
+            def evaluate(consts: list[Any], *inputs: Any) -> Any:
+                return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs)
+
+            inputs = like((closed.consts, *jax.tree.leaves((arrays, examples))))
+            program = _Program(jax.make_jaxpr(evaluate)(*inputs))
+        consts = [x if isinstance(x, jax.Array) else np.asarray(x) for x in closed.consts]
         return cls([*consts, *arrays], program)
 
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:
-        return [variable.aval.shape for variable in self.program.jaxpr.outvars]
+        return [aval.shape for aval in self.program.closed.out_avals]
+
+    def acts_entrywise(self, shorter: "Closure") -> bool:
+        """Whether this and `shorter`, one function traced on vectors of two lengths, treat each
+        entry alone and alike.
+        """
+        (length,), (other,) = self.output_shapes[0], shorter.output_shapes[0]
+        parts = _nested(self.program.closed)
+        text = str(self.program.closed).replace(f"[{length}]", f"[{other}]")
+        return (
+            all(eqn.primitive.name in _ELEMENTWISE for part in parts for eqn in part.eqns)
+            and not any(np.ndim(value) for value in self.captured)
+            and text.replace(f"({length},)", f"({other},)").split()
+            == str(shorter.program.closed).split()
+        )
 
     def __call__(self, *args: Any) -> jax.Array:
-        jaxpr = self.program.jaxpr
-        split = len(jaxpr.constvars)
-        inputs = self.captured[split:] + jax.tree.leaves(args)
-        return jax.core.eval_jaxpr(jaxpr, self.captured[:split], *inputs)[0]
+        closed, inputs = self.program.closed, self.captured + jax.tree.leaves(args)
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *vary(inputs))[0]
 
 
-def _referents(function: Any) -> list[Any]:
-    """The variables that a function names. Rebinding one, as notebooks do, calls for a new trace."""
-    if not hasattr(function, "__code__"):
-        return []
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    return cells + [function.__globals__.get(name) for name in function.__code__.co_names]
+@contextlib.contextmanager
+def _as_the_solver_sees(*trees: Any) -> Iterator[Callable[[Any], Any]]:
+    """The solver leaves sharding to the compiler, so a function is traced without it."""
+    mesh = jax.sharding.get_abstract_mesh()
+    automatic = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
+
+    def like(leaf: Any) -> jax.ShapeDtypeStruct:
+        aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+    with jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic) if automatic else mesh):
+        yield lambda tree: jax.tree.map(like, tree)

@@ -1,14 +1,27 @@
 """Telling values that Python can read from those that it cannot."""
 
+import threading
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-with jax.ensure_compile_time_eval():
-    _OUTERMOST = get_opaque_trace_state()
+
+def _trace_state() -> Any:
+    try:
+        from jax.extend.core import get_opaque_trace_state
+    except ImportError:
+        return None
+    return get_opaque_trace_state()
+
+
+# Read on a new thread, since this one may be importing the library inside a `jit`.
+_OUTERMOST: list[Any] = []
+_reader = threading.Thread(target=lambda: _OUTERMOST.append(_trace_state()))
+_trace_state()  # its import must happen here, where the import lock is held
+_reader.start()
+_reader.join()
 
 
 def is_concrete(tree: Any) -> bool:
@@ -25,17 +38,44 @@ def is_concrete(tree: Any) -> bool:
 
 def is_outermost() -> bool:
     """Whether this call is outside every JAX transformation."""
-    return get_opaque_trace_state() == _OUTERMOST
+    if _OUTERMOST[0] is None:
+        return not isinstance(jax.device_put(np.False_), jax.core.Tracer)
+    return _trace_state() == _OUTERMOST[0]
 
 
-def is_eager(tree: Any) -> bool:
-    """Whether what JAX computes from `tree` will be concrete. Under `jit` it never is."""
-    return is_concrete(tree if is_outermost() else (tree, jax.device_put(np.False_)))
+def is_on_host(tree: Any) -> bool:
+    """Whether NumPy can read every leaf without a transfer."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        if isinstance(leaf, jax.Array):
+            devices = leaf.sharding.device_set
+            if len(devices) > 1 or next(iter(devices)).platform != "cpu":
+                return False
+    return True
+
+
+def peek(value: Any) -> np.ndarray | None:
+    """An array's value if it has one, as it has under `grad` without `jit`."""
+    if isinstance(value, jax.core.Tracer):
+        value = jax.lax.stop_gradient(value)
+    return np.asarray(value) if is_concrete(value) else None
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree
+    )
 
 
 def namespace(*arrays: Any) -> Any:
     """NumPy for host arrays, which keeps their precision and compiles nothing; else jax.numpy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def constant(array: Any) -> Any:
+    """`stop_gradient`, which leaves a NumPy array alone."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
 
 
 def default_float() -> np.dtype:

@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._jax.host import namespace
+from mistjax._jax.loops import vary
+
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
@@ -33,21 +36,42 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny)
 
 
-def safe_divide(numerator: Array | float, denominator: Array) -> Array:
+def is_narrow(like: Any) -> bool:
+    """Whether an array is float32, not float64."""
+    return like.dtype.itemsize < 8
+
+
+def safe_divide(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 where the denominator is 0, with finite derivatives."""
-    nonzero = denominator != 0
-    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+    xp, nonzero = namespace(numerator, denominator), denominator != 0
+    return xp.where(nonzero, numerator / xp.where(nonzero, denominator, 1), 0)
 
 
-def safe_sqrt(x: Array) -> Array:
-    positive = x > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+def safe_sqrt(x: Any) -> Any:
+    xp, positive = namespace(x), x > 0
+    return xp.where(positive, xp.sqrt(xp.where(positive, x, 1)), 0)
+
+
+def exact_dot(a: Any, b: Any, axis: int) -> tuple[Any, Any]:
+    """Σ a·b for float32 arrays, as a leading part and a remainder with 11 more bits between them."""
+    xp = namespace(a, b)
+
+    def rounded(x: Any, size: Any) -> Any:
+        quantum = xp.ldexp(xp.ones_like(size), xp.maximum(xp.frexp(size)[1] - 12, -120))
+        return xp.round(x / quantum) * quantum
+
+    # Halves of 12 bits multiply exactly, and multiples of one quantum add exactly.
+    a_high, b_high = rounded(a, abs(a)), rounded(b, abs(b))
+    terms = a_high * b_high
+    high = rounded(terms, abs(terms).max(axis=axis, keepdims=True))
+    low = (terms - high) + a_high * (b - b_high) + (a - a_high) * b
+    return high.sum(axis=axis), low.sum(axis=axis)
 
 
 def product(matrix: Array, vectors: Array) -> Array:
     """`matrix @ vectors`, for vectors stacked along any number of trailing axes."""
     flat = matrix @ vectors.reshape(len(vectors), -1)
-    return flat.reshape(len(matrix), *vectors.shape[1:])
+    return flat.reshape(matrix.shape[0], *vectors.shape[1:])
 
 
 def transposed_product(matrix: Array, vectors: Array) -> Array:
@@ -92,9 +116,20 @@ def lane_max(x: Array) -> Array:
 
 
 def decayed_cumsum(values: Array, decay: Array) -> Array:
-    """Solve `s[i] = decay[i] * s[i - 1] + values[i]` along the first axis.
+    """Solve `s[i] = decay[i] * s[i - 1] + values[i]` along the first axis."""
+    return _recurrence(values, decay, jnp.add, 0, jnp.multiply, 1)
 
-    Two scans of √n steps cost O(n), and unlike `lax.associative_scan` their compiled size
+
+def segmented_cummax(values: Array, continues: Array) -> Array:
+    """The running maximum along the first axis, begun anew wherever `continues` is False."""
+    decay = jnp.where(continues, 0, -jnp.inf).astype(values.dtype)
+    return _recurrence(values, decay, jnp.maximum, -jnp.inf, jnp.add, 0)
+
+
+def _recurrence(
+    values: Array, decay: Array, plus: Any, zero: float, times: Any, one: float
+) -> Array:
+    """Two scans of √n steps cost O(n), and unlike `lax.associative_scan` their compiled size
     does not grow with n.
     """
     n, rest = len(values), values.shape[1:]
@@ -103,18 +138,17 @@ def decayed_cumsum(values: Array, decay: Array) -> Array:
 
     def in_blocks(x: Array) -> Array:
         padded = jnp.pad(x, [(0, n_blocks * length - n)] + [(0, 0)] * len(rest))
-        return padded.reshape(n_blocks, length, *rest).swapaxes(0, 1)
+        return padded.reshape(n_blocks, length, *x.shape[1:]).swapaxes(0, 1)
 
-    def recur(values: Array, decay: Array) -> tuple[Array, Array]:
-        def step(totals: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[Any, Any]:
-            totals = terms[1] * totals[0] + terms[0], terms[1] * totals[1]
-            return totals, totals
+    def step(totals: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[Any, Any]:
+        totals = plus(times(terms[1], totals[0]), terms[0]), times(terms[1], totals[1])
+        return totals, totals
 
-        return lax.scan(
-            step, (jnp.zeros_like(values[0]), jnp.ones_like(decay[0])), (values, decay)
-        )[1]
+    def carry_over(total: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        return plus(times(terms[1], total), terms[0]), total
 
-    within, reach = recur(in_blocks(values), in_blocks(decay))
-    ends, _ = recur(within[-1], reach[-1])
-    carried = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
-    return (within + reach * carried).swapaxes(0, 1).reshape(-1, *rest)[:n]
+    values, decay = in_blocks(values), in_blocks(decay)
+    first = vary((jnp.full_like(values[0], zero), jnp.full_like(decay[0], one)))
+    (ends, reaches), (within, reach) = lax.scan(step, first, (values, decay))
+    _, carried = lax.scan(carry_over, vary(jnp.full_like(ends[0], zero)), (ends, reaches))
+    return plus(within, times(reach, carried)).swapaxes(0, 1).reshape(-1, *rest)[:n]

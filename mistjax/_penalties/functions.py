@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax._jax.closure import Closure
+from mistjax._jax.closure import Closure, fingerprint
+from mistjax._jax.loops import fori_loop
 from mistjax._jax.pytree import PyTree
 
 Values = Any  # an array or a Python number
@@ -41,6 +42,17 @@ class Penalty(PyTree):
     def _is_curved(self) -> Values:
         return True
 
+    def _fingerprint(self) -> str:
+        def sample(penalty: Penalty, x: Array) -> list[Array]:
+            return [penalty.value(x, x), penalty.derivative(x, x)]
+
+        return fingerprint(sample, self, jax.ShapeDtypeStruct((1,), jnp.result_type(float)))
+
+    def _bend(self, r: Array, lam: Array) -> Array:
+        """p″(r; λ), which is at most 0."""
+        r, lam = _as_floats(r, lam)
+        return jax.jvp(lambda r: self.derivative(r, lam), (r,), (jnp.ones_like(r),))[1]
+
     def _parameters(self) -> list[str]:
         return [name for name, value in vars(self).items() if getattr(value, "shape", None) == ()]
 
@@ -54,7 +66,7 @@ class Penalty(PyTree):
             value, elasticity = jax.jvp(log_slope, (log_level,), (jnp.ones_like(slope),))
             return log_level - (value - jnp.log(slope)) / elasticity
 
-        return jnp.exp(jax.lax.fori_loop(0, 12, refine, jnp.log(slope)))
+        return jnp.exp(fori_loop(0, 12, refine, jnp.log(slope)))
 
 
 def _as_floats(r: Values, lam: Values) -> list[Array]:
@@ -88,6 +100,10 @@ class Tapered(_Proportional):
 
     def _is_curved(self) -> Values:
         return self.rate > 0
+
+    def _bend(self, r: Array, lam: Array) -> Array:
+        beyond = r - self.knot * lam
+        return jnp.where((beyond > 0) & (self.rate * beyond < lam), -self.rate, 0)
 
 
 class _TaperedAlias(_Proportional):

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import safe_divide, safe_sqrt
 from mistjax._jax.pytree import PyTree, static
 
@@ -41,6 +42,12 @@ class Groups(PyTree):
             return x
         return jnp.where((self.leader == jnp.arange(len(x)))[:, None, None], x, 0)
 
+    def labels(self, n_features: int, n_classes: int) -> Array:
+        """A number for each coefficient, in the order (features, classes), equal within a group."""
+        leader = jnp.arange(n_features) if self.leader is None else self.leader
+        own_class = jnp.arange(n_classes) * (not self.across_classes)
+        return (leader[:, None] * n_classes + own_class).ravel()
+
     def take(self, features: Array | slice) -> "Groups":
         if self.leader is None:
             return self
@@ -70,5 +77,5 @@ class Groups(PyTree):
             slope = self.total(safe_divide(ratio**2, r + v))
             return jnp.maximum(r + safe_divide((norm - 1) * norm**2, slope), 0)
 
-        r = lax.fori_loop(0, 16, refine, jnp.zeros_like(self.norm(u)))
+        r = fori_loop(0, 16, refine, jnp.zeros_like(self.norm(u)))
         return jnp.where(v > 0, u * safe_divide(r, r + v), u)

@@ -9,6 +9,7 @@ from mistjax._inputs.tables import make_frame
 from mistjax._jax.pytree import static
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
+from mistjax._running.precision import on_host
 
 
 class CrossValidation(Summarized):
@@ -25,6 +26,8 @@ class CrossValidation(Summarized):
         chosen: The best value of each setting in `search`.
         searched: Each setting's value in each combination.
         searched_mean: (combinations, λ): `mean` for each of them.
+        folds: Each row's test fold, from 0; −1 if none tests it, and the first if several do.
+        held_out: With `keep`, each row's out-of-fold linear predictor, as (λ, rows); else None.
         score: The score's name.
     """
 
@@ -37,6 +40,8 @@ class CrossValidation(Summarized):
     chosen: dict[str, Array]
     searched: dict[str, Array]
     searched_mean: Array
+    folds: Array
+    held_out: Array | None
     score: str = static()
 
     @property
@@ -45,11 +50,13 @@ class CrossValidation(Summarized):
         return self.path.lam
 
     @property
+    @on_host
     def lam_min(self) -> Array:
         """The λ with the best mean score."""
         return self.lams[self.index_min]
 
     @property
+    @on_host
     def lam_1se(self) -> Array:
         """The largest λ whose mean score is within one standard error of the best."""
         return self.lams[self.index_1se]
@@ -63,6 +70,16 @@ class CrossValidation(Summarized):
     def best_1se(self) -> Fit:
         """The fit at `lam_1se`."""
         return self.path[self.index_1se]
+
+    @property
+    def coef(self) -> Array:
+        """`best.coef`."""
+        return self.best.coef
+
+    @property
+    def intercept(self) -> Array:
+        """`best.intercept`."""
+        return self.best.intercept
 
     def predict(self, X: Any, **options: Any) -> Any:
         """`best.predict`, so at `lam_min`. For `lam_1se`, use `best_1se.predict`."""
@@ -86,9 +103,12 @@ class CrossValidation(Summarized):
         rows = [(name, i, *(np.asarray(x)[i] for x in columns)) for name, i in choices]
         title = f"CrossValidation({self.path._model_name}): {len(self.fold_scores)} folds, {len(self.mean)} values of lam"
         note = ", ".join(f"{name}={value:.4g}" for name, value in self.chosen.items())
+        notes = [f"chosen: {note}"] if note else []
+        if (is_barred := ~np.isfinite(np.asarray(self.mean))).any():
+            notes.append(
+                f"{is_barred.sum()} values of lam, the largest {np.asarray(self.lams)[is_barred].max():.4g}, "
+                "saturated or passed max_features, and could not be chosen"
+            )
         return Summary(
-            title,
-            ("", "index", "lam", self.score, "se", "nonzero"),
-            rows,
-            note and f"chosen: {note}",
+            title, ("", "index", "lam", self.score, "se", "nonzero"), rows, "; ".join(notes)
         )

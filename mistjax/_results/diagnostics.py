@@ -1,18 +1,16 @@
 """What every solved result has, and what it says when a solve went wrong."""
 
-import inspect
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from mistjax._jax.host import is_concrete
+from mistjax._jax.host import peek
 from mistjax._results.display import Summarized
-from mistjax._status import ConvergenceWarning, Status
+from mistjax._running.precision import on_host
+from mistjax._status import Status, warn
 
 
 class Diagnosed(Summarized):
@@ -26,8 +24,9 @@ class Diagnosed(Summarized):
     history: Array | None
 
     @property
+    @on_host
     def converged(self) -> Array:
-        """Whether `kkt <= tol`."""
+        """Whether `status` is `CONVERGED`, so that `kkt <= tol`."""
         return self.status == Status.CONVERGED.value
 
     def __len__(self) -> int:
@@ -38,13 +37,14 @@ class Diagnosed(Summarized):
     def __bool__(self) -> bool:
         return True
 
+    @on_host
     def __getitem__(self, index: Any) -> Self:
         size = len(self)
         if isinstance(index, int | np.integer) and not -size <= index < size:
             raise IndexError(f"Index {index} is out of range for {size} fits.")
         if isinstance(index, str | float) or getattr(index, "dtype", np.dtype(int)).kind == "f":
             raise TypeError(
-                "A path is indexed by position. For a given lam, use mj.fit or cv.best."
+                "A path is indexed by position. For a given lam, use path.at(lam), mj.fit or cv.best."
             )
         index = np.asarray(index) if isinstance(index, list) else index
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -52,40 +52,52 @@ class Diagnosed(Summarized):
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
+    def _runaway_names(self, where: np.ndarray) -> list[str]:
+        return []
+
 
 _REMEDIES = {
     Status.MAX_ITER: "ran out of iterations (max_iter). Raise max_iter, or loosen tol",
     Status.SATURATED: (
-        "saturated: the coefficients run away, as when the classes are separable or the "
-        "likelihood is monotone. Use a larger lam, add ridge, or use the lasso"
+        "saturated: it is near perfect, and the coefficients run away, as when the classes are "
+        "separable or the likelihood is monotone. Use a larger lam, add ridge, or use the lasso"
     ),
-    Status.STALLED: (
-        "stalled before the residual reached tol, which may be below what this precision or "
-        "stopping rule can reach. Loosen tol, or enable float64 with jax_enable_x64"
+    Status.PARTLY_SATURATED: (
+        "is partly saturated: the coefficients of {names} have no finite optimum, as when a rare "
+        "level has no events. They are held where the loss has stopped changing, and the others are "
+        "solved. To keep them finite, add ridge or merge the level"
     ),
+    Status.STALLED: "stalled: it stopped improving before it was accurate enough. {remedy}",
 }
+_IN_FLOAT32 = (
+    "It ran in float32, whose rounding may allow no more. Loosen tol, or compute in float64: pass X "
+    "as float64 NumPy data outside jit, or enable jax_enable_x64 and pass float64 arrays"
+)
+_IN_FLOAT64 = (
+    "tol may be below what float64 or this stopping rule can reach, or the loss may be too far from "
+    "smooth. Loosen tol, add ridge, or drop collinear columns"
+)
 
 
-def warn_unless_converged(result: Diagnosed, subject: str = "The fit") -> None:
-    if not is_concrete(result.status):
+def warn_unless_converged(
+    result: Diagnosed, subject: str = "The fit", kinds: Any = tuple(_REMEDIES), where: Any = True
+) -> None:
+    """One warning for each of the `kinds` of status that occurs `where`. Under `jit`, none."""
+    status = peek(result.status)
+    if status is None or not status.any():
         return
-    status = np.asarray(result.status)
-    for kind, remedy in _REMEDIES.items() if status.any() else ():
-        if (hit := status == kind).any():
-            lam, kkt = np.asarray(result.lam)[hit].max(), np.asarray(result.kkt)[hit].max()
-            where = f"At {hit.sum()} of {hit.size} values of lam, the largest" if hit.ndim else "At"
-            warn(f"{subject} {remedy}. {where} lam={lam:.4g}; kkt reached {kkt:.2g}.")
-
-
-def warn(message: str) -> None:
-    """Warn in the name of the first caller outside the package."""
-    package, depth, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        depth, frame = depth + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
-
-
-def has_invalid(result: Diagnosed) -> bool:
-    return is_concrete(result.status) and bool(
-        (np.asarray(result.status) == Status.INVALID_INPUT).any()
-    )
+    lams, kkt = peek(result.lam), peek(result.kkt)
+    for kind in kinds:
+        if not (hit := (status == kind) & where).any() or lams is None or kkt is None:
+            continue
+        names = result._runaway_names(hit) if kind == Status.PARTLY_SATURATED else []
+        listed = ", ".join(map(repr, names[:10])) + (
+            f" and {len(names) - 10} more" if names[10:] else ""
+        )
+        text = _REMEDIES[kind].format(
+            names=listed, remedy=_IN_FLOAT32 if kkt.itemsize < 8 else _IN_FLOAT64
+        )
+        place = f"At {hit.sum()} of {hit.size} values of lam, the largest" if hit.ndim else "At"
+        warn(
+            f"{subject} {text}. {place} lam={lams[hit].max():.4g}; kkt reached {kkt[hit].max():.2g}."
+        )

@@ -4,21 +4,20 @@ import math
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from mistjax._designs.dense import Dense
-from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
-from mistjax._inputs.checks import Checks, as_array, look_up
+from mistjax._inputs.checks import Checks, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import is_concrete
-from mistjax._jax.numerics import library_settings, safe_divide
+from mistjax._jax.host import is_concrete, is_on_host, is_outermost, namespace, peek, to_numpy
+from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.pytree import static
+from mistjax._labels import Classes
+from mistjax._results import prediction
 from mistjax._results.diagnostics import Diagnosed
 from mistjax._results.display import (
     MOST_ROWS,
@@ -28,6 +27,12 @@ from mistjax._results.display import (
     spread,
     status_name,
 )
+from mistjax._results.interpolation import interpolate
+from mistjax._results.settings import Settings
+from mistjax._running.precision import on_host, publish
+from mistjax._status import Status, warn
+
+Criterion = Literal["aic", "bic", "ebic"]
 
 
 class Fit(Diagnosed):
@@ -39,15 +44,15 @@ class Fit(Diagnosed):
         lam: The penalty level.
         objective: The mean loss plus the penalty.
         kkt: The largest stationarity residual, over the largest gradient of the null model.
-        n_iter: The soft-thresholding steps taken; with `MIST`, the applications of the MM map.
+        n_iter: The soft-thresholding and Newton steps taken; with `MIST`, the applications of the MM map.
         status: An integer that compares with `Status`.
         deviance: Twice the summed loss, above that of a perfect fit.
         null_deviance: The same for the null model, which has the unpenalized terms alone.
         n_obs: The sum of the sample weights.
+        runaway: For each feature, whether its coefficient has no finite optimum.
         family: The family, with its parameters.
         history: The objective after each update if the solver kept it, else None.
         feature_names: The column names, if X was a frame.
-        classes: The labels, in the order of the columns of `coef`. Of two, the second is "1".
     """
 
     coef: Array
@@ -56,28 +61,36 @@ class Fit(Diagnosed):
     null_deviance: Array
     n_obs: Array
     family: Family
-    # In float32 the intercept of a column far from 0 has too few digits to predict with.
-    _origin: Array | None
-    _level: Array | None  # η at `_origin`
-    _penalty: str = static(default="")
+    runaway: Array
+    _intercept_rest: Array  # what float32 drops from `intercept`
+    _classes: Classes
+    _settings: Settings
     feature_names: tuple[str, ...] | None = static(default=None)
-    classes: tuple[Any, ...] | None = static(default=None)
 
     @property
+    def classes(self) -> tuple[Any, ...] | None:
+        """The labels, in the order of the columns of `coef`. Of two, the second is "1"."""
+        return self._classes.labels
+
+    @property
+    @on_host
     def support(self) -> Array:
         """Whether each feature has a nonzero coefficient, in any class."""
-        return (self.coef != 0).any(axis=-1) if self._is_multiclass else self.coef != 0
+        return (self.coef != 0).any(axis=-1) if self.family.has_columns else self.coef != 0
 
     @property
+    @on_host
     def n_nonzero(self) -> Array:
         """The number of features in the model."""
-        return jnp.count_nonzero(self.support, axis=-1)
+        return namespace(self.coef).count_nonzero(self.support, axis=-1) + np.int_(0)
 
     @property
+    @on_host
     def deviance_explained(self) -> Array:
         """1 − deviance / null deviance, which is R² for least squares."""
         return safe_divide(self.null_deviance - self.deviance, self.null_deviance)
 
+    @library_settings()
     def predict(
         self, X: Any, *, offset: Any = None, kind: Literal["response", "link", "class"] = "response"
     ) -> Any:
@@ -90,55 +103,74 @@ class Fit(Diagnosed):
                 predictor, and "class" the most probable label.
         """
         look_up("kind", kind, dict.fromkeys(("response", "link", "class")))
-        eta = self._predict_from(X, offset)
+        eta = self._linear_predictor(self._read_matrix(X), offset)
         if kind == "class":
             return self._classify(eta)
-        with library_settings():
-            if kind == "response":
-                return self.family.mean(eta)
-            if self._is_multiclass and self._origin is not None and self._level is not None:
-                # The intercepts were centred and `_level` was not, which keeps its digits.
-                at_origin = self.intercept + (self._origin[..., None] * self.coef).sum(axis=-2)
-                return eta + (at_origin - self._level).mean(axis=-1)[..., None, None]
-            return eta
+        answer = prediction.mean_at(self.family, eta) if kind == "response" else eta
+        with np.errstate(over="ignore"):
+            answer = answer.astype(self.coef.dtype) if isinstance(answer, np.ndarray) else answer
+        return publish(answer) if isinstance(self.coef, jax.Array) else answer
 
-    def criterion(
-        self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0
-    ) -> Array:
+    @on_host
+    def at(self, lam: ArrayLike) -> "Fit":
+        """The fit at any λ in this path's range, or a path for several.
+
+        Between two of the path's values the coefficients are interpolated linearly in λ, `status` is
+        `INTERPOLATED` and `kkt` is NaN. For a certified fit, pass it to `mj.fit` as `init`.
+
+        >>> X, y, _ = mj.simulate.linear(seed=0)
+        >>> mj.Status(int(mj.fit_path(X, y).at(0.3).status)).name
+        'INTERPOLATED'
+        """
+        if self.lam.ndim != 1:
+            raise ValueError("at needs one path. For a batch of paths, use jax.vmap.")
+        return interpolate(self, as_floats("lam", lam, self.lam.dtype))
+
+    @on_host
+    def criterion(self, name: Criterion = "bic", *, gamma: float = 1.0) -> Array:
         """An information criterion, with the nonzero coefficients as degrees of freedom.
 
         Each adds a price to the deviance, or to n·log(RSS/n) for least squares: 2k for "aic",
-        k·log n for "bic", and k·log n + 2γ·log C(p, k) for "ebic", which suits p > n.
+        k·log n for "bic", and k·log n + 2γ·log C(p, k) for "ebic", which suits p > n. Here n is the
+        sum of the weights, so it warns if they are too small to be counts.
         """
         look_up("criterion", name, dict.fromkeys(("aic", "bic", "ebic")))
-        axes = tuple(range(self.lam.ndim, self.coef.ndim))
-        k = jnp.count_nonzero(self.coef, axis=axes).astype(self.lam.dtype)
-        n, p = self.n_obs, float(math.prod(self.coef.shape[self.lam.ndim :]))
-        misfit = (
-            n * jnp.log(jnp.maximum(self.deviance, 0) / n)
-            if self.family._quadratic
-            else self.deviance
-        )
+        self._warn_unless_counts()
+        xp, shape = namespace(self.coef), self.coef.shape[self.lam.ndim :]
+        k = xp.count_nonzero(self.coef, axis=tuple(range(self.lam.ndim, self.coef.ndim)))
+        k, n, p, misfit = xp.asarray(k, self.lam.dtype), self.n_obs, math.prod(shape), self.deviance
+        if self.family.is_quadratic:
+            n_values = n * math.prod(shape[1:])
+            misfit = n_values * xp.log(xp.maximum(self.deviance, 0) / n_values)
         if name != "ebic":
-            return misfit + k * (2 if name == "aic" else jnp.log(n))
-        log_subsets = math.lgamma(p + 1) - jax.lax.lgamma(k + 1) - jax.lax.lgamma(p - k + 1)
-        return misfit + k * jnp.log(n) + 2 * gamma * log_subsets
+            return misfit + k * (2 if name == "aic" else xp.log(n))
+        log_gamma = np.vectorize(math.lgamma, otypes=[k.dtype]) if xp is np else jax.lax.lgamma
+        log_subsets = math.lgamma(p + 1) - log_gamma(k + 1) - log_gamma(p - k + 1)
+        return misfit + k * xp.log(n) + 2 * gamma * log_subsets
 
-    def select(self, name: Literal["aic", "bic", "ebic"] = "bic", *, gamma: float = 1.0) -> "Fit":
-        """The converged fit on this path with the lowest `criterion`."""
+    @on_host
+    def select(self, name: Criterion = "bic", *, gamma: float = 1.0) -> "Fit":
+        """The fit on this path with the lowest `criterion`, of those converged or partly saturated."""
         if self.lam.ndim != 1:
             raise ValueError("select needs one path. For a batch of paths, use jax.vmap.")
         return self[
-            jnp.argmin(jnp.where(self.converged, self.criterion(name, gamma=gamma), jnp.inf))
+            namespace(self.lam)
+            .where(self._is_solved, self.criterion(name, gamma=gamma), np.inf)
+            .argmin()
         ]
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
 
-        A path's columns are its diagnostics, then the coefficients that are ever nonzero.
+        A fit's last row is "(intercept)", if it has one. A path's columns are its diagnostics, then the coefficients that are ever nonzero.
         """
         coef, names = np.asarray(self.coef), self._names
         if self.lam.ndim == 0:
+            if self._settings.fit_intercept:
+                coef, names = (
+                    np.concatenate([coef, np.asarray(self.intercept)[None]]),
+                    (*names, "(intercept)"),
+                )
             by_class = dict(zip(self._columns, coef.reshape(len(names), -1).T, strict=True))
             return make_frame({"feature": list(names), **by_class}, backend)
         if self.lam.ndim > 1:
@@ -151,36 +183,116 @@ class Fit(Diagnosed):
         for j in np.flatnonzero(np.append(True, np.asarray(self.support).any(axis=0))):
             for k, column in enumerate(self._columns):
                 name = (names[j - 1] if j else "intercept") + (
-                    f"[{column}]" if self._is_multiclass else ""
+                    f"[{column}]" if self.family.has_columns else ""
                 )
                 table[f"coef_{name}" if name in table else name] = terms[:, j, k]
         return make_frame(table, backend)
 
-    def _predict_from(self, X: Any, offset: Any, origin: Any = None) -> Array:
-        """The linear predictor; or given `origin`, its difference from that row's."""
+    def _read_matrix(self, X: Any) -> Any:
         matrix, names = matrices.read_matrix(X, self.feature_names)
-        (n, p), dtype = matrices.size_of(matrix), np.dtype(self.coef.dtype)
-        shape, fit = self.coef.shape[self.lam.ndim :], self._replace(feature_names=None)
-        if p != shape[0]:
-            raise ValueError(f"X has {p} features, but the model was fitted on {shape[0]}.")
-        if origin is not None:
-            fit = fit._replace(_origin=origin, _level=np.zeros_like(self.intercept))
-        shift: Any = np.zeros(p, dtype)
-        if fit._origin is not None and not isinstance(matrix, Sparse):
-            shift = as_array(fit._origin).reshape(-1, p)[0]
-        design = matrices.as_design(matrix, dtype, shift)
-        matrices.require_finite(design, names)
-        return linear_predictor(
-            fit, design, shift, read_offset(Checks(), offset, (n, *shape[1:]), dtype)
+        p, expected = matrices.size_of(matrix)[1], self.coef.shape[self.lam.ndim]
+        if p != expected:
+            raise ValueError(f"X has {p} features, but the model was fitted on {expected}.")
+        matrices.require_finite(matrix, names)
+        return matrix
+
+    def _linear_predictor(self, matrix: Any, offset: Any = None) -> Any:
+        """η of shape (…, rows[, classes]) for a matrix that has been read. On the host it is float64."""
+        batch, shape = self.lam.shape, self.coef.shape[self.lam.ndim :]
+        is_plain = is_outermost() and is_on_host(
+            (self, matrix, [offset] if isinstance(offset, jax.Array) else [])
+        )
+        fit, n = to_numpy(self) if is_plain else self, matrix.shape[0]
+        terms = fit._terms()
+        if is_plain:
+            eta = prediction.on_host(matrix, *terms)
+        else:
+            center = self._settings.per_feature[(0,) * len(batch)][0]
+            eta = prediction.traced(matrix, *terms, center)
+        if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:
+            eta = eta + offset
+        return eta.reshape(*batch, n, *shape[1:])
+
+    def _terms(self) -> tuple[Any, Any, Any]:
+        """The slopes as (fits, features, classes), and the intercept and its rest as (fits, classes)."""
+        slopes = self.coef.reshape(self.lam.size, self.coef.shape[self.lam.ndim], -1)
+        return (
+            slopes,
+            self.intercept.reshape(len(slopes), -1),
+            self._intercept_rest.reshape(len(slopes), -1),
+        )
+
+    def _level_at(self, origin: Any, slopes: Any) -> Any:
+        """η at one row, as (fits, classes), given `coef` in the shape and the dtype wanted."""
+        rest = 0 * self.intercept if self._intercept_rest is None else self._intercept_rest
+        intercept, rest = (
+            as_floats("init", x, slopes.dtype).reshape(len(slopes), -1)
+            for x in (self.intercept, rest)
+        )
+        return prediction.level_at(origin, slopes, intercept, rest)
+
+    def _published(self, publish: Any) -> "Fit":
+        fit = self
+        if isinstance(self.coef, np.ndarray) and not (
+            is_narrow(self.coef) or jax.config.jax_enable_x64
+        ):
+            fit = self._narrowed()
+        leaves = {name: value for name, value in vars(fit).items() if name != "feature_names"}
+        return fit._replace(**publish(leaves))
+
+    def _narrowed(self) -> "Fit":
+        """With `coef` and `intercept` in float32, and the same η at the columns' means."""
+        with np.errstate(all="ignore"):
+            coef, intercept = self.coef.astype(np.float32), np.float32(self.intercept)
+            center = (
+                self._settings.center[..., None]
+                if self.family.has_columns
+                else self._settings.center
+            )
+            moved = np.einsum(
+                "...jk,...jk->...k" if self.family.has_columns else "...j,...j->...",
+                center,
+                self.coef - coef,
+            )
+            rest = (
+                self._intercept_rest
+                + (self.intercept - intercept)
+                + moved * self._settings.fit_intercept
+            )
+        return self._replace(coef=coef, intercept=intercept, _intercept_rest=np.nan_to_num(rest))
+
+    def _warn_unless_counts(self) -> None:
+        total, n_rows = peek(self.n_obs), peek(self._settings.n_rows)
+        if total is not None and n_rows is not None and (total < 0.99 * n_rows).any():
+            warn(
+                f"Criteria count the sample weights as rows, but they sum to {total.min():.3g} over "
+                f"{n_rows.max():.0f} rows, so they cannot be counts. Rescale them to a mean of 1.",
+                UserWarning,
+            )
+
+    def _runaway_names(self, where: np.ndarray) -> list[str]:
+        flags = peek(self.runaway)
+        return (
+            []
+            if flags is None
+            else [self._names[j] for j in np.flatnonzero(flags[where].any(axis=0))]
+        )
+
+    @property
+    def _is_solved(self) -> Any:
+        return (self.status == Status.CONVERGED.value) | (
+            self.status == Status.PARTLY_SATURATED.value
         )
 
     @property
     def _model_name(self) -> str:
-        return f"{type(self.family).__name__}, {self._penalty}"
+        return f"{type(self.family).__name__}, {self._settings.penalty_name}"
 
     @property
-    def _is_multiclass(self) -> bool:
-        return self.family._response == "classes"
+    def _standardized_coef(self) -> np.ndarray:
+        """The effect of one standard deviation of each column."""
+        spread = np.asarray(self._settings.per_feature)[..., 1, :]
+        return np.asarray(self.coef) * (spread[..., None] if self.family.has_columns else spread)
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -188,17 +300,17 @@ class Fit(Diagnosed):
 
     @property
     def _columns(self) -> list[str]:
-        if not self._is_multiclass:
+        if not self.family.has_columns:
             return ["coef"]
         return [str(label) for label in self.classes or range(self.coef.shape[-1])]
 
     def _classify(self, eta: Array) -> Any:
-        if self.family._response not in ("binary", "classes"):
+        if self.family.response_kind not in ("binary", "classes"):
             raise ValueError("kind='class' needs a binomial, probit or multinomial fit.")
-        index = eta.argmax(axis=-1) if self._is_multiclass else (eta > 0).astype(int)
-        if self.classes is None:
-            return index
-        return (np if is_concrete(index) else jnp).asarray(self.classes)[index]
+        index = eta.argmax(axis=-1) if self.family.has_columns else (eta > 0).astype(int)
+        if not is_concrete((index, self._classes)):
+            return self._classes.at(index)
+        return to_numpy(self._classes).at(np.asarray(index))
 
     def _summary(self) -> Summary:
         fit, model = jax.device_get(self), self._model_name
@@ -214,33 +326,21 @@ class Fit(Diagnosed):
     def _summarize_one(self, model: str) -> Summary:
         names, chosen = self._names, np.flatnonzero(self.support)
         coef = np.reshape(self.coef, (len(names), -1))
-        shown = chosen[np.argsort(-np.abs(coef[chosen]).max(axis=1), kind="stable")][:MOST_ROWS]
-        rows = [(names[j], *coef[j]) for j in shown]
+        sizes = np.abs(self._standardized_coef).reshape(coef.shape).max(axis=1)
+        shown = chosen[np.argsort(-sizes[chosen], kind="stable")][:MOST_ROWS]
+        rows = [(names[j] + " (runaway)" * bool(self.runaway[j]), *coef[j]) for j in shown]
         if np.any(self.intercept):
             rows.insert(0, ("(intercept)", *np.atleast_1d(self.intercept)))
         title = (
             f"Fit({model}, lam={self.lam:.4g}): {len(chosen)} of {len(names)} features; "
-            f"{status_name(self.status)}, kkt={self.kkt:.1e}"
+            f"{status_name(self.status)}"
+            + (f", kkt={self.kkt:.1e}" if self.status != Status.INTERPOLATED else "")
         )
-        note = f"and {len(chosen) - len(shown)} smaller" if len(chosen) > len(shown) else ""
-        if self.classes and not self._is_multiclass:
+        note = (
+            f"and {len(chosen) - len(shown)} of smaller standardized size"
+            if len(chosen) > len(shown)
+            else ""
+        )
+        if self.classes and not self.family.has_columns:
             note = f"{note}{note and '; '}the response is the probability of {self.classes[1]!r}"
         return Summary(title, ("feature", *self._columns), rows, note)
-
-
-@compiled
-def linear_predictor(
-    fit: Fit, design: Dense | Sparse, origin: Array, offset: Array | None
-) -> Array:
-    """η of shape (…, rows[, classes]), for a design that is X − origin."""
-    batch, p = fit.lam.shape, len(origin)
-    coef = fit.coef.reshape(fit.lam.size, p, -1)
-    level, shift = fit.intercept, origin[None]
-    if fit._origin is not None and fit._level is not None:
-        level, shift = fit._level, origin - fit._origin.reshape(-1, p)
-    level = level.reshape(fit.lam.size, -1) + (shift[:, :, None] * coef).sum(axis=1)
-    padded = jnp.pad(jnp.moveaxis(coef, 0, -1), ((0, 1), (0, 0), (0, 0)))
-    design = design._replace(values=design.values.astype(coef.dtype))
-    eta = jnp.moveaxis(design.matvec(padded), -1, 0) + level[:, None]
-    eta = (eta if offset is None else eta + offset).reshape(*batch, *eta.shape[1:])
-    return eta if fit._is_multiclass else eta[..., 0]

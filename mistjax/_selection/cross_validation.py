@@ -1,33 +1,36 @@
 """`cross_validate`."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax import _requests
-from mistjax._fit import Init, Options
-from mistjax._inputs import options as option_readers
+from mistjax._fit import Init, Keywords
 from mistjax._inputs.checks import Checks, as_floats, look_up
-from mistjax._inputs.read import Inputs, Source, read_inputs
+from mistjax._inputs.lams import read_lams
+from mistjax._inputs.options import read_penalty, read_share
+from mistjax._inputs.read import read_regression
+from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import is_concrete, is_eager, namespace
-from mistjax._progress import progress_bar
+from mistjax._jax.host import is_concrete, namespace
 from mistjax._results.cross_validation import CrossValidation
-from mistjax._results.diagnostics import warn, warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._selection import resampling
-from mistjax._selection.scores import Fold, Scorer, score_fold
-from mistjax._status import Status
+from mistjax._running.fitting import map_fits, with_values
+from mistjax._running.loading import is_plain, load
+from mistjax._running.precision import entry_point
+from mistjax._running.progress import Progress, progress_bar
+from mistjax._selection import choice, resampling
+from mistjax._selection.refitting import relaxed
+from mistjax._selection.scores import Fold, Scorer, predictor_of_rows, score_fold
+from mistjax._starts import fit_from
+
+_GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
+@entry_point
 def cross_validate(
     X: Any,
     y: Any,
@@ -43,12 +46,15 @@ def cross_validate(
     max_features: ArrayLike | None = None,
     init: Init = None,
     progress: bool = False,
-    **options: Unpack[Options],
+    fold_groups: Any = None,
+    keep: bool = False,
+    relax: Any = None,
+    **options: Unpack[Keywords],
 ) -> CrossValidation:
     """Choose λ by cross-validation, as `cv.glmnet` does.
 
     Folds are sample weights on one shared X, and each is standardized on its own training rows.
-    A λ that saturates or passes `max_features` in any fold is never chosen.
+    A λ that saturates or passes `max_features` in any fold is never chosen, unless all do.
 
     Args:
         X: As for `fit`.
@@ -60,14 +66,19 @@ def cross_validate(
         score: "deviance", "mse", "mae", "misclassification", "auc", "concordance", or a JAX
             function `score(eta, y, weights)` of the test rows that returns one number, lower
             being better. It must ignore rows of weight 0.
-        search: Values of "ridge" and of the penalty's parameters to try beside λ, in every
+        search: Values of "ridge", "l1_ratio", "within" and of the penalty's parameters to try beside λ, in every
             combination, such as `{"ridge": [0, 0.5], "a": [2.5, 3.7]}`.
         n_lams: As for `fit_path`.
         lam_min_ratio: As for `fit_path`.
         batch_size: As for `fit_path`.
         max_features: As for `fit_path`.
         init: As for `fit_path`. "mle" and "one_step" are computed within each fold.
-        progress: Show a bar, and let Ctrl-C stop the work.
+        progress: Show a bar.
+        fold_groups: A label for each row, such as its patient. Rows of one label stay in one fold.
+            A splitter gets them as its `groups`.
+        keep: Keep each row's out-of-fold linear predictor, as `held_out`.
+        relax: Values of the relaxed lasso's γ to search, from 0 to 1; True is five of them. Each
+            fit is γ times itself plus 1 − γ times its `refit`, and `chosen["relax"]` is the best γ.
         **options: The other keywords of `fit`.
 
     >>> X, y, _ = mj.simulate.linear(seed=0)
@@ -75,165 +86,176 @@ def cross_validate(
     >>> bool(cv.lam_1se >= cv.lam_min), cv.best.coef.shape
     (True, (35,))
     """
-    inputs, source = read_inputs(X, y, **options)
-    inputs, request = _requests.many_lams(
-        inputs, lams, n_lams, lam_min_ratio, batch_size, max_features
+    regression = read_regression(X, y, **options)
+    regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    train, is_tested = resampling.read_folds(regression, folds, fold_groups, seed)
+    if keep and (is_tested.sum(axis=0) > 1).any():
+        raise ValueError("keep needs folds that test each row at most once.")
+    regression, gammas = _read_relax(regression, relax)
+    regression = load(regression, is_plain((regression, lams, gammas)))
+    split = _as_weights(regression, train, is_tested)
+    job = _Job(
+        split,
+        _can_train(regression, split),
+        Scorer.read(score, regression, split.rows.shape[1]),
+        init,
+        gammas,
+        keep,
     )
-    inputs, request = _requests.on_device(inputs), resampling.with_fixed_lams(inputs, request)
-    split = _as_weights(
-        inputs, *resampling.read_folds(folds, resampling.strata_of(inputs, source), seed)
-    )
-    scorer = Scorer.read(score, inputs, source.y, split.rows.shape[1])
-    candidates, settings = _candidates(inputs, search or {})
-    can_train = _can_train(inputs, source, split)
+    candidates, settings = _candidates(regression, search or {})
+    if len(candidates) > 1 and not {"l1_ratio", "within"} & set(settings):  # which move λmax
+        lams = with_values(regression, lams)
+    if gammas is not None:
+        settings = {name: values.repeat(len(gammas)) for name, values in settings.items()}
+        settings["relax"] = namespace(gammas).tile(gammas, len(candidates))
 
-    curves, paths = [], []
-    n_fits = len(candidates) * (len(can_train) + 1)
-    with progress_bar(
-        n_fits * request.lams.size, "λ", progress and is_eager((inputs, request))
-    ) as bar:
-        for candidate in candidates:
-            path = _requests.fit_from(candidate, source, request, init, bar)
-
-            def fit_and_score(
-                fold: Fold, trainable: Array, candidate: Inputs = candidate
-            ) -> tuple[Array, ...]:
-                # A fold that cannot be trained is fitted on all rows, and then left out.
-                weights = namespace(fold.train).where(trainable, fold.train, candidate.weights)
-                fitted = _requests.fit_from(
-                    candidate._replace(weights=weights), _UNNAMED, request, init, bar
-                )
-                scores, weight = score_fold(scorer, candidate, fitted, fold)
-                return scores, jnp.where(trainable, weight, 0), fitted.status
-
-            per_fold = resampling.map_fits(
-                fit_and_score, (split, can_train), (candidate, request), bar
-            )
-            curves.append((*per_fold, path.status))
-            paths.append(path)
-
-    scores, weights, statuses, own_statuses = map(jnp.stack, zip(*curves, strict=True))
-    mean, se, best, at_min, at_1se = _choose(
-        scorer.sign * scores, weights, statuses, own_statuses, paths[0].lam
-    )
-    path = (
-        paths[int(best)]
-        if is_concrete(best)
-        else jax.tree.map(lambda *x: jnp.stack(x)[best], *paths)
-    )
-    _report(path, mean, weights[best], statuses[best], can_train)
+    n_fits = len(candidates) * (len(train) + 1)
+    with progress_bar(n_fits * lams.count, "λ", progress and regression.is_padded) as bar:
+        paths, outcomes = zip(
+            *(pair for one in candidates for pair in job.run(one, lams, bar)), strict=True
+        )
+    scores, weights, statuses, held_out = _stacked(outcomes)
+    own = _stacked([(path.status, path.lam) for path in paths])
+    curves = choice.Curves(job.scorer.sign * scores, weights, statuses, *own)
+    made = choice.choose(curves)
+    xp, best = namespace(made.best), made.best
+    path = paths[int(best)] if is_concrete(best) else _stacked(paths)[best]
+    choice.report(path, curves, made, job.can_train)
     return CrossValidation(
-        mean=scorer.sign * mean[best],
-        se=se[best],
-        fold_scores=jnp.where(weights[best][:, None] > 0, scores[best], jnp.nan),
-        index_min=at_min,
-        index_1se=at_1se,
+        mean=job.scorer.sign * made.mean[best],
+        se=made.se[best],
+        fold_scores=xp.where(weights[best][:, None] > 0, scores[best], np.nan),
+        index_min=made.index_min,
+        index_1se=made.index_1se,
         path=path,
-        chosen={name: jnp.asarray(values)[best] for name, values in settings.items()},
+        chosen={name: xp.asarray(values)[best] for name, values in settings.items()},
         searched=settings,
-        searched_mean=scorer.sign * mean,
-        score=scorer.name,
+        searched_mean=job.scorer.sign * made.mean,
+        folds=np.where(is_tested.any(axis=0), is_tested.argmax(axis=0), -1),
+        held_out=_by_row(held_out[best], is_tested, job.can_train) if keep else None,
+        score=job.scorer.name,
     )
 
 
-_UNNAMED = Source(None, None, None)
+class _Job(NamedTuple):
+    split: Fold
+    can_train: Any
+    scorer: Scorer
+    init: Any
+    gammas: Any
+    keeps: bool
+
+    def run(self, regression: Regression, lams: Lams, progress: Progress) -> list[tuple[Fit, Any]]:
+        """For each γ, the path on all the rows, and the folds' scores, weights, statuses and η."""
+        paths = self._paths(regression, lams, progress)
+        if lams.values is None:
+            lams = lams._replace(values=paths[0].lam)
+
+        def fit_and_score(fold: Fold, can_train: Any) -> list[Any]:
+            # A fold that cannot be trained is fitted on all rows, and then left out.
+            xp = namespace(fold.train, can_train)
+            trained = regression._replace(
+                weights=xp.where(can_train, fold.train, regression.weights)
+            )
+            outcomes = []
+            for path in self._paths(trained, lams, progress):
+                scores, weight = score_fold(self.scorer, regression, path, fold)
+                eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
+                outcomes.append(
+                    (
+                        scores,
+                        namespace(weight, can_train).where(can_train, weight, 0),
+                        path.status,
+                        eta,
+                    )
+                )
+            return outcomes
+
+        outcomes = map_fits(fit_and_score, (self.split, self.can_train), regression, lams, progress)
+        return list(zip(paths, outcomes, strict=True))
+
+    def _paths(self, regression: Regression, lams: Lams, progress: Progress) -> list[Fit]:
+        path = fit_from(regression, lams, self.init, progress)
+        return [path] if self.gammas is None else relaxed(regression, path, self.gammas)
 
 
-def _as_weights(inputs: Inputs, train: np.ndarray, is_tested: np.ndarray) -> Fold:
+def _stacked(trees: Any) -> Any:
+    return jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *trees)
+
+
+def _read_relax(regression: Regression, relax: Any) -> tuple[Regression, Any]:
+    if relax is None or relax is False:
+        return regression, None
+    checks, gammas = (
+        Checks(),
+        as_floats("relax", _GAMMAS if relax is True else relax, regression.dtype).reshape(-1),
+    )
+    if not len(gammas):
+        raise ValueError("relax has no values.")
+    checks.require((gammas >= 0) & (gammas <= 1), "relax must be from 0 to 1", gammas, "position")
+    return regression.checked(checks), gammas
+
+
+def _as_weights(regression: Regression, train: np.ndarray, is_tested: np.ndarray) -> Fold:
     rows = np.argsort(~is_tested, axis=1, kind="stable")[:, : is_tested.sum(axis=1).max()]
-    weights, dtype = inputs.weights[None], inputs.weights.dtype
+    weights, dtype = regression.weights[None], regression.dtype
     test = weights * is_tested.astype(dtype)
     row_weights = namespace(test).take_along_axis(test, rows, axis=1)
-    return Fold(weights * train.astype(dtype), test, rows.astype(np.int32), row_weights)  # type: ignore[arg-type]
+    return Fold(weights * train.astype(dtype), test, rows.astype(np.int32), row_weights)
 
 
-def _can_train(inputs: Inputs, source: Source, folds: Fold) -> Any:
-    flags = [is_informative(inputs.family, source.y, weights)[0] for weights in folds.train]
+def _can_train(regression: Regression, folds: Fold) -> Any:
+    flags = [is_informative(regression.family, regression.y, weights)[0] for weights in folds.train]
     return namespace(*flags).stack(flags)
 
 
-def _candidates(inputs: Inputs, search: Mapping[str, Any]) -> tuple[list[Inputs], dict[str, Any]]:
-    """The inputs for each combination of settings, and each setting's value in each."""
-    dtype, axes = inputs.weights.dtype, {}
+def _by_row(eta: Any, is_tested: np.ndarray, can_train: Any) -> Any:
+    """From (folds, λ, test rows) to (λ, rows), with NaN for a row that no trained fold tests."""
+    xp, fold = namespace(eta, can_train), is_tested.argmax(axis=0)
+    place = (np.cumsum(is_tested, axis=1) - 1)[fold, np.arange(len(fold))]
+    is_known = is_tested.any(axis=0) & can_train[fold]
+    by_row = xp.where(is_known, eta[fold, :, place].T, np.nan).T
+    return xp.moveaxis(by_row, 0, 1)
+
+
+def _candidates(
+    regression: Regression, search: Mapping[str, Any]
+) -> tuple[list[Regression], dict[str, Any]]:
+    """The regression for each combination of settings, and each setting's value in each."""
+    dtype, options, axes = regression.dtype, regression.options, {}
+    is_grouped = options.leader is not None or regression.family.selects_rows
+    keys = ["ridge", "l1_ratio", *["within"] * is_grouped, *options.penalty._parameters()]
     for name, values in search.items():
-        look_up("search key", name, dict.fromkeys(["ridge", *inputs.penalty._parameters()]))
+        look_up("search key", name, dict.fromkeys(keys))
         axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
         if not axes[name].size:
             raise ValueError(f"search[{name!r}] has no values.")
+    if "ridge" in axes and (
+        "l1_ratio" in axes or (is_concrete(options.l1_ratio) and options.l1_ratio < 1)
+    ):
+        raise ValueError("search takes either 'ridge' or an l1_ratio: each sets the ridge term.")
     combinations = [
         dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
     ]
-    candidates = []
-    for setting in map(dict, combinations):
-        checks, ridge, penalty = Checks(), setting.pop("ridge", inputs.ridge), inputs.penalty
-        checks.nonnegative("ridge", ridge)
-        if setting:
-            penalty = option_readers.read_penalty(checks, penalty._replace(**setting), dtype)
-        candidates.append(
-            inputs._replace(ridge=ridge, penalty=penalty, valid=checks.valid & inputs.valid)
+    settings = {name: namespace(axes[name]).stack([c[name] for c in combinations]) for name in axes}
+    return [_with_setting(regression, dict(setting)) for setting in combinations], settings
+
+
+def _with_setting(regression: Regression, setting: dict[str, Any]) -> Regression:
+    checks, options, dtype = Checks(), regression.options, regression.dtype
+    if "ridge" in setting:
+        checks.nonnegative("ridge", setting["ridge"])
+        options = options.with_ridge(setting.pop("ridge"))
+    if "l1_ratio" in setting:
+        options = options.with_l1_ratio(
+            read_share(checks, "l1_ratio", setting.pop("l1_ratio"), dtype)
         )
-    return candidates, {
-        name: namespace(axes[name]).stack([c[name] for c in combinations]) for name in axes
-    }
-
-
-@compiled
-def _choose(
-    scores: Array, weights: Array, statuses: Array, own_statuses: Array, lams: Array
-) -> tuple[Array, ...]:
-    """Scores are (settings, folds, λ), and lower is better. Ties go to the largest λ."""
-
-    def is_void(status: Array) -> Array:
-        kinds = (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT)
-        return functools.reduce(jnp.logical_or, [status == kind.value for kind in kinds])
-
-    counts = (weights > 0)[:, :, None]
-    share = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
-    scores = jnp.where(counts, scores, 0)
-    mean = (share * scores).sum(axis=1)
-    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / jnp.maximum(
-        counts.sum(axis=1) - 1, 1
-    )
-    is_usable = (
-        jnp.isfinite(mean) & ~(counts & is_void(statuses)).any(axis=1) & ~is_void(own_statuses)
-    )
-    mean, se = (
-        jnp.where(is_usable, mean, jnp.inf),
-        jnp.where(is_usable, jnp.sqrt(variance), jnp.inf),
-    )
-
-    best = mean.min(axis=1).argmin()
-    at_min = jnp.where(mean[best] <= mean[best].min(), lams, -1).argmax()
-    at_1se = jnp.where(mean[best] <= (mean + se)[best, at_min], lams, -1).argmax()
-    return mean, se, best, at_min, at_1se
-
-
-def _report(path: Fit, mean: Array, weights: Array, statuses: Array, can_train: Any) -> None:
-    if not is_concrete((mean, weights)):
-        return
-    is_scored, status = np.asarray(weights) > 0, np.asarray(statuses)
-    if not is_scored.all():
-        reasons = [
-            f"fold {i} ({'its test' if can_train[i] else 'its training'} rows lack an event, a class or any weight)"
-            for i in np.flatnonzero(~is_scored)
-        ]
-        problem = (
-            f"{len(reasons)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons[:3])}"
+    if "within" in setting:
+        options = options._replace(
+            within=read_share(checks, "within", setting.pop("within"), dtype)
         )
-        if not is_scored.any():
-            raise ValueError(f"{problem}. Use fewer folds, or another score.")
-        warn(f"{problem}. They are left out of the average. Use fewer folds, or another score.")
-    if not np.isfinite(mean).any():
-        raise ValueError(
-            "No lam can be chosen: each saturates or passes max_features in some fold. Use larger lams."
+    if setting:
+        options = options._replace(
+            penalty=read_penalty(checks, options.penalty._replace(**setting), dtype)
         )
-    warn_unless_converged(path)
-    is_new = is_scored[:, None] & (status != np.asarray(path.status))
-    if (saturated := (is_new & (status == Status.SATURATED)).any(axis=0)).any():
-        warn(
-            f"Some folds saturated at {saturated.sum()} more values of lam, which are never chosen. Add ridge to keep them."
-        )
-    if (short := (is_new & np.isin(status, (Status.MAX_ITER, Status.STALLED))).any(axis=0)).any():
-        warn(
-            f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol."
-        )
+    return regression._replace(options=options).checked(checks)

@@ -1,39 +1,31 @@
-"""Folds and subsamples: which rows each has, and fitting them all as weights on one X."""
+"""Folds and subsamples: which rows each has."""
 
 import numbers
-import operator
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from mistjax import _pipeline
+from mistjax._designs.sparse import Sparse
 from mistjax._inputs.checks import as_count, one_per_row
-from mistjax._inputs.read import Inputs, Source
-from mistjax._jax.host import is_concrete, is_eager
+from mistjax._inputs.matrix import as_scipy
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import is_concrete, is_on_host
 from mistjax._labels import encode_labels
-from mistjax._pipeline import Grid, Request
-from mistjax._requests import for_solver
 
 
-def strata_of(inputs: Inputs, source: Source) -> np.ndarray:
+def strata_of(regression: Regression) -> np.ndarray:
     """What every fold should share out evenly: classes, events, or counts that are not 0."""
-    y, n = source.y, len(inputs.weights)
-    strata = np.zeros(n, int)
+    y, weights = regression.y, regression.weights
+    strata = np.zeros(regression.n_rows, int)
     if is_concrete(y):
-        match inputs.family._response:
+        match regression.family.response_kind:
             case "survival":
                 strata = np.asarray(y.event, int)
             case "classes":
                 strata = np.argmax(y, axis=1)
             case "binary" | "nonnegative":
                 strata = np.asarray(y > 0, int)
-    return (
-        np.where(np.asarray(inputs.weights) > 0, strata, -1)
-        if is_concrete(inputs.weights)
-        else strata
-    )
+    return np.where(np.asarray(weights) > 0, strata, -1) if is_concrete(weights) else strata
 
 
 def deal(random: np.random.Generator, strata: np.ndarray) -> np.ndarray:
@@ -41,15 +33,31 @@ def deal(random: np.random.Generator, strata: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort((random.permutation(len(strata)), strata)))
 
 
-def read_folds(folds: Any, strata: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def read_folds(
+    regression: Regression, folds: Any, groups: Any, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """For each fold and row, how often the row is trained on and whether it is tested."""
-    n = len(strata)
+    n, strata = regression.n_rows, strata_of(regression)
+    if not is_concrete(groups if hasattr(groups, "shape") else None):
+        raise ValueError("fold_groups must not be traced: the size of a fold is a shape.")
+    if groups is not None:
+        groups = encode_labels("fold_groups", one_per_row("fold_groups", np.asarray(groups), n))[1]
+    if folds is None or isinstance(folds, str):
+        raise ValueError(
+            f"folds must be a number, a label for each row, a splitter or pairs of indices, not {folds!r}."
+        )
     if isinstance(folds, numbers.Number):
-        if as_count("folds", folds, 2) > n:
+        count = as_count("folds", folds, 2)
+        if count > n:
             raise ValueError(f"folds is {folds}, but there are only n_samples={n} rows.")
-        folds = deal(np.random.default_rng(seed), strata) % folds
+        random = np.random.default_rng(seed)
+        folds = (
+            deal(random, strata) % count
+            if groups is None
+            else _deal_groups(random, strata, groups, count)
+        )
     elif hasattr(folds, "split"):
-        folds = list(folds.split(np.zeros((n, 1)), np.maximum(strata, 0)))
+        folds = _split(folds, regression, strata, groups)
     elif not hasattr(folds, "__len__"):
         folds = list(folds)
     if not is_concrete(folds):
@@ -58,30 +66,68 @@ def read_folds(folds: Any, strata: np.ndarray, seed: int) -> tuple[np.ndarray, n
         counts = np.array(
             [[np.bincount(np.arange(n)[rows], minlength=n) for rows in pair] for pair in folds]
         )
-        return counts[:, 0], counts[:, 1] > 0
-    labels, codes = encode_labels("folds", one_per_row("folds", np.asarray(folds), n))
-    if len(labels) < 2:
-        raise ValueError("folds must have at least two distinct labels.")
-    is_tested = codes == np.arange(len(labels))[:, None]
-    return (~is_tested).astype(int), is_tested
+        train, is_tested = counts[:, 0], counts[:, 1] > 0
+    else:
+        labels, codes = encode_labels("folds", one_per_row("folds", np.asarray(folds), n))
+        if len(labels) < 2:
+            raise ValueError("folds must have at least two distinct labels.")
+        is_tested = codes == np.arange(len(labels))[:, None]
+        train = (~is_tested).astype(int)
+    if groups is not None and any(
+        np.isin(groups[test], groups[own > 0]).any()
+        for own, test in zip(train, is_tested, strict=True)
+    ):
+        raise ValueError(
+            "folds puts rows of one of the fold_groups in both training and test. Pass a number of "
+            "folds, or a splitter that heeds groups, such as GroupKFold."
+        )
+    return train, is_tested
 
 
-def with_fixed_lams(inputs: Inputs, request: Request) -> Request:
-    """Every fold takes the grid of the whole data."""
-    if not isinstance(request.lams, Grid):
-        return request
-    lams = _pipeline.default_lams(for_solver(inputs), request.lams)
-    return request._replace(lams=lams, places=np.arange(len(lams), dtype=np.int32))
+def _deal_groups(
+    random: np.random.Generator, strata: np.ndarray, groups: np.ndarray, count: int
+) -> np.ndarray:
+    """Largest first, each group joins the fold that is shortest of the strata that it brings."""
+    members = np.zeros((groups.max() + 1, strata.max() + 2))
+    if count > len(members):
+        raise ValueError(f"folds is {count}, but fold_groups has only {len(members)} groups.")
+    np.add.at(members, (groups, strata + 1), 1)
+    shares = members / np.maximum(members.sum(axis=0), 1)
+    held, fold_of = np.zeros((count, shares.shape[1])), np.zeros(len(shares), int)
+    for group in np.lexsort((random.permutation(len(shares)), -shares.sum(axis=1))):
+        fold_of[group] = np.lexsort((held.sum(axis=1), held @ shares[group]))[0]
+        held[fold_of[group]] += shares[group]
+    return fold_of[groups]
 
 
-def map_fits(function: Callable[..., Any], members: tuple[Any, ...], shared: Any, bar: Any) -> Any:
-    """`vmap(function)(*members)`, for a function that fits paths on the `shared` inputs.
-
-    A CPU is as fast taking the members in turn, and that reuses the code already compiled for
-    one path. So it does, outside `jit`; and so does any device that shows a progress bar.
-    """
-    if not is_eager((members, shared)) or (bar.disable and jax.default_backend() != "cpu"):
-        return jax.vmap(function)(*members)
-    size = len(jax.tree.leaves(members)[0])
-    results = [function(*jax.tree.map(operator.itemgetter(i), members)) for i in range(size)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+def _split(
+    splitter: Any, regression: Regression, strata: np.ndarray, groups: np.ndarray | None
+) -> list[Any]:
+    """A splitter sees X and a numeric y. For classes and survival times it sees classes and events."""
+    X, y, kind = regression.X, regression.y, regression.family.response_kind
+    if not is_on_host(X):
+        X = np.zeros((regression.n_rows, 1))
+    is_numeric = kind not in ("binary", "classes", "survival") and isinstance(y, np.ndarray)
+    target = y if is_numeric else np.maximum(strata, 0)
+    arguments = (
+        (as_scipy(X) if isinstance(X, Sparse) else X),
+        target,
+        *([] if groups is None else [groups]),
+    )
+    try:
+        try:
+            return list(splitter.split(*arguments))
+        except ValueError:
+            if not is_numeric:
+                raise
+            # A stratified splitter refuses a continuous y, but can share out the rows that are not 0.
+            return list(splitter.split(arguments[0], np.maximum(strata, 0), *arguments[2:]))
+    except ValueError as error:
+        hint = (
+            " Pass each row's group as fold_groups=."
+            if groups is None and "groups" in str(error)
+            else ""
+        )
+        raise ValueError(
+            f"folds: {type(splitter).__name__} cannot split these rows. {error}{hint}"
+        ) from None

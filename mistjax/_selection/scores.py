@@ -1,26 +1,31 @@
-"""How well a path predicts the rows that it was not fitted on."""
+"""How well a linear predictor predicts: the scores of cross-validation."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mistjax._designs.dense import Dense
+from mistjax._designs.sparse import Sparse
 from mistjax._families.aft import AFT
-from mistjax._families.base import CustomFamily
+from mistjax._families.base import CustomFamily, Family
 from mistjax._families.cox import Cox
+from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.checks import look_up
-from mistjax._inputs.read import Inputs
+from mistjax._inputs.regression import Regression
 from mistjax._jax.closure import Closure
-from mistjax._jax.compiling import compiled
+from mistjax._jax.host import to_numpy
 from mistjax._jax.pytree import PyTree, static
-from mistjax._results.fit import Fit, linear_predictor
-from mistjax._survival.concordance import Timeline, count_concordant
+from mistjax._results.fit import Fit
+from mistjax._running import padding
+from mistjax._running.loading import is_plain
+from mistjax._running.programs import compiled
+from mistjax._survival.concordance import count_concordant
 
-_NUMERIC = ("real", "nonnegative", "positive", "any", "binary", "classes")
-_APPLIES_TO = {
+_NUMERIC = ("real", "nonnegative", "positive", "any", "binary", "classes", "columns")
+APPLIES_TO = {
     "deviance": (*_NUMERIC, "survival"),
     "mse": _NUMERIC,
     "mae": _NUMERIC,
@@ -29,13 +34,14 @@ _APPLIES_TO = {
     "concordance": ("survival",),
 }
 _LEAST_PROBABILITY = 1e-5  # as in glmnet, so that one confident miss does not decide the curve
+_LAMS_AT_ONCE = 50
 
 
 class Fold(PyTree):
-    train: Array  # weights, for all rows
-    test: Array
-    rows: Array  # the test rows, padded to one length with rows that do not count
-    row_weights: Array
+    train: Any  # weights, for all rows
+    test: Any
+    rows: Any  # the test rows, padded to one length with rows that do not count
+    row_weights: Any
 
 
 class Scorer(PyTree):
@@ -44,16 +50,17 @@ class Scorer(PyTree):
     name: str = static()
 
     @classmethod
-    def read(cls, score: str | Callable[..., Any], inputs: Inputs, y: Any, n_rows: int) -> "Scorer":
-        dtype, kind = inputs.weights.dtype, inputs.family._response
+    def read(cls, score: str | Callable[..., Any], regression: Regression, n_rows: int) -> "Scorer":
+        """For folds of `n_rows` test rows."""
+        y, dtype, kind = regression.y, regression.dtype, regression.family.response_kind
         y = y.astype(dtype) if hasattr(y, "astype") else y
         if not callable(score):
-            if kind not in look_up("score", score, _APPLIES_TO):
-                usable = [name for name, kinds in _APPLIES_TO.items() if kind in kinds]
+            if kind not in look_up("score", score, APPLIES_TO):
+                usable = [name for name, kinds in APPLIES_TO.items() if kind in kinds]
                 raise ValueError(f"score {score!r} does not suit this family. Use one of {usable}.")
             return cls(Timeline.of(y) if score == "concordance" else y, None, score)
         like = jax.ShapeDtypeStruct
-        eta, weights = like((n_rows, *inputs.coef_shape[1:]), dtype), like((n_rows,), dtype)
+        eta, weights = like((n_rows, *regression.coef_shape[1:]), dtype), like((n_rows,), dtype)
         function = Closure.trace(score, eta, jax.tree.map(lambda x: x[:n_rows], y), weights)
         if function.output_shapes != [()]:
             raise ValueError("score(eta, y, weights) must return one number.")
@@ -65,21 +72,86 @@ class Scorer(PyTree):
         return -1 if self.name in ("auc", "concordance") else 1
 
 
-@compiled
-def score_fold(scorer: Scorer, inputs: Inputs, path: Fit, fold: Fold) -> tuple[Array, Array]:
-    """The score at each λ, and the fold's weight in the average, which is 0 if it has no score."""
-    family, design, rows = inputs.family, inputs.design, fold.rows
-    needs_all_rows = scorer.name == "deviance" and isinstance(family, Cox | AFT | CustomFamily)
-    if needs_all_rows or not isinstance(design, Dense):
-        eta = linear_predictor(path, design, inputs.origin, inputs.offset)
-        if needs_all_rows:
-            return _likelihood_score(inputs, eta, fold)
-        eta = eta[:, rows]
+def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> Any:
+    """η as (λ, rows[, classes]), of the given rows or of all."""
+    X, offset = regression.X, regression.offset
+    if rows is None or isinstance(X, Sparse):
+        eta = path._linear_predictor(X, offset)
+        return (eta if rows is None else eta[:, rows]).astype(regression.dtype)
+    if isinstance(path.coef, np.ndarray) and isinstance(X, np.ndarray):
+        used = np.flatnonzero(path.support.any(axis=0))  # so that no more of X is copied
+        X, path = X[np.ix_(rows, used)], path._replace(coef=path.coef[:, used])
     else:
-        offset = None if inputs.offset is None else inputs.offset[rows]
-        eta = linear_predictor(path, Dense(design.values[rows]), inputs.origin, offset)
-    y, weights = jax.tree.map(lambda x: x[rows], scorer.y), fold.row_weights
-    total = weights.sum()
+        X = jnp.asarray(X)[rows]
+    offset = (
+        None
+        if offset is None
+        else (offset if isinstance(rows, np.ndarray) else jnp.asarray(offset))[rows]
+    )
+    return path._linear_predictor(X, offset).astype(regression.dtype)
+
+
+def score_fold(scorer: Scorer, regression: Regression, path: Fit, fold: Fold) -> tuple[Any, Any]:
+    """The score at each λ, and the fold's weight in the average, which is 0 if it has no score."""
+    family = regression.family
+    if scorer.name == "deviance" and isinstance(family, Cox | AFT | CustomFamily):
+        eta, *weights = _as_loaded(
+            regression, predictor_of_rows(regression, path), fold.train, fold.test
+        )
+        return _for_each_lam(_likelihood_score, eta, family, regression.response, *weights)
+    return score_rows(
+        scorer, family, predictor_of_rows(regression, path, fold.rows), fold.rows, fold.row_weights
+    )
+
+
+def score_rows(
+    scorer: Scorer, family: Family, eta: Any, rows: Any, weights: Any
+) -> tuple[Any, Any]:
+    """`score_fold` for any score but a likelihood's own, from η of the given rows."""
+    if is_plain((scorer, eta, rows, weights)):
+        n = len(rows) if scorer.function is not None else padding.padded_size(len(rows), 64)
+        eta, rows, weights = (
+            padding.repeat_last(eta, n, 1),
+            padding.repeat_last(rows, n),
+            padding.pad(weights, n),
+        )
+    y = jax.tree.map(
+        lambda x: (x if isinstance(rows, np.ndarray) else jnp.asarray(x))[rows], scorer.y
+    )
+    return _for_each_lam(_row_score, eta, scorer._replace(y=y), family.without_code(), weights)
+
+
+def total_deviance(regression: Regression, path: Fit) -> Any:
+    """At each λ, on the rows of a loaded regression."""
+    eta = predictor_of_rows(regression, path)
+    if regression.y_origin is not None:
+        eta = eta - regression.y_origin
+    eta, weights = _as_loaded(regression, eta, regression.weights)
+    return _for_each_lam(_total_deviance, eta, regression.family, regression.response, weights)[0]
+
+
+def _as_loaded(regression: Regression, eta: Any, *weights: Any) -> tuple[Any, ...]:
+    """With the rows that pad the regression's response."""
+    assert regression.design is not None
+    n = regression.design.shape[0]
+    return padding.repeat_last(eta, n, 1), *(padding.pad(x, n) for x in weights)
+
+
+def _for_each_lam(function: Callable[..., Any], eta: Any, *args: Any) -> tuple[Any, Any]:
+    """In a plain call a fixed number of λ at a time, so that no grid compiles anew."""
+    if not is_plain((eta, args)):
+        return function(eta, *args)
+    parts = [
+        function(padding.repeat_last(eta[first : first + _LAMS_AT_ONCE], _LAMS_AT_ONCE), *args)
+        for first in range(0, len(eta), _LAMS_AT_ONCE)
+    ]
+    scores, weights = zip(*to_numpy(parts), strict=True)
+    return np.concatenate(scores)[: len(eta)], weights[0]
+
+
+@compiled
+def _row_score(eta: Array, scorer: Scorer, family: Family, weights: Array) -> tuple[Array, Array]:
+    y, total = scorer.y, weights.sum()
     if scorer.function is not None:
         return jax.vmap(scorer.function, (0, None, None))(eta, y, weights).astype(eta.dtype), total
     if scorer.name in ("auc", "concordance"):
@@ -88,22 +160,24 @@ def score_fold(scorer: Scorer, inputs: Inputs, path: Fit, fold: Fold) -> tuple[A
         else:
             agreeing, pairs = count_concordant(y, -eta if isinstance(family, AFT) else eta, weights)
         return agreeing / pairs, jnp.where(pairs > 0, total, 0)
-    errors = _row_errors(scorer.name, inputs, eta, y)
+    errors = row_errors(scorer.name, family, eta, y)
     return jnp.where(weights > 0, errors, 0) @ weights / total, total
 
 
-def _row_errors(name: str, inputs: Inputs, eta: Array, y: Array) -> Array:
-    family = inputs.family
+def row_errors(name: str, family: Family, eta: Array, y: Array) -> Array:
+    """Each row's "deviance", "mse", "mae" or "misclassification"."""
     mean = family.mean(eta)
-    if family._response not in ("binary", "classes"):
+    if family.response_kind not in ("binary", "classes"):
         if name == "deviance":
-            return 2 * (family.loss(eta, y) - family._perfect_loss(y))
-        return (y - mean) ** 2 if name == "mse" else jnp.abs(y - mean)
-    if family._response == "binary":
+            terms = 2 * (family.loss(eta, y) - family.perfect_loss(y))
+        else:
+            terms = (y - mean) ** 2 if name == "mse" else jnp.abs(y - mean)
+        return terms.sum(axis=-1) if family.has_columns else terms
+    if family.response_kind == "binary":
         mean, y = jnp.stack([1 - mean, mean], axis=-1), jnp.stack([1 - y, y], axis=-1)
     if name == "deviance":
         mean = jnp.clip(mean, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        terms = 2 * y * jnp.log(jnp.where(y > 0, y, 1) / mean)
+        terms = 2 * y * (jnp.log(jnp.where(y > 0, y, 1)) - jnp.log(mean))
     elif name == "misclassification":
         terms = y * (jnp.arange(y.shape[-1]) != mean.argmax(axis=-1, keepdims=True))
     else:
@@ -111,18 +185,32 @@ def _row_errors(name: str, inputs: Inputs, eta: Array, y: Array) -> Array:
     return terms.sum(axis=-1)
 
 
-def _likelihood_score(inputs: Inputs, eta: Array, fold: Fold) -> tuple[Array, Array]:
-    def deviance(weights: Array) -> Array:
-        likelihood = inputs.family._bind(inputs.response, weights)
-        return 2 * weights.sum() * (likelihood(eta.T[:, None]) - likelihood.perfect_loss())
+def _deviance(eta: Array, family: Family, response: Any, weights: Array) -> Array:
+    likelihood = family.bind(response, weights)
+    by_row = jnp.moveaxis(eta.reshape(*eta.shape[:2], -1), 0, -1)
+    return 2 * weights.sum() * (likelihood(by_row) - likelihood.perfect_loss())
 
-    if isinstance(inputs.family, Cox):
+
+@compiled
+def _total_deviance(
+    eta: Array, family: Family, response: Any, weights: Array
+) -> tuple[Array, Array]:
+    return _deviance(eta, family, response, weights), weights.sum()
+
+
+@compiled
+def _likelihood_score(
+    eta: Array, family: Family, response: Any, train: Array, test: Array
+) -> tuple[Array, Array]:
+    if isinstance(family, Cox):
         # A small fold has few risk sets of its own, so it is scored by what it adds to the rest.
-        events = jnp.where(inputs.response.is_event, fold.test[inputs.response.row], 0).sum()
-        return (deviance(fold.train + fold.test) - deviance(fold.train)) / events, events
-    total = fold.test.sum()
-    has_score = (fold.test @ inputs.response[1] > 0) if isinstance(inputs.family, AFT) else True
-    return deviance(fold.test) / total, total * has_score
+        events = jnp.where(response.is_event, test[response.order], 0).sum()
+        both, rest = jax.vmap(_deviance, (None, None, None, 0))(
+            eta, family, response, jnp.stack([train + test, train])
+        )
+        return (both - rest) / events, events
+    has_score = (test @ response[1] > 0) if isinstance(family, AFT) else True
+    return _deviance(eta, family, response, test) / test.sum(), test.sum() * has_score
 
 
 def _count_ranked(eta: Array, y: Array, weights: Array) -> tuple[Array, Array]:

@@ -8,24 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax import _requests
-from mistjax._designs.dense import Dense
 from mistjax._designs.standardized import Standardized
 from mistjax._families.base import Likelihood
 from mistjax._fit import FamilyLike, PenaltyLike
 from mistjax._inputs.checks import as_count
+from mistjax._inputs.lams import read_lam, read_lams, with_starts
 from mistjax._inputs.matrix import require_finite
-from mistjax._inputs.read import Inputs, Source, read_inputs
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import is_eager
-from mistjax._model import Coefficients
-from mistjax._progress import progress_bar
+from mistjax._inputs.read import read_regression
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import is_concrete, is_outermost, to_numpy
+from mistjax._mist import MIST
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
+from mistjax._running import loading, planning
+from mistjax._running.fitting import fit_lams
+from mistjax._running.precision import entry_point
+from mistjax._running.programs import compiled
+from mistjax._running.progress import progress_bar
+from mistjax._selection import columns
 from mistjax._selection.added_column import fit_added_columns
-from mistjax._solvers.mist import MIST
-from mistjax._solvers.plan import Plan
+from mistjax._standardize import standardize
+from mistjax._starts import fit_one_step
 
 _CHUNK_ENTRIES = 2**17  # of each array in a batch of candidate fits
 _N_LAMS = 48
@@ -73,6 +77,7 @@ def sis(
     )
 
 
+@entry_point
 def isis(
     X: Any,
     y: Any,
@@ -89,6 +94,8 @@ def isis(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool = False,
+    l1_ratio: float | None = None,
+    rescale: bool = False,
 ) -> Screening:
     """Iterated sure independence screening.
 
@@ -113,31 +120,34 @@ def isis(
         tol: As for `fit`.
         max_iter: As for `fit`.
         progress: Show a bar for each round.
+        l1_ratio: As for `fit`.
+        rescale: As for `fit`.
     """
-    inputs, source = read_inputs(
+    regression = read_regression(
         X, y, family=family, penalty=penalty, ridge=ridge, sample_weight=sample_weight, offset=offset,
-        solver=solver, tol=tol, max_iter=max_iter,
+        solver=solver, tol=tol, max_iter=max_iter, l1_ratio=l1_ratio, rescale=rescale,
     )  # fmt: skip
+    is_dense = isinstance(regression.X, np.ndarray | jax.Array)
     if (
-        inputs.is_multiclass
-        or not isinstance(inputs.design, Dense)
-        or inputs.ridge.ndim
-        or not is_eager(inputs)
+        regression.family.has_columns
+        or np.ndim(ridge)
+        or not (is_dense and is_outermost() and is_concrete(regression))
     ):
         raise ValueError(
             "Screening needs a dense X, one linear predictor and a scalar ridge, outside jit."
         )
-    require_finite(inputs.design, source.feature_names)
-    n, p = int(np.count_nonzero(inputs.weights)), len(inputs.origin)
+    regression = loading.load(to_numpy(regression))
+    require_finite(regression.X, regression.feature_names)
+    n, p = int(np.count_nonzero(regression.weights)), regression.n_features
     if max_features is None:
         max_features = max(
-            1, int(n / (_DIVISORS.get(inputs.family._response, 1) * math.log(max(n, 2))))
+            1, int(n / (_DIVISORS.get(regression.family.response_kind, 1) * math.log(max(n, 2))))
         )
     size = min(as_count("max_features", max_features), p)
     if size >= n:
         raise ValueError(f"max_features must be less than the {n} rows, so that an MLE exists.")
 
-    screen = _Screen(_requests.on_device(inputs), source, size, progress)
+    screen = _Screen(regression, size, progress)
     selected, seen = np.zeros(0, int), []
     for n_rounds in range(1, as_count("max_rounds", max_rounds) + 1):
         gain = screen.gains(selected)
@@ -152,19 +162,25 @@ def isis(
             break
         seen.append(selected.tolist())
     warn_unless_converged(fit)
-    return Screening(
-        jnp.asarray(selected), jnp.asarray(screened), fit, jnp.asarray(marginal_gain), n_rounds
-    )
+    return Screening(selected, screened, fit, marginal_gain, n_rounds)  # type: ignore[arg-type]
 
 
 class _Screen:
     """Sets of columns are padded with zeros to one size, so that each step compiles once."""
 
-    def __init__(self, inputs: Inputs, source: Source, size: int, progress: bool) -> None:
-        self.inputs, self.source, self.size, self.progress = inputs, source, size, progress
-        self.design, self.likelihood, self.intercept = _standardize(inputs)
-        self.n, self.p = len(inputs.weights), len(inputs.origin)
-        self.chunk = min(self.p, max(1, _CHUNK_ENTRIES // max(self.n, size**2)))
+    def __init__(self, regression: Regression, size: int, progress: bool) -> None:
+        self.regression, self.size, self.progress, self.p = (
+            regression,
+            size,
+            progress,
+            regression.n_features,
+        )
+        padded = loading.padded(planning.for_solver(regression))
+        design, self.likelihood, intercept = _standardize(padded)
+        self.design, self.intercept = design._replace(raw=padded.design), np.asarray(intercept)
+        self.offset = padded.offset
+        n_rows, n_columns = self.design.shape
+        self.chunk = min(n_columns, max(1, _CHUNK_ENTRIES // max(n_rows, size**2)))
 
     def gains(self, selected: np.ndarray) -> np.ndarray:
         """The deviance that each column saves, beside those selected."""
@@ -175,57 +191,32 @@ class _Screen:
                 features = np.arange(first, min(first + self.chunk, self.p))
                 losses.append(np.asarray(self._add(base, coef, features)[0])[: len(features)])
                 bar.update(len(features))
-        return 2 * float(self.inputs.weights.sum()) * np.maximum(loss - np.concatenate(losses), 0)
+        return (
+            2 * float(self.regression.weights.sum()) * np.maximum(loss - np.concatenate(losses), 0)
+        )
 
     def select(self, screened: np.ndarray, one_step: bool) -> Fit:
-        inputs, unused = self.inputs, (0, self.size - len(screened))
-        values: Any = np.pad(np.asarray(inputs.design.values)[:, screened], ((0, 0), unused))
-        origin: Any = np.pad(np.asarray(inputs.origin)[screened], unused)
-        small, request = _requests.many_lams(
-            inputs._replace(design=Dense(values), origin=origin), None, _N_LAMS, 0.01
-        )
-        # These few small paths take less time to run than to compile.
-        request = request._replace(plan=Plan("implicit", self.size + 1, 1))
-
-        _, coef, _ = self._fit_base(screened)
-        center, factor = (
-            np.pad(np.asarray(x)[screened], unused)
-            for x in (self.design.center, self.design.factor)
-        )
-        slopes = coef[1:] * factor
-        level: Any = coef[0] - center @ slopes + (0 if inputs.y_origin is None else inputs.y_origin)
-        mle = Coefficients(slopes[None, :, None], level.reshape(1, 1), origin[None])
-        unnamed = self.source._replace(feature_names=None)
-        path = _requests.execute(small, unnamed, request._replace(starts=mle, one_step=one_step))
-        if not path.converged.any():  # there was no MLE to start from
-            path = _requests.execute(small, unnamed, request)
-        fit = jax.device_get(path.select("bic"))
-
-        def widen(values: np.ndarray) -> np.ndarray:
-            wide = np.zeros(self.p, values.dtype)
-            wide[screened] = values[: len(screened)]
-            return wide
-
-        origin = None if fit._origin is None else widen(fit._origin)
-        return jax.device_put(
-            fit._replace(
-                coef=widen(fit.coef), _origin=origin, feature_names=self.source.feature_names
-            )
-        )
+        small = loading.load(columns.restricted(self.regression, screened, self.size))
+        small, lams = read_lams(small, None, _N_LAMS, 0.01)
+        mle = fit_lams(*read_lam(small._replace(solver=None), 0.0))
+        if not mle._is_solved:
+            path = fit_lams(small, lams)
+        elif one_step:
+            path = fit_one_step(small, lams, mle)
+        else:
+            path = fit_lams(*with_starts(small, lams, mle))
+        return columns.widened(path.select("bic"), screened, self.regression)
 
     def _fit_base(self, features: np.ndarray) -> tuple[Array, Any, float]:
-        intercept = self.p if self.inputs.fit_intercept else -1
+        intercept = self.design.shape[1] - 1 if self.regression.options.fit_intercept else -1
         base = self._columns(np.append(intercept, features), self.size + 1)
         start = np.pad(self.intercept, (0, self.size))
         loss, coef = jax.device_get(self._add(base, start, np.zeros(0, int)))
         return base, coef[:-1, 0], loss[0]
 
     def _add(self, base: Array, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
-        offset: Any = (
-            np.zeros((self.n, 1), coef.dtype) if self.inputs.offset is None else self.inputs.offset
-        )
         return fit_added_columns(
-            self.likelihood, offset, base, coef, self._columns(features, self.chunk)
+            self.likelihood, self.offset, base, coef, self._columns(features, self.chunk)
         )
 
     def _columns(self, features: np.ndarray, size: int) -> Array:
@@ -233,14 +224,12 @@ class _Screen:
 
 
 @compiled
-def _standardize(inputs: Inputs) -> tuple[Standardized, Likelihood, Array]:
-    likelihood = inputs.family._bind(inputs.response, inputs.weights)
-    design, _, is_constant = Standardized.of(inputs.design, likelihood.weights, True)
-    factor = jnp.where(jnp.append(is_constant, False), 0, design.factor)
-    intercept = likelihood.null_intercept() - (
-        0 if inputs.offset is None else likelihood.weights @ inputs.offset
-    )
-    return design._replace(factor=factor), likelihood, intercept * inputs.fit_intercept
+def _standardize(regression: Regression) -> tuple[Standardized, Likelihood, Array]:
+    """The design comes back without X, and with zeros for its constant columns."""
+    problem, null = standardize(regression, np.False_, np.False_)
+    factor = jnp.where(problem.regularizer.held[:, 0, 0], 0, problem.design.factor)
+    design = problem.design._replace(raw=None, factor=factor)
+    return design, problem.data_loss.likelihood, null.point.coef[-1, :, 0]
 
 
 @compiled

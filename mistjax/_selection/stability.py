@@ -3,24 +3,25 @@
 import math
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax import _requests
-from mistjax._fit import Options
+from mistjax._fit import Keywords
 from mistjax._inputs.checks import as_count
-from mistjax._inputs.read import read_inputs
+from mistjax._inputs.lams import read_lams
+from mistjax._inputs.read import read_regression
 from mistjax._inputs.response import is_informative
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.host import is_concrete, is_eager
+from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.pytree import static
-from mistjax._progress import progress_bar
-from mistjax._results.diagnostics import warn
 from mistjax._results.display import MOST_ROWS, Summarized, Summary, name_features
+from mistjax._running.fitting import fit_lams, map_fits, with_values
+from mistjax._running.loading import is_plain, load
+from mistjax._running.precision import entry_point, on_host
+from mistjax._running.progress import progress_bar
 from mistjax._selection import resampling
-from mistjax._status import Status
+from mistjax._status import Status, warn
 
 
 class Stability(Summarized):
@@ -41,6 +42,7 @@ class Stability(Summarized):
     feature_names: tuple[str, ...] | None = static()
 
     @property
+    @on_host
     def scores(self) -> Array:
         """Each feature's highest frequency."""
         return self.frequency.max(axis=-2)
@@ -51,6 +53,7 @@ class Stability(Summarized):
         return np.flatnonzero(np.asarray(self.scores) >= self.threshold)
 
     @property
+    @on_host
     def false_positive_bound(self) -> Array:
         """A bound on the expected number of noise features selected, if they are exchangeable."""
         return self.mean_size**2 / ((2 * self.threshold - 1) * self.frequency.shape[-1])
@@ -76,6 +79,7 @@ class Stability(Summarized):
         )
 
 
+@entry_point
 def stability_selection(
     X: Any,
     y: Any,
@@ -88,7 +92,7 @@ def stability_selection(
     n_lams: int = 40,
     lam_min_ratio: ArrayLike | None = 0.02,
     progress: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Stability:
     """Find the features that most halves of the data agree on.
 
@@ -104,51 +108,48 @@ def stability_selection(
         seed: For the subsamples.
         n_lams: As for `fit_path`.
         lam_min_ratio: As for `fit_path`.
-        progress: Show a bar, and let Ctrl-C stop the work.
+        progress: Show a bar.
         **options: The other keywords of `fit`.
     """
     if not 0.5 < threshold <= 1:
         raise ValueError(f"threshold must be above 0.5 and at most 1, not {threshold}.")
-    inputs, source = read_inputs(X, y, **options)
+    regression = load(read_regression(X, y, **options))
     if max_features is None:
-        max_features = math.ceil(math.sqrt((2 * threshold - 1) * len(inputs.origin)))
-    inputs, request = _requests.many_lams(inputs, lams, n_lams, lam_min_ratio, None, max_features)
-    inputs, request = _requests.on_device(inputs), resampling.with_fixed_lams(inputs, request)
+        max_features = math.ceil(math.sqrt((2 * threshold - 1) * regression.n_features))
+    regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, None, max_features)
+    lams = with_values(regression, lams)
 
-    random, strata = np.random.default_rng(seed), resampling.strata_of(inputs, source)
+    random, strata = np.random.default_rng(seed), resampling.strata_of(regression)
     turns = [
         resampling.deal(random, strata)
         for _ in range((as_count("n_subsamples", n_subsamples, 2) + 1) // 2)
     ]
     halves = np.array([turn % 2 == side for turn in turns for side in (0, 1)])[:n_subsamples]
-    weights = inputs.weights[None] * halves.astype(inputs.weights.dtype)
-    if is_concrete((weights, source.y)) and not all(
-        is_informative(inputs.family, source.y, half)[0] for half in weights
+    weights = regression.weights[None] * halves.astype(regression.dtype)
+    if is_concrete((weights, regression.y)) and not all(
+        is_informative(regression.family, regression.y, half)[0] for half in weights
     ):
         raise ValueError(
             "y has a class or an event that is too rare to be in both halves of the data."
         )
 
     with progress_bar(
-        n_subsamples * request.lams.size, "λ", progress and is_eager((inputs, request))
+        n_subsamples * lams.count, "λ", progress and is_plain((regression, lams))
     ) as bar:
 
         def select(weights: Array) -> tuple[Array, ...]:
-            path = _requests.execute(inputs._replace(weights=weights), source, request, bar)
+            path = fit_lams(regression._replace(weights=weights), lams, bar)
             return path.support, path.status, path.lam
 
-        supports, status, all_lams = resampling.map_fits(select, (weights,), (inputs, request), bar)
-    if (
-        is_concrete(status)
-        and (short := ~np.isin(status, (Status.CONVERGED, Status.FEATURE_LIMIT))).any()
-    ):
+        supports, status, all_lams = map_fits(select, (weights,), regression, lams, bar)
+    sound = (Status.CONVERGED, Status.PARTLY_SATURATED, Status.FEATURE_LIMIT)
+    if is_concrete(status) and (short := ~np.isin(status, sound)).any():
         warn(
             f"{short.any(axis=1).sum()} subsamples saturated or did not converge. Use larger lams, or add ridge."
         )
-    dtype = inputs.weights.dtype
-    frequency = jnp.asarray(supports.mean(axis=0, dtype=dtype))
-    frequency = jnp.where((status == Status.INVALID_INPUT.value).any(), jnp.nan, frequency)
-    mean_size = jnp.asarray(supports.any(axis=1).sum(axis=1).mean(dtype=dtype))
-    return Stability(
-        jnp.asarray(all_lams[0]), frequency, mean_size, threshold, source.feature_names
+    frequency = supports.mean(axis=0, dtype=regression.dtype)
+    frequency = namespace(status).where(
+        (status == Status.INVALID_INPUT.value).any(), np.nan, frequency
     )
+    mean_size = supports.any(axis=1).sum(axis=1).mean(dtype=regression.dtype)
+    return Stability(all_lams[0], frequency, mean_size, threshold, regression.feature_names)

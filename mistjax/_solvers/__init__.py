@@ -1,1 +1,1 @@
-"""Solvers. They see a `Problem`, and know no family or penalty by name."""
+"""The solvers, which know no family by name: what they share, the default one and the paper's."""

@@ -3,42 +3,21 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mistjax._families.surv import RiskSets, Surv
+from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.checks import Checks, as_floats
 from mistjax._inputs.matrix import working_dtype
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import namespace
-from mistjax._jax.pytree import PyTree
+from mistjax._jax.host import namespace, to_numpy
+from mistjax._running import padding
+from mistjax._running.loading import is_plain
+from mistjax._running.precision import publish
+from mistjax._running.programs import compiled
 
 _PAIRS_AT_ONCE = 2**20
-
-
-class Timeline(PyTree):
-    """Each row's places among the entries of the risk sets, which compare as exactly as times do."""
-
-    enters: Array
-    leaves: Array | None
-    fails: Array  # where the row's tied events begin, or −1 if it is censored
-    stratum: Array | None
-
-    @classmethod
-    def of(cls, y: Surv) -> "Timeline":
-        sets, n = RiskSets.of(y), len(y)
-        xp = namespace(sets.row)
-        place = xp.argsort(
-            sets.row if sets.sign is None else xp.where(sets.sign > 0, sets.row, sets.row + n)
-        )
-        enters = place[:n].astype("int32")
-        return cls(
-            enters,
-            None if sets.sign is None else place[n:].astype("int32"),
-            xp.where(sets.is_event, sets.tie_first, -1)[enters],
-            None if sets.stratum is None else sets.stratum[enters],
-        )
 
 
 @compiled
@@ -46,11 +25,10 @@ def count_concordant(timeline: Timeline, risks: Array, weights: Array) -> tuple[
     """The weight of the concordant pairs for each row of `risks`, and that of all comparable ones."""
 
     def against_others(i: Array) -> tuple[Array, Array]:
-        outlives = timeline.enters < timeline.fails[i]
+        step = timeline.enters[i]
+        outlives = timeline.is_event[i] & (timeline.enters < step)
         if timeline.leaves is not None:
-            outlives &= timeline.leaves > timeline.fails[i]
-        if timeline.stratum is not None:
-            outlives &= timeline.stratum == timeline.stratum[i]
+            outlives &= timeline.leaves > step
         pairs = jnp.where(outlives, weights * weights[i], 0)
         return (1 + jnp.sign(risks[:, i, None] - risks)) @ pairs / 2, pairs.sum()
 
@@ -83,6 +61,18 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
         )
     checks.finite("risk", risk.T)
     weights = read_sample_weight(checks, sample_weight, len(y), dtype)
-    agreeing, pairs = count_concordant(Timeline.of(y), risk.reshape(-1, len(y)), weights)
+    timeline, risks = Timeline.of(y), risk.reshape(-1, len(y))
+    if is_plain((y, risks, weights)):
+        n = padding.padded_size(len(y), 64, 2)
+        padded = (
+            padding.repeat_last(timeline, n),
+            padding.pad(risks, n, axis=1),
+            padding.pad(weights, n),
+        )
+        agreeing, pairs = to_numpy(count_concordant(*padded))
+    else:
+        agreeing, pairs = count_concordant(timeline, risks, weights)
     checks.require(pairs > 0, "y has no comparable pair: no row outlives an event")
-    return jnp.where(checks.valid, agreeing / pairs, jnp.nan).reshape(risk.shape[:-1])
+    return publish(
+        namespace(pairs).where(checks.valid, agreeing / pairs, np.nan).reshape(risk.shape[:-1])
+    )

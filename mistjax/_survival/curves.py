@@ -2,22 +2,23 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from mistjax._designs.sparse import Sparse
 from mistjax._families.cox import Cox
-from mistjax._families.surv import RiskSets, Surv
-from mistjax._inputs import matrix as matrices
+from mistjax._families.risk_sets import RiskSets
+from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_floats, one_per_row
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.compiling import compiled
-from mistjax._jax.host import is_eager
+from mistjax._jax.host import is_concrete, is_outermost, to_numpy
 from mistjax._jax.pytree import static
 from mistjax._results.display import Summarized, Summary, spread
 from mistjax._results.fit import Fit
+from mistjax._running import padding
+from mistjax._running.programs import compiled
 
 
 class SurvivalCurves(Summarized):
@@ -51,17 +52,13 @@ class BaselineHazard(Summarized):
 
     times: np.ndarray
     fit: Fit
-    # Taken at a typical row, since at X = 0 it can be beyond the range of a float.
-    _log_hazard: np.ndarray  # (strata, times)
-    _origin: np.ndarray
+    _log_hazard: np.ndarray  # (strata, times); at X = 0 the hazard itself can be beyond a float
     strata: tuple[Any, ...] | None = static()
 
     @property
     def cumulative_hazard(self) -> np.ndarray:
         """At X = 0 and offset 0: (times,), or (strata, times). R's `basehaz(centered=FALSE)`."""
-        hazard = np.exp(
-            self._log_hazard - self._origin.astype(float) @ np.asarray(self.fit.coef, float)
-        )
+        hazard = np.exp(self._log_hazard)
         return hazard[0] if self.strata is None else hazard
 
     def survival(
@@ -75,7 +72,7 @@ class BaselineHazard(Summarized):
             strata: Each row's stratum, or one for all. Required if the model has strata.
             offset: As for `predict`.
         """
-        eta = np.asarray(self.fit._predict_from(X, offset, self._origin), float)
+        eta = _linear_predictor(self.fit, X, offset)
         times = self.times if times is None else as_floats("times", times, float).reshape(-1)
         Checks().require(~np.isnan(times), "times must not be NaN")
         steps = np.pad(self._log_hazard, ((0, 0), (1, 0)), constant_values=-np.inf)
@@ -119,37 +116,47 @@ def baseline_hazard(
         sample_weight: As in the fit.
         offset: As in the fit.
     """
-    if not isinstance(getattr(fit, "family", None), Cox) or fit.lam.ndim or not is_eager(fit):
+    if (
+        not isinstance(getattr(fit, "family", None), Cox)
+        or fit.lam.ndim
+        or not (is_outermost() and is_concrete(fit))
+    ):
         raise ValueError("fit must be one Cox fit, such as path[i] or cv.best, outside jit.")
-    checks, dtype = Checks(), np.dtype(fit.coef.dtype)
-    matrix, _ = matrices.read_matrix(X, fit.feature_names)
-    n, p = matrices.size_of(matrix)
-    y, weights = read_survival(checks, y, n), read_sample_weight(checks, sample_weight, n, dtype)
-    origin = (
-        np.zeros(p, dtype)
-        if isinstance(matrix, Sparse)
-        else np.asarray(matrices.typical_row(matrix, weights, dtype))
-    )
+    checks, eta = Checks(), _linear_predictor(fit, X, offset)
+    y = to_numpy(read_survival(checks, y, len(eta)))
+    weights = read_sample_weight(checks, sample_weight, len(eta), np.float64)
+    n, middle = padding.padded_size(len(eta), 64, 2), np.median(eta)
+    y = padding.repeat_last(y, n)
     sets = RiskSets.of(y)
-    share, log_risk = map(
-        np.asarray, _risks(fit.family, sets, weights, fit._predict_from(X, offset, origin))
-    )
+    with jax.enable_x64(jax.default_backend() == "cpu" or jax.config.jax_enable_x64):
+        share, log_risk = to_numpy(
+            _risks(fit.family, sets, padding.pad(weights, n), padding.pad(eta - middle, n))
+        )
 
     counts = share > 0
-    rows = np.asarray(sets.row)[counts]
-    times, place = np.unique(y.time[rows], return_inverse=True)
+    rows = sets.order[counts]
+    # Times that differ by rounding alone are one time, the first of them.
+    first_time = np.full(n, np.inf)
+    np.minimum.at(first_time, sets.tie_first[counts], y.time[rows])
+    times, place = np.unique(first_time[sets.tie_first[counts]], return_inverse=True)
     labels, stratum = _strata(y)
     log_steps = np.full((len(labels or [None]), len(times)), -np.inf)
     np.logaddexp.at(
-        log_steps, (stratum[rows], place), np.log(share[counts].astype(float)) - log_risk[counts]
+        log_steps,
+        (stratum[rows], place),
+        np.log(share[counts].astype(float)) - log_risk[counts] - middle,
     )
-    return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), origin, labels)
+    return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), labels)
+
+
+def _linear_predictor(fit: Fit, X: Any, offset: Any) -> np.ndarray:
+    return to_numpy(fit)._linear_predictor(to_numpy(fit._read_matrix(X)), to_numpy(offset))
 
 
 @compiled
 def _risks(family: Any, sets: RiskSets, weights: Array, eta: Array) -> tuple[Array, Array]:
-    likelihood = family._bind(sets, weights)
-    return likelihood.share, likelihood.log_risk(eta[sets.row, None])[:, 0]
+    likelihood = family.bind(sets, weights)
+    return likelihood.share, likelihood.log_risk(eta[sets.order, None])[:, 0]
 
 
 def _strata(y: Surv) -> tuple[tuple[Any, ...] | None, np.ndarray]:

@@ -1,7 +1,7 @@
 """What the estimators share: their parameters, and the two ways of finding λ."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -11,11 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mistjax._fit import fit
 from mistjax._inputs.options import in_column_order
-from mistjax._inputs.read import read_inputs
 from mistjax._inputs.tables import is_frame, read_frame
 from mistjax._results.fit import Fit
 from mistjax._selection.cross_validation import cross_validate
-from mistjax._selection.resampling import read_folds, strata_of
 
 # Dataclasses write the __init__ that scikit-learn reads its parameters from.
 
@@ -34,8 +32,9 @@ class Estimator(BaseEstimator):
     solver: Any = None
     tol: float | None = None
     max_iter: int | None = None
-    # scikit-learn requires weights and repeated rows to agree to 1e-7, also with p > n.
-    _float64_tol: ClassVar[float] = 1e-11
+    l1_ratio: float | None = None
+    within: float = 0.0
+    rescale: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model. The arguments are those of `mj.fit`."""
@@ -49,8 +48,6 @@ class Estimator(BaseEstimator):
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
         options |= {"family": family, "sample_weight": sample_weight, "offset": offset}
         options = in_column_order(options, names)
-        if self.tol is None and self.solver is None and X.dtype == np.float64:
-            options["tol"] = self._float64_tol
         with jax.enable_x64(X.dtype == np.float64):
             # On the host, float64 results outlive this block.
             result = jax.device_get(self._solve(X, y, options))
@@ -91,8 +88,7 @@ class Estimator(BaseEstimator):
 
     def _predict(self, X: Any, offset: Any, kind: Any) -> np.ndarray:
         X = self._read_matrix(X, reset=False)
-        with self._precision():
-            return np.array(self.result_.predict(X, offset=offset, kind=kind))
+        return np.array(self.result_.predict(X, offset=offset, kind=kind))
 
     def _precision(self) -> Any:
         return jax.enable_x64(self.result_.coef.dtype == np.float64)
@@ -109,7 +105,6 @@ class AtOneLam(Estimator):
     lam: float = 0.01
 
     def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
-        X, y, options = _with_round_size(X, y, options)
         return fit(X, y, self.lam, **options)
 
 
@@ -128,48 +123,19 @@ class CrossValidated(Estimator):
     def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
         if self.rule not in ("min", "1se"):
             raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}.")
-        inputs, source = read_inputs(
-            X, y, family=options["family"], sample_weight=options["sample_weight"]
+        names = ("n_lams", "lam_min_ratio", "max_features", "search")
+        settings = {name: getattr(self, name) for name in names}
+        cv = cross_validate(
+            X,
+            y,
+            self.lams,
+            folds=self.cv,
+            seed=self.random_state,
+            score=self.scoring,
+            **options,
+            **settings,
         )
-        splits = zip(
-            *read_folds(self.cv, strata_of(inputs, source), self.random_state), strict=True
-        )
-        folds = [
-            (np.repeat(np.arange(len(train)), train), np.flatnonzero(test))
-            for train, test in splits
-        ]
-        X, y, options = _with_round_size(X, y, options)
-        options |= {
-            name: getattr(self, name)
-            for name in ("n_lams", "lam_min_ratio", "max_features", "search")
-        }
-        cv = cross_validate(X, y, self.lams, folds=folds, score=self.scoring, **options)
         self.cv_result_ = cv = jax.device_get(cv)
         best = cv.best if self.rule == "min" else cv.best_1se
         self.lam_ = float(best.lam)
         return best
-
-
-def _with_round_size(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """Pad a small data set with rows of weight 0, so that a search's splits share compiled code."""
-    n = X.shape[0]
-    per_row = (y, options["sample_weight"], options["offset"])
-    has_n_rows = all(
-        values is None or np.asarray(getattr(values, "time", values)).shape[:1] == (n,)
-        for values in per_row
-    )
-    if (
-        not isinstance(X, np.ndarray)
-        or X.size > 2**14
-        or X.shape[1] > 64
-        or callable(options["family"])
-        or not has_n_rows
-    ):
-        return X, y, options
-    rows = np.arange(max(256, 1 << (n - 1).bit_length()))
-    weights = (
-        np.ones(n) if options["sample_weight"] is None else np.asarray(options["sample_weight"])
-    )
-    weights = np.concatenate([weights, np.zeros_like(weights[rows[n:] % n])])
-    offset = None if options["offset"] is None else np.asarray(options["offset"])[rows % n]
-    return X[rows % n], y[rows % n], options | {"sample_weight": weights, "offset": offset}

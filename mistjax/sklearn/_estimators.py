@@ -45,8 +45,6 @@ class _Regression(RegressorMixin, Estimator):
 
 
 class _Classification(ClassifierMixin, Estimator):
-    _float64_tol = 1e-12  # a softmax is flatter still
-
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The linear predictor: (rows,) for two classes, else (rows, classes)."""
         eta = self._predict(X, offset, "link")
@@ -125,8 +123,7 @@ class MISTRegressor(_Regression, AtOneLam):
     """Penalized regression at one λ; least squares unless `family` says otherwise.
 
     The parameters are `lam` and the keywords of `mj.fit`. Fitting sets `coef_`, `intercept_`,
-    `n_iter_` and `result_`, which is the `Fit` in NumPy arrays. For float64 input the default
-    `tol` is 1e-11 (1e-12 for classifiers), which scikit-learn's checks need; a looser one is faster.
+    `n_iter_` and `result_`, which is the `Fit` in NumPy arrays.
     """
 
 

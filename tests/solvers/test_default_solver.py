@@ -7,12 +7,12 @@ import numpy as np
 import oracle
 import pytest
 from helpers import close, data, named
+from mistjax._solvers.subset import Subset
 
 import mistjax as mj
 from mistjax import _pipeline, _requests
 from mistjax._inputs.read import read_inputs
 from mistjax._jax.numerics import library_settings
-from mistjax._solvers.subset import Subset
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -6,13 +6,13 @@ import numpy as np
 import oracle
 import pytest
 from helpers import PENALTIES, AnyPenalty, close, data, response
+from mistjax._model import Model
+from mistjax._solvers.majorizers import separable_majorizer
+from mistjax._solvers.mist import _largest_eigenvalue
 
 import mistjax as mj
 from mistjax._inputs.read import read_inputs
 from mistjax._jax.numerics import library_settings
-from mistjax._model import Model
-from mistjax._solvers.majorizers import separable_majorizer
-from mistjax._solvers.mist import _largest_eigenvalue
 
 HISTORY = 2000
 

@@ -1,0 +1,218 @@
+"""Derivatives of a solution, by the implicit function theorem on its support.
+
+On the support the stationarity condition F(β, θ) = 0 is smooth, so dβ = −(∂F/∂β)⁻¹ (∂F/∂θ) dθ.
+∂F/∂β is the loss's Hessian plus the penalty's own curvature. It is applied and never formed.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from mistjax._derivatives.guards import pointwise_linear
+from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
+from mistjax._jax.loops import cond, vary, varying_like
+from mistjax._jax.numerics import epsilon, lane_max, lane_sum, library_settings, safe_divide
+from mistjax._solvers.default.plan import LANES, Plan
+from mistjax._solvers.default.subset import Subset
+from mistjax._solvers.shared.lanes import code
+from mistjax._solvers.shared.linear import conjugate_gradients
+from mistjax._solvers.shared.path import Solution
+from mistjax._solvers.shared.problem import Problem
+from mistjax._solvers.shared.stopping import default_tol
+from mistjax._solvers.solve import has_own_matrix, room_beside
+from mistjax._status import Status
+
+_Values = tuple[Array, Array, Array]  # coefficients, loss and objective
+
+
+def differentiable(
+    problem: Problem,
+    lams: Array,
+    solution: Solution,
+    plan: Plan | None = None,
+    runaway: Array | None = None,
+) -> Solution:
+    """`solution`, with the derivatives that it has as a function of `problem` and `lams`.
+
+    With a `plan` that has a working set, the support's columns are gathered. A slight spring holds
+    the coefficients that `runaway` marks, so that the direction in which they run stays put.
+    """
+    is_stationary = solution.kkt <= jnp.maximum(problem.stopping.tol, default_tol(lams.dtype))
+    for status in (Status.SATURATED, Status.INVALID_INPUT):
+        is_stationary &= solution.status != code(status)
+    spring = jnp.zeros((1, 1, len(lams)), lams.dtype)
+    if runaway is not None:
+        spring = jnp.moveaxis(runaway, 0, -1) * (epsilon(lams) ** 0.6 * problem.stopping.curvature)
+    values = (solution.coef, solution.loss, solution.objective)
+    coef, loss, objective = _attach(plan, problem, lams, values, is_stationary, spring)
+    return solution._replace(coef=coef, loss=loss, objective=objective)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    plan: Plan | None,
+    problem: Problem,
+    lams: Array,
+    values: _Values,
+    is_stationary: Array,
+    spring: Array,
+) -> _Values:
+    return values
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+@library_settings()
+def _attach_jvp(
+    plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Values, _Values]:
+    with varying_like(primals):
+        return _differentiate(plan, primals, tangents)
+
+
+def _differentiate(
+    plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Values, _Values]:
+    problem, lams, _, is_stationary, spring = primals
+    values = _attach(plan, *primals)  # through the rule again, for higher derivatives
+    coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.regularizer
+    support = regularizer.support(*lax.stop_gradient((coef, lams)))
+    pressure = coef
+    if regularizer.lower is not None:
+        unbounded = regularizer._replace(lower=None, upper=None)
+        pressure = lax.stop_gradient(
+            unbounded.net_force(coef, problem.loss.evaluate(coef).gradient, lams)
+        )
+
+    def conditions(problem: Problem, lams: Array, coef: Array) -> tuple[Array, ...]:
+        coef = problem.regularizer.pin(coef, pressure)
+        point = problem.loss.evaluate(coef)
+        force = point.gradient + _penalty_force(problem, coef, lams)
+        objective = point.loss + problem.regularizer.terms(coef, lams).sum(axis=(0, 1))
+        return jnp.where(support, force, 0), coef, point.loss, objective, point.gradient
+
+    # Only what is perturbed is differentiated: a derivative in λ never touches X.
+    leaves, structure = jax.tree.flatten((problem, lams))
+    moving = {
+        i: t for i, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)
+    }
+
+    def of_moving(moved: dict[int, Array]) -> tuple[tuple[Array, ...], Array]:
+        merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        problem, lams = jax.tree.unflatten(structure, merged)
+        *outputs, gradient = conditions(problem, lams, coef)
+        return tuple(outputs), gradient
+
+    _, (push, pinned, loss, objective), gradient = jax.jvp(
+        of_moving, ({i: leaves[i] for i in moving},), (moving,), has_aux=True
+    )
+
+    def jacobian(v: Array) -> Array:
+        def force(coef: Array) -> Array:
+            return conditions(problem, lams, coef)[0]
+
+        image = jax.jvp(force, (coef,), (jnp.where(support, v, 0),))[1]
+        return jnp.where(support, image + spring * v, v)
+
+    fixed = lax.stop_gradient((problem, lams, coef, support, spring, is_stationary))
+
+    def solve(_: Any, b: Array) -> Array:
+        with varying_like(fixed):
+            return _solve(plan, *fixed, b)
+
+    free = jnp.where(
+        support, lax.custom_linear_solve(jacobian, vary(-push), solve, symmetric=True), 0
+    )
+    loss = loss + (gradient * free).sum(axis=(0, 1))
+    # At a stationary point the objective does not feel the coefficients move.
+    objective = pointwise_linear(
+        lambda b: jnp.where(is_stationary | (b == 0), b, jnp.nan), vary(objective)
+    )
+    return values, (jnp.moveaxis(free + pinned, -1, 0), loss, objective)
+
+
+def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:
+    force = problem.regularizer.gradient(coef, lams)
+    if coef.shape[1] == 1 or problem.loss.is_quadratic:
+        return force
+    # A shift common to all classes changes nothing, so an unpenalized row's mean is kept fixed.
+    is_free = problem.regularizer.is_unconstrained(lams)
+    return force + jnp.where(is_free, coef.mean(axis=1, keepdims=True), 0)
+
+
+def _solve(
+    plan: Plan | None,
+    problem: Problem,
+    lams: Array,
+    coef: Array,
+    support: Array,
+    spring: Array,
+    is_stationary: Array,
+    b: Array,
+) -> Array:
+    """Solve (∂F/∂β) x = b. A lane is NaN if it has no solution, unless its b is all zeros."""
+
+    @library_settings()
+    def solve_all(problem: Problem, *arrays: Array) -> Array:
+        # Neighbouring λ values have their supports gathered together.
+        return map_blocks(functools.partial(_solve_block, plan, problem), arrays, LANES)
+
+    if plan is not None and plan.capacity is not None:
+        room = room_beside(problem, plan)
+
+        def members_that_fit(problem: Problem, lams: bool, coef: bool, *rest: bool) -> int | None:
+            return None if has_own_matrix(problem) or not coef else room
+
+        solve_all = vmap_in_groups(solve_all, members_that_fit)
+    spring = jnp.broadcast_to(spring, coef.shape)
+    x = solve_all(problem, lams, coef, support, spring, jnp.where(support & is_stationary, b, 0))
+    is_asked = (b != 0).any(axis=(0, 1))
+    return jnp.where(is_asked & ~is_stationary, jnp.nan, jnp.where(support, x, b))
+
+
+def _solve_block(plan: Plan | None, problem: Problem, lams: Array, *arrays: Array) -> Array:
+    if plan is None or plan.capacity is None:
+        return _solve_on_support(problem, lams, *arrays)
+    (coef, support, spring, b), capacity = arrays, plan.capacity
+    is_used = (support | (problem.regularizer.size(coef) > 0)).any(axis=(1, 2))
+    count = batch_max(is_used.sum(dtype=jnp.int32))
+
+    def gathered() -> Array:
+        subset = Subset.top(is_used.astype(jnp.float32), count, capacity, plan.width)
+        small = subset.restrict(problem, subset.columns(problem.design))
+        parts = (
+            subset.gather(coef),
+            subset.gather(support).astype(bool),
+            subset.gather(spring),
+            subset.gather(b),
+        )
+        return subset.scatter(jnp.zeros_like(b), _solve_on_support(small, lams, *parts))
+
+    if capacity >= len(coef):
+        return gathered()
+    return cond(count <= capacity, gathered, lambda: _solve_on_support(problem, lams, *arrays))
+
+
+def _solve_on_support(
+    problem: Problem, lams: Array, coef: Array, support: Array, spring: Array, b: Array
+) -> Array:
+    """Each lane's solution, or NaN where a singular matrix leaves it with none."""
+    of_loss, diagonal = problem.loss.hessian(coef)
+    _, of_penalty = jax.linearize(lambda coef: _penalty_force(problem, coef, lams), coef)
+    diagonal = diagonal + problem.regularizer.ridge_curvature(lams)
+
+    def multiply(v: Array) -> Array:
+        return jnp.where(support, of_loss(v) + of_penalty(v) + spring * v, 0)
+
+    def error_of(residual: Array) -> Array:
+        return lane_sum(
+            safe_divide(residual, lane_max(jnp.abs(b))) ** 2 / jnp.where(diagonal > 0, diagonal, 1)
+        )
+
+    stopping, loosest = problem.stopping, default_tol(b.dtype)
+    tol = jnp.where(stopping.is_default, 1e-10, stopping.tol).clip(30 * epsilon(b), loosest)
+    x = conjugate_gradients(multiply, b, diagonal, tol, 100 + 10 * support.sum(axis=(0, 1))).x
+    return jnp.where(error_of(b - multiply(x)) <= (10 * loosest) ** 2 * error_of(b), x, jnp.nan)

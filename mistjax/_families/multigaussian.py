@@ -1,0 +1,43 @@
+"""Least squares for several responses at once."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from mistjax._families.base import Family, Likelihood, ResponseKind
+
+
+class MultiGaussian(Family):
+    """‖y − η‖²/2 for each row of a y of shape (rows, responses); `coef` is (features, responses).
+
+    The penalty acts on the norm of each feature's row of `coef`, so a feature is selected for all
+    responses together. The responses are not rescaled.
+    """
+
+    response_kind: ClassVar[ResponseKind] = "columns"
+    curvature_bound: ClassVar[float | None] = 1.0
+    is_quadratic: ClassVar[bool] = True
+    is_of_residual: ClassVar[bool] = True
+    null_fit_is_mean: ClassVar[bool] = True
+
+    @property
+    def selects_rows(self) -> bool:
+        return True
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return (y - eta) ** 2 / 2
+
+    def bind(self, y: Any, weights: Array) -> Likelihood:
+        return _Squares(weights / weights.sum(), y)
+
+
+class _Squares(Likelihood):
+    y: Array
+    is_rowwise: ClassVar[bool] = True
+
+    def __call__(self, eta: Array) -> Array:
+        return jnp.tensordot(self.weights, (self.y[:, :, None] - eta) ** 2, 1).sum(axis=0) / 2
+
+    def null_intercept(self, offset: Array) -> Array:
+        return self.weights @ (self.y - offset)

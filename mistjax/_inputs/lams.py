@@ -1,0 +1,90 @@
+"""λ values and starting points."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mistjax._inputs.checks import Checks, as_count, as_floats, as_scalar
+from mistjax._inputs.regression import Lams, Regression, Starts
+from mistjax._jax.host import namespace
+
+
+def read_lam(regression: Regression, lam: Any) -> tuple[Regression, Lams]:
+    checks, lam = Checks(), as_floats("lam", lam, regression.dtype)
+    if lam.ndim:
+        raise ValueError(
+            f"lam must be one number, not shape {lam.shape}. For several, use mj.fit_path."
+        )
+    checks.nonnegative("lam", lam)
+    return regression.checked(checks), Lams(lam[None], 1, is_single=True)
+
+
+def read_lams(
+    regression: Regression,
+    values: Any,
+    n_lams: int = 100,
+    lam_min_ratio: Any = None,
+    batch_size: int | None = None,
+    max_features: Any = None,
+) -> tuple[Regression, Lams]:
+    checks, dtype = Checks(), regression.dtype
+    if values is None:
+        if lam_min_ratio is not None:
+            lam_min_ratio = as_scalar("lam_min_ratio", lam_min_ratio, dtype)
+            is_ratio = (lam_min_ratio > 0) & (lam_min_ratio <= 1)
+            checks.require(is_ratio, "lam_min_ratio must be in (0, 1]", lam_min_ratio)
+        lams = Lams(None, as_count("n_lams", n_lams), lam_min_ratio)
+    else:
+        values = as_floats("lams", values, dtype)
+        if values.ndim > 1 or values.size == 0:
+            raise ValueError(
+                f"lams must be a list of one or more numbers, not shape {values.shape}."
+            )
+        values = values.reshape(-1)
+        checks.nonnegative("lams", values, "position")
+        xp = namespace(values)
+        order = xp.argsort(-values, stable=True)
+        lams = Lams(values[order], len(values), places=xp.argsort(order).astype("int32"))
+    if max_features is not None:
+        max_features = as_scalar("max_features", max_features, "float32")
+        checks.nonnegative("max_features", max_features)
+    batch_size = None if batch_size is None else as_count("batch_size", batch_size)
+    return regression.checked(checks), lams._replace(
+        max_features=max_features, batch_size=batch_size
+    )
+
+
+def read_one_or_many(regression: Regression, lam: Any) -> tuple[Regression, Lams]:
+    is_one = lam is not None and np.ndim(lam) == 0
+    return read_lam(regression, lam) if is_one else read_lams(regression, lam)
+
+
+def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
+    """From coefficients or a fit, for a regression that has been loaded."""
+    shape, dtype, is_fit = regression.coef_shape, regression.dtype, hasattr(given, "_level_at")
+    slopes = as_floats(name, given.coef if is_fit else given, dtype)
+    if shape not in (slopes.shape, slopes.shape[1:]):
+        raise ValueError(f"{name} must have coefficients of shape {shape}, not {slopes.shape}.")
+    slopes = slopes.reshape(-1, shape[0], shape[1] if len(shape) > 1 else 1)
+    if not is_fit:
+        return Starts(slopes, np.full(slopes[:, 0].shape, np.nan, dtype))
+    names = given.feature_names, regression.feature_names
+    if None not in names and names[0] != names[1]:
+        raise ValueError(
+            f"{name} was fitted on other columns than those of X, or in another order."
+        )
+    return Starts(slopes, given._level_at(regression.origin, slopes))
+
+
+def with_starts(regression: Regression, lams: Lams, given: Any) -> tuple[Regression, Lams]:
+    checks, starts = Checks(), read_coefficients(regression, given, "init")
+    checks.finite("init", starts.slopes.sum(axis=(0, 2)), "feature")
+    if len(starts.slopes) not in (1, lams.count):
+        raise ValueError(
+            f"init must hold one start, or one for each of {lams.count} lam, not {len(starts.slopes)}."
+        )
+    if lams.places is not None and len(starts.slopes) > 1:
+        order = namespace(lams.places).argsort(lams.places)
+        starts = jax.tree.map(lambda x: namespace(x, order).asarray(x)[order], starts)
+    return regression.checked(checks), lams._replace(starts=starts)

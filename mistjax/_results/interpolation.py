@@ -1,0 +1,66 @@
+"""A fit between two λ of a path."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mistjax._inputs.checks import Checks
+from mistjax._jax.host import namespace
+from mistjax._status import Status
+
+Path = TypeVar("Path", bound=Any)
+_SLACK = 1e-6  # of an end of the range, so that its value in another precision is inside
+_INTERPOLATED = ("coef", "intercept", "_intercept_rest", "objective", "deviance")
+
+
+def interpolate(path: Path, lam: Any) -> Path:
+    xp, checks = namespace(path.lam, lam), Checks()
+    if lam.ndim > 1:
+        raise ValueError(f"lam must be one number or a list of them, not shape {lam.shape}.")
+    order = xp.argsort(path.lam)
+    lams = path.lam[order]
+    is_inside = (lam >= lams[0] * (1 - _SLACK)) & (lam <= lams[-1] * (1 + _SLACK))
+    ends = f", {lams[0]:.4g} to {lams[-1]:.4g}" if xp is np else ""
+    checks.require(
+        is_inside,
+        f"lam must lie in the path's range{ends}. For another, use mj.fit",
+        lam,
+        "position",
+    )
+
+    above = xp.clip(xp.searchsorted(lams, lam), min(1, len(lams) - 1), len(lams) - 1)
+    below = xp.maximum(above - 1, 0)
+    width = lams[above] - lams[below]
+    share = xp.where(width > 0, (lam - lams[below]) / xp.where(width > 0, width, 1), 1)
+    low, high, nearest = (
+        jax.tree.map(lambda leaf, i=i: leaf[order[i]], path)
+        for i in (below, above, xp.where(share < 0.5, below, above))
+    )
+
+    def widened(x: Any, like: Any) -> Any:
+        return xp.reshape(x, lam.shape + (1,) * (like.ndim - lam.ndim))
+
+    def between(name: str) -> Any:
+        a, b = getattr(low, name), getattr(high, name)
+        mixed = (1 - widened(share, a)) * a + widened(share, a) * b
+        return xp.where(widened(is_inside, a), mixed, np.nan).astype(a.dtype)
+
+    is_on_path = (share <= 0) | (share >= 1)
+    status = xp.where(
+        high._is_solved,
+        xp.where(low._is_solved, Status.INTERPOLATED.value, low.status),
+        high.status,
+    )
+    status = xp.where(
+        is_inside, xp.where(is_on_path, nearest.status, status), Status.INVALID_INPUT.value
+    )
+    return nearest._replace(
+        **{name: between(name) for name in _INTERPOLATED},
+        lam=lam,
+        status=status.astype(nearest.status.dtype),
+        kkt=xp.where(is_on_path, nearest.kkt, np.nan).astype(lam.dtype),
+        runaway=xp.where(
+            widened(is_on_path, low.runaway), nearest.runaway, low.runaway | high.runaway
+        ),
+    )

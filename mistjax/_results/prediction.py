@@ -1,0 +1,89 @@
+"""The linear predictor of coefficients, and the mean at it."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mistjax._designs.sparse import Sparse
+from mistjax._families.base import Family
+from mistjax._inputs.matrix import as_scipy
+from mistjax._jax.host import constant, namespace
+from mistjax._jax.numerics import exact_dot, is_narrow
+from mistjax._running import padding
+from mistjax._running.loading import shifted
+from mistjax._running.programs import compiled
+
+_MEANS_AT_ONCE = 2**12  # rows
+
+
+def intercept_and_rest(level: Any, origin: Any, slopes: Any) -> tuple[Any, Any]:
+    """The intercept of a predictor that is `level` at `origin`, and what float32 drops from it.
+
+    For a column far from 0 the intercept alone has too few digits to predict with.
+    """
+    xp = namespace(level, origin, slopes)
+    intercept = level - xp.einsum("ljk,j->lk", slopes, origin)
+    if not is_narrow(intercept):
+        return intercept, xp.zeros_like(intercept)
+    high, low = exact_dot(constant(origin)[:, None], constant(slopes), axis=1)
+    return intercept, constant((level - (high + intercept)) - low)
+
+
+def level_at(origin: Any, slopes: Any, intercept: Any, rest: Any) -> Any:
+    """The inverse of `intercept_and_rest`."""
+    level = intercept + namespace(origin, slopes).einsum("ljk,j->lk", slopes, origin)
+    if not is_narrow(level):
+        return level + rest
+    high, low = exact_dot(constant(origin)[:, None], constant(slopes), axis=1)
+    return level + constant((intercept + high) + (low + rest) - level)
+
+
+def on_host(X: Any, slopes: np.ndarray, intercept: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """η as (λ, rows, classes), in float64, from slopes that are (λ, features, classes)."""
+    n_lams, p, n_classes = slopes.shape
+    used = np.flatnonzero(slopes.any(axis=(0, 2)))
+    X = as_scipy(X) if isinstance(X, Sparse) else X
+    if len(used) < p // 2:
+        X, slopes = X[:, used], slopes[:, used]
+    by_feature = np.moveaxis(slopes.astype(float), 1, 0).reshape(X.shape[1], n_lams * n_classes)
+    with np.errstate(all="ignore"):  # an invalid fit is NaN
+        eta = (X.astype(float, copy=False) @ by_feature).reshape(-1, n_lams, n_classes)
+    return np.moveaxis(eta, 1, 0) + (intercept.astype(float) + rest)[:, None]
+
+
+def traced(X: Any, slopes: Any, intercept: Any, rest: Any, center: Any) -> Array:
+    """`on_host` in the dtype of the slopes. A dense X is taken less `center`, to save digits."""
+    if isinstance(X, Sparse):
+        columns = jnp.pad(jnp.moveaxis(slopes, 0, -1), ((0, 1), (0, 0), (0, 0)))
+        return jnp.moveaxis(X.matvec(columns), -1, 0) + (intercept + rest)[:, None]
+    center = constant(namespace(center).nan_to_num(center)).astype(slopes.dtype)
+    eta = jnp.einsum("ij,ljk->lik", shifted(X, center), slopes)
+    return eta + level_at(center, slopes, intercept, rest)[:, None]
+
+
+def mean_at(family: Family, eta: Any) -> Any:
+    if type(family).mean is Family.mean:
+        return eta
+    if not isinstance(eta, np.ndarray):
+        return family.mean(eta)
+    # A fixed number of rows at a time, so that no shape compiles anew.
+    rows = eta.reshape(-1, eta.shape[-1]) if family.has_columns else eta.ravel()
+    if inspect.ismethod(family.mean):  # a user's own, which may read its parameters
+        with jax.enable_x64(not is_narrow(eta)):
+            return np.asarray(family.mean(jnp.asarray(eta)))
+    family = jax.tree.map(lambda _: None, family)
+    with jax.enable_x64(not is_narrow(eta)):
+        means = [
+            _mean(family, padding.repeat_last(rows[first : first + _MEANS_AT_ONCE], _MEANS_AT_ONCE))
+            for first in range(0, len(rows), _MEANS_AT_ONCE)
+        ]
+    return np.concatenate(means)[: len(rows)].reshape(eta.shape)
+
+
+@compiled
+def _mean(family: Family, eta: Array) -> Array:
+    return family.mean(eta)

@@ -1,0 +1,106 @@
+"""What a fit remembers of the options that it was made with."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mistjax._inputs.regression import Options
+from mistjax._jax.host import constant, is_concrete, namespace
+from mistjax._jax.pytree import PyTree, static
+from mistjax._penalties.functions import BY_NAME, Penalty
+
+PER_FEATURE = ("center", "spread", "penalty_weights", "ridge", "leader", "lower", "upper")
+
+
+class Settings(PyTree):
+    """Every option has its place whether or not it was given, so that all fits of one shape have
+    one structure, and one can follow another through a `scan`.
+    """
+
+    per_feature: Any  # (…, PER_FEATURE, features)
+    numbers: Any  # (…, 3): l1_ratio, within, and how many rows have weight
+    penalty: Penalty | None  # None for a user's own, which may not pickle
+    penalty_name: str = static()
+    fit_intercept: bool = static()
+    standardize: bool = static()
+    rescale: bool = static()
+
+    @classmethod
+    def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
+        """With each column's mean and standard deviation, and the sample weights."""
+        xp, p, dtype = (
+            namespace(spread, weights, *jax.tree.leaves(options)),
+            len(spread),
+            spread.dtype,
+        )
+        defaults = {
+            "leader": np.arange(p),
+            "lower": np.full(p, -np.inf),
+            "upper": np.full(p, np.inf),
+        }
+        given = {name: getattr(options, name) for name in PER_FEATURE[2:]}
+        rows = [
+            center,
+            spread,
+            *(defaults[name] if row is None else row for name, row in given.items()),
+        ]
+        numbers = (
+            options.l1_ratio,
+            0 if options.within is None else options.within,
+            (weights > 0).sum(),
+        )
+        return cls(
+            constant(xp.stack([xp.asarray(row, dtype) for row in rows])),
+            constant(xp.stack([xp.asarray(number, dtype) for number in numbers])),
+            options.penalty if type(options.penalty) in BY_NAME.values() else None,
+            type(options.penalty).__name__,
+            options.fit_intercept,
+            options.standardize,
+            options.rescale,
+        )
+
+    @property
+    def center(self) -> Any:
+        return self.per_feature[..., 0, :]
+
+    @property
+    def spread(self) -> Any:
+        return self.per_feature[..., 1, :]
+
+    @property
+    def n_rows(self) -> Any:
+        return self.numbers[..., 2]
+
+    def _published(self, publish: Any) -> "Settings":
+        """On a long path, `per_feature` stays one NumPy array that every λ views."""
+        rows = self.per_feature
+        if not (isinstance(rows, np.ndarray) and rows.size > 2**16 and rows.strides[0] == 0):
+            return self._replace(
+                **publish(
+                    {name: vars(self)[name] for name in ("per_feature", "numbers", "penalty")}
+                )
+            )
+        rows = np.broadcast_to(
+            rows[0].astype(jax.dtypes.canonicalize_dtype(rows.dtype)), rows.shape
+        )
+        return self._replace(
+            per_feature=rows, numbers=publish(self.numbers), penalty=publish(self.penalty)
+        )
+
+    def options(self) -> Options:
+        """Those of the first fit. Its `penalty` is None if that was a user's own."""
+        first = (0,) * (self.numbers.ndim - 1)
+        one = jax.tree.map(
+            lambda leaf: (np.asarray(leaf) if is_concrete(leaf) else leaf)[first], self
+        )
+        _, _, weights, ridge, leader, lower, upper = one.per_feature
+        l1_ratio, within, _ = one.numbers
+        leader = leader.astype("int32")
+        if is_concrete(one):
+            leader = None if (leader == np.arange(len(leader))).all() and not within else leader
+            within = within if within else None
+            if np.isinf(lower).all() and np.isinf(upper).all():
+                lower = upper = None
+        flags = self.fit_intercept, self.standardize, self.rescale
+        return Options(one.penalty, weights, ridge, leader, lower, upper, l1_ratio, within, *flags)  # type: ignore[arg-type]

@@ -1,0 +1,154 @@
+"""X and y as the solver reads them: shifted, and in a plain call padded.
+
+Where an intercept or the family absorbs a shift, a typical row is subtracted before anything is
+narrowed, so that a large mean costs no digits.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mistjax._designs.dense import Dense
+from mistjax._designs.sparse import Sparse
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import constant, is_on_host, is_outermost, namespace
+from mistjax._running import padding
+from mistjax._running.programs import compiled
+
+_ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
+_PIECE = 2**25  # bytes copied at a time
+
+
+def is_plain(tree: Any) -> bool:
+    """Whether the call is outside JAX's transformations, on arrays that the host can read."""
+    return is_outermost() and is_on_host(tree) and jax.sharding.get_abstract_mesh().empty
+
+
+def load(regression: Regression, pads: bool | None = None) -> Regression:
+    """With its design and response, padded if the call is plain. X is copied once, however many
+    fits follow.
+    """
+    if regression.design is not None:
+        return regression
+    X, y, family, dtype = regression.X, regression.y, regression.family, regression.dtype
+    fit_intercept = regression.options.fit_intercept
+    is_shifted = (fit_intercept or family.response_kind == "survival") and not isinstance(X, Sparse)
+    origin = (
+        typical_row(X, regression.weights, dtype)
+        if is_shifted
+        else np.zeros(regression.n_features, dtype)
+    )
+    y_origin = None
+    if family.is_of_residual and fit_intercept:
+        y_origin = typical_row(y, regression.weights, dtype)
+        y = (y if isinstance(y, np.ndarray) else y.astype(dtype)) - y_origin
+
+    pads = is_plain(regression) if pads is None else pads
+    if pads:
+        shape = _padded_shape(regression)
+        design, y = _padded_design(X, origin, shape), padding.repeat_last(y, shape[0])
+    elif isinstance(X, Sparse):
+        design = X
+    else:
+        design = Dense(shifted(X, origin))
+    response = family.encode(y, dtype)
+    return regression._replace(
+        design=design, origin=origin, response=response, y_origin=y_origin, is_padded=pads
+    )
+
+
+def padded(regression: Regression) -> Regression:
+    """A loaded regression, with rows of weight 0 and excluded columns up to its design's shape."""
+    assert regression.design is not None
+    (n, p), options, dtype = regression.design.shape, regression.options, regression.dtype
+    p, leader, offset = p - 1, options.leader, regression.offset
+    if leader is not None:
+        leader = np.concatenate([leader, np.arange(len(leader), p, dtype=leader.dtype)])
+    if offset is None:
+        offset = np.zeros((1, (*regression.coef_shape, 1)[1]), dtype)
+    return regression._replace(
+        weights=padding.pad(regression.weights, n),
+        offset=padding.repeat_last(offset, n),
+        origin=padding.pad(regression.origin, p),
+    ).with_options(
+        penalty_weights=padding.pad(options.penalty_weights, p, np.inf),
+        ridge=padding.pad(options.ridge, p),
+        leader=leader,
+        lower=padding.pad(options.lower, p, -np.inf),
+        upper=padding.pad(options.upper, p, np.inf),
+    )
+
+
+def typical_row(values: Any, weights: Any, dtype: Any) -> Any:
+    """The median of three rows that count: near the mean, and found without a pass over X."""
+    rows = (
+        np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
+    )
+    chosen, xp = rows[[0, len(rows) // 2, -1]].astype(np.int32), namespace(values)
+    if xp is jnp:
+        return _traced_median(constant(values), chosen).astype(dtype)
+    with np.errstate(over="ignore"):
+        return _median(np, *values[chosen].astype(dtype))
+
+
+def _median(xp: Any, a: Any, b: Any, c: Any) -> Any:
+    median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+    return xp.where(xp.isfinite(median), median, 0)
+
+
+@compiled
+def _traced_median(values: Any, rows: Any) -> Any:
+    return _median(jnp, *values[rows])
+
+
+def shifted(X: Any, origin: Any) -> Any:
+    """X − origin in the dtype of `origin`."""
+    if namespace(X, origin) is jnp:
+        return X.astype(origin.dtype) - origin[None]
+    out = _aligned_zeros(X.shape, origin.dtype)
+    _subtract(X, origin, out)
+    return out
+
+
+def _padded_shape(regression: Regression) -> tuple[int, int]:
+    """Rows and columns with the intercept's. A user's function may know the true number of either."""
+    n, p = regression.n_rows, regression.n_features
+    rows, columns = padding.padded_shape(n, p)
+    if not getattr(regression.family, "is_entrywise", True) or any(
+        map(np.ndim, jax.tree.leaves(regression.family))
+    ):
+        rows = n
+    if regression.solver is not None and callable(regression.solver.majorizer):
+        columns = p + 1
+    return rows, columns
+
+
+def _padded_design(X: Any, origin: Any, shape: tuple[int, int]) -> Dense | Sparse:
+    if isinstance(X, Sparse):
+        cols = X.cols.copy()
+        cols[int(X.n_live) :] = shape[1] - 1
+        return jax.device_put(X._replace(cols=cols, shape=shape))
+    (n, p), values = X.shape, _aligned_zeros(shape, origin.dtype)
+    _subtract(X, origin, values[:n, :p])
+    values[n:] = values[n - 1]  # a real row, at which no loss is undefined
+    return Dense(jax.device_put(values), is_padded=True)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -memory.ctypes.data % _ALIGNMENT
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def _subtract(X: np.ndarray, origin: np.ndarray, out: np.ndarray) -> None:
+    n_rows = max(1, len(X) * _PIECE // out.nbytes)
+    for first in range(0, len(X), n_rows):
+        if first:
+            # JAX frees the last fit's copy only when it is called, some moments after that fit.
+            jax.device_put(0)
+        rows = slice(first, first + n_rows)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.subtract(X[rows], origin, out=out[rows], casting="same_kind")

@@ -1,0 +1,106 @@
+"""Which precision a call computes in, and which it returns."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mistjax._inputs.matrix import is_host_float64
+from mistjax._jax.host import is_on_host, is_outermost, to_numpy
+from mistjax._jax.numerics import library_settings
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Wrap a public function of a matrix `X`.
+
+    On a CPU and outside JAX's transformations, host data that are not float32 are computed in
+    float64. The result is JAX arrays of the dtype that the global setting gives.
+    """
+    place = list(inspect.signature(function).parameters).index("X")
+
+    @functools.wraps(function)
+    @library_settings()
+    def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        X = args[place] if len(args) > place else options.get("X")
+        if not _widens(X, (args, list(options.values()))):
+            return publish(function(*args, **options))
+        try:
+            with jax.enable_x64(True):
+                result = function(*args, **options)
+        except TypeError as error:
+            if "float32" not in str(error) or not any(map(_is_code, options.values())):
+                raise
+            result = function(*args, **options)  # a user's function that takes float32 alone
+        return publish(result)
+
+    return call
+
+
+def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Wrap a method of a result that works on NumPy's arrays and JAX's alike.
+
+    In a plain call it gets NumPy's, since each JAX operation would compile for each shape. It
+    answers in the kind of array that the result holds.
+    """
+
+    @functools.wraps(method)
+    def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        leaves = jax.tree.leaves((args, options), is_leaf=lambda node: isinstance(node, list))
+        if not (is_outermost() and is_on_host(leaves)):
+            with library_settings():
+                result = jax.tree.map(
+                    lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args[0]
+                )
+                return method(result, *args[1:], **options)  # type: ignore[arg-type]
+        own = [leaf for leaf in jax.tree.leaves(args[0]) if isinstance(leaf, jax.Array)]
+        args = tuple(
+            to_numpy(x) if i == 0 or isinstance(x, jax.Array) else x for i, x in enumerate(args)
+        )  # type: ignore[assignment]
+        with np.errstate(all="ignore"):
+            answer = method(*args, **options)
+        return publish(answer) if own else answer
+
+    return call
+
+
+def _widens(X: Any, arguments: Any) -> bool:
+    if jax.config.jax_enable_x64 or jax.default_backend() != "cpu" or not is_outermost():
+        return False
+    # Lists are data, and too long to look through.
+    others = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, list | dict))
+    return is_host_float64(X) and is_on_host([x for x in others if isinstance(x, jax.Array)])
+
+
+def _is_code(option: Any) -> bool:
+    return callable(option) or hasattr(option, "_fingerprint") or hasattr(option, "majorizer")
+
+
+def publish(result: Result) -> Result:
+    """NumPy leaves as JAX arrays, narrowed unless float64 is enabled.
+
+    A node can take part by `_published(publish)`, as a fit does to keep its intercept's digits.
+    """
+
+    def convert(node: Any) -> Any:
+        return node._published(publish) if hasattr(node, "_published") else _as_jax(node)
+
+    return jax.tree.map(convert, result, is_leaf=lambda node: hasattr(node, "_published"))
+
+
+def _as_jax(leaf: Any) -> Any:
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(
+        leaf, jax.Array | np.ndarray | np.generic
+    ):
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if isinstance(leaf, jax.Array) and leaf.dtype == dtype:
+        return leaf
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(leaf, dtype))

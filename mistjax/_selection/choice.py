@@ -1,0 +1,106 @@
+"""From the folds' scores to a choice of λ, and what to say about it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mistjax._jax.host import namespace, peek
+from mistjax._results.diagnostics import warn_unless_converged
+from mistjax._results.fit import Fit
+from mistjax._status import Status, warn
+
+
+class Curves(NamedTuple):
+    """For each combination of settings. Lower scores are better."""
+
+    scores: Any  # (settings, folds, λ)
+    weights: Any  # (settings, folds); 0 for a fold that has no score
+    statuses: Any  # (settings, folds, λ)
+    own_statuses: Any  # (settings, λ), of the path on all the rows
+    lams: Any  # (settings, λ)
+
+
+class Choice(NamedTuple):
+    mean: Any  # (settings, λ); inf where a λ cannot be chosen
+    se: Any
+    best: Any  # the combination of settings
+    index_min: Any
+    index_1se: Any
+    is_forced: Any  # whether no λ could be fitted in every fold
+
+
+@np.errstate(all="ignore")
+def choose(curves: Curves) -> Choice:
+    """Ties go to the largest λ, and so does the choice if every λ is void."""
+    xp, counts = namespace(*curves), (curves.weights > 0)[:, :, None]
+    share = (curves.weights / curves.weights.sum(axis=1, keepdims=True))[:, :, None]
+    scores = xp.where(counts, curves.scores, 0)
+    mean = (share * scores).sum(axis=1)
+    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / xp.maximum(
+        counts.sum(axis=1) - 1, 1
+    )
+    is_fitted = ~(counts & _is_void(curves.statuses)).any(axis=1) & ~_is_void(curves.own_statuses)
+    is_usable = xp.isfinite(mean) & is_fitted
+    is_forced = ~is_usable.any()
+    is_usable |= (
+        is_forced & xp.isfinite(mean) & (curves.lams == curves.lams.max(axis=1, keepdims=True))
+    )
+    mean, se = (
+        xp.where(is_usable, x, np.inf).astype(scores.dtype) for x in (mean, xp.sqrt(variance))
+    )
+
+    best = mean.min(axis=1).argmin()
+    at_min = xp.where(mean[best] <= mean[best].min(), curves.lams[best], -1).argmax()
+    at_1se = xp.where(mean[best] <= (mean + se)[best, at_min], curves.lams[best], -1).argmax()
+    return Choice(mean, se, best, at_min, at_1se, is_forced)
+
+
+def _is_void(status: Any) -> Any:
+    is_unfitted = (status == Status.INVALID_INPUT.value) | (status == Status.FEATURE_LIMIT.value)
+    return is_unfitted | (status == Status.SATURATED.value)
+
+
+def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
+    """Raise or warn of what bears on the choice. A saturated tail beyond it does not."""
+    values = [peek(x) for x in (choice.best, choice.index_min, choice.index_1se, *curves[1:])]
+    if any(value is None for value in values):
+        return
+    best, at_min, at_1se, *by_setting = values
+    weights, status, own, lams = (np.asarray(x)[best] for x in by_setting)
+    _report_folds(weights > 0, can_train)
+    status = status[weights > 0]
+
+    is_saturated = (status == Status.SATURATED).any(axis=0) | (own == Status.SATURATED)
+    smaller = np.flatnonzero(lams < lams[at_min])
+    if choice.is_forced:
+        warn(
+            "Every lam saturates or passes max_features in some fold, so the largest is chosen. Use "
+            "larger lams, add ridge, or use the lasso."
+        )
+    elif len(smaller) and is_saturated[smaller[lams[smaller].argmax()]]:
+        warn(
+            f"The chosen lam={lams[at_min]:.4g} lies at the edge of what could be fitted: at the next, "
+            "some folds saturated. To look further, add ridge, or use rescale=True or the lasso."
+        )
+    warn_unless_converged(path, kinds=(Status.MAX_ITER, Status.STALLED))
+    is_chosen = np.isin(np.arange(len(lams)), (at_min, at_1se))  # type: ignore[arg-type]
+    warn_unless_converged(path, "The chosen fit", (Status.PARTLY_SATURATED,), is_chosen)
+    if (
+        short := ((status != own) & np.isin(status, (Status.MAX_ITER, Status.STALLED))).any(axis=0)
+    ).any():
+        warn(
+            f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol."
+        )
+
+
+def _report_folds(is_scored: np.ndarray, can_train: Any) -> None:
+    if is_scored.all():
+        return
+    reasons = [
+        f"fold {i} ({'its test' if can_train[i] else 'its training'} rows lack an event, a class or any weight)"
+        for i in np.flatnonzero(~is_scored)
+    ]
+    problem = f"{len(reasons)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons[:3])}"
+    if not is_scored.any():
+        raise ValueError(f"{problem}. Use fewer folds, or another score.")
+    warn(f"{problem}. They are left out of the average. Use fewer folds, or another score.")

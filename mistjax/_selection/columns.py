@@ -1,0 +1,43 @@
+"""Fitting some of the columns alone, on the host."""
+
+import numpy as np
+
+from mistjax._inputs.regression import Regression
+from mistjax._results.fit import Fit
+from mistjax._results.settings import Settings
+
+
+def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Regression:
+    """For a dense X and no groups. Columns of zeros bring their number up to `size`."""
+    options, extra = regression.options, (0, max(0, size - len(columns)))
+    names = ("penalty_weights", "ridge", "lower", "upper")
+    kept = {
+        name: np.pad(row[columns], extra, "edge")
+        for name in names
+        if (row := getattr(options, name)) is not None
+    }
+    X = np.pad(regression.X[:, columns], ((0, 0), extra))
+    return regression._replace(X=X, design=None, feature_names=None).with_options(**kept)
+
+
+def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
+    """A fit of `restricted(regression, columns)`, with a coefficient for every column."""
+    axis, p, settings = fit.lam.ndim, regression.n_features, fit._settings
+    own = (slice(None),) * axis + (slice(len(columns)),)
+
+    def with_zeros(values: np.ndarray) -> np.ndarray:
+        wide = np.zeros((*values.shape[:axis], p, *values.shape[axis + 1 :]), values.dtype)
+        wide[(slice(None),) * axis + (columns,)] = values[own]
+        return wide
+
+    zeros = np.zeros(p, regression.dtype)
+    rows = Settings.of(regression.options, zeros, zeros + 1, regression.weights).per_feature
+    rows[:, columns] = settings.per_feature[(0,) * axis][:, : len(columns)]
+    return fit._replace(
+        coef=with_zeros(fit.coef),
+        runaway=with_zeros(fit.runaway),
+        feature_names=regression.feature_names,
+        _settings=settings._replace(
+            per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape))
+        ),
+    )

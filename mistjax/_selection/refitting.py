@@ -1,0 +1,104 @@
+"""The unpenalized fit on a fit's features, and the relaxed lasso that blends the two."""
+
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from mistjax._fit import Keywords
+from mistjax._inputs.lams import read_coefficients, read_lam
+from mistjax._inputs.read import read_as_fitted
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import namespace, to_numpy
+from mistjax._penalties.functions import Lasso
+from mistjax._results.diagnostics import warn_unless_converged
+from mistjax._results.fit import Fit
+from mistjax._running.fitting import fit_lams, map_fits
+from mistjax._running.loading import is_plain, load
+from mistjax._running.precision import entry_point
+from mistjax._running.progress import Progress
+from mistjax._selection import columns
+from mistjax._selection.scores import total_deviance
+from mistjax._status import Status
+
+
+@entry_point
+def refit(fit: Fit, X: Any, y: Any, **options: Unpack[Keywords]) -> Fit:
+    """The unpenalized fit on the features that `fit` selected; for a path, at each λ.
+
+    Args:
+        fit: A fit or a path. Its family, intercept and bounds are kept unless others are given.
+        X: As for `fit`, with the same columns.
+        y: As for `fit`.
+        **options: The keywords of `fit`. Those that describe the data, such as `sample_weight` and
+            `offset`, must be given again.
+    """
+    regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options))
+    read_coefficients(regression, fit, "fit")
+    result = on_supports(regression, to_numpy(fit.support) if is_plain(fit) else fit.support)
+    warn_unless_converged(result, "The refit")
+    return result
+
+
+def on_supports(regression: Regression, support: Any) -> Fit:
+    """`support` is (features,) or (λ, features)."""
+    regression, lams = read_lam(regression, 0.0)
+    no_ridge, one = np.zeros(regression.n_features, regression.dtype), np.ones((), regression.dtype)
+    whole = regression.with_options(
+        leader=None, within=None, ridge=no_ridge, l1_ratio=one, penalty=Lasso(), rescale=False
+    )
+    is_on_host, regression, places = is_plain((whole, support)), whole, None
+    used = (
+        np.flatnonzero(support.reshape(-1, whole.n_features).any(axis=0))
+        if is_on_host
+        else np.arange(0)
+    )
+    is_restricted = (
+        0 < len(used) < whole.n_features // 2
+        and isinstance(whole.X, np.ndarray)
+        and whole.X.size > 2**14
+    )
+    if is_restricted:
+        regression, support = load(columns.restricted(whole, used)), support[..., used]
+    if is_on_host and support.ndim == 2:
+        support, places = np.unique(support, axis=0, return_inverse=True)
+
+    def on_support(support: Any) -> Fit:
+        weights = namespace(support).where(support, 1, np.inf).astype(regression.dtype)
+        return fit_lams(regression.with_options(penalty_weights=weights), lams)
+
+    result = (
+        on_support(support)
+        if support.ndim == 1
+        else map_fits(on_support, (support,), regression, lams, Progress())
+    )
+    result = result if places is None else result[places]
+    return columns.widened(result, used, whole) if is_restricted else result
+
+
+def relaxed(regression: Regression, path: Fit, gammas: Any) -> list[Fit]:
+    """γ·path + (1 − γ)·refit for each γ. With as many features as rows, there is no refit."""
+    xp = namespace(path.coef, gammas)
+    is_too_large = (
+        path.n_nonzero + regression.options.fit_intercept >= (regression.weights > 0).sum()
+    )
+    refits = on_supports(regression, path.support & ~is_too_large[:, None])
+    refit_status = xp.where(is_too_large, Status.FEATURE_LIMIT.value, refits.status)
+    penalty = path.objective - path.deviance / (2 * path.n_obs)
+
+    def blend(gamma: Any) -> Fit:
+        terms = [(fit.coef, fit.intercept, fit._intercept_rest) for fit in (path, refits)]
+        coef, intercept, rest = jax.tree.map(lambda a, b: gamma * a + (1 - gamma) * b, *terms)
+        heeds_refit = (gamma < 1) & path._is_solved & (refit_status != Status.CONVERGED.value)
+        fit = path._replace(
+            coef=coef,
+            intercept=intercept,
+            _intercept_rest=rest,
+            status=xp.where(heeds_refit, refit_status, path.status),
+            kkt=xp.where(gamma < 1, xp.maximum(path.kkt, refits.kkt), path.kkt),
+            runaway=path.runaway | (refits.runaway & (gamma < 1)),
+        )
+        deviance = total_deviance(regression, fit)
+        return fit._replace(deviance=deviance, objective=deviance / (2 * path.n_obs) + penalty)
+
+    return [blend(gamma) for gamma in gammas]

@@ -1,0 +1,1 @@
+"""The iteration as the paper states it."""

@@ -1,0 +1,201 @@
+"""The paper's own iteration: apply an MM map to every feature, until it stops."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mistjax._families.base import Operator
+from mistjax._jax.batching import batch_any
+from mistjax._jax.closure import Closure
+from mistjax._jax.host import namespace
+from mistjax._jax.loops import cond, fori_loop, while_loop
+from mistjax._jax.numerics import lane_max
+from mistjax._jax.pytree import select, static
+from mistjax._mist import MIST
+from mistjax._solvers.paper.majorizers import (
+    IteratedThresholding,
+    Majorizer,
+    Separable,
+    SingleUpdate,
+    Stride,
+)
+from mistjax._solvers.paper.squarem import Squarem
+from mistjax._solvers.shared.lanes import RUNNING, Distance, Lanes, Method, code, take_step
+from mistjax._solvers.shared.problem import DataLoss, Point, Problem
+from mistjax._status import Status
+
+_PAPER_TOL = 1e-6
+_PAPER_PATIENCE = 10**6
+_PATIENCE = 2000
+_LOOKOUT = 63  # updates between checks for a runaway; whole SQUAREM cycles
+_ROUND = 8 * _LOOKOUT  # updates before the path's loop has its turn
+
+
+class _State(NamedTuple):
+    lanes: Lanes
+    stride: Stride
+    squarem: Squarem
+    landmark: Array  # the coefficients at the last check for a runaway
+    clock: Array
+
+
+class PaperIteration(Method):
+    majorizer: Majorizer
+    step: Array | None
+    accelerated: bool = static()
+    paper_rule: bool = static()
+    history: int = static()
+    n_lanes: int = static()
+
+    @classmethod
+    def of(
+        cls, settings: MIST, params: jax.ShapeDtypeStruct | Any, n_lanes: int
+    ) -> "PaperIteration":
+        """From checked settings. A user's h is traced on `params`, an example of its arguments."""
+        majorizer: Majorizer = Separable() if settings.majorizer == "separable" else SingleUpdate()
+        if settings.majorizer == "lla" or callable(settings.majorizer):
+            function = settings.majorizer
+            h = Closure.trace(function, params, params) if callable(function) else None
+            if h is not None and h.output_shapes != [()]:
+                raise ValueError("solver: the majorizer h(beta, alpha) must return one number.")
+            limit = namespace(settings.inner_max_iter).asarray(settings.inner_max_iter, np.int32)
+            majorizer = IteratedThresholding(h, settings.relaxation, limit)  # type: ignore[arg-type]
+        return cls(
+            majorizer,
+            settings.step,  # type: ignore[arg-type]
+            accelerated=settings.acceleration is not None,
+            paper_rule=settings.stop == "paper",
+            history=10_000 if settings.history is True else int(settings.history),
+            n_lanes=n_lanes,
+        )
+
+    def method(self, problem: Problem, start: Point) -> Method:
+        bound = problem.loss.curvature_bound()
+        adds_curvature = getattr(self.majorizer, "h", None) is not None
+        if self.step is not None or bound is None or adds_curvature:
+            return self
+        return self._replace(
+            step=1 / _largest_eigenvalue(bound, ~problem.regularizer.held, start.coef)
+        )
+
+    def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
+        lanes = self._record(lanes.measured(problem))
+        if not self.paper_rule:  # a start that is good enough takes no update
+            is_solved = (
+                lanes.running
+                & (lanes.kkt <= problem.stopping.goal(lanes.lam))
+                & (lanes.n_iter == 0)
+            )
+            is_solved &= problem.stopping.suffices(lanes.lam, lanes.kkt, 0.0)
+            lanes = lanes._replace(
+                status=jnp.where(is_solved, code(Status.CONVERGED), lanes.status)
+            )
+        ones, coef = jnp.ones_like(lanes.lam), lanes.point.coef
+        stride = (
+            Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones, None)
+        )
+        last = while_loop(
+            lambda state: batch_any(state.lanes.running) & (state.clock < _ROUND),
+            lambda state: self._update(problem, state),
+            _State(lanes, stride, Squarem.start(coef), coef, jnp.int32(0)),
+        )
+        return self, last.lanes
+
+    def _update(self, problem: Problem, state: _State) -> _State:
+        lanes, stride, squarem, landmark, clock = state
+        origin, leaps = lanes.point, clock % 3 == 2
+        if self.accelerated:
+            far, met_bound = squarem.extrapolate(origin.coef)
+            origin = cond(leaps, lambda: _leap(problem, far, lanes.point), lambda: lanes.point)
+            if stride.may_grow is not None:  # SQUAREM needs one map for a whole cycle
+                stride = stride._replace(may_grow=lanes.running & leaps)
+        trial, stride = self.majorizer.apply(problem, origin, lanes.lam, stride, lanes.running)
+
+        looks_out = (clock + 1) % _LOOKOUT == 0
+        after, accepted = take_step(problem, lanes, trial, Distance(), work=1, patience=_PATIENCE)
+        heading = after.point.coef - jnp.where(looks_out, landmark, lanes.point.coef)
+        after = _follow_runaway(
+            problem, after, heading, lanes.running & (looks_out | ~after.running)
+        )
+        if self.accelerated:
+            squarem = squarem.record(lanes.point.coef, met_bound & leaps, ~accepted)
+            stride = stride._replace(
+                length=jnp.where(leaps & ~accepted, state.stride.length, stride.length)
+            )
+        if self.paper_rule:
+            after = self._apply_paper_rule(problem, lanes, after, accepted)
+        landmark = jnp.where(looks_out, after.point.coef, landmark)
+        return _State(self._record(after), stride, squarem, landmark, clock + 1)
+
+    def _resume(self, after: Lanes, before: Lanes, problem: Problem) -> Lanes:
+        """Under the paper's rule, a small residual does not end a lane."""
+        goes_on = before.running & (after.status == code(Status.CONVERGED))
+        goes_on &= (after.n_iter < problem.stopping.max_iter) & (after.idle < _PATIENCE)
+        return after._replace(status=jnp.where(goes_on, RUNNING, after.status))
+
+    def _apply_paper_rule(
+        self, problem: Problem, before: Lanes, after: Lanes, moved: Array
+    ) -> Lanes:
+        move = problem.regularizer.in_penalty_units(after.point.coef - before.point.coef)
+        is_flat = jnp.abs(after.objective - before.objective) < _PAPER_TOL
+        is_still = jnp.sqrt((move**2).sum(axis=(0, 1))) < _PAPER_TOL
+        stops = moved & (is_still | (is_flat & (after.n_iter > _PAPER_PATIENCE)))
+        stopped = jnp.where(after.running, code(Status.STALLED), after.status)
+        return after._replace(
+            status=jnp.where(stops, stopped, self._resume(after, before, problem).status)
+        )
+
+    def _record(self, lanes: Lanes) -> Lanes:
+        if lanes.history is None:
+            return lanes
+        place = (lanes.n_iter, jnp.arange(len(lanes.lam)))
+        return lanes._replace(history=lanes.history.at[place].set(lanes.objective, mode="drop"))
+
+
+def _follow_runaway(problem: Problem, lanes: Lanes, heading: Array, is_due: Array) -> Lanes:
+    """Jump far along `heading` if the objective is lower still there.
+
+    Under separation the gradient vanishes as the coefficients grow, so the updates would crawl,
+    and a small residual would pass for convergence. Near a true minimum such a jump overshoots.
+    """
+    loss, regularizer, point = problem.loss, problem.regularizer, lanes.point
+    if not isinstance(loss, DataLoss) or point.reach is None:
+        return lanes
+    is_open = lanes.running | (lanes.status == code(Status.CONVERGED))
+    is_flat = regularizer.is_flat(point.coef, lanes.lam)
+    heading = jnp.where(is_flat, heading, 0)
+    is_suspect = (
+        is_due & is_open & (lanes.kkt < 3e-3) & (is_flat & regularizer.is_slope).any(axis=(0, 1))
+    )
+    is_suspect &= lane_max(jnp.abs(heading)) > 20 * lanes.kkt
+
+    def jump() -> Lanes:
+        distance = 30 / loss.reach(loss.design.matvec(heading))
+        far = lanes._replace(point=loss.evaluate(regularizer.clip(point.coef + distance * heading)))
+        far = far.measured(problem)._replace(status=jnp.full_like(lanes.status, RUNNING))
+        gain = lanes.objective - far.objective
+        return select(is_suspect & (gain > problem.stopping.negligible_gain), far, lanes)
+
+    return cond(batch_any(is_suspect), jump, lambda: lanes)
+
+
+def _leap(problem: Problem, coef: Array, fallback: Point) -> Point:
+    point = problem.loss.evaluate(problem.regularizer.clip(coef))
+    return select(jnp.isfinite(point.loss), point, fallback)
+
+
+def _largest_eigenvalue(multiply: Operator, free: Array, like: Array) -> Array:
+    """By power iteration, which approaches it from below: hence the margin."""
+
+    def iterate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = jnp.where(free, multiply(state[0]), 0)
+        norm = jnp.linalg.norm(image.ravel())
+        return image / jnp.where(norm > 0, norm, 1), norm
+
+    irregular = 0.25 + jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2).reshape(like.shape)
+    first = (jnp.where(free, irregular, 0), jnp.ones((), like.dtype))
+    _, value = fori_loop(0, 100, iterate, first)
+    return jnp.where(value > 0, 1.02 * value, 1)

@@ -1,0 +1,1 @@
+"""What every solver shares: the problem, the rules that end a fit, and the loop over λ."""

@@ -1,0 +1,204 @@
+"""The state of the λ values being solved together, and the rules that end each of them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mistjax._jax.numerics import epsilon, reduce_lanes
+from mistjax._jax.pytree import PyTree, select
+from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._status import Status
+
+RUNNING = -1
+
+
+class Lanes(PyTree):
+    """Every leaf has the lanes on its last axis."""
+
+    lam: Array
+    point: Point
+    objective: Array
+    kkt: Array
+    status: Array
+    n_iter: Array
+    best_kkt: Array
+    idle: Array  # about the steps since the objective or the residual last improved
+    damping: Array  # added to the surrogate's curvature after a step that failed to descend
+    history: Array | None
+
+    @classmethod
+    def start(cls, lam: Array, point: Point, status: Array, history: int) -> "Lanes":
+        """New lanes, which have yet to be `measured`."""
+        unknown, zeros = jnp.full_like(lam, jnp.inf), jnp.zeros_like(lam)
+        record = jnp.full((history, len(lam)), jnp.nan, lam.dtype) if history else None
+        n_iter = jnp.zeros(len(lam), jnp.int32)
+        status = jnp.broadcast_to(status, lam.shape).astype(jnp.int32)
+        return cls(lam, point, unknown, unknown, status, n_iter, unknown, zeros, zeros, record)
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    def measured(self, problem: Problem) -> "Lanes":
+        objective, kkt = problem.measure(self.point, self.lam)
+        return self._replace(objective=objective, kkt=kkt)
+
+
+class Method(PyTree):
+    """A way to move lanes towards their solutions. Its leaves are what it remembers."""
+
+    def improve(self, problem: Problem, lanes: Lanes) -> tuple["Method", Lanes]:
+        """Make progress on the running lanes, and return all lanes measured."""
+        raise NotImplementedError
+
+    @property
+    def is_full(self) -> Array | bool:
+        """Whether one with more room would do better from here on."""
+        return False
+
+    @property
+    def has_one_objective(self) -> bool:
+        return True
+
+
+class Distance(NamedTuple):
+    """What a solver knows of how far a trial point lies from the solution."""
+
+    softness: Array | float = 0.0  # a bound on that distance over the residual
+    newton: Array | float = jnp.inf  # the length of the Newton step that led to it
+
+
+def take_step(
+    problem: Problem,
+    lanes: Lanes,
+    trial: Point,
+    distance: Distance,
+    work: Array | int,
+    patience: int,
+) -> tuple[Lanes, Array]:
+    """Move each running lane to `trial` if that descends, and end those that are done.
+
+    Returns the lanes and which of them moved.
+    """
+    stopping, lam = problem.stopping, lanes.lam
+    found = _compare(problem, lanes, trial)
+    descends = _descends(problem, lanes, trial, found)
+    accepted = lanes.running & descends
+    kkt = jnp.where(accepted, found.kkt, lanes.kkt)
+
+    error = jnp.fmin(distance.softness * kkt * stopping.scale, distance.newton)
+    error = jnp.where(kkt == 0, 0, error / stopping.coef_size(found.largest))
+    if (
+        not problem.loss.is_quadratic
+    ):  # along a runaway, steps stay long while the loss stands still
+        is_level = jnp.abs(found.slope_change) <= stopping.negligible_gain
+        error = jnp.where(is_level & jnp.isfinite(distance.newton) & found.has_flat, 0, error)
+    accuracy = stopping.accuracy(lam, found.has_flat, trial.reach)
+    suffices = stopping.suffices(lam, kkt, error)
+    is_solved = suffices & (kkt <= stopping.goal(lam)) & (error <= accuracy)
+
+    gain = -found.change / (stopping.null_loss - stopping.perfect_loss)
+    is_closer = accepted & (kkt < 0.8 * lanes.best_kkt)
+    # A refused step raises the damping, so it is no sign yet that progress is over.
+    idleness = jnp.where(~accepted, 0.25, jnp.where(gain > 8 * epsilon(gain), 0.125, 1))
+    idleness = jnp.where(suffices & (gain <= 8 * epsilon(gain)), patience / 3, idleness)
+    is_moving = is_closer | (accepted & (gain > epsilon(gain) ** 0.5))
+    idle = jnp.where(is_moving, 0, lanes.idle + idleness.astype(kkt.dtype))
+    n_iter = lanes.n_iter + jnp.where(lanes.running, work, 0).astype(jnp.int32)
+
+    is_separated = accepted & found.is_all_flat & (trial.loss < stopping.separation_loss)
+    has_ended = (n_iter >= stopping.max_iter) | (idle >= patience)
+    status = _first_that_holds(
+        (~lanes.running, lanes.status),
+        (~(jnp.isfinite(lanes.objective) & jnp.isfinite(lanes.kkt)), code(Status.INVALID_INPUT)),
+        (is_separated & (kkt < 3e-3), code(Status.SATURATED)),
+        (is_solved | (has_ended & suffices), code(Status.CONVERGED)),
+        (n_iter >= stopping.max_iter, code(Status.MAX_ITER)),
+        (has_ended, code(Status.STALLED)),
+    )
+    return lanes._replace(
+        point=select(accepted, trial, lanes.point),
+        objective=jnp.where(accepted, found.objective, lanes.objective),
+        kkt=kkt,
+        status=status,
+        n_iter=n_iter,
+        best_kkt=jnp.where(is_closer, kkt, lanes.best_kkt),
+        idle=idle,
+    ), accepted
+
+
+def rounding_error(problem: Problem, objective: Array) -> Array:
+    return 32 * epsilon(objective) * (jnp.abs(objective) + jnp.abs(problem.stopping.null_loss))
+
+
+def code(status: Status) -> Array:
+    return jnp.int32(status.value)
+
+
+class _Comparison(NamedTuple):
+    objective: Array
+    kkt: Array
+    change: Array  # of the objective, by the better of two ways
+    slope_change: Array  # the same, from the slopes at both ends of the step
+    is_blurred: Array  # whether the objective's two values differ by no more than rounding
+    largest: Array  # coefficient, other than the intercept
+    has_flat: Array  # whether some nonzero coefficient is free to grow
+    is_all_flat: Array
+
+
+def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
+    regularizer, lam, point = problem.regularizer, lanes.lam, lanes.point
+    move, is_flat = trial.coef - point.coef, regularizer.is_flat(trial.coef, lam)
+    # The two ends' mean slope, where an end at 0 has the slope of the side that the step is on.
+    nudge = epsilon(move) * move
+    ends = regularizer.gradient(point.coef + nudge, lam) + regularizer.gradient(
+        trial.coef - nudge, lam
+    )
+    terms = regularizer.terms(trial.coef, lam)
+    crossing = jnp.where(point.coef * trial.coef < 0, terms - regularizer.terms(point.coef, lam), 0)
+    penalty, of_loss, of_penalty, residual, largest, has_flat, has_other = reduce_lanes(
+        sums=[
+            terms,
+            (point.gradient + trial.gradient) * move / 2,
+            jnp.where((crossing != 0) & (regularizer.groups is None), crossing, ends * move / 2),
+        ],
+        maxima=[
+            regularizer.residual(trial.coef, trial.gradient, lam),
+            jnp.where(regularizer.is_slope, jnp.abs(trial.coef), 0),
+            (is_flat & regularizer.is_slope).astype(lam.dtype),
+            (~is_flat & (trial.coef != 0)).astype(lam.dtype),
+        ],
+    )
+    objective, old_penalty = trial.loss + penalty, lanes.objective - point.loss
+    # A sum over many rows loses more digits than one operation does.
+    change, noise = objective - lanes.objective, 32 * rounding_error(problem, lanes.objective)
+    if problem.loss.is_quadratic:  # for which the mean slope is exact
+        change = of_loss + penalty - old_penalty
+    is_blurred = jnp.abs(change) <= noise
+    return _Comparison(
+        objective,
+        residual / problem.stopping.scale,
+        jnp.where(is_blurred, of_loss + of_penalty, change),
+        of_loss + of_penalty,
+        is_blurred,
+        largest,
+        has_flat > 0,
+        (has_flat > 0) & (has_other == 0),
+    )
+
+
+def _descends(problem: Problem, lanes: Lanes, trial: Point, found: _Comparison) -> Array:
+    descends = (found.change <= 0) | (found.is_blurred & (found.kkt < lanes.kkt))
+    if trial.reach is not None and lanes.point.reach is not None:
+        # Far out along a runaway the loss is lower, but nothing can be computed there.
+        is_near = trial.reach <= 2 * lanes.point.reach + 16
+        descends &= is_near | jnp.isinf(problem.data_loss.unit)  # type: ignore[arg-type]
+    return descends & jnp.isfinite(found.objective + found.kkt)
+
+
+def _first_that_holds(*cases: tuple[Array, Array]) -> Array:
+    status = jnp.int32(RUNNING)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, outcome, status)
+    return status

@@ -1,0 +1,60 @@
+"""Finding the coefficients that have no finite optimum.
+
+A solver follows a runaway until the loss has stopped changing. There the loss has no curvature
+left in that direction, though the null model had. A collinear design is flat at both.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mistjax._jax.numerics import is_narrow, lane_max
+from mistjax._solvers.shared.lanes import rounding_error
+from mistjax._solvers.shared.linear import conjugate_gradients
+from mistjax._solvers.shared.path import Solution
+from mistjax._solvers.shared.problem import Problem
+from mistjax._solvers.shared.stopping import DEEP
+from mistjax._status import Status
+
+_LEAST_DEPTH = 3  # how far a runaway has carried some row's η, in the family's unit
+
+
+def is_suspect(solution: Solution, tol: Any) -> Any:
+    """For each λ, whether its fit is stationary and has carried some η far enough."""
+    has_ended = (solution.status == Status.CONVERGED.value) | (
+        solution.status == Status.STALLED.value
+    )
+    assert solution.reach is not None
+    return has_ended & (solution.kkt <= tol) & (solution.reach > DEEP)
+
+
+def find_runaways(problem: Problem, coef: Array, lams: Array) -> Array:
+    """For each coefficient of each lane, whether it is part of a direction that runs away."""
+    loss, design, regularizer = problem.data_loss, problem.design, problem.regularizer
+    is_flat = regularizer.is_flat(coef, lams)
+    eta = loss.predictor(coef)
+    in_rows, diagonal = loss.row_hessian(eta)
+    share, least = (3e-4, 3e-2) if is_narrow(coef) else (1e-7, 1e-3)
+    weights = share * problem.stopping.curvature * loss.likelihood.weights[:, None, None]
+
+    def baseline(rows: Array) -> Array:
+        if coef.shape[1] > 1:  # a shift that changes no loss is no runaway
+            rows -= rows.mean(axis=1, keepdims=True)
+        return weights * rows
+
+    def multiply(v: Array) -> Array:
+        rows = design.matvec(v)
+        return jnp.where(is_flat, design.rmatvec(in_rows(rows) + baseline(rows)), 0)
+
+    # (H + G)⁻¹Gβ is the part of β along which H is far below the small matrix G.
+    pull = jnp.where(is_flat, design.rmatvec(baseline(eta - loss.offset)), 0)
+    steps = 50 + 10 * is_flat.sum(axis=(0, 1))
+    scaling = jnp.broadcast_to((diagonal + weights).sum(axis=0), coef.shape)
+    direction = conjugate_gradients(multiply, pull, scaling, least / 10, jnp.minimum(steps, 2000)).x
+
+    shift = design.matvec(direction)
+    here, further = jnp.split(loss.likelihood(jnp.concatenate([eta, eta + shift], axis=-1)), 2)
+    slack = rounding_error(problem, here) + 1e3 * problem.stopping.negligible_gain
+    runs_away = (loss.reach(shift) > _LEAST_DEPTH) & (further <= here + slack)
+    return runs_away & (jnp.abs(direction) > least * lane_max(jnp.abs(direction)))

@@ -1,0 +1,67 @@
+"""Starting a fit from `init`, which may itself take a fit: the MLE, or the one-step estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from mistjax._inputs.checks import Checks, look_up
+from mistjax._inputs.lams import read_coefficients, read_lam, with_starts
+from mistjax._inputs.options import read_limits
+from mistjax._inputs.regression import Lams, Regression
+from mistjax._results.fit import Fit
+from mistjax._running.fitting import fit_lams
+from mistjax._running.loading import load
+from mistjax._running.progress import NO_PROGRESS, Progress
+from mistjax._status import Status
+
+
+def fit_from(
+    regression: Regression, lams: Lams, init: Any, progress: Progress = NO_PROGRESS
+) -> Fit:
+    return fit_lams(*with_init(regression, lams, init), progress)
+
+
+def with_init(regression: Regression, lams: Lams, init: Any) -> tuple[Regression, Lams]:
+    if init is None:
+        return regression, lams
+    regression = load(regression)
+    if isinstance(init, str):
+        look_up("init", init, dict.fromkeys(("mle", "one_step")))
+        regression, mle = maximum_likelihood(regression)
+        init = mle if init == "mle" else fit_one_step(regression, lams, mle)
+    return with_starts(regression, lams, init)
+
+
+def maximum_likelihood(regression: Regression) -> tuple[Regression, Fit]:
+    """The fit at λ = 0, and the regression, made invalid if there is none."""
+    n, p, options = regression.n_rows, regression.n_features, regression.options
+    if isinstance(options.penalty_weights, np.ndarray):
+        p = int(np.isfinite(options.penalty_weights).sum())
+    if p + options.fit_intercept > n:
+        raise ValueError(
+            f"No unique MLE exists with {p} features and {n} rows, so there is no 'mle' or 'one_step' "
+            "start. Start from zero or from a lasso fit, or screen with mj.sis."
+        )
+    fit, checks = fit_lams(*read_lam(_with_default_solver(regression), 0.0)), Checks()
+    checks.require(
+        fit.converged
+        | (fit.status == Status.STALLED.value)
+        | (fit.status == Status.INVALID_INPUT.value),
+        "No MLE exists, so there is no 'mle' or 'one_step' start: the unpenalized coefficients run "
+        "away, as under separation. Start from zero or from a lasso fit",
+    )
+    return regression.checked(checks), fit
+
+
+def fit_one_step(regression: Regression, lams: Lams, mle: Fit) -> Fit:
+    regression = load(regression).with_options(rescale=False)
+    starts = read_coefficients(regression, mle, "init")
+    lams = lams._replace(starts=starts, is_one_step=True, max_features=None)
+    return fit_lams(_with_default_solver(regression), lams)
+
+
+def _with_default_solver(regression: Regression) -> Regression:
+    """A start is found by the default solver, whatever limit the fit itself has."""
+    return regression._replace(
+        solver=None, max_iter=read_limits(Checks(), None, None, regression.dtype)[1]
+    )

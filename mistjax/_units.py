@@ -1,0 +1,161 @@
+"""Between the user's units and the solver's. It runs on NumPy's arrays and on JAX's alike."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mistjax._inputs.regression import Lams, Regression, Starts
+from mistjax._jax.host import constant, namespace
+from mistjax._jax.numerics import safe_divide
+from mistjax._results.fit import Fit
+from mistjax._results.prediction import intercept_and_rest
+from mistjax._results.settings import Settings
+from mistjax._solvers.shared.path import Solution
+from mistjax._status import Status
+
+
+class Scaling(NamedTuple):
+    """What standardizing found. Its columns are those of X − origin."""
+
+    center: Any
+    factor: Any
+    null_intercept: Any  # for each class
+    null_loss: Any
+    perfect_loss: Any
+    curvature: Any
+    lam_max: Any
+
+
+def lam_values(regression: Regression, lams: Lams, scaling: Scaling) -> Any:
+    """The λ values, largest first."""
+    if lams.values is not None:
+        return lams.values
+    options, weights, dtype = regression.options, regression.weights, regression.dtype
+    xp = namespace(scaling.lam_max, weights)
+    n = xp.maximum(weights.sum(), (weights > 0).sum())  # whole weights count as repeated rows
+    is_tall = n > regression.n_features
+    top, ratio = scaling.lam_max, xp.where(is_tall, 1e-4, 1e-2).astype(dtype)
+
+    # Ridge alone zeroes nothing. It halves a direction's effect where λ equals the curvature there.
+    curvatures = scaling.curvature * (1 if options.standardize else scaling.factor**-2)
+    counts = (options.ridge > 0) & xp.isfinite(options.penalty_weights)
+    total = xp.where(counts, curvatures, 0).sum()
+    least = xp.where(is_tall, 1e-4 * xp.where(counts, curvatures, total).min(), 1e-3 * total / n)
+    is_ridge = (options.l1_ratio == 0) & (total > 0)
+    top = xp.where(is_ridge, 100 * total, top)
+    ratio = (
+        xp.where(is_ridge, safe_divide(least, top), ratio)
+        if lams.min_ratio is None
+        else lams.min_ratio
+    )
+    return (top * ratio ** np.linspace(0, 1, lams.count, dtype=dtype)).astype(dtype)
+
+
+def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling) -> Any:
+    """As (features, classes, 1 or λ), with the intercept last."""
+    xp = namespace(starts.slopes, starts.level, scaling.factor)
+    intercept = (
+        starts.level - _y_origin(regression) + (scaling.center[:, None] * starts.slopes).sum(axis=1)
+    )
+    intercept = xp.where(xp.isnan(intercept), scaling.null_intercept, intercept)
+    coef = xp.concatenate([starts.slopes / scaling.factor[:, None], intercept[:, None]], axis=1)
+    return xp.moveaxis(coef, 0, -1).astype(regression.dtype)
+
+
+def report(
+    regression: Regression,
+    lams: Lams,
+    values: Any,
+    scaling: Scaling,
+    solution: Solution,
+    runaway: Any,
+) -> Fit:
+    """The result, from a solution whose `coef` and `runaway` are (λ, features and intercept, classes)."""
+    xp, family, options = namespace(solution.coef), regression.family, regression.options
+    if lams.places is not None and not _is_in_order(lams.places):
+        values, solution, runaway = jax.tree.map(
+            lambda x: xp.asarray(x)[lams.places], (values, solution, runaway)
+        )
+    coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef)
+
+    n_obs = regression.weights.sum() * xp.ones_like(values)
+    deviance, null_deviance = (
+        2 * n_obs * (loss - scaling.perfect_loss) for loss in (solution.loss, scaling.null_loss)
+    )
+    status, runaway = solution.status, runaway[:, :-1].any(axis=2)
+    is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
+    saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
+    status = xp.where(runaway.any(axis=1), saturated, status).astype(int)
+    if xp is not np or (status == Status.SATURATED).any():
+        runaway = xp.where(
+            (status == Status.SATURATED.value)[:, None], (coef != 0).any(axis=2), runaway
+        )
+    if not family.has_columns:
+        coef, intercept, rest = coef[..., 0], intercept[..., 0], rest[..., 0]
+
+    def for_each_lam(tree: Any) -> Any:
+        return jax.tree.map(lambda x: xp.broadcast_to(x, (len(values), *np.shape(x))), tree)
+
+    fit = Fit(
+        coef=coef,
+        intercept=intercept,
+        lam=values,
+        objective=solution.objective,
+        kkt=solution.kkt,
+        n_iter=solution.n_iter,
+        status=status,
+        deviance=deviance,
+        null_deviance=null_deviance,
+        n_obs=n_obs,
+        runaway=runaway,
+        history=solution.history,
+        _intercept_rest=rest,
+        **for_each_lam(
+            {
+                "family": family.without_code(),
+                "_classes": regression.classes,
+                "_settings": Settings.of(
+                    options,
+                    regression.origin + scaling.center,
+                    1 / scaling.factor,
+                    regression.weights,
+                ),
+            }
+        ),
+    )
+    return jax.tree.map(lambda leaf: leaf[0], fit) if lams.is_single else fit
+
+
+def _in_user_units(
+    regression: Regression, lams: Any, scaling: Scaling, coef: Any
+) -> tuple[Any, Any, Any]:
+    xp, options = namespace(coef), regression.options
+    slopes, level = coef[:, :-1] * scaling.factor[:, None], coef[:, -1]
+    has_classes = regression.family.response_kind == "classes"
+    if (
+        has_classes
+    ):  # a shift common to all classes changes no probability, so free rows are centred
+        is_free = lams[:, None] * (xp.minimum(options.penalty_weights, 1) + options.ridge) == 0
+        if options.lower is not None:
+            is_free &= xp.isinf(options.lower) & xp.isinf(options.upper)
+        slopes = slopes - xp.where(is_free[:, :, None], slopes.mean(axis=2, keepdims=True), 0)
+    for bound in (options.lower, options.upper) if options.lower is not None else ():
+        gap = constant(bound[:, None] - slopes)  # exactly the bound, not a rounding of it
+        slopes = slopes + xp.where(abs(gap) <= 4 * xp.finfo(gap.dtype).eps * abs(slopes), gap, 0)
+    if not options.fit_intercept:
+        return slopes, xp.zeros_like(level), xp.zeros_like(level)
+    level = level - xp.einsum("ljk,j->lk", slopes, scaling.center) + _y_origin(regression)
+    intercept, rest = intercept_and_rest(level, regression.origin, slopes)
+    if has_classes:
+        shift = intercept.mean(axis=1, keepdims=True)
+        intercept, rest = intercept_and_rest(level - shift, regression.origin, slopes)
+    return slopes, intercept, rest
+
+
+def _is_in_order(places: Any) -> bool:
+    return isinstance(places, np.ndarray) and bool((np.diff(places) > 0).all())
+
+
+def _y_origin(regression: Regression) -> Any:
+    return 0 if regression.y_origin is None else regression.y_origin
