@@ -1,11 +1,18 @@
 """Labels of any kind, for classes, strata, groups and folds."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.pytree import PyTree, static
+
+
+class Encoding(NamedTuple):
+    """How a frame's columns became features."""
+
+    columns: tuple[str, ...]
+    levels: tuple[tuple[Any, ...] | None, ...]  # of each column; None for a numeric one
 
 
 class Classes(PyTree):

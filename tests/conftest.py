@@ -27,7 +27,10 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["MISTJAX_TEST_CACHE"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["MISTJAX_TEST_CACHE"])
+    os.environ["MISTJAX_CACHE_DIR"] = os.path.join(os.environ["MISTJAX_TEST_CACHE"], "mistjax")
+    jax.config.update(
+        "jax_compilation_cache_dir", os.path.join(os.environ["MISTJAX_TEST_CACHE"], "jax")
+    )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 

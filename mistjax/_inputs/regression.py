@@ -8,7 +8,7 @@ from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks
 from mistjax._jax.host import namespace
 from mistjax._jax.pytree import PyTree, static
-from mistjax._labels import Classes
+from mistjax._labels import Classes, Encoding
 from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
 
@@ -57,6 +57,7 @@ class Regression(PyTree):
     valid: Any  # False if a check on traced values has failed
     classes: Classes
     feature_names: tuple[str, ...] | None = static()
+    encoding: Encoding | None = static(default=None)
     # X and y as the solver reads them, once `_running` has loaded them:
     design: Dense | Sparse | None = None  # X − origin
     origin: Any = None

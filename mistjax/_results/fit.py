@@ -16,7 +16,7 @@ from mistjax._inputs.tables import make_frame
 from mistjax._jax.host import is_concrete, is_on_host, is_outermost, namespace, peek, to_numpy
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.pytree import static
-from mistjax._labels import Classes
+from mistjax._labels import Classes, Encoding
 from mistjax._results import prediction
 from mistjax._results.diagnostics import Diagnosed
 from mistjax._results.display import (
@@ -66,6 +66,7 @@ class Fit(Diagnosed):
     _classes: Classes
     _settings: Settings
     feature_names: tuple[str, ...] | None = static(default=None)
+    _encoding: Encoding | None = static(default=None)  # None unless X had categorical columns
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
@@ -237,7 +238,11 @@ class Fit(Diagnosed):
             is_narrow(self.coef) or jax.config.jax_enable_x64
         ):
             fit = self._narrowed()
-        leaves = {name: value for name, value in vars(fit).items() if name != "feature_names"}
+        leaves = {
+            name: value
+            for name, value in vars(fit).items()
+            if name not in ("feature_names", "_encoding")
+        }
         return fit._replace(**publish(leaves))
 
     def _narrowed(self) -> "Fit":

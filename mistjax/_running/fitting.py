@@ -41,7 +41,7 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
             "The loss, its gradient or the penalty is NaN or inf at the null model. Look for values of "
             f"X, y or offset too large for {regression.dtype}, or a family that is undefined at eta = 0."
         )
-    return fit._replace(feature_names=regression.feature_names)
+    return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
 
 
 def with_values(regression: Regression, lams: Lams) -> Lams:

@@ -51,7 +51,16 @@ def default_plan(regression: Regression, lams: Lams) -> Plan:
     is_rescaled &= not (regression.family.is_quadratic and options.fit_intercept)
     if is_rescaled and regression.family.is_quadratic:  # its curvature is read from the rows
         plan = plan._replace(capacity=None, is_stored=False)
-    return plan._replace(is_rescaled=is_rescaled, n_lanes=_n_lanes(lams, plan.n_lanes))
+    # Where a loss curves less than the penalty, coefficients jump, and a lane that starts several
+    # λ back would leave the valley that the path is following.
+    is_sequential = (
+        type(options.penalty) is not Lasso
+        and not regression.family.is_quadratic
+        and lams.starts is None
+    )
+    return plan._replace(
+        is_rescaled=is_rescaled, n_lanes=_n_lanes(lams, 1 if is_sequential else plan.n_lanes)
+    )
 
 
 def solver_for(regression: Regression, lams: Lams) -> Solver:
@@ -102,7 +111,13 @@ def for_solver(regression: Regression) -> Regression:
     if penalty is not regression.options.penalty:
         penalty = jax.tree.map(lambda x: as_floats("penalty", x, regression.dtype), penalty)
     bare = regression._replace(
-        X=None, y=None, solver=None, classes=Classes(), feature_names=None, y_origin=None
+        X=None,
+        y=None,
+        solver=None,
+        classes=Classes(),
+        feature_names=None,
+        encoding=None,
+        y_origin=None,
     )
     return bare.with_options(penalty=penalty, rescale=False)
 

@@ -53,7 +53,11 @@ def _arguments(regression: Regression, lams: Lams) -> tuple[Regression, Lams, _C
         solvers.append(last)
     flags = planning.is_polished(regression, lams), planning.is_narrowed(regression)
     choices = _Choices(solvers, *flags, Plan.choose(shape._replace(is_path=False)), needs)
-    return regression._replace(X=None, y=None, solver=None, feature_names=None), lams, choices
+    return (
+        regression._replace(X=None, y=None, solver=None, feature_names=None, encoding=None),
+        lams,
+        choices,
+    )
 
 
 @compiled

@@ -17,7 +17,9 @@ def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Re
         if (row := getattr(options, name)) is not None
     }
     X = np.pad(regression.X[:, columns], ((0, 0), extra))
-    return regression._replace(X=X, design=None, feature_names=None).with_options(**kept)
+    return regression._replace(X=X, design=None, feature_names=None, encoding=None).with_options(
+        **kept
+    )
 
 
 def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
@@ -37,6 +39,7 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
         coef=with_zeros(fit.coef),
         runaway=with_zeros(fit.runaway),
         feature_names=regression.feature_names,
+        _encoding=regression.encoding,
         _settings=settings._replace(
             per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape))
         ),

@@ -11,7 +11,6 @@ from helpers import close, count_compilations, data, r_answers
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit
 
 import mistjax as mj
-from mistjax._selection.resampling import read_folds
 
 R = r_answers()
 X, GRID, FOLDS = R["X"], R["grid"], R["folds"]
@@ -107,12 +106,16 @@ def test_search_finds_the_best_combination(capsys):
 
 
 def test_folds_are_stratified_and_seeded():
-    strata = (np.arange(103) < 10).astype(int)
-    _, first = read_folds(10, strata, seed=0)
-    assert (first @ strata == 1).all()
-    assert np.ptp(first.sum(axis=1)) == 1
-    assert (first == read_folds(10, strata, seed=0)[1]).all()
-    assert (first != read_folds(10, strata, seed=1)[1]).any()
+    X, _ = data(n=103)
+    y = np.arange(103) < 10
+    first, again, other = (
+        np.asarray(mj.cross_validate(X, y, [0.3], family="binomial", seed=seed).folds)
+        for seed in (0, 0, 1)
+    )
+    assert sorted(first[y]) == list(range(10))
+    assert np.ptp(np.bincount(first)) == 1
+    assert (first == again).all()
+    assert (first != other).any()
 
 
 def test_a_fold_that_cannot_be_scored_is_reported():

@@ -7,12 +7,10 @@ import numpy as np
 import oracle
 import pytest
 from helpers import close, data, named
-from mistjax._solvers.subset import Subset
 
 import mistjax as mj
-from mistjax import _pipeline, _requests
-from mistjax._inputs.read import read_inputs
 from mistjax._jax.numerics import library_settings
+from mistjax._solvers.default.subset import Subset
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -93,14 +91,16 @@ def test_outgrowing_the_working_set_gives_one_answer_inside_and_outside_jit():
 @library_settings()
 def test_a_subset_that_follows_another_has_every_wanted_feature_once(seed):
     random = np.random.default_rng(seed)
-    score, subset = random.uniform(size=60), Subset.top(np.zeros(60), 64, 4).first(np.int32(0))
-    for count in np.sort(random.integers(1, 61, 20)).astype(np.int32):
+    score, subset = random.uniform(size=60), Subset.empty(60, 64, 4)
+    for count in np.sort(random.integers(1, 61, 20)):
         score, before = score + random.normal(size=60) / 20, subset
-        subset, n_kept = Subset.top(score, 64, 4).after(before, count)
+        wanted = np.argsort(-score)[:count]
+        subset, n_kept = before.renewed(np.isin(np.arange(60), wanted), score.clip(0, 1))
         chosen = np.asarray(subset.features)[np.asarray(subset.in_use)].tolist()
         assert len(set(chosen)) == len(chosen)
-        assert set(np.argsort(-score)[:count]) <= set(chosen)
-        close(subset.features[: 4 * n_kept], before.features[: 4 * n_kept], 0)
+        assert set(wanted) <= set(chosen)
+        assert np.asarray(subset.slot_of)[chosen].tolist() == list(range(len(chosen)))
+        close(subset.features[: min(n_kept, 60)], before.features[: min(n_kept, 60)], 0)
 
 
 def test_a_gram_matrix_built_in_runs_and_blocks_is_right():
@@ -114,19 +114,19 @@ def test_a_gram_matrix_built_in_runs_and_blocks_is_right():
     close(path.coef[-1], expected[:-1], 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The fit ran out")
 def test_the_objective_never_rises_even_from_a_wild_start():
     X, y = data("poisson")
-    inputs, source = read_inputs(X, y, family="poisson", penalty="mcp", tol=1e-10)
-    inputs, request = _requests.one_lam(inputs, 0.1)
-    inputs, request = _requests.with_init(inputs, source, request, np.linspace(-3, 3, 8))
-    _, problem, course, window = _pipeline._open(inputs, request)
-    objectives = []
-    while int(window.first) == 0:
-        window = _pipeline._advance(problem, course, window)
-        objectives.append(float(window.solution.objective[0]))
-    assert len(objectives) > 5
+    options = {"family": "poisson", "penalty": "mcp", "tol": 1e-10, "init": np.linspace(-3, 3, 8)}
+    whole = mj.fit(X, y, 0.1, **options)
+    # A limit cuts the last MM step short, so each fit is compared with its own start.
+    objectives, start = [], options.pop("init")
+    for _ in range(12):
+        start = mj.fit(X, y, 0.1, init=start, max_iter=10, **options)
+        objectives.append(float(start.objective))
+    assert objectives[-1] < objectives[0] / 2
     assert np.diff(objectives).max() <= 1e-13
-    assert int(window.solution.status[0]) == mj.Status.CONVERGED
+    assert whole.converged
 
 
 def test_max_iter_is_a_limit_for_each_lam():

@@ -6,13 +6,14 @@ import numpy as np
 import oracle
 import pytest
 from helpers import PENALTIES, AnyPenalty, close, data, response
-from mistjax._model import Model
-from mistjax._solvers.majorizers import separable_majorizer
-from mistjax._solvers.mist import _largest_eigenvalue
 
 import mistjax as mj
-from mistjax._inputs.read import read_inputs
+from mistjax._inputs.read import read_regression
 from mistjax._jax.numerics import library_settings
+from mistjax._running import loading, planning
+from mistjax._solvers.paper.iteration import _largest_eigenvalue
+from mistjax._solvers.paper.majorizers import separable_majorizer
+from mistjax._standardize import standardize
 
 HISTORY = 2000
 
@@ -126,13 +127,15 @@ def test_a_penalty_lies_below_its_tangents_and_its_derivative_is_its_slope(penal
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "probit", "multinomial", "poisson"])
 def test_the_surrogate_of_the_loss_touches_and_majorizes(family):
-    inputs, _ = read_inputs(*data(family), family=family)
+    inputs = planning.for_solver(
+        loading.load(read_regression(*data(family), family=family), pads=False)
+    )
 
     @jax.jit
     @library_settings()
     def gaps(inputs, alpha, move):
-        model = Model.of(inputs)
-        loss, held = model.loss, model.problem.regularizer.held
+        problem, _ = standardize(inputs, False, False)
+        loss, held = problem.loss, problem.regularizer.held
         if family == "poisson":
             surrogate = separable_majorizer(loss, held, alpha)[0](alpha + move).sum(axis=(0, 1))
         else:

@@ -5,15 +5,15 @@ import numpy as np
 from helpers import close, data
 
 import mistjax as mj
-from mistjax._jax import compiling
+from mistjax._jax import xla
 
 
 def test_options_that_xla_lacks_or_the_user_sets_are_left_out(monkeypatch):
     known = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert compiling._usable(known | {"xla_cpu_of_another_version": True}) == known
+    assert xla.usable(known | {"xla_cpu_of_another_version": True}) == known
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert compiling._usable(known) == {"xla_cpu_prefer_vector_width": 512}
+    assert xla.usable(known) == {"xla_cpu_prefer_vector_width": 512}
 
 
 def test_a_fit_on_constants_runs_inside_every_transformation():

@@ -123,7 +123,13 @@ class StoredCurvature(Curvature):
             )
         stretch = jnp.ones_like(lanes.lam) if updated.stretch is None else updated.stretch
         softness = jnp.minimum(updated.softness / stretch, _ridge_softness(problem, lanes.lam))
-        return updated, _StoredHessian(updated, stretch, softness, (~problem.regularizer.held).sum(dtype=jnp.int32), lanes.point.coef.shape)
+        return updated, _StoredHessian(
+            updated,
+            stretch,
+            softness,
+            (~problem.regularizer.held).sum(dtype=jnp.int32),
+            lanes.point.coef.shape,
+        )
 
     def _rebuilt(self, problem: Problem, lanes: Lanes, is_due: Array, is_stale: Array) -> Self:
         loss, rank = problem.data_loss, jnp.cumsum(lanes.running)
@@ -174,7 +180,12 @@ class StoredCurvature(Curvature):
 
 class _StoredHessian(Hessian):
     def __init__(
-        self, stored: StoredCurvature, stretch: Array, softness: Array, n_free: Array, shape: tuple[int, ...]
+        self,
+        stored: StoredCurvature,
+        stretch: Array,
+        softness: Array,
+        n_free: Array,
+        shape: tuple[int, ...],
     ) -> None:
         self.stored, self.stretch, matrix = stored, stretch, stored.matrix
         self.is_per_class = len(matrix) == shape[0]  # each class meets the same matrix

@@ -89,6 +89,9 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
     """
     regularizer, lam, metric = surrogate.regularizer.transposed(), surrogate.lam, surrogate.metric
     inverse_metric = 1 / metric
+    # A step that grows until it is unstable amplifies rounding errors, and a concave fit would
+    # then end in one valley or another by chance.
+    growth = jnp.where(regularizer.penalty._is_curved(), 1, _GROWTH).astype(lam.dtype)
 
     def step(state: _State) -> _State:
         ahead = state.coef + state.momentum * state.velocity
@@ -109,7 +112,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
         n_steps = state.n_steps + state.live
         allowed = surrogate.target * state.step
         live = state.live & (n_steps < surrogate.budget) & (largest > _SPARE * allowed)
-        longer = jnp.minimum(_GROWTH * state.step, 1)
+        longer = jnp.minimum(growth * state.step, 1)
         return _State(
             coef,
             state.gradient + gradient_velocity,
