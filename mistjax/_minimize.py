@@ -24,7 +24,7 @@ from mistjax._mist import MIST
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.minimum import Minimum
-from mistjax._running.programs import compiled
+from mistjax._running.programs import compiled, recheck_user_code
 from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.shared.lanes import RUNNING, code
 from mistjax._solvers.shared.path import Path
@@ -74,6 +74,7 @@ def minimize(
     >>> mj.minimize(loss, {"w": jnp.zeros(2)}, 1.0, args=(jnp.array([3.0, 0.5]),)).params["w"].tolist()
     [2.0, 0.0]
     """
+    recheck_user_code()
     checks = Checks()
     init, args = jax.tree.map(unwrapped, (init, args))
     leaves, structure = jax.tree.flatten(init)

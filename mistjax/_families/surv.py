@@ -39,7 +39,7 @@ class Surv(PyTree):
     def __post_init__(self) -> None:
         state = vars(self)
         for name in ("time", "event", "start", "strata"):
-            if hasattr(state[name], "__jax_array__"):
+            if getattr(state[name], "__jax_array__", None) is not None:
                 state[name] = state[name].__jax_array__()
             if hasattr(state[name], "__len__") and not isinstance(state[name], jax.Array):
                 state[name] = np.asarray(state[name])

@@ -75,6 +75,14 @@ def settings() -> str:
     return repr((versions, flags, jax.devices()[0].device_kind, jax.device_count()))
 
 
+def fresh_suffix() -> str:
+    """For a function's name, to keep JAX's own persistent cache from supplying its executable.
+
+    One that has been loaded once serializes without its kernels, and fails only when it runs.
+    """
+    return f"_{os.urandom(8).hex()}" if jax.config.values.get("jax_compilation_cache_dir") else ""
+
+
 def to_bytes(executable: jax.stages.Compiled, extra: Any) -> bytes | None:
     """None if this JAX cannot serialize the executable."""
     try:

@@ -1,6 +1,5 @@
 """The linear predictor of coefficients, and the mean at it."""
 
-import inspect
 from typing import Any
 
 import jax
@@ -72,7 +71,7 @@ def mean_at(family: Family, eta: Any) -> Any:
         return family.mean(eta)
     # A fixed number of rows at a time, so that no shape compiles anew.
     rows = eta.reshape(-1, eta.shape[-1]) if family.has_columns else eta.ravel()
-    if inspect.ismethod(family.mean):  # a user's own, which may read its parameters
+    if not type(family).__module__.startswith("mistjax."):  # a user's own may read anything
         with jax.enable_x64(not is_narrow(eta)):
             return np.asarray(family.mean(jnp.asarray(eta)))
     family = jax.tree.map(lambda _: None, family)

@@ -12,6 +12,7 @@ import numpy as np
 from mistjax._inputs.matrix import is_host_float64
 from mistjax._jax.host import is_on_host, is_outermost, to_numpy
 from mistjax._jax.numerics import library_settings
+from mistjax._running.programs import recheck_user_code
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -28,6 +29,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     @functools.wraps(function)
     @library_settings()
     def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        recheck_user_code()
         X = args[place] if len(args) > place else options.get("X")
         if not _widens(X, (args, list(options.values()))):
             return publish(function(*args, **options))

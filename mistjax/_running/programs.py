@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 # A program holds up to 600 memory mappings, and Linux allows a process 65,530.
 MOST_PROGRAMS = 96
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_fingerprints: dict[Any, str] = {}
 _lock = threading.RLock()
 
 
@@ -80,7 +81,7 @@ class compiled(Generic[Arguments, Result]):
             outputs.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
             return jax.tree.leaves(result)
 
-        flat.__name__ = self._function.__name__
+        flat.__name__ = self._function.__name__ + (xla.fresh_suffix() if is_stored else "")
         n_reused = structure.children()[0].num_leaves if self._reuses_first else 0
         lowered = jax.jit(flat, donate_argnums=range(n_reused)).lower(*map(_shape_of, leaves))
         options = xla.compiler_options(leaves)
@@ -124,6 +125,11 @@ class compiled(Generic[Arguments, Result]):
                 return function(*args)
             with jax.sharding.use_abstract_mesh(explicit[0]):
                 return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+
+
+def recheck_user_code() -> None:
+    """Called as a public call begins, since what a user's methods refer to may have changed."""
+    _fingerprints.clear()
 
 
 def forget(key: Any = None) -> None:
@@ -210,13 +216,16 @@ def _has_user_code(structure: Any) -> bool:
     return any(kind is Closure or _is_foreign(kind) for kind in _node_types(structure))
 
 
-def _user_code(args: Any, structure: Any) -> tuple[str, ...]:
-    """What the methods of a user's own family or penalty compute at this moment."""
+def _user_code(args: Any, structure: Any) -> tuple[str | None, ...]:
+    """What the methods of a user's own family or penalty compute in this call."""
     if not _has_user_code(structure):
         return ()
     digests = []
     for node in jax.tree.leaves(args, is_leaf=lambda node: hasattr(node, "_fingerprint")):
         if hasattr(node, "_fingerprint") and _is_foreign(type(node)):
-            with contextlib.suppress(Exception):  # the real trace gives the better error
-                digests.append(node._fingerprint())
+            kind = jax.tree.structure(node)
+            if (digest := _fingerprints.get(kind)) is None:
+                with contextlib.suppress(Exception):  # the real trace gives the better error
+                    digest = _fingerprints[kind] = node._fingerprint()
+            digests.append(digest)
     return tuple(digests)

@@ -79,7 +79,7 @@ def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> An
         eta = path._linear_predictor(X, offset)
         return (eta if rows is None else eta[:, rows]).astype(regression.dtype)
     if isinstance(path.coef, np.ndarray) and isinstance(X, np.ndarray):
-        used = np.flatnonzero(path.support.any(axis=0))  # so that no more of X is copied
+        used = np.union1d(np.flatnonzero(path.support.any(axis=0)), [0])  # no more of X is copied
         X, path = X[np.ix_(rows, used)], path._replace(coef=path.coef[:, used])
     else:
         X = jnp.asarray(X)[rows]

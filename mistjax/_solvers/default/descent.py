@@ -8,9 +8,10 @@ from mistjax._jax.loops import cond, while_loop
 from mistjax._jax.numerics import reduce_lanes
 from mistjax._solvers.default import newton
 from mistjax._solvers.default.curvature import Curvature, Hessian
+from mistjax._solvers.default.line_search import best_length
 from mistjax._solvers.default.quadratic import Surrogate
 from mistjax._solvers.shared.lanes import Distance, Lanes, take_step
-from mistjax._solvers.shared.problem import Problem
+from mistjax._solvers.shared.problem import DataLoss, Problem
 
 PATIENCE = 8
 _MOST_NEWTON_STEPS = 50
@@ -32,6 +33,8 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     """
     point, stopping = lanes.point, problem.stopping
     curvature, hessian = curvature.refreshed(problem, lanes)
+    # Where the loss is straight, steps still need a scale.
+    hessian.diagonal = jnp.maximum(hessian.diagonal, 1e-12 * stopping.curvature)
     target, is_soft = _aim(problem, lanes, hessian)
     allowed = jnp.where(lanes.running, stopping.max_iter - lanes.n_iter, 0)
     budget = jnp.where(lanes.kkt > target / 0.9, jnp.minimum(allowed, hessian.most_steps), 0)
@@ -58,10 +61,15 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     unfinished = coef, jnp.zeros_like(budget), jnp.full_like(lanes.lam, jnp.inf)
     coef, n_newton_steps, length = cond(batch_any(budget > 0), finish, lambda: unfinished)
 
+    foretold = jnp.where(budget > 0, jnp.nan, foretold)  # Newton's method has moved on from there
+    if isinstance(problem.loss, DataLoss) and problem.loss.has_linear_tails:
+        share = best_length(problem, lanes, coef - point.coef)
+        is_cut = share < 1
+        coef = jnp.where(is_cut, point.coef + share * (coef - point.coef), coef)
+        length, foretold = jnp.where(is_cut, jnp.inf, length), jnp.where(is_cut, jnp.nan, foretold)
     trial = problem.loss.evaluate(coef)
     distance = Distance(hessian.softness, length)
     after, accepted = take_step(problem, lanes, trial, distance, n_steps + n_newton_steps, PATIENCE)
-    foretold = jnp.where(budget > 0, jnp.nan, foretold)  # Newton's method has moved on from there
     curvature = curvature.learn(lanes, trial, foretold, after)
 
     # Damping d shortens the next step to about residual / d.

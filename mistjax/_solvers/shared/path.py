@@ -87,7 +87,7 @@ class Window(PyTree):
                 (self._refilled(problem, path, zero), zero),
             )
             window, n_done = (
-                window._sorted_out(problem, path),
+                window._sorted_out(problem, path, zero),
                 (~window.lanes.running[0]).astype(int),
             )
             return window, Solution.of(window.lanes), n_done
@@ -100,7 +100,7 @@ class Window(PyTree):
                 solution,
                 Solution.of(window.lanes),
             )
-            window = window._sorted_out(problem, path)
+            window = window._sorted_out(problem, path, first)
             return window, solution, jnp.minimum(first + window.n_leaving, n_lams), n_rounds + 1
 
         blank = jax.tree.map(
@@ -135,12 +135,12 @@ class Window(PyTree):
         new = Lanes.start(path.lams[place], point, status, history)
         return self._replace(lanes=select(index + self.n_leaving >= self.n_sound, new, moved))
 
-    def _sorted_out(self, problem: Problem, path: Path) -> "Window":
+    def _sorted_out(self, problem: Problem, path: Path, place: Array) -> "Window":
         """Decide which lanes leave, which start anew, and whether the path has ended."""
         lanes, n_lanes = self.lanes, len(self.lanes.lam)
         index, is_open = jnp.arange(n_lanes, dtype=jnp.int32), self.verdict == RUNNING
         in_model = (lanes.point.coef != 0).any(axis=1, keepdims=True) & problem.regularizer.is_slope
-        has_ended = is_open & ~lanes.running
+        has_ended = is_open & ~lanes.running & (place + index < path.count)
         is_too_large = has_ended & (lane_sum(in_model.astype(lanes.lam.dtype)) > path.max_features)
         is_saturated = has_ended & (lanes.status == code(Status.SATURATED)) & (path.starts is None)
         has_strayed = jnp.zeros_like(has_ended)
@@ -150,7 +150,7 @@ class Window(PyTree):
             )
 
         # Only the first lane that is running, or that something has befallen, decides.
-        is_notable = lanes.running | has_strayed | is_too_large | is_saturated
+        is_notable = lanes.running | has_strayed | is_too_large | is_saturated | (place + index >= path.count)
         first = jnp.where(is_notable, index, n_lanes).min()
         is_first = index == first
         strays, is_over, saturates = (

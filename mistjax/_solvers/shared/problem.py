@@ -72,6 +72,11 @@ class DataLoss(Loss):
     def is_quadratic(self) -> bool:
         return self.has_unit_curvature
 
+    @property
+    def has_linear_tails(self) -> bool:
+        """As a robust loss of the residual has."""
+        return self.unit is None and not self.is_quadratic
+
     def predictor(self, coef: Array) -> Array:
         return self.design.matvec(coef) + self.offset
 
