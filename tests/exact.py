@@ -28,8 +28,13 @@ def _median(eta, y):
     return BANDWIDTH * (u * (ndtr(u) - 0.5) + density), ndtr(u) - 0.5, density / BANDWIDTH
 
 
-def _logistic(eta, y, trials):
-    return trials * np.logaddexp(0, eta) - y * eta, trials * expit(eta) - y, trials * expit(eta) * expit(-eta)
+def _logistic(eta, y):
+    return np.logaddexp(0, eta) - y * eta, expit(eta) - y, expit(eta) * expit(-eta)
+
+
+def _negative_binomial(eta, y):
+    loss = y * np.logaddexp(0, -eta) + np.logaddexp(0, eta)
+    return loss, expit(eta) - y * expit(-eta), (y + 1) * expit(eta) * expit(-eta)
 
 
 def _tweedie(eta, y):
@@ -40,8 +45,8 @@ def _tweedie(eta, y):
 # Each row's loss, and its first two derivatives in η.
 ROWWISE = {
     "gaussian": lambda eta, y: ((y - eta) ** 2 / 2, eta - y, 1 + 0 * eta),
-    "binomial": lambda eta, y: _logistic(eta, y, 1),
-    "negative_binomial": lambda eta, y: _logistic(eta, y, y + 1),
+    "binomial": _logistic,
+    "negative_binomial": _negative_binomial,
     "poisson": lambda eta, y: (np.exp(eta) - y * eta, np.exp(eta) - y, np.exp(eta)),
     "gamma": lambda eta, y: (y * np.exp(-eta) + eta, 1 - y * np.exp(-eta), y * np.exp(-eta)),
     "tweedie": _tweedie,
@@ -61,9 +66,13 @@ def derivatives(family, Z, y, coef):
         loss = (logsumexp(eta, axis=1) - eta[np.arange(n), y]).sum()
         return loss / n, (Z.T @ (share - np.eye(eta.shape[1])[y])).ravel() / n, hessian / n
     eta = eta[:, 0]
-    if family == "cox":  # Breslow's
+    if family in ("cox", "efron"):  # "cox" has Breslow's ties
         events, start = y.time[y.event][:, None], -np.inf if y.start is None else y.start
         risks = np.where((y.time >= events) & (start < events), eta, -np.inf)
+        if family == "efron":
+            is_tied = (y.time == events) & y.event
+            removed = np.tril(events == events.T, -1).sum(axis=1) / is_tied.sum(axis=1)
+            risks += np.log1p(-removed[:, None] * is_tied)
         share = softmax(risks, axis=1)
         loss, slope = (logsumexp(risks, axis=1) - eta[y.event]).sum(), share.sum(axis=0) - y.event
         means = share @ Z
@@ -109,7 +118,9 @@ def solve(family, Z, y, tau, start, ridge=0.0):
             trial = np.where(room <= length, 0, coef + length * step)
             found = at(trial)
             slack = 1e-14 * abs(objective)
-            if found[0] < objective - slack or (found[0] <= objective + slack and abs(found[1]).max() < 0.9 * abs(force).max()):
+            if found[0] < objective - slack or (
+                found[0] <= objective + slack and abs(found[1]).max() < 0.9 * abs(force).max()
+            ):
                 break
         else:
             break
@@ -125,7 +136,7 @@ def judge(family, X, y, lam, coef, intercept, l1_ratio=1.0):
     coef = np.asarray(coef, float).reshape(X.shape[1], -1)
     Z, start = (X - X.mean(axis=0)) / spread, coef * spread[:, None]
     is_slope = np.ones(len(coef))
-    if family not in ("cox", "aft"):
+    if family not in ("cox", "efron", "aft"):
         Z, is_slope = np.column_stack([Z, np.ones(len(Z))]), np.append(is_slope, 0)
         start = np.vstack([start, np.asarray(intercept, float) + X.mean(axis=0) @ coef])
     tau, ridge = lam * l1_ratio * is_slope, lam * (1 - l1_ratio) * is_slope
@@ -135,14 +146,24 @@ def judge(family, X, y, lam, coef, intercept, l1_ratio=1.0):
 
     exact, objective, _ = solve(family, Z, y, tau, start, ridge)
     _, gradient, hessian = derivatives(family, Z, y, exact)
-    is_tight = (abs(gradient) >= (1 - 1e-9) * np.repeat(tau, exact.shape[1])) & np.repeat(Z.any(axis=0), exact.shape[1])
+    is_tight = (abs(gradient) >= (1 - 1e-9) * np.repeat(tau, exact.shape[1])) & np.repeat(
+        Z.any(axis=0), exact.shape[1]
+    )
     if family == "multinomial":
         is_tight[-1] = False  # one intercept is arbitrary
-    eigenvalues = np.linalg.eigvalsh((hessian + np.diag(np.repeat(ridge, exact.shape[1])))[np.ix_(is_tight, is_tight)])
+    eigenvalues = np.linalg.eigvalsh(
+        (hessian + np.diag(np.repeat(ridge, exact.shape[1])))[np.ix_(is_tight, is_tight)]
+    )
     is_unique = not len(eigenvalues) or eigenvalues[0] > 1e-12 * eigenvalues[-1]
     slopes, largest = slice(len(coef)), abs(exact[: len(coef)]).max()
-    distance = abs(exact - start)[slopes].max() / largest if is_unique and largest > 1e-9 * abs(force).max() + 1e-12 * lam else 0.0
-    return SimpleNamespace(distance=distance, excess=own - objective, residual=abs(force).max(), objective=objective)
+    distance = (
+        abs(exact - start)[slopes].max() / largest
+        if is_unique and largest > 1e-9 * abs(force).max() + 1e-12 * lam
+        else 0.0
+    )
+    return SimpleNamespace(
+        distance=distance, excess=own - objective, residual=abs(force).max(), objective=objective
+    )
 
 
 def awkward(family, seed, n=120, p=10):
@@ -163,13 +184,23 @@ def awkward(family, seed, n=120, p=10):
     eta = ((Z - Z.mean(axis=0)) / Z.std(axis=0) @ signal).clip(-4, 4)
     is_extreme = random.random() < 0.5
     if family in ("cox", "aft"):
-        time, start = random.exponential(np.exp(-eta)) + 1e-3, random.uniform(0, 2, n) * (family == "cox")
+        time, start = (
+            random.exponential(np.exp(-eta)) + 1e-3,
+            random.uniform(0, 2, n) * (family == "cox"),
+        )
         event = (random.random(n) < (0.1 if is_extreme else 0.7)) | (np.arange(n) < 3)
-        return X, SimpleNamespace(time=np.float32(start + time).astype(float), event=event, start=np.float32(start).astype(float) if family == "cox" else None, strata=None)
+        return X, SimpleNamespace(
+            time=np.float32(start + time).astype(float),
+            event=event,
+            start=np.float32(start).astype(float) if family == "cox" else None,
+            strata=None,
+        )
     if family in ("binomial", "probit"):
         return X, 1.0 * ((eta - 3 * is_extreme + random.logistic(size=n) > 0) | (np.arange(n) < 3))
     if family == "multinomial":
-        y = (np.outer(eta, [1, -1, 0]) - [0, 0, 2 * is_extreme] + random.gumbel(size=(n, 3))).argmax(axis=1)
+        y = (
+            np.outer(eta, [1, -1, 0]) - [0, 0, 2 * is_extreme] + random.gumbel(size=(n, 3))
+        ).argmax(axis=1)
         return X, np.append([0, 1, 2], y[3:])
     if family in ("poisson", "negative_binomial", "tweedie"):
         return X, 1.0 * random.poisson(np.exp(eta) * (1e6 if is_extreme else 1))

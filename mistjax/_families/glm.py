@@ -146,5 +146,7 @@ class NegativeBinomial(_LogLink):
     parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
 
     def loss(self, eta: Array, y: Array) -> Array:
-        alpha = self.dispersion
-        return (y + 1 / alpha) * jax.nn.softplus(eta + jnp.log(alpha)) - y * eta
+        # Rearranged, since for large counts the two terms would cancel.
+        log_alpha = jnp.log(self.dispersion)
+        odds = eta + log_alpha
+        return y * (jax.nn.softplus(-odds) + log_alpha) + jax.nn.softplus(odds) / self.dispersion

@@ -62,14 +62,16 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     coef, n_newton_steps, length = cond(batch_any(budget > 0), finish, lambda: unfinished)
 
     foretold = jnp.where(budget > 0, jnp.nan, foretold)  # Newton's method has moved on from there
+    patience = PATIENCE
     if isinstance(problem.loss, DataLoss) and problem.loss.has_linear_tails:
+        patience *= 25  # a pivot gains little, and need not lower the residual
         share = best_length(problem, lanes, coef - point.coef)
         is_cut = share < 1
         coef = jnp.where(is_cut, point.coef + share * (coef - point.coef), coef)
         length, foretold = jnp.where(is_cut, jnp.inf, length), jnp.where(is_cut, jnp.nan, foretold)
     trial = problem.loss.evaluate(coef)
     distance = Distance(hessian.softness, length)
-    after, accepted = take_step(problem, lanes, trial, distance, n_steps + n_newton_steps, PATIENCE)
+    after, accepted = take_step(problem, lanes, trial, distance, n_steps + n_newton_steps, patience)
     curvature = curvature.learn(lanes, trial, foretold, after)
 
     # Damping d shortens the next step to about residual / d.

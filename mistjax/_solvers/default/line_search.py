@@ -29,7 +29,9 @@ class _Bracket(NamedTuple):
 def best_length(problem: Problem, lanes: Lanes, move: Array) -> Array:
     """The share of `move` to take: 1, unless the objective is rising steeply by then."""
     loss, regularizer, point = problem.data_loss, problem.regularizer, lanes.point
-    eta, shift = jnp.split(loss.design.matvec(jnp.concatenate([point.coef, move], axis=-1)), 2, axis=-1)
+    eta, shift = jnp.split(
+        loss.design.matvec(jnp.concatenate([point.coef, move], axis=-1)), 2, axis=-1
+    )
     eps = epsilon(move)
 
     def of_penalty(length: Array | float) -> Array:
@@ -40,12 +42,19 @@ def best_length(problem: Problem, lanes: Lanes, move: Array) -> Array:
     def narrow(state: _Bracket) -> _Bracket:
         _, rows = value_and_gradient(loss.likelihood, eta + loss.offset + state.length * shift)
         slope = lane_sum(rows * shift) + lane_sum(of_penalty(state.length * (1 - 4 * eps)))
-        is_level = jnp.where(state.length == 1, slope <= -first_slope / 2, jnp.abs(slope) <= -first_slope / 100)
-        low, high = jnp.where(slope < 0, state.length, state.low), jnp.where(slope < 0, state.high, state.length)
+        is_level = jnp.where(
+            state.length == 1, slope <= -first_slope / 2, jnp.abs(slope) <= -first_slope / 100
+        )
+        low, high = (
+            jnp.where(slope < 0, state.length, state.low),
+            jnp.where(slope < 0, state.high, state.length),
+        )
         live = state.live & ~is_level & (high - low > 4 * eps * high)
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 2.0 ** (1 + state.n_trials))
         return _Bracket(low, high, jnp.where(live, middle, state.length), live, state.n_trials + 1)
 
     ones = jnp.ones_like(first_slope)
     first = _Bracket(0 * ones, ones, ones, lanes.running & (first_slope < 0), jnp.int32(0))
-    return while_loop(lambda state: batch_any(state.live) & (state.n_trials < _MOST_TRIALS), narrow, first).length
+    return while_loop(
+        lambda state: batch_any(state.live) & (state.n_trials < _MOST_TRIALS), narrow, first
+    ).length

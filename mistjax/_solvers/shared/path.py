@@ -150,7 +150,13 @@ class Window(PyTree):
             )
 
         # Only the first lane that is running, or that something has befallen, decides.
-        is_notable = lanes.running | has_strayed | is_too_large | is_saturated | (place + index >= path.count)
+        is_notable = (
+            lanes.running
+            | has_strayed
+            | is_too_large
+            | is_saturated
+            | (place + index >= path.count)
+        )
         first = jnp.where(is_notable, index, n_lanes).min()
         is_first = index == first
         strays, is_over, saturates = (

@@ -63,10 +63,16 @@ class Stopping(PyTree):
     def suffices(self, lam: Array, kkt: Array, error: Array) -> Array:
         """For a fit at `error` from the solution, as a share of the largest coefficient."""
         if is_narrow(lam):  # a computed residual is itself uncertain by the floor
-            is_small = kkt <= self._share_of(lam, 0.1, 0.0, margin=self.floor)
+            is_small, is_near = (
+                kkt <= self._share_of(lam, 0.1, 0.0, margin=self.floor),
+                ~jnp.isfinite(error) | (error <= 0.02),
+            )
         else:
-            is_small = kkt <= self._share_of(lam, 2 * SHARE_OF_LAM, 1e-13)
-        return is_small & (~self.is_default | (error <= (0.02 if is_narrow(lam) else 1e-3)))
+            is_small, is_near = kkt <= self._share_of(lam, 2 * SHARE_OF_LAM, 1e-13), error <= 1e-3
+        is_near |= kkt <= (
+            self.floor / 8 if is_narrow(lam) else 1e-12
+        )  # as where no solution is unique
+        return is_small & (is_near | ~self.is_default)
 
     def coef_size(self, largest: Array) -> Array:
         """What errors are measured against: the largest coefficient, unless it is almost 0."""
