@@ -80,19 +80,25 @@ def test_times_that_differ_only_beyond_float32_are_not_tied(float32):
 @pytest.mark.parametrize("stratified", [False, True])
 def test_linear_predictors_hundreds_apart(float32, stratified):
     X, y = oracle.make_data("cox")
+    X = X.astype(np.float32)
     y.strata = np.arange(60) % 3 if stratified else None
     offset = -300.0 * np.searchsorted([2, 6, 15], y.time) + 500
     fit = mj.fit(X, response(y), 0.02, family="cox", offset=offset)
-    assert oracle.kkt(fit, X, y, "cox", offset=offset) < 3e-4
+    assert oracle.kkt(fit, X.astype(float), y, "cox", offset=offset) < 3e-4
 
 
-def test_a_monotone_likelihood_saturates():
+def test_a_likelihood_that_is_monotone_as_a_whole_saturates():
     X, y = data("cox")
-    X[:, 5] = y.event == 0
-    with pytest.warns(mj.ConvergenceWarning, match="saturated"):
-        fit = mj.fit(X, y, 0.0, family="cox")
+    with pytest.warns(mj.ConvergenceWarning, match="saturated: it is near perfect"):
+        fit = mj.fit(X, mj.Surv(np.argsort(np.argsort(X[:, 0])) + 1, y.event), 0.0, family="cox")
     assert np.isfinite(fit.coef).all()
-    assert fit.kkt > 1e-6
+    assert fit.status == mj.Status.SATURATED
+
+
+def test_a_slice_keeps_the_coding_of_its_events():
+    y = mj.Surv([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 2])
+    with pytest.raises(ValueError, match="no comparable pair"):
+        mj.concordance(y[:3], [3.0, 2.0, 1.0])
 
 
 def test_curves_do_not_change_when_a_column_is_shifted():

@@ -13,6 +13,11 @@ X, Y = data()
 X.flags.writeable = Y.flags.writeable = False
 
 
+def in_precision(x64, X=X):
+    """Only float32 data are computed in float32."""
+    return X.astype(np.float64 if x64 else np.float32)
+
+
 def with_column(j, values, X=X):
     changed = X.copy()
     changed[:, j] = values
@@ -26,7 +31,7 @@ def test_constant_columns_get_exactly_zero_also_within_a_fold(x64):
         5, 0, with_column(6, 0.1, with_column(7, np.where(weights, 1 / 3, X[:, 7])))
     )
     with jax.enable_x64(x64):
-        coef = np.asarray(mj.fit(constant, Y, 0.0, sample_weight=weights).coef)
+        coef = np.asarray(mj.fit(in_precision(x64, constant), Y, 0.0, sample_weight=weights).coef)
     assert not coef[5:].any()
     close(
         coef[:5],
@@ -58,7 +63,10 @@ def test_duplicate_columns_and_full_dummies_reach_the_optimal_objective(penalty)
 def test_units_do_not_matter(x64, tol, y_unit):
     units = np.logspace(-8, 8, 8)
     with jax.enable_x64(x64):
-        expected, scaled = mj.fit(X, Y, 0.05), mj.fit(X * units, Y * y_unit, 0.05 * y_unit)
+        expected, scaled = (
+            mj.fit(X, Y, 0.05),
+            mj.fit(in_precision(x64, X * units), Y * y_unit, 0.05 * y_unit),
+        )
         close(np.asarray(scaled.coef) * units / y_unit, expected.coef, tol)
 
 
@@ -109,7 +117,14 @@ def test_a_path_saturates_quickly_and_its_earlier_fits_stay_good(x64, penalty):
     y = (X[:, 0] - X[:, 1] > np.median(X[:, 0] - X[:, 1])).astype(float)
     with jax.enable_x64(x64), pytest.warns(mj.ConvergenceWarning, match="saturated.*larger lam"):
         path = jax.device_get(
-            mj.fit_path(X, y, family="binomial", penalty=penalty, n_lams=50, lam_min_ratio=0.01)
+            mj.fit_path(
+                in_precision(x64),
+                y,
+                family="binomial",
+                penalty=penalty,
+                n_lams=50,
+                lam_min_ratio=0.01,
+            )
         )
     end = np.argmin(path.converged)
     assert end >= 1
@@ -125,21 +140,23 @@ def test_a_path_saturates_quickly_and_its_earlier_fits_stay_good(x64, penalty):
 @pytest.mark.parametrize("x64", [True, False])
 def test_separation_is_told_from_a_steep_but_finite_fit(x64):
     _, y = data("binomial")
+    X = in_precision(x64)
     steep = (X[:, 0] > np.median(X[:, 0])).astype(float)
     with jax.enable_x64(x64):
-        for matrix, labels in ((with_column(7, (y == 1) & (np.arange(60) < 8)), y), (X, steep)):
-            with pytest.warns(mj.ConvergenceWarning, match="saturated"):
-                fit = mj.fit(matrix, labels, 0.0, family="binomial")
-            assert fit.kkt > (1e-6 if x64 else 1e-4)
+        with pytest.warns(mj.ConvergenceWarning, match="partly saturated.*'x7'"):
+            mj.fit(with_column(7, (y == 1) & (np.arange(60) < 8), X), y, 0.0, family="binomial")
+        with pytest.warns(mj.ConvergenceWarning, match="near perfect"):
+            fit = mj.fit(X, steep, 0.0, family="binomial")
+        assert fit.kkt > (1e-6 if x64 else 1e-4)
         assert mj.fit(X, steep, 1e-3, family="binomial").converged
         steep[np.argsort(X[:, 0])[[28, 31]]] = 1, 0
-        assert mj.fit(X * np.eye(8)[0], steep, 0.0, family="binomial").converged
+        assert mj.fit(X * np.eye(8, dtype=X.dtype)[0], steep, 0.0, family="binomial").converged
 
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_huge_counts_and_linear_predictors(x64):
     _, counts = data("poisson")
-    offset = np.zeros(60)
+    X, offset = in_precision(x64), np.zeros(60)
     with jax.enable_x64(x64):
         expected = mj.fit(X, counts, 0.1, family="poisson", offset=offset).coef
         close(mj.fit(X, 1e6 * counts, 1e5, family="poisson", offset=offset).coef, expected, 1e-3)
@@ -164,7 +181,7 @@ def test_whole_weights_are_repeated_rows(family):
 
 def test_an_unreachable_tol_ends_promptly(float32):
     with pytest.warns(mj.ConvergenceWarning, match="stalled.*float64"):
-        fit = mj.fit(*data("binomial"), 0.01, family="binomial", tol=1e-12)
+        fit = mj.fit(in_precision(False), Y > 1, 0.01, family="binomial", tol=1e-12)
     assert fit.status == mj.Status.STALLED
     assert fit.n_iter < 500
     assert fit.kkt < 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import close, count_compilations, data, r_answers
-from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, PredefinedSplit, StratifiedKFold, TimeSeriesSplit
 
 import mistjax as mj
 
@@ -133,8 +133,69 @@ def test_lams_that_saturate_in_some_fold_are_never_chosen():
     y = X[:, 0] > np.median(X[:, 0])
     y[X[:, 0].argmax()] = False  # the one row that keeps the classes from being separable
     X[:, 1:], lams = 0, np.geomspace(0.5, 0.01, 12)
-    with pytest.warns(mj.ConvergenceWarning, match="Some folds saturated"):
+    with pytest.warns(mj.ConvergenceWarning, match="edge of what could be fitted"):
         cv = mj.cross_validate(X, y, lams, family="binomial", penalty="mcp", folds=5)
     assert cv.path.converged.all()
     assert np.isinf(cv.mean[-1])
     assert np.isfinite(cv.mean[cv.index_min])
+
+
+def test_held_out_predictions_folds_and_groups():
+    X, y = data()
+    patients = np.arange(60) // 4
+    cv = mj.cross_validate(X, y, GRID, folds=3, fold_groups=patients, keep=True, tol=1e-10)
+    folds = np.asarray(cv.folds)
+    assert np.bincount(folds).tolist() == [20, 20, 20]
+    assert not np.ptp(folds.reshape(-1, 4), axis=1).any()
+    close(
+        cv.held_out[:, folds == 1],
+        mj.fit_path(X[folds != 1], y[folds != 1], GRID, tol=1e-10).predict(X[folds == 1]),
+    )
+    close(((np.asarray(cv.held_out) - y) ** 2).mean(axis=1), cv.mean)
+    close([*cv.coef, cv.intercept], [*cv.best.coef, cv.best.intercept], 0)
+    with pytest.raises(ValueError, match="both training and test"):
+        mj.cross_validate(X, y, GRID, folds=TimeSeriesSplit(3), fold_groups=np.arange(60) % 7)
+
+
+def test_a_splitter_sees_y_and_the_groups():
+    X, y = data()
+    levels, groups = np.digitize(y, [0, 4]).astype(float), np.arange(60) % 7
+    for splitter, given in ((StratifiedKFold(3), None), (GroupKFold(3), groups)):
+        cv = mj.cross_validate(X, levels, GRID, folds=splitter, fold_groups=given)
+        expected = [test.tolist() for _, test in splitter.split(X, levels, given)]
+        assert [np.flatnonzero(cv.folds == i).tolist() for i in range(3)] == expected
+    with pytest.raises(ValueError, match=r"folds: GroupKFold.*fold_groups"):
+        mj.cross_validate(X, y, folds=GroupKFold(3))
+
+
+def test_the_relaxed_lasso_blends_each_fit_with_least_squares():
+    (X, y), lams, folds = data(), [1.0, 0.4, 0.1], np.arange(60) % 2
+    cv = mj.cross_validate(X, y, lams, folds=folds, relax=[0, 0.25, 1], tol=1e-10)
+
+    def relaxed(rows, gamma):
+        for fit in mj.fit_path(X[rows], y[rows], lams, tol=1e-10):
+            design = np.column_stack([X[:, np.asarray(fit.support)], np.ones(60)])
+            yield (
+                gamma * np.asarray(fit.predict(X))
+                + (1 - gamma) * design @ np.linalg.lstsq(design[rows], y[rows])[0]
+            )
+
+    for gamma, mean in zip([0, 0.25, 1], cv.searched_mean, strict=True):
+        errors = [
+            [((eta - y)[folds == k] ** 2).mean() for eta in relaxed(folds != k, gamma)]
+            for k in (0, 1)
+        ]
+        close(mean, np.mean(errors, axis=0))
+    expected = np.array(list(relaxed(folds >= 0, float(cv.chosen["relax"]))))
+    close(cv.path.predict(X), expected)
+    close(cv.path.deviance, ((expected - y) ** 2).sum(axis=1))
+
+
+def test_each_l1_ratio_has_its_own_grid():
+    X, y = data()
+    cv = mj.cross_validate(X, y, folds=3, n_lams=9, search={"l1_ratio": [0, 0.2, 1]})
+    close(
+        cv.searched_mean,
+        [mj.cross_validate(X, y, folds=3, n_lams=9, l1_ratio=r).mean for r in (0, 0.2, 1)],
+        1e-12,
+    )

@@ -5,6 +5,7 @@ import oracle
 import pytest
 import statsmodels.api as sm
 from helpers import close, data, response
+from scipy.optimize import nnls
 from scipy.special import comb
 from sklearn.linear_model import Lasso
 from SurvSet.data import SurvLoader
@@ -126,3 +127,20 @@ def test_isis_finds_the_papers_lymphoma_genes():
     found = {int(genes.columns[j].rsplit("_", 1)[1]) for j in hits.selected.tolist()}
     assert len(found) <= 10
     assert len(found & PAPER_GENES) >= 8
+
+
+def test_refit_keeps_the_fits_options_unless_told_otherwise():
+    X, y = data()
+    fit = mj.fit(X, y, 0.05, fit_intercept=False, lower=0.0)
+    used = np.asarray(fit.support)
+    kept = mj.refit(fit, X, y)
+    assert kept.intercept == 0
+    close(kept.coef[used], nnls(X[:, used], y)[0])
+    freed = mj.refit(fit, X, y, fit_intercept=True, lower=None)
+    close(freed.predict(X), sm.OLS(y, sm.add_constant(X[:, used])).fit().fittedvalues)
+
+
+def test_criteria_warn_of_weights_that_cannot_be_counts():
+    X, y = data()
+    with pytest.warns(UserWarning, match="sum to 1 over 60 rows"):
+        mj.fit_path(X, y, sample_weight=np.full(60, 1 / 60)).select("bic")

@@ -29,7 +29,7 @@ def test_every_penalty_is_stationary(family, n, p, x64, tol):
     for index, penalty in enumerate(PENALTIES):
         with jax.enable_x64(x64):
             fit = mj.fit(
-                X,
+                X if x64 else X.astype(np.float32),
                 response(y),
                 lam,
                 family=sharing_code(family),

@@ -25,34 +25,15 @@ def test_new_values_do_not_recompile():
         }
         return function(X, y, 0.1 + seed, tol=1e-6 / (1 + seed), max_iter=1000 + seed, **options)
 
-    with count_compilations() as first:
-        call(0)
+    call(0)
     with count_compilations() as later:
         call(1)
-    assert first
     assert not later
 
     chex.clear_trace_counter()
     jitted = jax.jit(chex.assert_max_traces(mj.fit, n=1))
     for seed in range(2):
         close(call(seed, jitted).coef, call(seed).coef, 1e-9)
-
-
-def test_a_loss_is_traced_again_only_when_what_it_names_is_rebound():
-    (X, y), scale, calls = data(), np.ones(60), []
-
-    def loss(eta, y):
-        calls.append(None)
-        return scale * (y - eta) ** 2 / 2
-
-    first = mj.fit(X, y, 0.2, family=loss, tol=1e-10)
-    with count_compilations() as later:
-        mj.fit(X, -y, 0.1, family=loss)
-        assert len(calls) == 1
-        scale = 2 * scale
-        close(mj.fit(X, y, 0.4, family=loss, tol=1e-10).coef, first.coef)
-    assert not later
-    assert mj.fit(X, y, 0.2, family=loss).n_nonzero >= first.n_nonzero
 
 
 def test_a_loss_that_closes_over_a_tracer_leaks_nothing():

@@ -50,7 +50,9 @@ def best_length(problem: Problem, lanes: Lanes, move: Array) -> Array:
             jnp.where(slope < 0, state.high, state.length),
         )
         live = state.live & ~is_level & (high - low > 4 * eps * high)
-        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 2.0 ** (1 + state.n_trials))
+        middle = jnp.where(
+            low > 0, jnp.sqrt(low * high), high / 2 ** (1 + state.n_trials).astype(high.dtype)
+        )
         return _Bracket(low, high, jnp.where(live, middle, state.length), live, state.n_trials + 1)
 
     ones = jnp.ones_like(first_slope)

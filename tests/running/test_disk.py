@@ -1,0 +1,137 @@
+"""Compiled code on disk: it is used, and no damage to it costs more than time."""
+
+import errno
+import os
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, count_compilations
+
+import mistjax as mj
+from mistjax._running import disk, programs
+
+
+@programs.compiled
+def squared(x):
+    return x * x
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MISTJAX_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    return tmp_path / "cache"
+
+
+def compiles(size=3):
+    """Whether a new process would have to compile `squared`."""
+    programs.forget()
+    with count_compilations() as events:
+        close(squared(np.arange(size, dtype=float)), np.arange(size) ** 2)
+    return bool(events)
+
+
+def test_an_entry_is_private_and_reused(folder):
+    assert compiles()
+    assert not compiles()
+    assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
+
+
+def test_an_empty_setting_turns_it_off(folder, monkeypatch):
+    monkeypatch.setenv("MISTJAX_CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    assert compiles()
+    assert compiles()
+    assert not folder.exists()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:]],
+    ids=["truncated", "empty", "flipped"],
+)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    compiles()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert compiles()
+    assert not compiles()
+
+
+@pytest.mark.parametrize("target", ["folder", "entry"])
+def test_what_others_can_write_to_is_not_read(folder, target):
+    compiles()
+    (folder if target == "folder" else next(folder.iterdir())).chmod(0o777)
+    assert compiles()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+@pytest.mark.parametrize("step", ["tempfile.mkstemp", "os.replace"])
+def test_a_full_or_read_only_disk(folder, monkeypatch, step, code):
+    def fail(*args, **options):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(step, fail)
+    assert compiles()
+    assert not list(folder.iterdir())
+
+
+def test_a_folder_that_cannot_be_made(folder):
+    folder.write_text("a file")
+    assert compiles()
+
+
+@pytest.mark.parametrize("name", ["serialize", "deserialize_and_load"])
+def test_a_jax_that_cannot_do_it(folder, monkeypatch, name):
+    monkeypatch.delattr(f"jax.experimental.serialize_executable.{name}")
+    assert compiles()
+    assert compiles()
+
+
+@pytest.mark.parametrize("part", ["disk._source_digest", "disk._processor", "xla.settings"])
+def test_other_source_cpu_or_settings_have_other_entries(folder, monkeypatch, part):
+    compiles()
+    package = "_jax" if part.startswith("xla") else "_running"
+    monkeypatch.setattr(f"mistjax.{package}.{part}", lambda: "another")
+    assert compiles()
+
+
+def test_the_size_is_bounded_and_the_oldest_go(folder, monkeypatch):
+    compiles(2)
+    (first,) = folder.iterdir()
+    os.utime(first, (0, 0))
+    monkeypatch.setattr(disk, "MOST_BYTES", 2.5 * first.stat().st_size)
+    compiles(3), compiles(4)
+    assert len(list(folder.iterdir())) == 2
+    assert not first.exists()
+
+
+def test_a_users_function_is_never_stored(folder):
+    close(mj.minimize(lambda w: jnp.sum((w - 3) ** 2) / 2, jnp.zeros(2), 1.0).params, 2)
+    assert not folder.exists() or not list(folder.iterdir())
+
+
+def test_racing_processes_and_then_one_that_compiles_nothing(folder):
+    script = (
+        "import jax, mistjax as mj; events = [];"
+        "jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.append(name));"
+        "X, y, _ = mj.simulate.linear(); print(mj.fit(X, y, 0.0).coef[0], sum('backend_compile' in e for e in events))"
+    )
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder.parent / "jax")}
+
+    def start():
+        return subprocess.Popen(
+            [sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, text=True
+        )
+
+    answers = [process.communicate(timeout=200)[0].split() for process in [start(), start()]]
+    answers.append(start().communicate(timeout=200)[0].split())
+    X, y, _ = mj.simulate.linear()
+    close(
+        [float(coef) for coef, _ in answers],
+        np.linalg.lstsq(np.column_stack([X, np.ones(100)]), y)[0][0],
+    )
+    assert answers[-1][1] == "0"
