@@ -1,5 +1,6 @@
 """The MIST step as an optax transformation, for sparse layers inside a larger model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array
 from mistjax._fit import PenaltyLike
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.options import read_penalty
-from mistjax._jax.numerics import library_settings
+from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._penalties.regularizer import Regularizer
 
 __all__ = ["ThresholdState", "adam_preconditioner", "mist", "threshold"]
@@ -36,16 +37,15 @@ def threshold(
     ridge: float = 0.0,
     penalty_weights: Any = 1.0,
     mask: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Soft-threshold the step of a plain gradient method, as the last link of a chain.
 
     The parameters become S(θ + update; lr·p′(|θ|)) / (1 + 2·lr·λε). That is right after
     `optax.sgd(learning_rate)`. After Adam, or any optimizer that scales each coordinate, the
     threshold must be scaled too: use `mist`. The arguments are those of `mist`.
     """
-    return _proximal(
-        optax.identity(), lambda _: 1.0, learning_rate, lam, penalty, ridge, penalty_weights, mask
-    )
+    terms = _Terms(lam, penalty, ridge, penalty_weights, mask)
+    return _proximal(optax.identity(), None, learning_rate, terms)
 
 
 def mist(
@@ -58,13 +58,17 @@ def mist(
     mask: Any = None,
     scale_by: str | optax.GradientTransformation | None = None,
     preconditioner: Preconditioner | None = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """A gradient step and a soft threshold, which leaves exact zeros after `apply_updates`.
 
     With the step s = learning_rate·D for a diagonal preconditioner D, the parameters become
     S(θ − s·g; s·p′(|θ|; λω)) / (1 + 2sλε). Since the threshold is scaled as the gradient is, the
     fixed points are the stationary points of loss + penalty, whatever D is. Pass the gradient of
-    the loss alone, and the parameters, to `update`.
+    the loss alone, and the parameters, to `update`; its extra keywords go to `scale_by`.
+
+    An adaptive D is huge where the gradients have been near 0. So D is held to what `scale_by`
+    gives a first gradient as large as the penalty's own, or to the reciprocal of that gradient if
+    it is more. Under Adam, the penalty then moves a weight by at most `learning_rate` in a step.
 
     Args:
         learning_rate: A number or a schedule.
@@ -73,7 +77,8 @@ def mist(
         ridge: ε.
         penalty_weights: ω: a pytree like the parameters, or a prefix of one.
         mask: Which leaves are penalized: a prefix tree of booleans, or a function of the
-            parameters that gives one. The other leaves take the plain step.
+            parameters that gives one. As in optax, a tree whose leaves are not callable is never
+            called, though it be an Equinox module. The other leaves take the plain step.
         scale_by: None for the plain gradient, "adam", or a transformation such as
             `optax.scale_by_rms()` that turns the gradient g into about D·g.
         preconditioner: With such a transformation, a function from its new state to D.
@@ -85,25 +90,18 @@ def mist(
     [2.0, 0.0]
     """
     if scale_by is None:
-        scale_by, preconditioner = optax.identity(), lambda _: 1.0
+        scale_by, preconditioner = optax.identity(), None
     elif scale_by == "adam":
         # A step that grows without limit as the gradient dies would never settle.
         scale_by, preconditioner = optax.scale_by_amsgrad(), adam_preconditioner()
-    if isinstance(scale_by, str) or preconditioner is None:
+    elif isinstance(scale_by, str) or preconditioner is None:
         raise ValueError(
             "scale_by must be None, 'adam', or a transformation given with its preconditioner."
         )
     inner = optax.chain(scale_by, optax.scale_by_learning_rate(learning_rate))
-    return _proximal(
-        inner,
-        lambda state: preconditioner(state[0]),
-        learning_rate,
-        lam,
-        penalty,
-        ridge,
-        penalty_weights,
-        mask,
-    )
+    diagonal_of = None if preconditioner is None else lambda state: preconditioner(state[0])
+    terms = _Terms(lam, penalty, ridge, penalty_weights, mask)
+    return _proximal(inner, diagonal_of, learning_rate, terms)
 
 
 def adam_preconditioner(
@@ -122,57 +120,141 @@ def adam_preconditioner(
     return diagonal
 
 
+class _Terms(NamedTuple):
+    """The penalty, as the user gave it."""
+
+    lam: optax.ScalarOrSchedule
+    penalty: PenaltyLike
+    ridge: float
+    weights: Any
+    mask: Any
+
+    def check(self, checks: Checks) -> None:
+        read_penalty(checks, self.penalty, np.float32)
+        checks.nonnegative("ridge", as_array(self.ridge))
+        if not callable(self.lam):
+            checks.nonnegative("lam", as_array(self.lam))
+        for weight in jax.tree.leaves(self.weights):
+            checks.require(as_array(weight) >= 0, "penalty_weights must not be negative or NaN")
+
+    def regularizers(self, params: optax.Params) -> Any:
+        """One in the place of each leaf."""
+
+        def for_leaf(theta: Array, weight: Any, is_penalized: Any) -> Regularizer:
+            weight = jnp.where(is_penalized, jnp.asarray(weight, theta.dtype), 0)
+            held, ridge = jnp.isinf(weight), jnp.where(weight > 0, self.ridge, 0)
+            function = read_penalty(Checks(), self.penalty, theta.dtype)
+            return Regularizer(function, jnp.where(held, 1, weight), held, ridge)
+
+        mask: Any = True if self.mask is None else self.mask
+        mask = mask(params) if _is_function(mask) else mask
+        weights = _for_each_leaf("penalty_weights", self.weights, params)
+        return _map_leaves(for_leaf, params, weights, _for_each_leaf("mask", mask, params))
+
+
 def _proximal(
     inner: optax.GradientTransformation,
-    preconditioner: Preconditioner,
+    diagonal_of: Preconditioner | None,
     learning_rate: optax.ScalarOrSchedule,
-    lam: optax.ScalarOrSchedule,
-    penalty: PenaltyLike,
-    ridge: float,
-    penalty_weights: Any,
-    mask: Any,
-) -> optax.GradientTransformation:
-    checks = Checks()
-    read_penalty(checks, penalty, np.float32)
-    for name, value in (("learning_rate", learning_rate), ("lam", lam), ("ridge", ridge)):
-        if not callable(value):
-            checks.nonnegative(name, as_array(value))
-    for weight in jax.tree.leaves(penalty_weights):
-        checks.require(as_array(weight) >= 0, "penalty_weights must not be negative or NaN")
+    terms: _Terms,
+) -> optax.GradientTransformationExtraArgs:
+    """The step of `inner`, thresholded. `diagonal_of` reads D from its state; None is D = 1."""
+    checks, inner = Checks(), optax.with_extra_args_support(inner)
+    terms.check(checks)
+    if not callable(learning_rate):
+        checks.nonnegative("learning_rate", as_array(learning_rate))
 
     def init(params: optax.Params) -> ThresholdState:
         return ThresholdState(jnp.zeros((), jnp.int32), inner.init(params))
 
     def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
+        updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, Any]:
         if params is None:
             raise ValueError(
                 "Thresholding needs the parameters: call update(gradients, state, params)."
             )
-        updates, inner_state = inner.update(updates, state.inner, params)
-        rate, level = (x(state.count) if callable(x) else x for x in (learning_rate, lam))
+        # Equinox gives None as the gradient of what is not trained.
+        params = jax.tree.map(
+            lambda gradient, theta: None if gradient is None else theta,
+            updates,
+            params,
+            is_leaf=_is_none,
+        )
+        moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
+        rate, lam = (x(state.count) if callable(x) else x for x in (learning_rate, terms.lam))
+        regularizers = terms.regularizers(params)
+        diagonals = _for_each_leaf("D", 1.0, params)
 
-        @library_settings()
-        def one_leaf(
-            theta: Array, move: Array, diagonal: Array, weight: Any, is_penalized: Any
-        ) -> Array:
-            weight = jnp.where(is_penalized, jnp.asarray(weight, theta.dtype), 0)
-            held, lam = jnp.isinf(weight), jnp.asarray(level, theta.dtype)
-            function = read_penalty(Checks(), penalty, theta.dtype)
-            regularizer = Regularizer(
-                function, jnp.where(held, 1, weight), held, jnp.where(weight > 0, ridge, 0)
+        if diagonal_of is not None:
+            pulls = _map_leaves(functools.partial(_pull, lam), params, regularizers)
+            _, pulled_state = inner.update(pulls, inner.init(params), params, **extra_args)
+            wanted, for_pulls = (
+                _for_each_leaf("preconditioner", diagonal_of(x), params)
+                for x in (inner_state, pulled_state)
             )
-            moved = regularizer.threshold(theta + move, rate * diagonal, theta, lam)
-            return moved.astype(theta.dtype) - theta  # θ + (0 − θ) is exactly 0
+            diagonals = _map_leaves(_limited, pulls, wanted, for_pulls)
+            moves = _map_leaves(_slowed, moves, wanted, diagonals)
 
-        chosen = True if mask is None else mask(params) if callable(mask) else mask
-        per_leaf = (
-            jax.tree.broadcast(x, params)
-            for x in (preconditioner(inner_state), penalty_weights, chosen)
-        )
-        return jax.tree.map(one_leaf, params, updates, *per_leaf), ThresholdState(
-            optax.safe_increment(state.count), inner_state
-        )
+        step = functools.partial(_thresholded, rate, lam)
+        moves = _map_leaves(step, params, regularizers, moves, diagonals)
+        return moves, ThresholdState(optax.safe_increment(state.count), inner_state)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _pull(lam: Any, theta: Array, regularizer: Regularizer) -> Array:
+    """The size of the penalty's gradient; at 0, of its largest subgradient."""
+    lam = jnp.asarray(lam, theta.dtype)
+    pull = regularizer.slope(theta, lam) + regularizer.ridge_curvature(lam) * jnp.abs(theta)
+    return pull.astype(theta.dtype)
+
+
+def _limited(pull: Array, diagonal: Any, diagonal_for_pull: Any) -> Array:
+    # 1 / pull keeps the limit above 0, whatever a first step does, as in a warm-up.
+    limit = jnp.maximum(diagonal_for_pull, safe_divide(1, pull))
+    return jnp.where((pull > 0) & (diagonal > limit), limit, diagonal)
+
+
+def _slowed(move: Array, wanted: Any, diagonal: Array) -> Array:
+    """The gradient's step under the limited D. Both steps must share one D, or fixed points move."""
+    is_limited = diagonal < wanted
+    return move * jnp.where(is_limited, diagonal, 1) / jnp.where(is_limited, wanted, 1)
+
+
+def _thresholded(
+    rate: Any, lam: Any, theta: Array, regularizer: Regularizer, move: Array, diagonal: Any
+) -> Array:
+    step = rate * jnp.where(jnp.isinf(diagonal), 0, diagonal)  # inf only where nothing pulls
+    moved = regularizer.threshold(theta + move, step, theta, jnp.asarray(lam, theta.dtype))
+    return moved.astype(theta.dtype) - theta  # θ + (0 − θ) is exactly 0
+
+
+@library_settings()
+def _map_leaves(function: Callable[..., Any], *trees: Any) -> Any:
+    return jax.tree.map(function, *trees)
+
+
+def _is_function(mask: Any) -> bool:
+    leaves = jax.tree.leaves(mask)
+    return bool(leaves) and all(map(callable, leaves))
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _for_each_leaf(name: str, prefix: Any, params: optax.Params) -> Any:
+    """As `jax.tree.broadcast`, but `prefix` may have values where the parameters have None."""
+
+    def repeat(value: Any, subtree: Any) -> Any:
+        if value is None and jax.tree.leaves(subtree):
+            raise ValueError("It has None in the place of a parameter.")
+        return jax.tree.map(lambda _: value, subtree)
+
+    try:
+        return jax.tree.map(repeat, prefix, params, is_leaf=_is_none)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must have the structure of the parameters, or a prefix of it. {error}"
+        ) from None
