@@ -15,75 +15,88 @@ except ImportError as error:
         "mistjax.plot needs matplotlib: install mistjax with its 'plot' extra."
     ) from error
 
+from mistjax._inputs.checks import look_up
+from mistjax._jax.host import to_numpy
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
+from mistjax._status import Status
 from mistjax._survival.curves import SurvivalCurves
 
 __all__ = ["convergence", "cross_validation", "path", "survival"]
 
+_GREY = "0.8"
 _SCORE_NAMES = {"mse": "mean squared error", "mae": "mean absolute error", "auc": "AUC"}
 
 
 def path(
-    result: Fit | CrossValidation, *, n_labels: int = 8, label: Any = None, ax: Axes | None = None
+    result: Fit | CrossValidation,
+    *,
+    n_labels: int = 8,
+    label: Any = None,
+    standardized: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """Coefficients against λ. The first features to enter are coloured and named, the rest grey.
+
+    A coefficient is dashed where it has run away, and may leave the picture there.
 
     Args:
         result: A path, or a cross-validation, whose two choices of λ are then marked.
         n_labels: How many features to name.
-        label: For a multinomial path, the class to show; the first by default.
+        label: For a multinomial or multigaussian path, the class or response to show; the first
+            by default.
+        standardized: Draw the effect of one standard deviation of each column, so that columns in
+            different units can be compared.
         ax: Where to draw.
     """
     fits = result.path if isinstance(result, CrossValidation) else result
     if np.ndim(fits.lam) != 1:
         raise ValueError("plot.path needs one path, from mj.fit_path or mj.cross_validate.")
-    ax = ax or _new_axes()
-    order = _in_order(fits.lam, np.asarray(fits.converged))
-    lams, coef, title = np.asarray(fits.lam)[order], np.asarray(fits.coef)[order], "coefficient"
-    if coef.ndim == 3:
-        column = 0 if label is None else fits._columns.index(str(label))
-        coef, title = coef[:, :, column], f"coefficient for class {fits._columns[column]}"
+    order = _in_order(fits.lam, _is_usable(fits))
+    fits = to_numpy(fits)[order]
+    coef, effects = fits.coef, fits._standardized_coef
+    title = "standardized coefficient" if standardized else "coefficient"
+    if fits.family.has_columns:
+        columns = {name: k for k, name in enumerate(fits._columns)}
+        column = 0 if label is None else look_up("label", str(label), columns)
+        coef, effects = coef[:, :, column], effects[:, :, column]
+        noun = "class " if fits.family.response_kind == "classes" else "response "
+        title += f" for {noun}{_literal(fits._columns[column])}"
     used = np.flatnonzero(coef.any(axis=0))
-    used = used[np.lexsort((-np.abs(coef[-1, used]), (coef[:, used] != 0).argmax(axis=0)))]
-    named, others = used[:n_labels], used[n_labels:]
-    ax.add_collection(
-        LineCollection(
-            [np.column_stack([lams, coef[:, j]]) for j in others], colors="0.8", linewidths=0.7
-        )
+    used = used[np.lexsort((-np.abs(effects[-1, used]), (coef[:, used] != 0).argmax(axis=0)))]
+
+    ax = ax or _new_axes()
+    _draw_coefficients(
+        ax, fits, effects if standardized else coef, used[:n_labels], used[n_labels:]
     )
-    names = [_literal(fits._names[j]) for j in named]
-    lines = [ax.plot(lams, coef[:, j], linewidth=1.6)[0] for j in named]
-    if lines:
-        ax.legend(
-            lines,
-            names,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            frameon=False,
-            fontsize="small",
-        )
     ax.set_ylabel(title)
-    ax.autoscale_view()
-    _lam_axis(ax, lams, np.asarray(fits.n_nonzero)[order])
+    _lam_axis(ax, np.asarray(fits.lam), np.asarray(fits.n_nonzero))
     if isinstance(result, CrossValidation):
         _mark_choices(ax, result)
     return ax
 
 
 def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
-    """The mean score against λ, with one standard error either side, and the two choices of λ."""
-    if not isinstance(cv, CrossValidation):
-        raise ValueError("plot.cross_validation needs the result of mj.cross_validate.")
-    ax = ax or _new_axes()
-    order = _in_order(cv.lams, np.isfinite(cv.mean))
+    """The mean score against λ, with one standard error either side, and the two choices of λ.
+
+    Values of λ that could not be chosen, since a fit saturated or passed `max_features`, are shaded.
+    """
+    if not isinstance(cv, CrossValidation) or np.ndim(cv.lams) != 1:
+        raise ValueError("plot.cross_validation needs one result of mj.cross_validate.")
+    order = _in_order(cv.lams, np.True_)
     lams, mean, se = (np.asarray(x)[order] for x in (cv.lams, cv.mean, cv.se))
+    is_barred = ~np.isfinite(mean)
+    mean, se = (np.where(is_barred, np.nan, x) for x in (mean, se))
+
+    ax = ax or _new_axes()
     ax.fill_between(lams, mean - se, mean + se, alpha=0.2, linewidth=0)
     ax.plot(lams, mean, marker=".", markersize=4)
     ax.set_ylabel(f"cross-validated {_SCORE_NAMES.get(cv.score, cv.score)}")
+    shades = _shade_barred(ax, lams, is_barred)
     _lam_axis(ax, lams, np.asarray(cv.path.n_nonzero)[order])
-    ax.legend(handles=_mark_choices(ax, cv), frameon=False)
+    # On the shade, its own swatch would be invisible without a frame.
+    ax.legend(handles=_mark_choices(ax, cv) + shades[:1], frameon=bool(shades), framealpha=1)
     return ax
 
 
@@ -104,7 +117,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
         lams, kkt, failed = (
             np.asarray(result.lam),
             np.asarray(result.kkt),
-            ~np.asarray(result.converged),
+            ~_is_usable(result),
         )
         kkt = np.maximum(kkt, np.finfo(kkt.dtype).eps)
         ax.plot(lams, kkt, ".", label=label)
@@ -141,6 +154,50 @@ def survival(
     return ax
 
 
+def _is_usable(result: Fit | Minimum) -> np.ndarray:
+    usable = Status.CONVERGED, Status.PARTLY_SATURATED, Status.INTERPOLATED
+    return np.isin(np.asarray(result.status), usable)
+
+
+def _draw_coefficients(
+    ax: Axes, fits: Fit, coef: Any, named: np.ndarray, others: np.ndarray
+) -> None:
+    lams, runaway = np.asarray(fits.lam), np.asarray(fits.runaway)
+    finite = np.where(runaway, np.nan, coef)
+    grey = [np.column_stack([lams, finite[:, j]]) for j in others]
+    ax.add_collection(LineCollection(grey, colors=_GREY, linewidths=0.7))
+    lines = {j: ax.plot(lams, finite[:, j], linewidth=1.6)[0] for j in named}
+    ax.autoscale_view()
+
+    if runaway.any():
+        ax.set_ylim(ax.get_ylim())  # so that a runaway does not flatten the rest
+    for j in np.flatnonzero(runaway.any(axis=0) & coef.any(axis=0)):
+        is_drawn = np.convolve(runaway[:, j], np.ones(3))[1:-1] > 0  # joined to its neighbours
+        color = lines[j].get_color() if j in lines else _GREY
+        ax.plot(lams, np.where(is_drawn, coef[:, j], np.nan), "--", color=color, linewidth=1.2)
+    if lines:
+        names = fits._names
+        ax.legend(
+            list(lines.values()),
+            [_literal(names[j]) + (" (runaway)" if runaway[:, j].any() else "") for j in lines],
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+        )
+
+
+def _shade_barred(ax: Axes, lams: np.ndarray, is_barred: np.ndarray) -> list[Any]:
+    """Each run of barred λ values, out to halfway to its neighbours."""
+    edges = np.concatenate([lams[:1], np.sqrt(lams[:-1]) * np.sqrt(lams[1:]), lams[-1:]])
+    runs = np.flatnonzero(np.diff(is_barred, prepend=False, append=False)).reshape(-1, 2)
+    label = "saturated, or past max_features"
+    return [
+        ax.axvspan(edges[first], edges[after], color="0.9", linewidth=0, zorder=0, label=label)
+        for first, after in runs
+    ]
+
+
 def _new_axes() -> Axes:
     return plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
 
@@ -149,7 +206,7 @@ def _literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def _in_order(lams: Any, usable: np.ndarray) -> np.ndarray:
+def _in_order(lams: Any, usable: Any) -> np.ndarray:
     """The usable places that a log axis can show, from the largest λ down."""
     order = np.argsort(-np.asarray(lams), kind="stable")
     order = order[(usable & (np.asarray(lams) > 0))[order]]
