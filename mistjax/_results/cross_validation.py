@@ -1,6 +1,6 @@
 """The result of `cross_validate`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,9 @@ from mistjax._jax.pytree import static
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
 from mistjax._running.precision import on_host
+
+if TYPE_CHECKING:
+    from mistjax._survival.curves import BaselineHazard
 
 
 class CrossValidation(Summarized):
@@ -84,6 +87,14 @@ class CrossValidation(Summarized):
     def predict(self, X: Any, **options: Any) -> Any:
         """`best.predict`, so at `lam_min`. For `lam_1se`, use `best_1se.predict`."""
         return self.best.predict(X, **options)
+
+    def baseline_hazard(
+        self, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
+    ) -> "BaselineHazard":
+        """`mj.baseline_hazard` of a Cox model's `best`, from the rows that it was fitted on."""
+        from mistjax._survival.curves import baseline_hazard  # which imports this module
+
+        return baseline_hazard(self, X, y, sample_weight=sample_weight, offset=offset)
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with a row for each λ."""

@@ -13,8 +13,9 @@ from mistjax._inputs.checks import Checks, as_floats, one_per_row
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.host import is_concrete, is_outermost, to_numpy
+from mistjax._jax.host import default_float, is_concrete, is_outermost, to_numpy
 from mistjax._jax.pytree import static
+from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.display import Summarized, Summary, spread
 from mistjax._results.fit import Fit
 from mistjax._running import padding
@@ -82,6 +83,18 @@ class BaselineHazard(Summarized):
         with np.errstate(over="ignore"):
             return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
 
+    def median_survival(self, X: Any, *, strata: Any = None, offset: Any = None) -> np.ndarray:
+        """The first event time at which each row's curve is 1/2 or less; NaN if there is none.
+
+        The arguments are those of `survival`.
+        """
+        eta = _linear_predictor(self.fit, X, offset)
+        stratum, place = self._rows_of(strata, len(eta)), np.zeros(len(eta), int)
+        at_half = np.log(np.log(2)) - eta
+        for k in np.unique(stratum):
+            place[stratum == k] = np.searchsorted(self._log_hazard[k], at_half[stratum == k])
+        return np.append(self.times, np.nan)[place]
+
     def _rows_of(self, strata: Any, n: int) -> np.ndarray:
         if (strata is None) != (self.strata is None):
             needed = f"Pass each row's stratum, one of {self.strata}, as strata=."
@@ -105,30 +118,35 @@ class BaselineHazard(Summarized):
 
 
 def baseline_hazard(
-    fit: Fit, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
+    fit: Fit | CrossValidation, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
 ) -> BaselineHazard:
     """Estimate a Cox fit's baseline hazard, treating ties as the fit did, like R's `survfit`.
 
     Args:
-        fit: One Cox fit. It is not traceable: the number of event times is a shape.
+        fit: One Cox fit, or a cross-validation, which stands for its `best`. It is not traceable:
+            the number of event times is a shape.
         X: The rows that it was fitted on.
         y: Their survival response.
         sample_weight: As in the fit.
         offset: As in the fit.
     """
+    if isinstance(fit, CrossValidation):
+        fit = fit.best
     if (
         not isinstance(getattr(fit, "family", None), Cox)
         or fit.lam.ndim
         or not (is_outermost() and is_concrete(fit))
     ):
-        raise ValueError("fit must be one Cox fit, such as path[i] or cv.best, outside jit.")
+        raise ValueError(
+            "fit must be one Cox fit, such as path[i], or a Cox cross-validation, outside jit."
+        )
     checks, eta = Checks(), _linear_predictor(fit, X, offset)
     y = to_numpy(read_survival(checks, y, len(eta)))
     weights = read_sample_weight(checks, sample_weight, len(eta), np.float64)
     n, middle = padding.padded_size(len(eta), 64, 2), np.median(eta)
     y = padding.repeat_last(y, n)
     sets = RiskSets.of(y)
-    with jax.enable_x64(jax.default_backend() == "cpu" or jax.config.jax_enable_x64):
+    with jax.enable_x64(jax.default_backend() == "cpu" or default_float() == np.float64):
         share, log_risk = to_numpy(
             _risks(fit.family, sets, padding.pad(weights, n), padding.pad(eta - middle, n))
         )
