@@ -1,0 +1,1 @@
+"""How well a fit accounts for any rows: scores, the log-likelihood and residuals."""

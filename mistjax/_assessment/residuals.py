@@ -1,0 +1,169 @@
+"""`residuals`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mistjax._assessment.rows import Prediction, Rows, evaluate, read_fit
+from mistjax._families import glm
+from mistjax._families.aft import AFT
+from mistjax._families.base import CustomFamily, Family
+from mistjax._families.cox import Cox
+from mistjax._families.multigaussian import MultiGaussian
+from mistjax._families.multinomial import Multinomial
+from mistjax._inputs.checks import look_up
+from mistjax._jax.numerics import safe_sqrt
+from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.fit import Fit
+from mistjax._running.precision import entry_point
+from mistjax._running.programs import compiled
+
+Kind = Literal["deviance", "response", "pearson", "martingale"]
+
+# From a family and η. A multinomial's is that which makes the squares sum to Pearson's χ².
+_VARIANCES: dict[type, Callable[[Any, Array], Array]] = {
+    glm.Gaussian: lambda _, eta: jnp.ones_like(eta),
+    MultiGaussian: lambda _, eta: jnp.ones_like(eta),
+    glm.Binomial: lambda family, eta: family.mean(eta) * family.mean(-eta),
+    glm.Probit: lambda family, eta: family.mean(eta) * family.mean(-eta),
+    Multinomial: lambda family, eta: family.mean(eta),
+    glm.Poisson: lambda _, eta: jnp.exp(eta),
+    glm.Gamma: lambda _, eta: jnp.exp(2 * eta),
+    glm.Tweedie: lambda family, eta: jnp.exp(family.power * eta),
+    glm.NegativeBinomial: lambda family, eta: jnp.exp(eta) + family.dispersion * jnp.exp(2 * eta),
+}
+
+
+@entry_point
+def residuals(
+    fit: Fit | CrossValidation,
+    X: Any,
+    y: Any,
+    *,
+    kind: Kind = "deviance",
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> Array:
+    """Each row's residual, as R's `residuals` gives it for `glm` and `coxph`. A path gives (λ, rows).
+
+    Args:
+        fit: As for `assess`.
+        X: As for `predict`.
+        y: As for `assess`.
+        kind: "deviance" is the signed root of the row's part of the deviance. "response" is y less
+            its prediction; for AFT, log(time) − η. "pearson" is that over the root of the variance
+            function. "martingale", for Cox, is the row's events less those expected, under the
+            baseline hazard of these rows. Several classes or responses each have a column, except
+            in a multinomial's deviance residual, which has no sign.
+        sample_weight: One for each row. Its root multiplies deviance and Pearson residuals. For Cox
+            it enters the baseline hazard alone.
+        offset: As for `predict`.
+
+    >>> X, y, _ = mj.simulate.linear(seed=0)
+    >>> fit = mj.fit(X, y, 0.5)
+    >>> bool(jnp.isclose((mj.residuals(fit, X, y) ** 2).sum(), fit.deviance))
+    True
+    """
+    fit = read_fit(fit)
+    look_up("kind", kind, dict.fromkeys(("deviance", "response", "pearson", "martingale")))
+    if kind not in (kinds := _kinds_for(fit.family)):
+        raise ValueError(
+            f"kind={kind!r} does not suit the {type(fit.family).__name__} family. "
+            f"Use {' or '.join(map(repr, kinds))}."
+        )
+    evaluation = evaluate(fit, X, y, sample_weight, offset)
+    rows = evaluation.rows
+    if fit.family.response_kind == "survival":
+        rows = rows._replace(y=fit.family.encode(rows.y, rows.weights.dtype))
+    values = evaluation.for_each_fit(kinds[kind], rows)
+    return values[(slice(None),) * fit.lam.ndim + (slice(evaluation.n_rows),)]
+
+
+def _kinds_for(family: Family) -> dict[str, Callable[..., Array]]:
+    if isinstance(family, CustomFamily):
+        raise ValueError(
+            "fit has a loss function as its family, which has no mean and so no residuals. "
+            "Write it as a subclass of mj.Family."
+        )
+    if isinstance(family, Cox):
+        return {"deviance": _cox_deviance, "martingale": _martingale}
+    if isinstance(family, AFT):
+        return {"response": _of_log_time}
+    kinds: dict[str, Callable[..., Array]] = {"deviance": _deviance, "response": _response}
+    return kinds | {"pearson": _pearson} if type(family) in _VARIANCES else kinds
+
+
+@compiled
+def _response(prediction: Prediction, rows: Rows) -> Array:
+    return rows.y - prediction.family.mean(prediction.eta)
+
+
+@compiled
+def _pearson(prediction: Prediction, rows: Rows) -> Array:
+    return pearson(prediction, rows)
+
+
+def pearson(prediction: Prediction, rows: Rows) -> Array:
+    eta, family = prediction.eta, prediction.family
+    deviation = safe_sqrt(_VARIANCES[type(family)](family, eta))
+    residual = rows.y - family.mean(eta)
+    # A row with no exposure has no variance, and no residual either.
+    return _weighted(residual / jnp.where((deviation == 0) & (residual == 0), 1, deviation), rows)
+
+
+@compiled
+def _deviance(prediction: Prediction, rows: Rows) -> Array:
+    eta, family, y = prediction.eta, prediction.family, rows.y
+    if family.is_quadratic:
+        return _weighted(y - eta, rows)
+    if family.response_kind == "classes":
+        terms = y * (jnp.log(jnp.where(y > 0, y, 1)) - jax.nn.log_softmax(eta))
+        return _weighted(_root(2 * terms.sum(axis=1)), rows)
+    # The loss's slope gives the sign, since a smoothed quantile's loss is not least at η = y.
+    loss, slope = jax.jvp(lambda eta: family.loss(eta, y), (eta,), (jnp.ones_like(eta),))
+    return _weighted(-jnp.sign(slope) * _root(2 * (loss - family.perfect_loss(y))), rows)
+
+
+def _root(deviance: Array) -> Array:
+    """Rounding may leave a deviance just below 0."""
+    return jnp.where(jnp.isnan(deviance), jnp.nan, safe_sqrt(deviance))
+
+
+def _weighted(residual: Array, rows: Rows) -> Array:
+    return jnp.where(rows.weights > 0, safe_sqrt(rows.weights) * residual.T, 0).T
+
+
+@compiled
+def _of_log_time(prediction: Prediction, rows: Rows) -> Array:
+    log_time, _ = rows.y
+    return log_time - prediction.eta
+
+
+@compiled
+def _martingale(prediction: Prediction, rows: Rows) -> Array:
+    events, expected = _events(prediction, rows)
+    return events - expected
+
+
+@compiled
+def _cox_deviance(prediction: Prediction, rows: Rows) -> Array:
+    events, expected = _events(prediction, rows)
+    log_expected = jnp.log(jnp.where(events > 0, expected, 1))
+    return jnp.sign(events - expected) * _root(2 * (expected - events - log_expected))
+
+
+def _events(prediction: Prediction, rows: Rows) -> tuple[Array, Array]:
+    """Each row's observed and expected number."""
+    sets, eta = rows.y, prediction.eta
+    likelihood: Any = prediction.family.bind(sets, rows.weights)
+
+    # The derivative in a row's weight is exp η times the hazard over the row's time at risk.
+    def total_log_risk(weights: Array) -> Array:
+        log_risk = likelihood._replace(weights=weights).log_risk(eta[sets.order, None])
+        return likelihood.share @ log_risk[:, 0]
+
+    events = jnp.zeros_like(eta).at[sets.order].set(sets.is_event.astype(eta.dtype))
+    return events, jax.grad(total_log_risk)(likelihood.weights)
