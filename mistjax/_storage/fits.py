@@ -1,0 +1,150 @@
+"""A fit, a path or a batch as named fields. Only this file knows both the format and `Fit`'s layout."""
+
+from typing import Any
+
+import numpy as np
+
+from mistjax._labels import Classes, Encoding
+from mistjax._results.fit import Fit
+from mistjax._results.settings import PER_FEATURE, Settings
+from mistjax._status import Status
+from mistjax._storage import models
+from mistjax._storage.archive import Archive
+from mistjax._storage.batches import Batch, collapsed
+from mistjax._storage.labels import describe_labels, rebuild_labels
+
+# One number for each fit, and its kind.
+_NUMBERS = {
+    "objective": "f",
+    "kkt": "f",
+    "deviance": "f",
+    "null_deviance": "f",
+    "n_obs": "f",
+    "n_iter": "iu",
+    "status": "iu",
+}
+_FLAGS = ("fit_intercept", "standardize", "rescale")
+# The file's names for what `Settings` packs together.
+_SETTINGS_NUMBERS = ("l1_ratio", "within", "n_rows")
+_SETTINGS_PER_FEATURE = {
+    "center": "feature_mean",
+    "spread": "feature_sd",
+    "penalty_weights": "penalty_weights",
+    "ridge": "ridge",
+    "leader": "group",
+    "lower": "lower",
+    "upper": "upper",
+}
+
+
+def describe_fit(fit: Any) -> models.Described:
+    """For a `Fit` whose leaves are NumPy's."""
+    settings, classes, n_axes = fit._settings, fit._classes, fit.lam.ndim
+    family, family_arrays = models.describe_family(fit.family)
+    penalty, penalty_arrays = models.describe_penalty(settings)
+    description = {
+        "family": family,
+        "penalty": penalty,
+        **{flag: bool(getattr(settings, flag)) for flag in _FLAGS},
+        "feature_names": None if fit.feature_names is None else list(fit.feature_names),
+        "columns": _describe_encoding(fit._encoding),
+        "classes": describe_labels("the classes", classes.others),
+    }
+    arrays = {
+        "intercept": fit.intercept,
+        "intercept_correction": fit._intercept_rest,
+        "runaway": fit.runaway,
+        "history": fit.history,
+        "classes": classes.numbers,
+        **{name: getattr(fit, name) for name in _NUMBERS},
+        **{name: settings.numbers[..., i] for i, name in enumerate(_SETTINGS_NUMBERS)},
+        **family_arrays,
+        **penalty_arrays,
+    }
+    for i, name in enumerate(PER_FEATURE):
+        arrays[_SETTINGS_PER_FEATURE[name]] = settings.per_feature[..., i, :]
+    arrays = {name: collapsed(x, n_axes) for name, x in arrays.items() if x is not None}
+    with np.errstate(invalid="ignore"):
+        arrays["group"] = arrays["group"].astype(np.int32)
+    return description, {"lam": fit.lam, "coef": fit.coef, **arrays}
+
+
+def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
+    """With NumPy's leaves."""
+    lam = archive.array("lam", "f", more_axes=True)
+    batch = Batch(archive, lam.shape)
+    family = models.rebuild_family(batch, given_family)
+    coef = archive.array("coef", "f", lam.shape + (None,) * (2 if family.has_columns else 1))
+    archive.require(coef.itemsize >= 4, "'coef' is narrower than float32")
+    p, columns = coef.shape[lam.ndim], coef.shape[lam.ndim + 1 :]
+
+    fields: dict[str, Any] = {name: batch.array(name, kind) for name, kind in _NUMBERS.items()}
+    archive.require(np.isin(fields["status"], list(Status)).all(), "a status is unknown")
+    fields |= {
+        "lam": lam,
+        "coef": coef,
+        "intercept": batch.array("intercept", "f", columns),
+        "_intercept_rest": batch.array("intercept_correction", "f", columns),
+        "runaway": batch.array("runaway", "b", (p,)),
+        "history": batch.array("history", "f", (None,)) if archive.has("history") else None,
+    }
+    return Fit(
+        **fields,
+        family=family,
+        feature_names=_rebuild_names(archive, p),
+        _encoding=_rebuild_encoding(archive),
+        _classes=_rebuild_classes(batch, columns[0] if columns else 2),
+        _settings=_rebuild_settings(batch, p, coef.dtype),
+    )
+
+
+def _rebuild_settings(batch: Batch, p: int, dtype: np.dtype) -> Settings:
+    archive = batch.archive
+    rows = {
+        name: batch.stored(_SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (p,))
+        for name in PER_FEATURE
+    }
+    archive.require(((rows["leader"] >= 0) & (rows["leader"] < p)).all(), "a group is out of range")
+    penalty, penalty_name = models.rebuild_penalty(batch)
+    return Settings(
+        per_feature=batch.stacked(list(rows.values()), dtype),
+        numbers=batch.stacked([batch.stored(name, "f") for name in _SETTINGS_NUMBERS], dtype),
+        penalty=penalty,
+        penalty_name=penalty_name,
+        **{flag: archive.entry(archive.description, flag, bool) for flag in _FLAGS},
+    )
+
+
+def _rebuild_names(archive: Archive, p: int) -> tuple[str, ...] | None:
+    if archive.entry(archive.description, "feature_names", list, None) is None:
+        return None
+    names = archive.names(archive.description, "feature_names")
+    archive.require(len(names) == p, f"it has {len(names)} names for {p} features")
+    return names
+
+
+def _rebuild_classes(batch: Batch, size: int) -> Classes:
+    archive = batch.archive
+    if archive.has("classes"):
+        return Classes(batch.array("classes", "biuf", (size,)))
+    labels = rebuild_labels(archive, archive.description, "classes")
+    archive.require(labels is None or len(labels) == size, f"it should have {size} classes")
+    return Classes(others=labels)
+
+
+def _describe_encoding(encoding: Encoding | None) -> list[dict[str, Any]] | None:
+    if encoding is None:
+        return None
+    return [
+        {"name": name, "levels": describe_labels(f"the levels of column {name!r}", levels)}
+        for name, levels in zip(encoding.columns, encoding.levels, strict=True)
+    ]
+
+
+def _rebuild_encoding(archive: Archive) -> Encoding | None:
+    if (columns := archive.entry(archive.description, "columns", list, None)) is None:
+        return None
+    return Encoding(
+        columns=tuple(archive.entry(column, "name", str) for column in columns),
+        levels=tuple(rebuild_labels(archive, column, "levels") for column in columns),
+    )
