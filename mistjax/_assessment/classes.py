@@ -34,8 +34,11 @@ def read_columns(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> Any:
     if has_classes and np.shape(y)[1:] in ((), (1,)):
         return _one_hot(checks, fit._classes, one_per_row("y", as_array(y), n)).astype(dtype)
     if is_frame(y):
-        is_named = fit._classes.others is not None
-        y = read_frame("y", y, fit._columns if is_named else None)[0]
+        y, names = read_frame("y", y)
+        if fit._classes.others is not None:
+            if absent := [name for name in fit._columns if name not in names]:
+                raise ValueError(f"y lacks the columns {absent[:5]}, which the fit has.")
+            y = y[:, [names.index(name) for name in fit._columns]]
     y, shape = as_floats("y", y, dtype), (n, fit.coef.shape[-1])
     if y.shape != shape:
         raise ValueError(f"y must have shape {shape}, to suit X and the fit, not {y.shape}.")
