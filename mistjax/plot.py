@@ -191,7 +191,7 @@ def _shade_barred(ax: Axes, lams: np.ndarray, is_barred: np.ndarray) -> list[Any
     """Each run of barred λ values, out to halfway to its neighbours."""
     edges = np.concatenate([lams[:1], np.sqrt(lams[:-1]) * np.sqrt(lams[1:]), lams[-1:]])
     runs = np.flatnonzero(np.diff(is_barred, prepend=False, append=False)).reshape(-1, 2)
-    label = "saturated, or past max_features"
+    label = "saturated or unusable"
     return [
         ax.axvspan(edges[first], edges[after], color="0.9", linewidth=0, zorder=0, label=label)
         for first, after in runs

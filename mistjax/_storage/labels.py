@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import importlib
 import math
 import sys
 from collections.abc import Callable, Iterable
@@ -86,10 +87,9 @@ def _interval(parts: list[Any]) -> Any:
 
 def _pandas() -> Any:
     try:
-        import pandas
+        return importlib.import_module("pandas")
     except ImportError as error:
         raise ImportError("file has labels of pandas' types. Install pandas to load it.") from error
-    return pandas
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {

@@ -38,7 +38,7 @@ def save(result: Fit | CrossValidation | BaselineHazard, file: File) -> None:
     >>> bool((mj.load(file).predict(X) == fit.predict(X)).all())
     True
     """
-    if type(result) not in (Fit, CrossValidation, BaselineHazard):
+    if not isinstance(result, Fit | CrossValidation | BaselineHazard):
         hint = " Of an estimator, pass its result_." if hasattr(result, "get_params") else ""
         raise TypeError(
             "result must be a fit, a path, a cross-validation or a baseline hazard, not "
