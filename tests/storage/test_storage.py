@@ -63,6 +63,7 @@ def test_version_1_path_has_glmnets_coefficients_and_its_names_and_classes():
     loaded, expected = mj.load(DATA / "saved_v1/path.mistjax"), R["glmnet"]["binomial"]
     close(loaded.coef, expected["coef"])
     close(loaded.lam, R["lams"], 0)
+    close(loaded.deviance_explained, expected["explained"])
     eta = expected["coef"] @ R["X"].T + expected["intercept"][:, None]
     labels = loaded.predict(FRAME.iloc[:, ::-1], kind="class")
     assert (labels == np.where(eta > 0, "yes", "no")).all()
