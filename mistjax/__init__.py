@@ -1,6 +1,9 @@
 """Fast, certified, differentiable sparse regression in JAX."""
 
 from mistjax import simulate
+from mistjax._assessment.likelihood import log_likelihood
+from mistjax._assessment.residuals import residuals
+from mistjax._assessment.scores import Assessment, assess
 from mistjax._families.aft import AFT
 from mistjax._families.base import Family
 from mistjax._families.cox import Cox
@@ -31,6 +34,7 @@ from mistjax._selection.screening import Screening, isis, sis
 from mistjax._selection.stability import Stability, stability_selection
 from mistjax._selection.two_stage import adaptive_lasso, multistart, one_step
 from mistjax._status import ConvergenceWarning, Status
+from mistjax._storage.results import load, save
 from mistjax._survival.concordance import concordance
 from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
 
@@ -82,4 +86,10 @@ __all__ = [
     "simulate",
     "sis",
     "stability_selection",
+    "Assessment",
+    "assess",
+    "load",
+    "log_likelihood",
+    "residuals",
+    "save",
 ]
