@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax._derivatives.guards import barred_if_invalid
+from mistjax._derivatives.guards import spoiler
 from mistjax._derivatives.implicit import differentiable
 from mistjax._fit import PenaltyLike
 from mistjax._inputs import options
@@ -180,12 +180,17 @@ def _run(
     max_iter: Array,
     valid: Array,
 ) -> Minimum:
-    trial = jax.lax.stop_gradient(loss).evaluate(
-        jax.lax.stop_gradient(jnp.where(regularizer.held, 0, start))
-    )
+    spoil, start = spoiler((loss, regularizer, lam)), jnp.where(regularizer.held, 0, start)
+    trial = jax.lax.stop_gradient(loss).evaluate(jax.lax.stop_gradient(start))
     is_valid = valid & jnp.isfinite(trial.gradient.sum() + trial.loss[0])
-    (loss, regularizer, lam), spoil = barred_if_invalid((loss, regularizer, lam), is_valid, ())
-    initial = loss.evaluate(jnp.where(regularizer.held, 0, start))
+
+    def barred(x: Array) -> Array:
+        """No NaN flows back from an invalid member. A large array would be copied for each, though."""
+        is_small_float = jnp.issubdtype(x.dtype, jnp.floating) and x.size <= 2**12
+        return jnp.where(is_valid, x, jax.lax.stop_gradient(x)) if is_small_float else x
+
+    loss, regularizer, lam = jax.tree.map(barred, (loss, regularizer, lam))
+    initial = loss.evaluate(start)
     point = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
     point = select(jnp.isfinite(point.gradient.sum() + point.loss), point, initial)
     verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))

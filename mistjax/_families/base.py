@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mistjax._jax.closure import Closure, fingerprint
+from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, static
 
 ResponseKind = Literal[
@@ -101,9 +102,11 @@ class Family(PyTree):
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         """Where the search for the intercept-only fit starts. The weights sum to 1."""
-        level = jnp.nan_to_num(self.link(weights @ y), posinf=0, neginf=0)
+        mean = weights @ y
+        is_inside = jnp.isfinite(self.link(mean))
+        level = jnp.where(is_inside, self.link(jnp.where(is_inside, mean, 0.5)), 0)
         if self.response_kind in ("binary", "nonnegative"):
-            weights = weights * y / (weights @ y)  # an empty row may have any offset
+            weights = safe_divide(weights * y, mean)  # an empty row may have any offset
         return level - weights @ offset
 
     def check_response(self, y: Any, require: Callable[..., None]) -> None:

@@ -105,7 +105,8 @@ class _LogLink(Family):
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         peak = jnp.where(weights > 0, offset, -jnp.inf).max()
         exposure = weights @ jnp.exp(jnp.minimum(offset - peak, 0))
-        return jnp.log(weights @ y / exposure) - peak
+        mean = weights @ y
+        return jnp.log(jnp.where(mean > 0, mean, 1) / exposure) - peak
 
 
 class Poisson(_LogLink):

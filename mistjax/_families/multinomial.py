@@ -59,7 +59,8 @@ class _Softmax(Likelihood):
         return jnp.sqrt(self.weights)[:, None, None] * jax.nn.softmax(eta, axis=1)
 
     def null_intercept(self, offset: Array) -> Array:
-        log_share = jnp.log(self.weights @ self.y)
+        share = self.weights @ self.y
+        log_share = jnp.log(jnp.where(share > 0, share, 1))
         return log_share - log_share.mean() - self.weights @ offset
 
     def is_separable(self) -> Array:

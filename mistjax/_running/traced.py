@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax import _standardize, _units
-from mistjax._derivatives.guards import barred_if_invalid, refuse_derivatives
+from mistjax._derivatives.guards import refuse_derivatives, spoiler
 from mistjax._derivatives.implicit import differentiable
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.batching import batch_any, map_blocks
+from mistjax._jax.host import is_concrete
 from mistjax._jax.loops import cond
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
@@ -31,6 +33,7 @@ class _Choices(PyTree):
     is_narrowed: Any
     for_derivatives: Plan
     needs: planning.Needs = static()
+    is_x_traced: bool = static()
 
 
 def fit_lams(regression: Regression, lams: Lams) -> Fit:
@@ -52,7 +55,13 @@ def _arguments(regression: Regression, lams: Lams) -> tuple[Regression, Lams, _C
     ):
         solvers.append(last)
     flags = planning.is_polished(regression, lams), planning.is_narrowed(regression)
-    choices = _Choices(solvers, *flags, Plan.choose(shape._replace(is_path=False)), needs)
+    choices = _Choices(
+        solvers,
+        *flags,
+        Plan.choose(shape._replace(is_path=False)),
+        needs,
+        not is_concrete(regression.design),
+    )
     return (
         regression._replace(X=None, y=None, solver=None, feature_names=None, encoding=None),
         lams,
@@ -64,9 +73,8 @@ def _arguments(regression: Regression, lams: Lams) -> tuple[Regression, Lams, _C
 def _fit(regression: Regression, lams: Lams, choices: _Choices) -> Fit:
     if regression.options.rescale and getattr(choices.solvers[0], "is_rescaled", False):
         regression, lams = refuse_derivatives((regression, lams), _NO_DERIVATIVE)
-    (regression, lams), spoil = barred_if_invalid(
-        (regression, lams), regression.valid, regression.design
-    )
+    spoil = spoiler((regression, lams))
+    regression, lams = _defused(regression, lams, choices.is_x_traced)
     problem, null, scaling = _prepare(regression, choices)
     values, exact, starts = _units.lam_values(regression, lams, scaling), problem, None
     if lams.starts is not None:
@@ -96,6 +104,40 @@ def _fit(regression: Regression, lams: Lams, choices: _Choices) -> Fit:
     is_invalid = fit.status == Status.INVALID_INPUT.value
     fields = ("coef", "intercept", "objective", "kkt", "deviance")
     return fit._replace(**{name: spoil(getattr(fit, name), is_invalid) for name in fields})
+
+
+def _defused(regression: Regression, lams: Lams, checks_x: bool) -> tuple[Regression, Lams]:
+    """With harmless values for invalid ones, whose NaN would reach a gradient that a batch shares.
+
+    Each argument is mended by itself, so that what the members share stays shared.
+    """
+
+    def finite(x: Array) -> Array:
+        return jnp.where(jnp.isfinite(x), x, 0) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    weights, design, options = regression.weights, regression.design, regression.options
+    assert design is not None
+    if checks_x:
+        regression = regression._replace(
+            design=design._replace(values=finite(design.values)),
+            valid=regression.valid & jnp.isfinite(design.values).all(),
+        )
+    response, offset, ridge, values = jax.tree.map(
+        finite, (regression.response, regression.offset, options.ridge, lams.values)
+    )
+    is_finite = jnp.stack(
+        [jnp.isfinite(x).all() for x in jax.tree.leaves(regression.response)]
+    ).all()
+    weights = jnp.where(
+        (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any(), weights, 1
+    )
+    regression = regression._replace(
+        response=response, offset=offset, weights=weights, valid=regression.valid & is_finite
+    )
+    penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)
+    return regression.with_options(ridge=ridge, penalty_weights=penalty_weights), lams._replace(
+        values=values
+    )
 
 
 _NO_DERIVATIVE = (

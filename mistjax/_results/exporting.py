@@ -1,0 +1,23 @@
+"""The results that `jax.export` can serialize, and what they are made of."""
+
+from mistjax import _families
+from mistjax._families.base import CustomFamily
+from mistjax._families.surv import Surv
+from mistjax._jax import exporting
+from mistjax._labels import Classes, Encoding
+from mistjax._penalties import functions
+from mistjax._results.settings import Settings
+
+
+def register(*results: type) -> None:
+    parts = (
+        *_families.BY_NAME.values(),
+        *functions.BY_NAME.values(),
+        CustomFamily,
+        Surv,
+        Classes,
+        Settings,
+    )
+    for cls in (*results, *parts):
+        exporting.register_node(cls)
+    exporting.register_static(Encoding)
