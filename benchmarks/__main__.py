@@ -6,12 +6,12 @@ import platform
 
 import jax
 
-from benchmarks import footprint, transforms
+from benchmarks import day, footprint, inference, real_data, transforms
 from benchmarks.paths import Contest
 
 SECTIONS = (
-    "lasso", "floors", "defaults", "mcp", "single", "cv", "structured", "gradients", "responses",
-    "hard", "variants", "startup", "memory",
+    "day", "startup", "field", "random", "lasso", "floors", "defaults", "mcp", "single", "cv", "structured",
+    "models", "hard", "gradients", "responses", "inference", "variants", "memory", "life", "real",
 )  # fmt: skip
 
 
@@ -27,6 +27,7 @@ def main() -> None:
     parser.add_argument(
         "--other-python", default="", help="a Python with another JAX, for 'variants'"
     )
+    parser.add_argument("--draws", type=int, default=30, help="how many problems 'random' draws")
     arguments = parser.parse_args()
     sections = (
         SECTIONS if "all" in arguments.sections else arguments.sections or ("lasso", "defaults")
@@ -51,6 +52,11 @@ def main() -> None:
         "variants": lambda: contest.variants(arguments.other_python),
         "startup": lambda: footprint.first_calls(contest.load(("small", "logit", "wide", "dlbcl"))),
         "memory": footprint.memory,
+        "life": footprint.long_life,
+        "day": lambda: day.report(arguments.seed),
+        "random": lambda: contest.random(arguments.draws),
+        "inference": lambda: inference.report(arguments.seed),
+        "real": lambda: real_data.report(arguments.only),
     }
     try:
         for section in sections:

@@ -1,6 +1,5 @@
 # Fits paths with glmnet on request. It speaks the protocol described in worker.py.
 suppressMessages({ library(glmnet); library(jsonlite) })
-glmnet.control(fdev = 0, devmax = 1, mxit = 1000, mxitnr = 1000)
 cat(toJSON(list(version = as.character(packageVersion("glmnet"))), auto_unbox = TRUE), "\n")
 
 input <- file("stdin", "r")
@@ -17,7 +16,15 @@ while (length(line <- readLines(input, 1))) {
   }
   y <- read("y")
   if (job$family == "cox") y <- matrix(y, ncol = 2, dimnames = list(NULL, c("time", "status")))
-  arguments <- list(quote(x), quote(y), family = job$family, lambda = read("lams"), standardize = FALSE, maxit = 1e8)
+  if (job$family == "multigaussian") y <- matrix(y, job$shape[1])
+  family <- sub("multigaussian", "mgaussian", job$family)
+  arguments <- list(quote(x), quote(y), family = family, alpha = job$l1_ratio, standardize = FALSE)
+  glmnet.control(factory = TRUE)
+  if (!job$stops_early) {  # else its own grid, which is the same one, and its own limits
+    arguments <- c(arguments, list(lambda = read("lams"), maxit = 1e8))
+    glmnet.control(fdev = 0, devmax = 1)
+  }
+  if (!is.null(job$tol)) glmnet.control(mxit = 1000, mxitnr = 1000)
   arguments$thresh <- job$tol
   if (job$folds) arguments$foldid <- read("folds") + 1
 

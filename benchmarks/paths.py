@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from benchmarks import race, solvers, workloads
+from benchmarks import field, race, solvers, workloads
 from benchmarks.race import Race, milliseconds
 from benchmarks.tables import show, summarize, times
 from benchmarks.workloads import Workload
@@ -84,7 +84,7 @@ class Contest:
                 cells = [scores.get(solver.name) for solver in (self.us, *self.peers)]
                 yield [
                     work.name,
-                    *(f"{s} ({s.residual:.0e})" if s else "–" for s in cells),
+                    *(s.with_residual() if s else "–" for s in cells),
                     times(ratios[-1]),
                 ]
 
@@ -111,12 +111,37 @@ class Contest:
     def structured(self) -> None:
         self.table("Sparse, multinomial and group paths", self.load(workloads.STRUCTURED))
 
+    def models(self) -> None:
+        self.table("Several responses, sparse groups and ridge", self.load(workloads.MODELS))
+
+    def field(self) -> None:
+        (glum := solvers.glum()).start()
+        others = [self.peer("adelie"), self.peer("scikit-learn"), glum]
+        field.table(
+            "In the field",
+            field.listed(self.seed, self.only),
+            self.us,
+            self.peer("glmnet"),
+            others,
+            True,
+        )
+        glum.stop()
+
+    def random(self, count: int) -> None:
+        works = field.drawn(self.seed, count)
+        field.table(
+            "Drawn at random", works, self.us, self.peer("glmnet"), [self.peer("adelie")], False
+        )
+
+    def peer(self, name: str) -> solvers.Solver:
+        return next(peer for peer in self.peers if peer.name == name)
+
     def hard(self) -> None:
         self.table("Hard cases", self.load(workloads.HARD))
 
     def cv(self) -> None:
         """Each solver keeps the tolerance that its path on all the rows needed."""
-        glmnet, ratios = next(peer for peer in self.peers if peer.name == "glmnet"), []
+        glmnet, ratios = self.peer("glmnet"), []
 
         def rows() -> Iterator[list[object]]:
             for work in self.load(("logit", "wide", "dlbcl")):
@@ -134,9 +159,19 @@ class Contest:
                         )
                     theirs = race.alone(glmnet, folded, tol, warm_up=False)
                 ratios.append(theirs.seconds / ours.seconds)
-                yield [work.name, ours, theirs, f"**{times(ratios[-1])}**"]
+                yield [
+                    work.name,
+                    ours,
+                    f"{ours.seconds / raced.ours.seconds:.1f}",
+                    theirs,
+                    f"**{times(ratios[-1])}**",
+                ]
 
-        show("Ten-fold cross-validation, ms", ["", "mistjax", "cv.glmnet", "ratio"], rows())
+        show(
+            "Ten-fold cross-validation, ms",
+            ["", "mistjax", "in paths", "cv.glmnet", "ratio"],
+            rows(),
+        )
         summarize("cv.glmnet over mistjax", ratios)
 
     def variants(self, other_python: str) -> None:
@@ -154,7 +189,7 @@ class Contest:
                 yield [
                     work.name,
                     race.alone(self.us, work, 1e-5),
-                    f"{narrow} ({narrow.residual:.0e})",
+                    narrow.with_residual(),
                     milliseconds(rescaled),
                     elsewhere,
                 ]

@@ -30,6 +30,9 @@ class Score:
     def __str__(self) -> str:
         return self.note or milliseconds(self.seconds)
 
+    def with_residual(self) -> str:
+        return self.note or f"{self} ({self.residual:.0e})"
+
 
 @dataclasses.dataclass(frozen=True)
 class Race:
@@ -111,7 +114,7 @@ def timed(
 ) -> Score:
     """The median of up to nine runs of a solver that has been warmed up."""
     runs = [warm or solver.run(job, tol)]
-    while len(runs) < 9 and sum(run.seconds for run in runs) < 1.5:
+    while len(runs) < 9 and sum(run.seconds for run in runs) < 1:
         runs.append(solver.run(job, tol))
     last = runs[-1]
     reached = residual.worst_residual(work, last.coefs, last.intercepts)
@@ -120,6 +123,29 @@ def timed(
         objective = residual.mean_mcp_objective(work, last.coefs[..., 0], last.intercepts)
     cores = sum(run.cpu for run in runs) / sum(run.seconds for run in runs)
     return Score(statistics.median(run.seconds for run in runs), reached, tol, cores, objective)
+
+
+def natural_length(solver: Solver, work: Workload) -> int:
+    """After how many λ a solver ends the path, with its early stopping on."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return len(solver.run(write_job(work, folder) | {"stops_early": True}, None, 120).coefs)
+        except (SolverError, TimeoutError):
+            return len(work.lams)
+
+
+def at_default(solver: Solver, work: Workload, limit: float) -> Score:
+    """One run, given up after about `limit` seconds."""
+    if not (solver.version and solver.solves(work)):
+        return Score(note="–" if solver.version else "missing")
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            run = solver.run(write_job(work, folder), None, limit + 1.5)
+        except TimeoutError:
+            return Score(note=f"> {milliseconds(limit)}")
+        except SolverError:
+            return Score(note="failed")
+    return Score(run.seconds, residual.worst_residual(work, run.coefs, run.intercepts))
 
 
 def alone(

@@ -98,13 +98,18 @@ def write_job(work: Workload, folder: str, dtype: str = "float64") -> dict[str, 
     for name, array in arrays.items():
         if array is not None:
             np.asarray(array, float).ravel(order="F").tofile(Path(folder, name))
-    job = {name: getattr(work, name) for name in ("family", "penalty", "group_size", "lam_max")}
+    job = {
+        name: getattr(work, name)
+        for name in ("family", "penalty", "group_size", "lam_max", "l1_ratio", "within")
+    }
     return job | {
         "folder": folder,
         "shape": work.X.shape,
         "sparse": sparse,
         "folds": work.folds is not None,
         "dtype": dtype,
+        "stops_early": False,
+        "is_jitted": False,
     }
 
 
@@ -130,19 +135,34 @@ def peers() -> list[Solver]:
     glms = ("gaussian", "binomial", "poisson")
     return [
         python_solver(
-            "scikit-learn", 1e-5, lambda work: is_lasso(work) and is_dense(work, "gaussian")
+            "scikit-learn",
+            1e-5,
+            lambda work: is_lasso(work) and is_dense(work, "gaussian", "multigaussian"),
         ),
         Solver("glmnet", ["Rscript", str(HERE / "glmnet_worker.R")], 1e-11, is_lasso),
         python_solver(
             "pycasso",
             1e-6,
-            lambda work: work.group_size == 1 and is_dense(work, *glms, "multinomial"),
+            lambda work: (
+                work.group_size == 1 == work.l1_ratio and is_dense(work, *glms, "multinomial")
+            ),
         ),
         python_solver(
             "adelie",
             1e-11,
-            lambda work: work.penalty == "lasso" and work.family != "multinomial",
+            lambda work: (
+                work.penalty == "lasso" and work.family != "multinomial" and not work.within
+            ),
             os.environ.get("ADELIE_PYTHON", ""),
         ),
-        python_solver("skglm", 1e-5, lambda work: is_dense(work, *glms)),
+        python_solver(
+            "skglm",
+            1e-5,
+            lambda work: work.l1_ratio == 1 and is_dense(work, *glms, "multigaussian"),
+        ),
     ]
+
+
+def glum() -> Solver:
+    glms = ("gaussian", "binomial", "poisson")
+    return python_solver("glum", 1e-5, lambda work: work.family in glms and work.group_size == 1)

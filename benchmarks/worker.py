@@ -5,6 +5,7 @@ line of timings. Arrays travel as raw float64 files in the job's folder, column 
 imports nothing from this project but the solver, so that it runs in adelie's own environment.
 """
 
+import functools
 import importlib.metadata
 import json
 import sys
@@ -30,16 +31,31 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
     options: dict[str, Any] = {"penalty": job.penalty, **tol}
     options["family"] = mj.Cox(ties="breslow") if job.family == "cox" else job.family
     if job.group_size > 1:
-        options["groups"] = np.arange(job.X.shape[1]) // job.group_size
+        options |= {"groups": np.arange(job.X.shape[1]) // job.group_size, "within": job.within}
+    if job.l1_ratio < 1:
+        options["l1_ratio"] = job.l1_ratio
     if job.folds is not None:
         fit = jax.block_until_ready(
             mj.cross_validate(job.X, y, job.lams, folds=job.folds, **options)
         ).path
+    elif job.is_jitted:
+        fit = _jitted_path(job.family)(job.X, y, job.lams)
     elif len(job.lams) == 1:
         fit = mj.fit(job.X, y, job.lams[0], **options)
     else:
         fit = mj.fit_path(job.X, y, job.lams, **options)
     return jax.block_until_ready((fit.coef, fit.intercept))
+
+
+@functools.cache
+def _jitted_path(family: str) -> Any:
+    import jax
+
+    import mistjax as mj
+
+    return jax.jit(
+        functools.partial(mj.fit_path, family=mj.Cox("breslow") if family == "cox" else family)
+    )
 
 
 def fit_adelie(job: Any, **tol: float) -> Path_:
@@ -51,17 +67,21 @@ def fit_adelie(job: Any, **tol: float) -> Path_:
     elif job.family == "multinomial":
         glm = adelie.glm.multinomial((job.y[:, None] == np.unique(job.y)).astype(float))
     else:
-        glm = getattr(adelie.glm, job.family)(job.y)
+        glm = getattr(adelie.glm, job.family)(np.ascontiguousarray(job.y))
     X = adelie.matrix.sparse(scipy.sparse.csc_matrix(job.X)) if job.sparse else job.X
-    if tol and job.family != "gaussian":
+    if tol and "gaussian" not in job.family:
         tol["irls_tol"] = tol["tol"]
+    # It averages the loss over the responses too.
+    scale = 1 / job.y.shape[1] if job.family == "multigaussian" else 1
     state = adelie.grpnet(
         X,
         glm,
         groups=np.arange(0, job.X.shape[1], job.group_size),
-        lmda_path=job.lams,
+        alpha=job.l1_ratio,
+        penalty=np.ones(job.X.shape[1]) if job.family == "multigaussian" else None,
+        lmda_path=job.lams * scale,
         intercept=job.family != "cox",
-        early_exit=False,
+        early_exit=job.stops_early,
         progress_bar=False,
         max_iters=10**7,
         **tol,
@@ -84,21 +104,38 @@ def fit_pycasso(job: Any, **tol: float) -> Path_:
 
 
 def fit_sklearn(job: Any, **tol: float) -> Path_:
-    from sklearn.linear_model import lasso_path
+    from sklearn.linear_model import enet_path, ridge_regression
 
+    mean = job.y.mean(axis=0)  # the columns are centred already
+    y, intercepts = job.y - mean, np.tile(mean, (len(job.lams), 1))
+    if job.l1_ratio == 0:  # one decomposition serves every λ
+        copies = np.tile(y[:, None], len(job.lams))
+        return ridge_regression(job.X, copies, job.lams * len(y), solver="svd"), intercepts
     # As in Lasso, a single fit does without the Gram matrix.
-    precompute = "auto" if len(job.lams) > 1 else False
-    mean = job.y.mean()  # the columns are centred already
-    _, coefs, _ = lasso_path(
-        job.X, job.y - mean, alphas=job.lams, precompute=precompute, max_iter=10**6, **tol
+    precompute = "auto" if len(job.lams) > 1 and y.ndim == 1 else False
+    _, coefs, _ = enet_path(
+        job.X,
+        y,
+        l1_ratio=job.l1_ratio,
+        alphas=job.lams,
+        precompute=precompute,
+        max_iter=10**6,
+        **tol,
     )
-    return coefs.T, np.full(len(job.lams), mean)
+    return coefs.T, intercepts
 
 
 def fit_skglm(job: Any, **tol: float) -> Path_:
     import skglm
 
     options = {"max_iter": 1000, **{name: value * job.lam_max for name, value in tol.items()}}
+    if job.family == "multigaussian":
+        coefs = skglm.MultiTaskLasso(fit_intercept=False, **options).path(
+            job.X, job.y - job.y.mean(axis=0), job.lams
+        )[1]
+        return coefs.T, np.tile(job.y.mean(axis=0), (len(job.lams), 1))
+    if job.within:
+        return _sparse_group_by_skglm(job, options["tol"])
     if job.family == "gaussian" and job.group_size == 1:
         model = (
             skglm.Lasso(**options)
@@ -130,12 +167,46 @@ def fit_skglm(job: Any, **tol: float) -> Path_:
     return np.array(terms)[:, :-1], np.array(terms)[:, -1]
 
 
+def _sparse_group_by_skglm(job: Any, tol: float) -> Path_:
+    import skglm
+    from skglm.utils.data import grp_converter
+
+    p, mean = job.X.shape[1], job.y.mean()
+    indices, pointers = grp_converter(job.group_size, p)
+    weights = (
+        np.full(p // job.group_size, (1 - job.within) * np.sqrt(job.group_size)),
+        np.full(p, job.within),
+    )
+    solver, coefs = skglm.solvers.GroupBCD(1000, tol=tol, ws_strategy="fixpoint"), [np.zeros(p)]
+    for lam in job.lams:
+        datafit = skglm.datafits.QuadraticGroup(pointers, indices)
+        penalty = skglm.penalties.WeightedL1GroupL2(lam, *weights, pointers, indices)
+        coefs.append(
+            solver.solve(
+                job.X, job.y - mean, datafit, penalty, coefs[-1].copy(), job.X @ coefs[-1]
+            )[0]
+        )
+    return np.array(coefs[1:]), np.full(len(job.lams), mean)
+
+
+def fit_glum(job: Any) -> Path_:
+    from glum import GeneralizedLinearRegressor
+
+    family = "normal" if job.family == "gaussian" else job.family
+    model = GeneralizedLinearRegressor(
+        family=family, alpha=job.lams, alpha_search=True, l1_ratio=job.l1_ratio
+    )
+    model.fit(scipy.sparse.csc_matrix(job.X) if job.sparse else job.X, job.y)
+    return model.coef_path_, model.intercept_path_
+
+
 FITS = {
     "mistjax": fit_mistjax,
     "adelie": fit_adelie,
     "pycasso": fit_pycasso,
     "scikit-learn": fit_sklearn,
     "skglm": fit_skglm,
+    "glum": fit_glum,
 }
 
 
@@ -153,7 +224,7 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
         job.X = read("X").reshape(job.shape, order="F")
     if solver in ("mistjax", "pycasso"):
         job.X = job.X.tocsr() if job.sparse else np.ascontiguousarray(job.X, job.dtype)
-    job.y = job.y.reshape(-1, 2, order="F") if job.family == "cox" else job.y
+    job.y = job.y.reshape(job.shape[0], -1, order="F") if len(job.y) > job.shape[0] else job.y
     job.folds = read("folds").astype(int) if job.folds else None
     return job
 

@@ -87,18 +87,23 @@ class PartialLikelihood(Likelihood):
             weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0)), decay
         )
 
-        # Efron's risk is a mean of those with and without the tied events.
-        reads, part = sets.reads[0], jnp.ones((1, 1, 1), eta.dtype)
-        if self.removed is not None:
-            reads, part = sets.reads, jnp.stack([1 - self.removed, self.removed])[:, None]
-        part = jnp.where(reads >= 0, part, 0).reshape(-1, len(sets.order), 1)
-        reads = jnp.maximum(reads, 0).reshape(part.shape[:2])
-        if len(reads) == 1:
-            risk, top = running[reads[0]], peak[reads[0]]
-        else:
-            top = jnp.where(part > 0, peak[reads], -jnp.inf).max(axis=0)
-            scale = jnp.where(part > 0, part * jnp.exp(peak[reads] - top), 0)
-            risk = (scale * running[reads]).sum(axis=0)
+        reads = sets.reads[: 1 if self.removed is None else 2]
+        is_entry, sums, peaks = reads[..., None] >= 0, running[reads], peak[reads]
+        top = (
+            peaks[0, 0]
+            if sets.time_of is None
+            else jnp.where(is_entry[0], peaks[0], -jnp.inf).max(axis=0)
+        )
+        if reads.size > len(sets.order) or sets.time_of is not None:
+            sums *= jnp.where(is_entry, jnp.exp(jnp.minimum(peaks - top, 0)), 0)
+        risks = sums.sum(axis=1)
+        if sets.time_of is not None:
+            risks, top = risks[:, sets.time_of], top[sets.time_of]
+        risk = risks[0]
+        if (
+            self.removed is not None
+        ):  # Efron's is a mean of the risks with and without the tied events
+            risk = (1 - self.removed[:, None]) * risk + self.removed[:, None] * risks[1]
         is_read = sets.is_event[:, None] & (risk > tiny(risk))
         return jnp.where(is_read, jnp.log(jnp.where(is_read, risk, 1)) + top, 0)
 

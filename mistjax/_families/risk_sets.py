@@ -1,7 +1,9 @@
 """Which rows are at risk at each event, arranged so that no sum over them needs a subtraction."""
 
+import math
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from mistjax._families.surv import Surv
@@ -70,7 +72,8 @@ class RiskSets(PyTree):
     order: Array  # the rows, in the timeline's order; the next three follow it
     is_event: Array
     tie_first: Array  # the first row of this row's run of ties
-    reads: Array  # (2, sizes, rows): the entries to read, with and without the tied events; or −1
+    reads: Array  # (2, sizes, times): the entries to read, with and without the tied events; or −1
+    time_of: Array | None  # each row's place on the last axis of `reads`; None for its own
     entries: Array | None  # each entry's place in `order`, or −1 if it is empty
     continues: Array | None  # whether an entry is in the segment of the one before
 
@@ -79,32 +82,58 @@ class RiskSets(PyTree):
         timeline = Timeline.of(y)
         xp = namespace(timeline.enters)
         order = xp.argsort(timeline.enters, stable=True).astype("int32")
-        enters = timeline.enters[order]
-        tie_first = xp.searchsorted(enters, enters, side="left").astype("int32")
-        steps = xp.stack([enters | 1, enters & ~1])[:, None]
-        entries = None
-        if timeline.leaves is None:
-            keys, segments, wanted = enters, xp.zeros_like(enters), xp.zeros_like(steps)
-        elif y.start is None:
-            keys, segments, wanted = enters, timeline.leaves[order], timeline.leaves[order]
+        enters, time_of, entries = timeline.enters[order], None, None
+        if y.start is None or timeline.leaves is None:
+            keys, steps = enters, xp.stack([enters | 1, enters & ~1])[:, None]
+            segments = wanted = (
+                xp.zeros_like(enters) if timeline.leaves is None else timeline.leaves[order]
+            )
         else:
-            n_sizes = (4 * len(y)).bit_length()
-            entries, keys, segments = _cut_spans(xp, enters, timeline.leaves[order] - 1, n_sizes)
-            steps, wanted = _in_block(steps, xp.arange(n_sizes, dtype="int32")[:, None], n_sizes)
+            # Only the times of events are ever read, so steps are counted anew on those alone.
+            times = _event_steps(xp, enters)
+            time_of, n_before = (
+                xp.searchsorted(times, x).astype("int32") for x in (enters, timeline.leaves[order])
+            )
+            n_sizes, steps = (2 * len(times)).bit_length(), 2 * xp.arange(len(times), dtype="int32")
+            entries, keys, segments = _cut_spans(
+                xp, 2 * time_of + enters % 2, 2 * n_before - 1, n_sizes
+            )
+            sizes = xp.arange(n_sizes, dtype="int32")[:, None]
+            steps, wanted = _in_block(xp.stack([steps + 1, steps])[:, None], sizes, n_sizes)
+            time_of = xp.minimum(time_of, len(times) - 1)
         found = xp.searchsorted(keys, steps, side="right").astype("int32") - 1
-        reads = xp.where(segments[found] == wanted, found, -1)
-        continues = xp.concatenate([segments[:1], segments[:-1]]) == segments
-        has_segments = timeline.leaves is not None
         return cls(
-            order, enters % 2 == 1, tie_first, reads, entries, continues if has_segments else None
+            order,
+            is_event=enters % 2 == 1,
+            tie_first=xp.searchsorted(enters, enters, side="left").astype("int32"),
+            reads=xp.where(segments[found] == wanted, found, -1),
+            time_of=time_of,
+            entries=entries,
+            continues=None
+            if timeline.leaves is None
+            else xp.concatenate([segments[:1], segments[:-1]]) == segments,
         )
+
+
+def _event_steps(xp: Any, enters: Array) -> Array:
+    """The distinct steps of events, in order, padded with one that never comes."""
+    never = np.iinfo(np.int32).max
+    steps = xp.where(enters % 2 == 1, enters, never)
+    if xp is not np:
+        return xp.unique(steps, size=len(enters), fill_value=never)
+    steps = np.unique(steps[steps < never])
+    size = min(
+        len(enters), 4 ** math.ceil(math.log2(max(len(steps), 64)) / 2)
+    )  # so that few shapes arise
+    return np.pad(steps, (0, size - len(steps)), constant_values=never)
 
 
 def _cut_spans(xp: Any, first: Array, last: Array, n_sizes: int) -> tuple[Array, Array, Array]:
     """Each entry's row, key and segment, in the order of the keys."""
+    rows = xp.where(first <= last, xp.arange(len(first), dtype="int32"), -1)
+    first, last = xp.where(rows < 0, 0, first), xp.where(rows < 0, 0, last)
     powers = xp.arange(1, n_sizes, dtype="int32")[:, None]
     size = ((first ^ last) >> powers > 0).sum(axis=0, dtype="int32")
-    rows = xp.arange(len(first), dtype="int32")
     rows = xp.concatenate([rows, xp.where(first == last, -1, rows)])
     keys, segments = _in_block(xp.concatenate([first, last]), xp.concatenate([size, size]), n_sizes)
     order = xp.argsort(keys, stable=True)
