@@ -1,5 +1,6 @@
 """Labels of any kind, for classes, strata, groups and folds."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,31 @@ class Encoding(NamedTuple):
 
     columns: tuple[str, ...]
     levels: tuple[tuple[Any, ...] | None, ...]  # of each column; None for a numeric one
+
+    @classmethod
+    def of_numbers(cls, columns: tuple[str, ...]) -> "Encoding":
+        return cls(columns, (None,) * len(columns))
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        names = []
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            if levels is None:
+                names.append(column)
+            else:
+                names += [f"{column}={level}" for level in indicated_levels(levels)]
+        return tuple(names)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The column that each feature comes from."""
+        widths = [1 if levels is None else len(indicated_levels(levels)) for levels in self.levels]
+        return np.repeat(np.arange(len(widths)), widths)
+
+
+def indicated_levels(levels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Those with a feature. A penalty would favour a reference level, unless there is one other."""
+    return levels[1:] if len(levels) == 2 else levels
 
 
 class Classes(PyTree):
@@ -64,14 +90,18 @@ def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.nd
         distinct, codes = np.unique(labels, return_inverse=True)
     except TypeError:
         raise ValueError(f"{name} mixes labels of different types. Convert them to one.") from None
+    require_no_spaced_twins(name, distinct.tolist())
+    return tuple(distinct.tolist()), codes.astype(np.int32)
+
+
+def require_no_spaced_twins(name: str, labels: Iterable[Any]) -> None:
     seen: dict[str, str] = {}
-    for label in distinct.tolist():
+    for label in labels:
         if isinstance(label, str) and seen.setdefault(label.strip(), label) != label:
             raise ValueError(
                 f"{name} has the labels {seen[label.strip()]!r} and {label!r}, which differ only "
                 "by spaces. Strip them."
             )
-    return tuple(distinct.tolist()), codes.astype(np.int32)
 
 
 def is_missing(value: Any) -> bool:

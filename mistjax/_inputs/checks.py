@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._labels import is_missing
 
@@ -84,26 +85,31 @@ def as_numbers(name: str, values: Any) -> Any:
         raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     array = array.astype(object)
     for place, entry in np.ndenumerate(array):
+        if not (is_number(entry) or is_missing(entry)):
+            raise ValueError(_describe_text(name, array, place))
+    for place, entry in np.ndenumerate(array):
         if is_missing(entry):
             array[place] = np.nan
-        elif not isinstance(entry, numbers.Number | np.bool_):
-            at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
-            remedy = {"X": TEXT_REMEDY, "y": _LABEL_REMEDY}.get(name, "")
-            raise ValueError(
-                f"{name} must hold numbers; got {entry!r}{at and ' at '}{at}. {remedy}".strip()
-            )
     return array.astype(np.float64)
 
 
-_LABEL_REMEDY = (
-    "For class labels, use family='binomial' or 'multinomial'. If these are numbers read as text, "
-    "look for decimal commas or stray spaces in the file."
-)
-TEXT_REMEDY = (
-    "Encode categories as 0/1 columns (pandas.get_dummies, polars' to_dummies or scikit-learn's "
-    "OneHotEncoder). If these are numbers read as text, look for decimal commas, stray spaces or "
-    "words for missing values in the file."
-)
+def _describe_text(name: str, array: np.ndarray, place: tuple[int, ...]) -> str:
+    """`place` is that of the first text. One bad cell can have made text of all the others."""
+    remedy = _TEXT_REMEDIES.get(name, "")
+    if place and (first := spoiling_cell(array.ravel().tolist())) is not None:
+        place = tuple(map(int, np.unravel_index(first, array.shape)))
+        column = array.reshape(len(array), -1)[:, first % (array.size // len(array))]
+        if spoiling_cell(column.tolist()) is not None:
+            remedy = NUMBERS_AS_TEXT
+    at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
+    return f"{name} must hold numbers; got {array[place]!r}{at and ' at '}{at}. {remedy}".strip()
+
+
+_TEXT_REMEDIES = {
+    "X": "Pass a frame whose categories have a categorical dtype, or encode them as 0/1 columns, "
+    "as with pandas.get_dummies.",
+    "y": "For class labels, use family='binomial' or 'multinomial'.",
+}
 
 
 def as_floats(name: str, values: Any, dtype: Any) -> Any:

@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from mistjax._inputs.checks import Checks, as_count, as_floats, as_scalar
+from mistjax._inputs.factors import carry_over
 from mistjax._inputs.regression import Lams, Regression, Starts
 from mistjax._jax.host import namespace
+from mistjax._labels import Encoding
 
 
 def read_lam(regression: Regression, lam: Any) -> tuple[Regression, Lams]:
@@ -64,17 +66,29 @@ def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
     """From coefficients or a fit, for a regression that has been loaded."""
     shape, dtype, is_fit = regression.coef_shape, regression.dtype, hasattr(given, "_level_at")
     slopes = as_floats(name, given.coef if is_fit else given, dtype)
+    places = _match_by_name(regression, given, name) if is_fit else None
+    if places is not None:
+        shape = (len(given.feature_names), *shape[1:])
     if shape not in (slopes.shape, slopes.shape[1:]):
         raise ValueError(f"{name} must have coefficients of shape {shape}, not {slopes.shape}.")
     slopes = slopes.reshape(-1, shape[0], shape[1] if len(shape) > 1 else 1)
     if not is_fit:
         return Starts(slopes, np.full(slopes[:, 0].shape, np.nan, dtype))
-    names = given.feature_names, regression.feature_names
-    if None not in names and names[0] != names[1]:
-        raise ValueError(
-            f"{name} was fitted on other columns than those of X, or in another order."
-        )
-    return Starts(slopes, given._level_at(regression.origin, slopes))
+    gain = 0
+    if places is not None:
+        with_zero = namespace(slopes).pad(slopes, ((0, 0), (0, 1), (0, 0)))
+        own, reference, absorbed = (with_zero[:, place] for place in places)
+        slopes, gain = own - reference, absorbed.sum(axis=1)
+    return Starts(slopes, given._level_at(regression.origin, slopes) + gain)
+
+
+def _match_by_name(regression: Regression, fit: Any, name: str) -> tuple[np.ndarray, ...] | None:
+    """As `carry_over`, or None if the fit's coefficients can be taken as they are."""
+    if fit.feature_names is None or regression.feature_names is None:
+        return None
+    old = fit._encoding or Encoding.of_numbers(fit.feature_names)
+    new = regression.encoding or Encoding.of_numbers(regression.feature_names)
+    return None if old == new else carry_over(name, old, new)
 
 
 def with_starts(regression: Regression, lams: Lams, given: Any) -> tuple[Regression, Lams]:

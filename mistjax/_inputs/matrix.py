@@ -1,6 +1,6 @@
 """The design matrix: arrays, frames and sparse matrices."""
 
-from collections.abc import Sequence
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,18 +9,39 @@ import numpy as np
 
 from mistjax._designs.sparse import Sparse, padded_length
 from mistjax._inputs.checks import as_numbers, unwrapped
-from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._inputs.factors import require_indicators
+from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import default_float, is_concrete, is_on_host, namespace, to_numpy
+from mistjax._labels import Encoding
 
 Names = tuple[str, ...] | None
 
 
-def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Names]:
-    """A two-dimensional array or a `Sparse`, and the names of its columns if it has them."""
-    names, X = None, unwrapped(X)
-    if is_frame(X):
-        X, names = read_frame("X", X, expected)
-    elif not (isinstance(X, jax.Array) or _is_sparse(X)):
+def read_features(X: Any) -> Features:
+    """X for a new fit. Its `values` are a two-dimensional array or a `Sparse`."""
+    X = encode_frame(X) if is_frame(X) else X
+    features = X if isinstance(X, Features) else Features(X)
+    return dataclasses.replace(features, values=_read_values(features.values))
+
+
+def match_features(X: Any, names: Names, encoding: Encoding | None, p: int) -> Features:
+    """X for a model of `p` features. A frame's columns and levels are matched by name."""
+    features = read_features(match_frame(X, names, encoding) if is_frame(X) else X)
+    if (width := size_of(features.values)[1]) != p:
+        hint = "" if encoding is None else " It has factors, so pass a frame."
+        raise ValueError(f"X has {width} features, but the model was fitted on {p}.{hint}")
+    if encoding is None or features.encoding is not None:
+        return features
+    if isinstance(features.values, np.ndarray):
+        require_indicators(features.values, encoding)
+    return Features(features.values, names, encoding)
+
+
+def _read_values(X: Any) -> Any:
+    X = unwrapped(X)
+    if isinstance(X, Sparse):
+        return X
+    if not (isinstance(X, jax.Array) or _is_sparse(X)):
         X = as_numbers("X", X)
     if len(X.shape) != 2:
         hint = (
@@ -36,7 +57,7 @@ def read_matrix(X: Any, expected: Sequence[str] | None = None) -> tuple[Any, Nam
     if X.dtype.kind == "c":
         raise ValueError("X must be real, not complex.")
     X = _as_sparse(X) if _is_sparse(X) else X
-    return (to_numpy(X) if is_on_host(X) else X), names
+    return to_numpy(X) if is_on_host(X) else X
 
 
 def size_of(matrix: Any) -> tuple[int, int]:
@@ -53,7 +74,7 @@ def working_dtype(matrix: Any) -> np.dtype:
 
 def is_host_float64(X: Any) -> bool:
     """Whether X is data of the host, and not of JAX, that are not float32 or narrower."""
-    X = unwrapped(X)
+    X = unwrapped(X.values if isinstance(X, Features) else X)
     if isinstance(X, jax.Array) or hasattr(X, "nse"):
         return False
     if isinstance(X, list | tuple):
@@ -116,7 +137,8 @@ def _as_sparse(X: Any) -> Sparse:
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-        values, cols, n_live = X.data, X.indices, np.int32(X.nnz)
+        values, cols = X.data, X.indices
+        n_live: Any = np.int32(X.nnz)
         rows: Any = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
     else:
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)

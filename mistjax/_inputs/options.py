@@ -10,8 +10,8 @@ import numpy as np
 from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_up, unwrapped
+from mistjax._inputs.named import for_groups
 from mistjax._inputs.regression import DEFAULT_TOL, Options
-from mistjax._inputs.tables import by_name
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.pytree import PyTree
 from mistjax._labels import encode_labels
@@ -62,7 +62,7 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
 
 
 @compiled
-def _meets_p1(penalty: Penalty, zero: jax.Array) -> jax.Array:
+def _meets_p1(penalty: Penalty, zero: Any) -> jax.Array:
     """A spot check at λ = 1."""
     slopes = penalty.derivative(jnp.array([0, 0.01, 0.1, 1, 10], zero.dtype), zero + 1)
     is_concave = (jnp.diff(slopes) <= 1e-5 * slopes[0]).all() & (slopes >= -1e-5 * slopes[0]).all()
@@ -193,12 +193,6 @@ def _as_limit(name: str, value: Any) -> Any:
     return xp.asarray(xp.where(value >= 0, xp.minimum(value, 2.0**30), -1), "int32")
 
 
-def in_column_order(options: dict[str, Any], names: Any) -> dict[str, Any]:
-    """Match the options that are given for each feature to the columns, if both have names."""
-    keys = ["ridge", "groups", "lower", "upper"] + ["penalty_weights"] * (options["groups"] is None)
-    return options | {key: by_name(key, options[key], names) for key in keys}
-
-
 def per_feature(name: str, values: Any, p: int, dtype: Any, what: str = "feature") -> Any:
     values = as_floats(name, values, dtype)
     if values.shape not in ((), (p,)):
@@ -212,7 +206,8 @@ def read_weights_and_groups(
     checks: Checks, penalty_weights: Any, groups: Any, p: int, dtype: Any
 ) -> tuple[Any, Any]:
     """Each feature's ω and the first feature of its group, which is None without groups."""
-    codes = leader = None
+    codes: Any = None
+    leader: Any = None
     n_weights = p
     if groups is not None:
         groups = as_array(groups)
@@ -222,7 +217,7 @@ def read_weights_and_groups(
             )
         if isinstance(groups, np.ndarray):
             labels, codes = encode_labels("groups", groups)
-            penalty_weights = by_name("penalty_weights", penalty_weights, labels)
+            penalty_weights = for_groups(penalty_weights, labels, codes)
             n_weights, leader = len(labels), np.unique(codes, return_index=True)[1][codes]
         else:
             _, first, codes = jnp.unique(groups, return_index=True, return_inverse=True, size=p)

@@ -12,6 +12,7 @@ from mistjax._families.surv import Surv
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs import options, response
 from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, one_per_row
+from mistjax._inputs.named import in_feature_order
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
 from mistjax._jax.host import namespace
@@ -54,7 +55,8 @@ def read_regression(
         hint = f" Did you mean {_KNOWN_AS[keyword]}?" if keyword in _KNOWN_AS else hint
         raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
     checks = Checks()
-    matrix, names = matrices.read_matrix(X)
+    features = matrices.read_features(X)
+    matrix, names, encoding = features.values, features.names, features.encoding
     (n, p), dtype = matrices.size_of(matrix), matrices.working_dtype(matrix)
     weights = read_sample_weight(checks, sample_weight, n, dtype)
     family, y, classes, weights = read_response(checks, family, y, weights)
@@ -75,7 +77,7 @@ def read_regression(
         l1_ratio=l1_ratio,
         within=within,
         flags={"fit_intercept": fit_intercept, "standardize": standardize, "rescale": rescale},
-        **options.in_column_order(by_feature, names),
+        **in_feature_order(by_feature, names, encoding),
     )
     if solver is not None:
         solver = options.read_solver(checks, solver, dtype)
@@ -89,7 +91,18 @@ def read_regression(
     offset = read_offset(checks, offset, shape, dtype, is_unexposed)
     limits = options.read_limits(checks, tol, max_iter, dtype)
     return Regression(
-        matrix, y, weights, offset, family, objective, solver, *limits, checks.valid, classes, names
+        matrix,
+        y,
+        weights,
+        offset,
+        family,
+        objective,
+        solver,
+        *limits,
+        checks.valid,
+        classes,
+        names,
+        encoding,
     )
 
 
@@ -104,14 +117,10 @@ def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:
         raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
     if kept.penalty is None and "penalty" not in given:
         raise ValueError("A fit does not keep a user's penalty. Pass it again as penalty=.")
-    regression = read_regression(X, y, **keywords | given)
-    if regression.n_features != len(kept.ridge):
-        raise ValueError(
-            f"X has {regression.n_features} features, but fit was fitted on {len(kept.ridge)}."
-        )
+    regression = read_regression(fit._read_features(X), y, **keywords | given)
 
     # Options that are read together are kept together.
-    changes = {}
+    changes: dict[str, Any] = {}
     for keys, fields in (
         (("groups", "penalty_weights", "within"), ("leader", "penalty_weights", "within")),
         (("ridge", "l1_ratio"), ("ridge", "l1_ratio")),

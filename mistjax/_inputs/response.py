@@ -7,8 +7,12 @@ import numpy as np
 from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks, as_array, as_floats, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._inputs.text import words_of
 from mistjax._jax.host import constant, namespace
 from mistjax._labels import Classes, encode_labels
+
+_SUCCESSES = {"success", "successes"}
+_TRIALS = {"trials", "total", "attempts", "n", "num", "size"}
 
 
 def read_numbers(checks: Checks, family: Family, y: Any, n: int) -> Any:
@@ -45,10 +49,24 @@ def read_columns(checks: Checks, y: Any, n: int) -> tuple[Any, Classes]:
 
 def read_counts(checks: Checks, y: Any, dtype: Any) -> tuple[Any, Classes, Any]:
     """Columns of successes and failures, as proportions and trials."""
-    y = as_floats("y", read_frame("y", y)[0] if is_frame(y) else y, dtype)
+    y = as_floats("y", _counts_by_name(y) if is_frame(y) else y, dtype)
     checks.nonnegative("y's successes and failures", y)
     trials = y.sum(axis=1)
     return y[:, 0] / namespace(y).where(trials > 0, trials, 1), Classes(np.zeros(2, dtype)), trials
+
+
+def _counts_by_name(frame: Any) -> np.ndarray:
+    """Successes come first, unless the names say otherwise."""
+    counts, names = read_frame("y", frame)
+    first, second = (set(words_of(name)) for name in names)
+    for name, words in zip(names, (first, second), strict=True):
+        if words and words <= _TRIALS:
+            raise ValueError(
+                f"y must hold successes and failures, but its column {name!r} seems to hold the "
+                "trials. Subtract the successes from it, or rename it."
+            )
+    is_reversed = second & _SUCCESSES and not first & _SUCCESSES
+    return counts[:, ::-1] if is_reversed else counts
 
 
 def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classes]:

@@ -1,5 +1,6 @@
 """Survival responses: a `Surv`, scikit-survival's records, or columns of time and event."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,17 @@ from mistjax._families.risk_sets import TIE_TOLERANCE
 from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_array, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._inputs.text import words_of
 from mistjax._jax.host import namespace
+from mistjax._status import warn
 
 _HOW = "Pass mj.Surv(time, event, start=..., strata=...)."
 _EVENT_NAMES = {"event", "status", "death", "dead"}
+_CENSORED = re.compile(
+    r"(is|right|os|pfs)?(cens|censor(ed|ing|ship)?|cnsr)(fl|flag|ind)?"
+    r"|(is)?alive|living|survived|survivor|eventfree|noevent"
+)
+_NEGATIONS = {"no", "not", "non", "un", "free"}
 
 
 def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
@@ -54,14 +62,16 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
 
 
 def _as_surv(y: Any) -> Surv:
-    names = None
+    names, is_records = None, False
     if isinstance(y, tuple) and len(y) == 2 and np.ndim(y[0]) == 1 and len(y[0]) != 2:
         columns = [as_array(column) for column in y]
+        titles = [getattr(column, "name", "") for column in y]
     elif names := getattr(getattr(y, "dtype", None), "names", None):
-        columns = [y[name] for name in names]
+        columns, titles, is_records = [y[name] for name in names], list(names), True
     else:
         y, names = read_frame("y", y) if is_frame(y) else (as_numbers("y", y), None)
         columns = list(y.T) if y.ndim == 2 else [y]
+        titles = list(names or ("", ""))
     if len(columns) != 2:
         raise ValueError(
             f"y must have two columns for a survival family, not {len(columns)}. {_HOW}"
@@ -70,10 +80,31 @@ def _as_surv(y: Any) -> Surv:
     is_marked = [column.dtype == bool for column in columns]
     if names and sum(is_marked) != 1:
         is_marked = [name.strip().lower() in _EVENT_NAMES for name in names]
-    if sum(is_marked) == 1:
-        return Surv(columns[is_marked.index(False)], columns[is_marked.index(True)])
-    if isinstance(columns[0], np.ndarray) and np.isin(columns[0], (0, 1, 2)).all():
+    if (
+        sum(is_marked) != 1
+        and isinstance(columns[0], np.ndarray)
+        and np.isin(columns[0], (0, 1, 2)).all()
+    ):
         raise ValueError(
             f"y is ambiguous: its first column should be time, but looks like events. {_HOW}"
         )
-    return Surv(*columns)
+    event = is_marked.index(True) if sum(is_marked) == 1 else 1
+    # scikit-survival's records define their first field as the event, and call it "cens" at times.
+    is_defined = is_records and event == 0 and titles[0] in ("cens", "censor")
+    if _names_censoring(titles[event]) and not is_defined:
+        warn(
+            f"y's column {titles[event]!r} is read as events (1 or True is an event), but its name "
+            "says the opposite. Say which is meant: pass mj.Surv(time, column == 0) if it marks "
+            "censored rows, or mj.Surv(time, column) if it marks events.",
+            UserWarning,
+        )
+    return Surv(columns[1 - event], columns[event])
+
+
+def _names_censoring(name: Any) -> bool:
+    words = words_of(name)
+    says_censored = any(_CENSORED.fullmatch(word) for word in words)
+    # "event_free" says it too, but "event_free_status" is an endpoint's usual indicator.
+    says_event = len(words) == 2 and any(word in _EVENT_NAMES for word in words)
+    is_negated = any(word in _NEGATIONS for word in words)
+    return says_censored != is_negated and (says_censored or says_event)

@@ -1,66 +1,226 @@
 """Data frames, through narwhals, which is imported only when one arrives."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mistjax._inputs.checks import TEXT_REMEDY
+from mistjax._inputs import factors
+from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
+from mistjax._labels import Encoding, indicated_levels, is_missing
+
+# Factors make a sparse matrix where a dense one would be this large, and this empty.
+_MOST_DENSE_ENTRIES = 2**24
+_SPARSE_SHARE = 0.1
+_CATEGORY_REMEDY = (
+    "If it holds categories, give it a categorical dtype, with pandas' astype('category') or "
+    "polars' cast(pl.Categorical), or encode it yourself, as with pandas.get_dummies."
+)
+_NO_FACTOR_REMEDY = {
+    "X": "The model has no factor of that name. Convert it to numbers, as they were in the fit.",
+    "y": "Convert it to numbers.",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """A matrix with what its columns mean. It can stand wherever X does."""
+
+    values: Any
+    names: tuple[str, ...] | None = None
+    encoding: Encoding | None = None
+
+
+class _Block(NamedTuple):
+    """The entries of the features that one column becomes."""
+
+    rows: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    width: int
 
 
 def is_frame(table: Any) -> bool:
     return hasattr(type(table), "columns")
 
 
-def read_frame(
-    name: str, table: Any, expected: Sequence[str] | None = None
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The values and the column names. Given `expected` names, those columns in that order."""
-    import narwhals as nw
-
-    try:
-        frame = nw.from_native(table, eager_only=True)
-    except nw.exceptions.DuplicateError as error:
-        raise ValueError(f"{name} has columns of the same name. {error}") from None
-    names = tuple(map(str, frame.columns))
-    if expected is not None and names != tuple(expected):
-        place = {column: i for i, column in enumerate(names)}
-        if absent := [column for column in expected if column not in place]:
-            raise ValueError(
-                f"{name} lacks {len(absent)} of the columns in the fit: {absent[:5]}. "
-                "If they are dummies of absent categories, add them as zeros."
-            )
-        frame, names = frame[:, [place[column] for column in expected]], tuple(expected)
-    schema = frame.schema
-    if unfit := [
-        key for key, dtype in schema.items() if not (dtype.is_numeric() or dtype == nw.Boolean)
-    ]:
-        dtype = schema[unfit[0]]
-        remedy = "Convert dates and times to numbers." if dtype.is_temporal() else TEXT_REMEDY
-        others = f" (nor are {unfit[1:10]})" if unfit[1:] else ""
-        raise ValueError(f"{name}: column {unfit[0]!r} is {dtype}, not numeric{others}. {remedy}")
-    values = frame.to_numpy()
-    if values.dtype == object:  # nullable or mixed columns
-        values = np.column_stack(
-            [column.cast(nw.Float64).to_numpy() for column in frame.iter_columns()]
-        )
-    return values, names
+def encode_frame(X: Any) -> Features:
+    """A frame that is about to be fitted, whose categorical columns become factors."""
+    frame = _open("X", X)
+    levels = tuple(
+        _find_levels(frame.get_column(key)) if _is_categorical(dtype) and len(frame) else None
+        for key, dtype in frame.schema.items()
+    )
+    if not any(levels):
+        return Features(_values("X", frame), _names(frame))
+    encoding = Encoding(_names(frame), levels)
+    factors.require_distinct_names(encoding)
+    return Features(_values("X", frame, levels), encoding.feature_names, encoding)
 
 
-def by_name(name: str, values: Any, names: Sequence[Any] | None) -> Any:
-    """Put a pandas Series that is indexed by text in the order of `names`."""
-    if (
-        names is None
-        or not hasattr(values, "iloc")
-        or not all(isinstance(key, str) for key in values.index)
-    ):
-        return values
-    if absent := [key for key in names if key not in values.index]:
-        raise ValueError(f"{name} is matched by its index, which lacks {absent[:5]}.")
-    return values.loc[list(names)]
+def match_frame(X: Any, names: Sequence[str] | None, encoding: Encoding | None) -> Features:
+    """A frame for a model that has these features. Without names, its columns count by position."""
+    frame = _open("X", X)
+    if names is not None:
+        frame = _select(frame, names if encoding is None else encoding.columns)
+    if encoding is None:
+        return Features(_values("X", frame), _names(frame))
+    return Features(_values("X", frame, encoding.levels), encoding.feature_names, encoding)
+
+
+def read_frame(name: str, table: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The values and the column names of a frame of numbers."""
+    frame = _open(name, table)
+    values = _values(name, frame)
+    return (values if isinstance(values, np.ndarray) else values.toarray()), _names(frame)
 
 
 def make_frame(columns: dict[str, Any], backend: Any) -> Any:
     import narwhals as nw
 
     return nw.from_dict(columns, backend=backend).to_native()
+
+
+def _open(name: str, table: Any) -> Any:
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(table)
+    except nw.exceptions.DuplicateError as error:
+        raise ValueError(f"{name} has columns of the same name. {error}") from None
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    return frame
+
+
+def _names(frame: Any) -> tuple[str, ...]:
+    return tuple(map(str, frame.columns))
+
+
+def _select(frame: Any, expected: Sequence[str]) -> Any:
+    if _names(frame) == tuple(expected):
+        return frame
+    place = {column: i for i, column in enumerate(_names(frame))}
+    if absent := [column for column in expected if column not in place]:
+        raise ValueError(
+            f"X lacks {len(absent)} of the columns in the fit: {absent[:5]}. "
+            "If they are dummies of absent categories, add them as zeros."
+        )
+    return frame[:, [place[column] for column in expected]]
+
+
+def _is_numeric(dtype: Any) -> bool:
+    import narwhals as nw
+
+    return dtype.is_numeric() or dtype == nw.Boolean
+
+
+def _is_categorical(dtype: Any) -> bool:
+    import narwhals as nw
+
+    return isinstance(dtype, nw.Categorical | nw.Enum)
+
+
+def _is_sparse(column: Any) -> bool:
+    return hasattr(column.to_native(), "sparse")
+
+
+def _find_levels(column: Any) -> factors.Levels:
+    native = column.to_native()
+    # The categories of polars' Categorical are shared among columns, and have no order.
+    dtype = native.dtype if hasattr(native, "iloc") else column.dtype
+    return factors.find_levels(
+        str(column.name), column.to_list(), getattr(dtype, "categories", None)
+    )
+
+
+def _values(name: str, frame: Any, levels: Sequence[factors.Levels | None] | None = None) -> Any:
+    """An array, or a SciPy matrix if there are sparse columns or factors of many levels."""
+    if 0 in frame.shape:
+        return np.zeros(frame.shape)
+    if levels is None and all(map(_is_numeric, frame.schema.values())):
+        values = frame.to_numpy()
+        if values.dtype != object:  # as it is with nullable or mixed columns
+            return values
+    columns, n = list(frame.iter_columns()), len(frame)
+    blocks = [
+        _numeric_block(name, column) if own is None else _factor_block(column, own)
+        for column, own in zip(columns, levels or [None] * len(columns), strict=True)
+    ]
+    is_narrow = all(block.values.dtype == np.float32 for block in blocks)
+    size = n * sum(block.width for block in blocks)
+    is_mostly_empty = sum(len(block.rows) for block in blocks) < _SPARSE_SHARE * size
+    is_sparse = any(map(_is_sparse, columns)) or (size > _MOST_DENSE_ENTRIES and is_mostly_empty)
+    return _join(blocks, n, np.float32 if is_narrow else np.float64, is_sparse)
+
+
+def _join(blocks: list[_Block], n: int, dtype: Any, is_sparse: bool) -> Any:
+    *firsts, p = np.cumsum([0, *(block.width for block in blocks)])
+    places = (first + block.places for first, block in zip(firsts, blocks, strict=True))
+    if not is_sparse:
+        matrix = np.zeros((n, p), dtype)
+        for block, own in zip(blocks, places, strict=True):
+            matrix[block.rows, own] = block.values
+        return matrix
+    import scipy.sparse
+
+    values = np.concatenate([block.values for block in blocks], dtype=dtype)
+    rows = np.concatenate([block.rows for block in blocks])
+    sparse = scipy.sparse.csr_array((values, (rows, np.concatenate(list(places)))), shape=(n, p))
+    sparse.eliminate_zeros()
+    return sparse
+
+
+def _factor_block(column: Any, levels: factors.Levels) -> _Block:
+    width = len(indicated_levels(levels))
+    places = factors.level_codes(str(column.name), column.to_list(), levels) - (len(levels) - width)
+    rows = np.flatnonzero(places >= 0)
+    return _Block(rows, places[rows], np.ones(len(rows), bool), width)
+
+
+def _numeric_block(name: str, column: Any) -> _Block:
+    if _is_sparse(column):
+        rows, values = _sparse_entries(name, column)
+    else:
+        rows, values = np.arange(len(column)), _numbers(name, column)
+    return _Block(rows, np.broadcast_to(0, rows.shape), values, 1)
+
+
+def _sparse_entries(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
+    array = column.to_native().array
+    if array.sp_values.dtype.kind not in "biuf":
+        raise ValueError(f"{name}: column {column.name!r} is {array.dtype}, not numeric.")
+    is_full = array.npoints == len(array)
+    if is_missing(array.fill_value) and not is_full:
+        raise ValueError(
+            f"{name}: the sparse column {column.name!r} is filled with NaN, so the entries that it "
+            f"does not store are missing values. If they are zeros, pass {name}.fillna(0)."
+        )
+    if is_full or array.fill_value != 0:
+        return np.arange(len(array)), np.asarray(array)
+    return array.sp_index.to_int_index().indices, array.sp_values
+
+
+def _numbers(name: str, column: Any) -> np.ndarray:
+    import narwhals as nw
+
+    dtype, subject = column.dtype, f"{name}: column {column.name!r}"
+    if _is_numeric(dtype):
+        return column.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64).to_numpy()
+    if dtype.is_temporal():
+        raise ValueError(f"{subject} is {dtype}, not numeric. Convert dates and times to numbers.")
+    if _is_categorical(dtype):
+        raise ValueError(f"{subject} is categorical. {_NO_FACTOR_REMEDY[name]}")
+    cells = column.to_list()
+    if any(isinstance(cell, complex) for cell in cells):
+        raise ValueError(f"{subject} must be real, not complex.")
+    if all(is_number(cell) or (is_missing(cell) and not isinstance(cell, str)) for cell in cells):
+        return np.array([np.nan if is_missing(cell) else cell for cell in cells], np.float64)
+    if (row := spoiling_cell(cells)) is not None:
+        raise ValueError(
+            f"{subject} looks like numbers, but has the text {cells[row]!r} at row {row}. "
+            f"{NUMBERS_AS_TEXT}"
+        )
+    remedy = _CATEGORY_REMEDY if name == "X" else _NO_FACTOR_REMEDY[name]
+    raise ValueError(f"{subject} is {dtype}, not numeric. {remedy}")

@@ -12,7 +12,7 @@ from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_floats, look_up
 from mistjax._inputs.read import read_offset
-from mistjax._inputs.tables import make_frame
+from mistjax._inputs.tables import Features, make_frame
 from mistjax._jax.host import is_concrete, is_on_host, is_outermost, namespace, peek, to_numpy
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.pytree import static
@@ -52,7 +52,7 @@ class Fit(Diagnosed):
         runaway: For each feature, whether its coefficient has no finite optimum.
         family: The family, with its parameters.
         history: The objective after each update if the solver kept it, else None.
-        feature_names: The column names, if X was a frame.
+        feature_names: The column names, if X was a frame. A factor's features are "column=level".
     """
 
     coef: Array
@@ -98,7 +98,7 @@ class Fit(Diagnosed):
         """Predict for the rows of X. A path gives (λ, rows).
 
         Args:
-            X: As for `fit`. A frame's columns are matched by name.
+            X: As for `fit`. A frame's columns, and its factors' levels, are matched by name.
             offset: Added to the linear predictor; 0 by default.
             kind: "response" is the mean (for Cox, the relative risk), "link" the linear
                 predictor, and "class" the most probable label.
@@ -163,7 +163,8 @@ class Fit(Diagnosed):
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
 
-        A fit's last row is "(intercept)", if it has one. A path's columns are its diagnostics, then the coefficients that are ever nonzero.
+        A fit's last row is "(intercept)", if it has one. A path's columns are its diagnostics, then
+        the coefficients that are ever nonzero.
         """
         coef, names = np.asarray(self.coef), self._names
         if self.lam.ndim == 0:
@@ -189,13 +190,14 @@ class Fit(Diagnosed):
                 table[f"coef_{name}" if name in table else name] = terms[:, j, k]
         return make_frame(table, backend)
 
+    def _read_features(self, X: Any) -> Features:
+        p = self.coef.shape[self.lam.ndim]
+        return matrices.match_features(X, self.feature_names, self._encoding, p)
+
     def _read_matrix(self, X: Any) -> Any:
-        matrix, names = matrices.read_matrix(X, self.feature_names)
-        p, expected = matrices.size_of(matrix)[1], self.coef.shape[self.lam.ndim]
-        if p != expected:
-            raise ValueError(f"X has {p} features, but the model was fitted on {expected}.")
-        matrices.require_finite(matrix, names)
-        return matrix
+        features = self._read_features(X)
+        matrices.require_finite(features.values, features.names)
+        return features.values
 
     def _linear_predictor(self, matrix: Any, offset: Any = None) -> Any:
         """η of shape (…, rows[, classes]) for a matrix that has been read. On the host it is float64."""
@@ -204,19 +206,21 @@ class Fit(Diagnosed):
             (self, matrix, [offset] if isinstance(offset, jax.Array) else [])
         )
         fit, n = to_numpy(self) if is_plain else self, matrix.shape[0]
-        terms = fit._terms()
+        slopes, intercept, rest = fit._terms()
+        eta: Any
         if is_plain:
-            eta = prediction.on_host(matrix, *terms)
+            eta = prediction.on_host(matrix, slopes, intercept, rest)
         else:
             center = self._settings.per_feature[(0,) * len(batch)][0]
-            eta = prediction.traced(matrix, *terms, center)
+            eta = prediction.traced(matrix, slopes, intercept, rest, center)
         if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:
             eta = eta + offset
         return eta.reshape(*batch, n, *shape[1:])
 
     def _terms(self) -> tuple[Any, Any, Any]:
         """The slopes as (fits, features, classes), and the intercept and its rest as (fits, classes)."""
-        slopes = self.coef.reshape(self.lam.size, self.coef.shape[self.lam.ndim], -1)
+        p, *classes = self.coef.shape[self.lam.ndim :]
+        slopes = self.coef.reshape(self.lam.size, p, math.prod(classes))  # p may be 0
         return (
             slopes,
             self.intercept.reshape(len(slopes), -1),

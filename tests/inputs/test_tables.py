@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from helpers import close, data
 
 import mistjax as mj
+from mistjax._inputs.tables import encode_frame
 
 X, Y = data("binomial")
 X = (3 * X).round()
@@ -85,10 +87,38 @@ def test_a_csv_gives_the_clean_result_or_names_the_column(read, cell):
         close(coef, fit(clean).coef, 1e-12)
 
 
-@pytest.mark.parametrize("dtype", ["str", "category"])
-def test_a_text_column_is_named_with_a_remedy(dtype):
-    with pytest.raises(ValueError, match=r"column 'e'.*get_dummies"):
-        fit(FRAME.assign(e=pd.Series(["u", "v"] * 30, dtype=dtype)))
+def test_a_text_column_is_named_with_a_remedy():
+    with pytest.raises(ValueError, match=r"column 'e'.*astype\('category'\).*get_dummies"):
+        fit(FRAME.assign(e=["u", "v"] * 30))
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, lambda c: np.array([*c.values()]).T])
+@pytest.mark.parametrize(
+    ("usual", "odd"), [("1.5", "n.d."), ("2", "1,5"), ("<0.1", "?"), ("2", " 4")]
+)
+def test_a_column_of_numbers_is_refused_with_the_cell_that_is_not_one(make, usual, odd):
+    cells = [usual] * 41 + [odd] + [usual] * 18
+    with pytest.raises(ValueError, match=f"'{re.escape(odd)}' at row 41") as error:
+        fit(make({"dose": cells}))
+    assert "dummies" not in str(error.value)
+
+
+def test_numbers_in_a_column_of_objects_are_numbers():
+    close(fit(FRAME.astype(object)).coef, fit().coef, 1e-12)
+
+
+def test_sparse_columns_are_read_and_stay_sparse():
+    fills = {"age": 0.0, "d": 1.0, "e": np.nan}
+    dtypes = {name: pd.SparseDtype(float, fill) for name, fill in fills.items()}
+    frame = FRAME.astype(dtypes | {"h": pd.SparseDtype(bool)})
+    assert encode_frame(frame).values.nnz == np.count_nonzero(X)
+    result = fit(frame)
+    close(result.coef, fit().coef)
+    close(result.predict(frame[NAMES[::-1]]), result.predict(X), 1e-12)
+    holes = FRAME.assign(e=FRAME.e.mask(FRAME.e == 0)).astype(dtypes)
+    with pytest.raises(ValueError, match=r"'e' is filled with NaN.*fillna\(0\)"):
+        fit(holes)
+    close(result.predict(holes.fillna(0)), result.predict(X), 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,107 @@
+"""Options that are given by the name of a column, a feature or a group."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mistjax._inputs.checks import as_array, did_you_mean, look_up
+from mistjax._labels import Encoding, encode_labels
+
+_DEFAULTS = {"ridge": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_weights": 1.0}
+
+
+def in_feature_order(
+    options: dict[str, Any], names: tuple[str, ...] | None, encoding: Encoding | None
+) -> dict[str, Any]:
+    """The options with one entry for each feature, however they were given."""
+    options, groups = dict(options), options["groups"]
+    if isinstance(groups, str):
+        look_up("groups", groups, {"factors": None})
+    if names is None:
+        # With groups, the keys of penalty_weights are their labels.
+        for key in options.keys() - ({"penalty_weights"} if groups is not None else set()):
+            if isinstance(options[key], Mapping) or (key == "groups" and isinstance(groups, str)):
+                raise ValueError(f"{key} goes by the names of columns, so X must be a frame.")
+        return options
+
+    encoding = encoding or Encoding.of_numbers(names)
+    for key, default in _DEFAULTS.items():
+        if key != "penalty_weights" or groups is None:
+            options[key] = _for_features(key, options[key], encoding, [default] * len(names))
+    if isinstance(groups, str | Mapping):
+        labels, codes = _complete_groups({} if isinstance(groups, str) else groups, encoding)
+        weights = for_groups(options["penalty_weights"], labels, codes)
+        return options | {"groups": codes, "penalty_weights": weights}
+    return options | {"groups": _for_features("groups", groups, encoding, ())}
+
+
+def for_groups(weights: Any, labels: Sequence[Any], codes: np.ndarray) -> Any:
+    """`penalty_weights` in the order of the groups' labels."""
+    if isinstance(weights, Mapping):
+        _require_known("penalty_weights", weights, labels, "group")
+        defaults = np.sqrt(np.bincount(codes)).tolist()
+        return [weights.get(*pair) for pair in zip(labels, defaults, strict=True)]
+    if not _is_indexed_by_text(weights):
+        return weights
+    _require_all("penalty_weights", [label for label in labels if label not in weights.index])
+    return weights.loc[list(labels)]
+
+
+def _for_features(key: str, values: Any, encoding: Encoding, defaults: Sequence[Any]) -> Any:
+    """A dict may leave columns at their defaults. A Series has all, and may have others too."""
+    is_dict = isinstance(values, Mapping)
+    if not (is_dict or _is_indexed_by_text(values)):
+        has_factors = any(encoding.levels)
+        if (
+            has_factors
+            and values is not None
+            and np.shape(as_array(values)) == (len(encoding.columns),)
+        ):
+            return as_array(values)[encoding.owners]
+        return values
+
+    given = {str(name): value for name, value in values.items()}
+    if len(given) < len(values):
+        raise ValueError(f"{key} has several entries of the same name.")
+    features = encoding.feature_names
+    # A single level's entry comes before that of its factor.
+    keys = [
+        feature if feature in given else encoding.columns[owner]
+        for feature, owner in zip(features, encoding.owners, strict=True)
+    ]
+    if is_dict:
+        _require_known(key, given, (*encoding.columns, *features), "column")
+        return [given.get(*pair) for pair in zip(keys, defaults, strict=True)]
+    _require_all(key, [name for name in dict.fromkeys(keys) if name not in given])
+    return [given[name] for name in keys]
+
+
+def _complete_groups(given: Mapping[Any, Any], encoding: Encoding) -> tuple[list[Any], np.ndarray]:
+    """Labels and codes. A column without a label is a group of its own name, after the others."""
+    columns = [encoding.columns[owner] for owner in encoding.owners]
+    by_feature = _for_features("groups", given, encoding, columns)
+    ordered = (*encode_labels("groups", np.array(list(given.values()), object))[0], *columns)
+    used = set(by_feature)
+    labels = [label for label in dict.fromkeys(ordered) if label in used]
+    code = {label: i for i, label in enumerate(labels)}
+    return labels, np.array([code[label] for label in by_feature])
+
+
+def _is_indexed_by_text(values: Any) -> bool:
+    return hasattr(values, "iloc") and all(isinstance(key, str) for key in values.index)
+
+
+def _require_known(key: str, given: Mapping[Any, Any], known: Sequence[Any], what: str) -> None:
+    allowed = set(known)
+    if unknown := [name for name in given if name not in allowed]:
+        hint = did_you_mean(unknown[0], map(str, known))
+        raise ValueError(f"{key} names {unknown[0]!r}, but there is no such {what}.{hint}")
+
+
+def _require_all(key: str, absent: list[Any]) -> None:
+    if absent:
+        raise ValueError(
+            f"{key} is matched by its index, which lacks {absent[:5]}. To set only some, pass a dict."
+        )
