@@ -1,23 +1,34 @@
-"""What the estimators share: their parameters, and the two ways of finding λ."""
+"""What the estimators share: their parameters, reading X, and the fit at one λ."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mistjax._fit import fit
-from mistjax._inputs.options import in_column_order
-from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._results.fit import Fit
-from mistjax._selection.cross_validation import cross_validate
+from mistjax._status import warn
+from mistjax.sklearn._finishing import relax_one
+
+_ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+
+
+class Data(NamedTuple):
+    """The arguments of `fit`, as the user gave them."""
+
+    X: Any
+    y: Any
+    sample_weight: Any
+    offset: Any
+    groups: Any = None
+
 
 # Dataclasses write the __init__ that scikit-learn reads its parameters from.
-
-
 @dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class Estimator(BaseEstimator):
     family: Any = None
@@ -32,63 +43,87 @@ class Estimator(BaseEstimator):
     solver: Any = None
     tol: float | None = None
     max_iter: int | None = None
-    l1_ratio: float | None = None
+    l1_ratio: Any = None
     within: float = 0.0
     rescale: bool = False
 
+    # An offset that reaches `fit` belongs in the score too, so routing needs no request for it.
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}
+    # Set on the copies that a scorer sees, since scorers pass no offset.
+    _test_offset: ClassVar[Any] = None
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model. The arguments are those of `mj.fit`."""
-        if y is None:
+        return self._fit(Data(X, y, sample_weight, offset))
+
+    def _fit(self, data: Data) -> Self:
+        if data.y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X = self._read_matrix(X, reset=True)
-        names = getattr(self, "feature_names_in_", None)
-        y, family = self._read_target(y)
+        X = self._read_new(data.X)
+        y, family = self._read_target(data.y)
+        weights = self._read_weights(y, data.sample_weight)
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
-        options |= {"family": family, "sample_weight": sample_weight, "offset": offset}
-        options = in_column_order(options, names)
-        with jax.enable_x64(X.dtype == np.float64):
-            # On the host, float64 results outlive this block.
-            result = jax.device_get(self._solve(X, y, options))
-            self.result_ = result._replace(feature_names=None if names is None else tuple(names))
-            self._finish(X, y, sample_weight, offset)
-        self.n_iter_ = max(1, int(result.n_iter))
+        options |= {"family": family, "sample_weight": weights, "offset": data.offset}
+        self._has_offset = data.offset is not None
+        with jax.enable_x64(X.values.dtype == np.float64):
+            self._adopt(self._solve(X, y, options, data), X, y, weights, data.offset)
         return self
 
-    def _finish(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        self.coef_ = np.array(self.result_.coef)
-        self.intercept_: Any = float(self.result_.intercept)
+    def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
+        """Set the attributes that follow from a fit to these data."""
+        # On the host, float64 results outlive the block that enables them.
+        self.result_: Fit = jax.device_get(result)
+        self.n_iter_ = max(1, int(self.result_.n_iter))
+        self.coef_ = np.array(self.result_.coef.T)
+        intercept = np.array(self.result_.intercept)
+        self.intercept_: Any = intercept if intercept.ndim else float(intercept)
 
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         """y as `mj.fit` takes it, and the family."""
         raise NotImplementedError
 
-    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
+    def _read_weights(self, y: Any, sample_weight: Any) -> Any:
+        return sample_weight
+
+    def _solve(self, X: Features, y: Any, options: dict[str, Any], data: Data) -> Fit:
         raise NotImplementedError
 
-    def _read_matrix(self, X: Any, reset: bool) -> Any:
-        if not reset:
-            check_is_fitted(self)
+    def _read_new(self, X: Any) -> Features:
+        if not is_frame(X):
+            return Features(validate_data(self, X, **_ACCEPTED))
+        features = _as_floats(encode_frame(X))
+        validate_data(self, X, skip_check_array=True)
+        # Columns that are only numbered count by position, as everywhere in scikit-learn.
+        is_named = hasattr(self, "feature_names_in_") or features.encoding is not None
+        return features if is_named else Features(features.values)
+
+    def _read_as_fitted(self, X: Any) -> Features:
+        check_is_fitted(self)
+        encoding = self.result_._encoding
         if is_frame(X):
-            # Read here first, since these errors name the column.
-            values, names = read_frame("X", X)
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            if not (is_finite := np.isfinite(values).all(axis=0)).all():
-                raise ValueError(
-                    f"X has NaN, inf or missing values in column {names[is_finite.argmin()]!r}."
-                )
-        return validate_data(
-            self,
-            X,
-            reset=reset,
-            accept_sparse=("csr", "csc", "coo"),
-            dtype=(np.float64, np.float32),
-        )
+            validate_data(self, X, reset=False, skip_check_array=True)
+            names = None if encoding is None else self.result_.feature_names
+            return _as_floats(match_frame(X, names, encoding))
+        if encoding is not None:
+            raise ValueError("X must be a frame, since the model has categorical columns.")
+        return Features(validate_data(self, X, reset=False, **_ACCEPTED))
 
     def _predict(self, X: Any, offset: Any, kind: Any) -> np.ndarray:
-        X = self._read_matrix(X, reset=False)
-        return np.array(self.result_.predict(X, offset=offset, kind=kind))
+        features = self._read_as_fitted(X)
+        return np.array(self.result_.predict(features, offset=self._offset(offset), kind=kind))
+
+    def _offset(self, given: Any) -> Any:
+        return self._test_offset if given is None else given
+
+    def _warn_if_offset_is_lost(self, offset: Any) -> None:
+        if getattr(self, "_has_offset", False) and self._offset(offset) is None:
+            warn(
+                "The model was fitted with an offset, but is scored without one. Pass offset= to "
+                "score; in a search, enable metadata routing and call set_fit_request(offset=True).",
+                UserWarning,
+            )
 
     def _precision(self) -> Any:
         return jax.enable_x64(self.result_.coef.dtype == np.float64)
@@ -103,39 +138,16 @@ class Estimator(BaseEstimator):
 @dataclasses.dataclass(repr=False, eq=False)
 class AtOneLam(Estimator):
     lam: float = 0.01
+    relax: float | None = dataclasses.field(default=None, kw_only=True)
 
-    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
-        return fit(X, y, self.lam, **options)
+    def _solve(self, X: Features, y: Any, options: dict[str, Any], data: Data) -> Fit:
+        result = fit(X, y, self.lam, **options)
+        if self.relax is None or self.relax is False:
+            return result
+        return relax_one(X, y, jax.device_get(result), self.relax, options)
 
 
-@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
-class CrossValidated(Estimator):
-    lams: Any = None
-    n_lams: int = 100
-    lam_min_ratio: float | None = None
-    max_features: int | None = None
-    cv: Any = 10
-    scoring: Any = "deviance"
-    search: Any = None
-    rule: str = "min"
-    random_state: int = 0
-
-    def _solve(self, X: Any, y: Any, options: dict[str, Any]) -> Fit:
-        if self.rule not in ("min", "1se"):
-            raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}.")
-        names = ("n_lams", "lam_min_ratio", "max_features", "search")
-        settings = {name: getattr(self, name) for name in names}
-        cv = cross_validate(
-            X,
-            y,
-            self.lams,
-            folds=self.cv,
-            seed=self.random_state,
-            score=self.scoring,
-            **options,
-            **settings,
-        )
-        self.cv_result_ = cv = jax.device_get(cv)
-        best = cv.best if self.rule == "min" else cv.best_1se
-        self.lam_ = float(best.lam)
-        return best
+def _as_floats(features: Features) -> Features:
+    # Values that are not finite are left to the library, whose error names the column.
+    values = check_array(features.values, ensure_all_finite=False, input_name="X", **_ACCEPTED)
+    return dataclasses.replace(features, values=values)

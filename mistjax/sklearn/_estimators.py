@@ -1,22 +1,31 @@
 """A regressor, a classifier and a survival estimator, each with a cross-validated twin."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, check_array
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from mistjax._families.aft import AFT
 from mistjax._families.cox import Cox
+from mistjax._families.multigaussian import MultiGaussian
 from mistjax._inputs.checks import Checks
 from mistjax._inputs.options import response_kind
+from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.response import read_counts
 from mistjax._inputs.survival import read_survival
+from mistjax._inputs.tables import Features
 from mistjax._labels import encode_labels
+from mistjax._results.fit import Fit
 from mistjax._survival.concordance import concordance
 from mistjax._survival.curves import SurvivalCurves, baseline_hazard
-from mistjax.sklearn._base import AtOneLam, CrossValidated, Estimator
+from mistjax.sklearn._base import AtOneLam, Estimator
+from mistjax.sklearn._cross_validated import CrossValidated
 
 
 class _Regression(RegressorMixin, Estimator):
@@ -24,10 +33,27 @@ class _Regression(RegressorMixin, Estimator):
         """The mean response."""
         return self._predict(X, offset, "response")
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R². Successes and failures count as proportions, weighted by their trials."""
+        self._warn_if_offset_is_lost(offset)
+        mean = self.predict(X, offset)
+        if self.result_.family.response_kind == "binary" and _n_columns(y) == 2:
+            y, _, trials = read_counts(Checks(), y, np.float64)
+            sample_weight = trials * read_sample_weight(Checks(), sample_weight, len(y), np.float64)
+        return float(r2_score(y, mean, sample_weight=sample_weight))
+
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         family = self.family or "gaussian"
-        if response_kind(family) in ("classes", "survival"):
+        kind = response_kind(family)
+        if kind in ("classes", "survival"):
             raise ValueError(f"family {family!r} needs MISTClassifier or MISTSurvival.")
+        if kind == "columns" or (kind == "binary" and _n_columns(y) == 2):
+            return y, family
+        if _n_columns(y) > 1:
+            raise ValueError(
+                f"y should be a 1d array, but has {_n_columns(y)} columns. For several responses, "
+                "use family='multigaussian'."
+            )
         y = check_array(
             column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y"
         )
@@ -41,10 +67,20 @@ class _Regression(RegressorMixin, Estimator):
             "tweedie",
             "negative_binomial",
         )
+        if self.family in ("multigaussian", MultiGaussian, MultiGaussian()):
+            tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
 
+def _n_columns(y: Any) -> int:
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return shape[1] if len(shape) == 2 else 1
+
+
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class _Classification(ClassifierMixin, Estimator):
+    class_weight: Any = None
+
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The linear predictor: (rows,) for two classes, else (rows, classes)."""
         eta = self._predict(X, offset, "link")
@@ -62,24 +98,46 @@ class _Classification(ClassifierMixin, Estimator):
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The most probable label."""
-        index = self._predict(X, offset, "class")
-        return self.classes_[index]
+        eta = self.decision_function(X, offset)
+        return self.classes_[eta.argmax(axis=1) if eta.ndim == 2 else (eta > 0).astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy."""
+        self._warn_if_offset_is_lost(offset)
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         y = column_or_1d(y, warn=True)
         if y.dtype.kind == "f":
             check_array(y, ensure_2d=False, input_name="y")
-        _, codes = encode_labels("y", y)
+        encode_labels("y", y)  # for its errors, which name the row
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         family = self.family or ("multinomial" if len(self.classes_) > 2 else "binomial")
         if response_kind(family) not in ("binary", "classes"):
             raise ValueError(f"family must be binomial, probit or multinomial, not {family!r}.")
-        return codes, family
+        return y, family
 
-    def _finish(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        self.coef_ = np.array(self.result_.coef.T, ndmin=2)
-        self.intercept_ = np.array(self.result_.intercept, ndmin=1)
+    def _read_weights(self, y: Any, sample_weight: Any) -> Any:
+        if self.class_weight is None:
+            return sample_weight
+        weights = read_sample_weight(Checks(), sample_weight, len(y), np.float64)
+        codes = np.searchsorted(self.classes_, y)
+        if isinstance(self.class_weight, dict):
+            by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+            Checks().nonnegative("class_weight", by_class, "class")
+        elif isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(codes, weights)
+            by_class = totals.mean() / np.where(totals > 0, totals, 1)
+        else:
+            raise ValueError(
+                f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}."
+            )
+        return weights * by_class[codes]
+
+    def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
+        super()._adopt(result, X, y, sample_weight, offset)
+        self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
 
 
 class _Survival(Estimator):
@@ -92,15 +150,16 @@ class _Survival(Estimator):
         self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None
     ) -> SurvivalCurves:
         """A Cox model's survival curves, as `BaselineHazard.survival` gives them."""
-        X = self._read_matrix(X, reset=False)
+        X, offset = self._read_as_fitted(X), self._offset(offset)
         if self.baseline_hazard_ is None:
             raise ValueError("Survival curves need family='cox'.")
         with self._precision():
             return self.baseline_hazard_.survival(X, times, strata=strata, offset=offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Harrell's concordance."""
-        risk = self.predict(X)
+        self._warn_if_offset_is_lost(offset)
+        risk = self.predict(X, offset)
         with self._precision():
             return float(concordance(y, risk, sample_weight=sample_weight))
 
@@ -110,8 +169,8 @@ class _Survival(Estimator):
             raise ValueError(f"family must be cox or aft, not {family!r}.")
         return read_survival(Checks(), y), family
 
-    def _finish(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        super()._finish(X, y, sample_weight, offset)
+    def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
+        super()._adopt(result, X, y, sample_weight, offset)
         self.baseline_hazard_ = None
         if isinstance(self.result_.family, Cox):
             self.baseline_hazard_ = baseline_hazard(
@@ -122,15 +181,18 @@ class _Survival(Estimator):
 class MISTRegressor(_Regression, AtOneLam):
     """Penalized regression at one λ; least squares unless `family` says otherwise.
 
-    The parameters are `lam` and the keywords of `mj.fit`. Fitting sets `coef_`, `intercept_`,
-    `n_iter_` and `result_`, which is the `Fit` in NumPy arrays.
+    The parameters are `lam`, the keywords of `mj.fit`, and `relax`: γ from 0 to 1, for γ times the
+    fit plus 1 − γ times its `mj.refit`. Fitting sets `coef_`, `intercept_`, `n_iter_` and `result_`,
+    which is the `Fit` in NumPy arrays. With family="multigaussian", `coef_` is (responses, features).
     """
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class MISTClassifier(_Classification, AtOneLam):
     """Penalized logistic or multinomial regression at one λ, by the number of classes.
 
     It is like `MISTRegressor`, but sets `classes_`, and `coef_` is (1 or classes, features).
+    `class_weight`, a dict by label or "balanced", multiplies the sample weights.
     """
 
 
@@ -145,11 +207,14 @@ class MISTRegressorCV(_Regression, CrossValidated):
     """`MISTRegressor`, with λ chosen by `mj.cross_validate`.
 
     `cv`, `scoring` and `random_state` are that function's `folds`, `score` and `seed`; `lams`,
-    `n_lams`, `lam_min_ratio`, `max_features` and `search` keep their names. `rule` is "min" or
-    "1se". Fitting also sets `lam_` and `cv_result_`.
+    `n_lams`, `lam_min_ratio`, `max_features`, `search` and `relax` keep their names. `cv` may also
+    be None, for scikit-learn's five folds, and `scoring` a scikit-learn scorer, its name, or None
+    for the estimator's `score`. A list as `l1_ratio` is searched. `rule` is "min" or "1se".
+    Fitting also sets `lam_`, `l1_ratio_` and `cv_result_`.
     """
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class MISTClassifierCV(_Classification, CrossValidated):
     """`MISTClassifier`, with λ chosen as in `MISTRegressorCV`."""
 

@@ -7,8 +7,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import mistjax as mj
 from mistjax import sklearn as estimators
 
-TIGHT = {"tol": 1e-11}  # weights are compared with repeated rows to 1e-7
-SHORT = {"lams": [0.1, 0.01], "cv": 2, **TIGHT}
+SHORT = {"lams": [0.1, 0.01], "cv": 2}
 
 
 def as_survival(y):
@@ -48,7 +47,7 @@ class SurvivalCV(PlainTarget, estimators.MISTSurvivalCV):
     [
         estimators.MISTRegressor(),
         estimators.MISTClassifier(),
-        pytest.param(Survival(family=mj.Cox("breslow"), **TIGHT), marks=pytest.mark.slow),
+        pytest.param(Survival(family=mj.Cox("breslow")), marks=pytest.mark.slow),
         estimators.MISTRegressorCV(**SHORT),
         pytest.param(estimators.MISTClassifierCV(**SHORT), marks=pytest.mark.slow),
         pytest.param(SurvivalCV(family=mj.Cox("breslow"), **SHORT), marks=pytest.mark.slow),
