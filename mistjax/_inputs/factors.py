@@ -1,5 +1,6 @@
 """Categorical columns: their levels, and matching these by name."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,7 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
     ordered = sorted(present) if declared is None else [x for x in declared if x in present]
     levels = tuple(map(_as_level, ordered))
     require_no_spaced_twins(f"X: column {column!r}", levels)
+    _warn_of_lookalikes(column, levels)
     if len(levels) > max(20, len(cells) // 2):
         warn(
             f"X: column {column!r} has {len(levels)} levels in {len(cells)} rows, and each becomes "
@@ -98,6 +100,20 @@ def carry_over(name: str, old: Encoding, new: Encoding) -> tuple[np.ndarray, ...
         reference += [base] * len(places)
         absorbed.append(base)
     return np.array(own), np.array(reference), np.array(absorbed)
+
+
+def _warn_of_lookalikes(column: str, levels: Levels) -> None:
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        form = unicodedata.normalize("NFKC", level)
+        form = form.casefold() if len(form) > 2 else form  # genotypes such as "Aa" differ by case
+        if seen.setdefault(form, level) != level:
+            warn(
+                f"X: column {column!r} has the levels {seen[form]!a} and {level!a}, which differ "
+                "only by case or Unicode form. They are fitted apart; merge them if they are one.",
+                UserWarning,
+            )
+            return
 
 
 def _distinct(column: str, cells: Sequence[Any]) -> list[Any]:

@@ -94,6 +94,13 @@ def test_untidy_factors_are_refused(changes, message):
         fit(FRAME.assign(**changes))
 
 
+@pytest.mark.parametrize("twin", ["Caf\u00e9", "cafe\u0301"])
+def test_levels_that_look_alike_warn(twin):
+    with pytest.warns(UserWarning, match="'site'.*only by case or Unicode form"):
+        fit(FRAME.assign(site=pd.Categorical(["caf\u00e9", "bar", twin] * 20)))
+    fit(FRAME.assign(site=pd.Categorical(["AA", "Aa", "aa"] * 20)))
+
+
 def test_one_level_is_a_constant_and_intervals_go_by_their_text():
     frame = FRAME.assign(site=pd.Categorical(["a"] * 60), age=pd.cut(FRAME.age, [-99, 0, 99]))
     result = fit(frame)
