@@ -71,10 +71,11 @@ def fit(
 ) -> Fit:
     """Minimize loss(β₀ + Xβ + offset, y) + Σ p(|βⱼ|; λωⱼ) + λ Σ εⱼβⱼ² at one λ.
 
-    The call is compiled and cached, and works under `jit`, `vmap` and `grad`.
+    The call is compiled and cached, and works under `jit`, `vmap` and `grad`. With a frame, an option
+    for each feature may be a Series or a dict, by column name.
 
     Args:
-        X: (rows, features): an array, a pandas or polars frame, a SciPy sparse matrix or a
+        X: (rows, features): an array, a pandas or polars frame, whose categorical columns are encoded, a SciPy sparse matrix or a
             BCOO. In a plain call on a CPU, host data that are not float32 are computed in float64.
             The result has the dtype that JAX gives X.
         y: Numbers, class labels, a binomial's columns of successes and failures, or a `Surv`.
@@ -97,7 +98,7 @@ def fit(
             below 0.1% of λ, and its coefficients are within 0.1% of the largest; in float32, until
             `kkt <= 1e-4` and as near the rest as rounding allows.
         max_iter: The most steps for each λ; 100,000 by default.
-        groups: A label for each feature. The penalty acts on each group's Euclidean norm, with
+        groups: A label for each feature, or "factors" to group each categorical column's. The penalty acts on each group's Euclidean norm, with
             ω = √size unless `penalty_weights` gives one for each label in sorted order.
         lower: Lower bounds, at most 0, in the units of `coef`.
         upper: Upper bounds, at least 0.

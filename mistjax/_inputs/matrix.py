@@ -141,7 +141,7 @@ def _as_sparse(X: Any) -> Sparse:
         n_live: Any = np.int32(X.nnz)
         rows: Any = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
     else:
-        X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
+        X = X if X.unique_indices else X.sum_duplicates(nse=X.nse, remove_zeros=False)
         is_entry = (X.indices[:, 0] < n) & (X.indices[:, 1] < p)
         order = jnp.argsort(jnp.where(is_entry, X.indices[:, 0], n))
         parts = zip((X.data, *X.indices.T), (0, 0, p), strict=True)

@@ -205,13 +205,13 @@ class Fit(Diagnosed):
         is_plain = is_outermost() and is_on_host(
             (self, matrix, [offset] if isinstance(offset, jax.Array) else [])
         )
-        fit, n = to_numpy(self) if is_plain else self, matrix.shape[0]
+        fit, n = to_numpy(self) if is_plain else publish(self), matrix.shape[0]
         slopes, intercept, rest = fit._terms()
         eta: Any
         if is_plain:
             eta = prediction.on_host(matrix, slopes, intercept, rest)
         else:
-            center = self._settings.per_feature[(0,) * len(batch)][0]
+            center = fit._settings.per_feature[(0,) * len(batch)][0]
             eta = prediction.traced(matrix, slopes, intercept, rest, center)
         if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:
             eta = eta + offset

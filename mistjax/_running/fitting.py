@@ -73,6 +73,7 @@ def map_fits(
     regression: Regression,
     lams: Lams,
     progress: Progress,
+    uses_threads: bool = True,
 ) -> Any:
     """`vmap(function)(*members)`, for a function that fits `regression` at `lams`.
 
@@ -88,14 +89,24 @@ def map_fits(
         with jax.enable_x64(x64), library_settings():  # settings belong to a thread
             return function(*jax.tree.map(operator.itemgetter(index), members))
 
-    with ThreadPoolExecutor(min(size, _n_threads(regression)), "mistjax") as pool:
-        try:
-            results = list(pool.map(run, range(size)))
-        except BaseException:
-            progress.is_cancelled = progress is not NO_PROGRESS
-            pool.shutdown(wait=False, cancel_futures=True)
-            raise
+    n_threads = min(size, _n_threads(regression)) if uses_threads else 1
+    results = (
+        _on_threads(run, size, n_threads, progress) if n_threads > 1 else map(run, range(size))
+    )
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def _on_threads(
+    run: Callable[[int], Any], size: int, n_threads: int, progress: Progress
+) -> list[Any]:
+    pool = ThreadPoolExecutor(n_threads, "mistjax")
+    try:
+        return list(pool.map(run, range(size)))
+    except BaseException:
+        progress.is_cancelled = True  # so that the fits under way end at their next turn
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _n_threads(regression: Regression) -> int:

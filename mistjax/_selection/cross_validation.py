@@ -1,6 +1,5 @@
 """`cross_validate`."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Unpack
 
@@ -9,9 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mistjax._fit import Init, Keywords
-from mistjax._inputs.checks import Checks, as_floats, look_up
 from mistjax._inputs.lams import read_lams
-from mistjax._inputs.options import read_penalty, read_share
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
@@ -24,10 +21,9 @@ from mistjax._running.precision import entry_point
 from mistjax._running.progress import Progress, progress_bar
 from mistjax._selection import choice, resampling
 from mistjax._selection.refitting import relaxed
-from mistjax._selection.scores import Fold, Scorer, predictor_of_rows, score_fold
+from mistjax._selection.scores import Fold, HostScorer, Scorer, predictor_of_rows
+from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
-
-_GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
 @entry_point
@@ -91,18 +87,20 @@ def cross_validate(
     train, is_tested = resampling.read_folds(regression, folds, fold_groups, seed)
     if keep and (is_tested.sum(axis=0) > 1).any():
         raise ValueError("keep needs folds that test each row at most once.")
-    regression, gammas = _read_relax(regression, relax)
+    regression, gammas = read_relax(regression, relax)
     regression = load(regression, is_plain((regression, lams, gammas)))
     split = _as_weights(regression, train, is_tested)
     job = _Job(
         split,
         _can_train(regression, split),
-        Scorer.read(score, regression, split.rows.shape[1]),
+        score
+        if isinstance(score, HostScorer)
+        else Scorer.read(score, regression, split.rows.shape[1]),
         init,
         gammas,
         keep,
     )
-    candidates, settings = _candidates(regression, search or {})
+    candidates, settings = combinations(regression, search or {})
     if len(candidates) > 1 and not {"l1_ratio", "within"} & set(settings):  # which move λmax
         lams = with_values(regression, lams)
     if gammas is not None:
@@ -140,7 +138,7 @@ def cross_validate(
 class _Job(NamedTuple):
     split: Fold
     can_train: Any
-    scorer: Scorer
+    scorer: Scorer | HostScorer
     init: Any
     gammas: Any
     keeps: bool
@@ -159,19 +157,20 @@ class _Job(NamedTuple):
             )
             outcomes = []
             for path in self._paths(trained, lams, progress):
-                scores, weight = score_fold(self.scorer, regression, path, fold)
+                scores, weight = self.scorer.of_fold(regression, path, fold)
                 eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
-                outcomes.append(
-                    (
-                        scores,
-                        namespace(weight, can_train).where(can_train, weight, 0),
-                        path.status,
-                        eta,
-                    )
-                )
+                weight = namespace(weight, can_train).where(can_train, weight, 0)
+                outcomes.append((scores, weight, path.status, eta))
             return outcomes
 
-        outcomes = map_fits(fit_and_score, (self.split, self.can_train), regression, lams, progress)
+        outcomes = map_fits(
+            fit_and_score,
+            (self.split, self.can_train),
+            regression,
+            lams,
+            progress,
+            self.scorer.suits_threads,
+        )
         return list(zip(paths, outcomes, strict=True))
 
     def _paths(self, regression: Regression, lams: Lams, progress: Progress) -> list[Fit]:
@@ -181,19 +180,6 @@ class _Job(NamedTuple):
 
 def _stacked(trees: Any) -> Any:
     return jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *trees)
-
-
-def _read_relax(regression: Regression, relax: Any) -> tuple[Regression, Any]:
-    if relax is None or relax is False:
-        return regression, None
-    checks, gammas = (
-        Checks(),
-        as_floats("relax", _GAMMAS if relax is True else relax, regression.dtype).reshape(-1),
-    )
-    if not len(gammas):
-        raise ValueError("relax has no values.")
-    checks.require((gammas >= 0) & (gammas <= 1), "relax must be from 0 to 1", gammas, "position")
-    return regression.checked(checks), gammas
 
 
 def _as_weights(regression: Regression, train: np.ndarray, is_tested: np.ndarray) -> Fold:
@@ -216,46 +202,3 @@ def _by_row(eta: Any, is_tested: np.ndarray, can_train: Any) -> Any:
     is_known = is_tested.any(axis=0) & can_train[fold]
     by_row = xp.where(is_known, eta[fold, :, place].T, np.nan).T
     return xp.moveaxis(by_row, 0, 1)
-
-
-def _candidates(
-    regression: Regression, search: Mapping[str, Any]
-) -> tuple[list[Regression], dict[str, Any]]:
-    """The regression for each combination of settings, and each setting's value in each."""
-    dtype, options, axes = regression.dtype, regression.options, {}
-    is_grouped = options.leader is not None or regression.family.selects_rows
-    keys = ["ridge", "l1_ratio", *["within"] * is_grouped, *options.penalty._parameters()]
-    for name, values in search.items():
-        look_up("search key", name, dict.fromkeys(keys))
-        axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
-        if not axes[name].size:
-            raise ValueError(f"search[{name!r}] has no values.")
-    if "ridge" in axes and (
-        "l1_ratio" in axes or (is_concrete(options.l1_ratio) and options.l1_ratio < 1)
-    ):
-        raise ValueError("search takes either 'ridge' or an l1_ratio: each sets the ridge term.")
-    combinations = [
-        dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
-    ]
-    settings = {name: namespace(axes[name]).stack([c[name] for c in combinations]) for name in axes}
-    return [_with_setting(regression, dict(setting)) for setting in combinations], settings
-
-
-def _with_setting(regression: Regression, setting: dict[str, Any]) -> Regression:
-    checks, options, dtype = Checks(), regression.options, regression.dtype
-    if "ridge" in setting:
-        checks.nonnegative("ridge", setting["ridge"])
-        options = options.with_ridge(setting.pop("ridge"))
-    if "l1_ratio" in setting:
-        options = options.with_l1_ratio(
-            read_share(checks, "l1_ratio", setting.pop("l1_ratio"), dtype)
-        )
-    if "within" in setting:
-        options = options._replace(
-            within=read_share(checks, "within", setting.pop("within"), dtype)
-        )
-    if setting:
-        options = options._replace(
-            penalty=read_penalty(checks, options.penalty._replace(**setting), dtype)
-        )
-    return regression._replace(options=options).checked(checks)

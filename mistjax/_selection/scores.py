@@ -1,7 +1,8 @@
 """How well a linear predictor predicts: the scores of cross-validation."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,7 @@ class Scorer(PyTree):
     y: Any  # in the user's units; for concordance, a `Timeline`
     function: Closure | None
     name: str = static()
+    suits_threads: ClassVar[bool] = True
 
     @classmethod
     def read(cls, score: str | Callable[..., Any], regression: Regression, n_rows: int) -> "Scorer":
@@ -71,6 +73,33 @@ class Scorer(PyTree):
         """What the score is multiplied by, to make lower better."""
         return -1 if self.name in ("auc", "concordance") else 1
 
+    def of_fold(self, regression: Regression, path: Fit, fold: Fold) -> tuple[Any, Any]:
+        """The score at each λ, and the fold's weight in the average, which is 0 if it has no score."""
+        family = regression.family
+        if self.name == "deviance" and isinstance(family, Cox | AFT | CustomFamily):
+            eta = predictor_of_rows(regression, path)
+            eta, *weights = _as_loaded(regression, eta, fold.train, fold.test)
+            return _for_each_lam(_likelihood_score, eta, family, regression.response, *weights)
+        eta = predictor_of_rows(regression, path, fold.rows)
+        return score_rows(self, family, eta, fold.rows, fold.row_weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class HostScorer:
+    """A score that cannot be compiled, such as scikit-learn's. Folds count equally."""
+
+    function: Callable[[Fit, Any, Any], Any]  # of a path, its training weights and its test rows
+    name: str
+    sign: ClassVar[int] = -1
+    suits_threads: ClassVar[bool] = False  # its settings may belong to the caller's thread
+
+    def of_fold(self, regression: Regression, path: Fit, fold: Fold) -> tuple[Any, Any]:
+        rows = np.flatnonzero(fold.test)
+        scores = np.full(len(path), np.nan, regression.dtype)
+        if len(rows):
+            scores[:] = self.function(path, fold.train, rows)
+        return scores, np.isfinite(scores).any().astype(scores.dtype)
+
 
 def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> Any:
     """η as (λ, rows[, classes]), of the given rows or of all."""
@@ -91,23 +120,10 @@ def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> An
     return path._linear_predictor(X, offset).astype(regression.dtype)
 
 
-def score_fold(scorer: Scorer, regression: Regression, path: Fit, fold: Fold) -> tuple[Any, Any]:
-    """The score at each λ, and the fold's weight in the average, which is 0 if it has no score."""
-    family = regression.family
-    if scorer.name == "deviance" and isinstance(family, Cox | AFT | CustomFamily):
-        eta, *weights = _as_loaded(
-            regression, predictor_of_rows(regression, path), fold.train, fold.test
-        )
-        return _for_each_lam(_likelihood_score, eta, family, regression.response, *weights)
-    return score_rows(
-        scorer, family, predictor_of_rows(regression, path, fold.rows), fold.rows, fold.row_weights
-    )
-
-
 def score_rows(
     scorer: Scorer, family: Family, eta: Any, rows: Any, weights: Any
 ) -> tuple[Any, Any]:
-    """`score_fold` for any score but a likelihood's own, from η of the given rows."""
+    """`Scorer.of_fold` for any score but a likelihood's own, from η of the given rows."""
     if is_plain((scorer, eta, rows, weights)):
         n = len(rows) if scorer.function is not None else padding.padded_size(len(rows), 64)
         eta, rows, weights = (

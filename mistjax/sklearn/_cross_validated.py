@@ -16,6 +16,7 @@ from mistjax._families.surv import Surv
 from mistjax._inputs.tables import Features
 from mistjax._results.fit import Fit
 from mistjax._selection.cross_validation import cross_validate
+from mistjax._selection.scores import HostScorer
 from mistjax._status import warn
 from mistjax.sklearn import _scoring
 from mistjax.sklearn._base import Data, Estimator
@@ -74,7 +75,7 @@ class CrossValidated(Estimator):
         else:
             name = self.scoring if isinstance(self.scoring, str) else "score"
             score_path = self._path_scorer(scorer, X, y, data)
-            cv = _scoring.cross_validate_by_scorer(X, y, self.lams, score_path, name, **settings)
+            cv = cross_validate(X, y, self.lams, score=HostScorer(score_path, name), **settings)  # type: ignore[arg-type]
         self.cv_result_ = cv = jax.device_get(cv)
         best = cv.best if self.rule == "min" else cv.best_1se
         self.lam_ = float(best.lam)

@@ -14,8 +14,8 @@ from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._running.planning import is_polished
 from mistjax._running.precision import entry_point
-from mistjax._selection.cross_validation import _with_setting
 from mistjax._selection.refitting import relaxed
+from mistjax._selection.search import with_setting
 from mistjax._starts import fit_from
 from mistjax._status import Status
 
@@ -35,7 +35,7 @@ def polish(X: Any, y: Any, best: Fit, chosen: dict[str, Any], options: dict[str,
         or options["solver"] is not None
     ):
         return best
-    regression, lams = read_lam(_with_setting(read_regression(X, y, **options), setting), best.lam)
+    regression, lams = read_lam(with_setting(read_regression(X, y, **options), setting), best.lam)
     if not is_polished(regression, lams):
         return best
     result = fit_from(regression, lams, best)

@@ -1,0 +1,65 @@
+"""The settings that cross-validation searches beside λ."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from mistjax._inputs.checks import Checks, as_floats, look_up
+from mistjax._inputs.options import read_penalty, read_share
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import is_concrete, namespace
+
+_GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+def combinations(
+    regression: Regression, search: Mapping[str, Any]
+) -> tuple[list[Regression], dict[str, Any]]:
+    """The regression for each combination of settings, and each setting's value in each."""
+    dtype, options, axes = regression.dtype, regression.options, {}
+    is_grouped = options.leader is not None or regression.family.selects_rows
+    keys = ["ridge", "l1_ratio", *["within"] * is_grouped, *options.penalty._parameters()]
+    for name, values in search.items():
+        look_up("search key", name, dict.fromkeys(keys))
+        axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
+        if not axes[name].size:
+            raise ValueError(f"search[{name!r}] has no values.")
+    if "ridge" in axes and (
+        "l1_ratio" in axes or (is_concrete(options.l1_ratio) and options.l1_ratio < 1)
+    ):
+        raise ValueError("search takes either 'ridge' or an l1_ratio: each sets the ridge term.")
+    chosen = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    settings = {name: namespace(axes[name]).stack([c[name] for c in chosen]) for name in axes}
+    return [with_setting(regression, dict(setting)) for setting in chosen], settings
+
+
+def with_setting(regression: Regression, setting: dict[str, Any]) -> Regression:
+    checks, options, dtype = Checks(), regression.options, regression.dtype
+    if "ridge" in setting:
+        checks.nonnegative("ridge", setting["ridge"])
+        options = options.with_ridge(setting.pop("ridge"))
+    if "l1_ratio" in setting:
+        options = options.with_l1_ratio(
+            read_share(checks, "l1_ratio", setting.pop("l1_ratio"), dtype)
+        )
+    if "within" in setting:
+        options = options._replace(
+            within=read_share(checks, "within", setting.pop("within"), dtype)
+        )
+    if setting:
+        options = options._replace(
+            penalty=read_penalty(checks, options.penalty._replace(**setting), dtype)
+        )
+    return regression._replace(options=options).checked(checks)
+
+
+def read_relax(regression: Regression, relax: Any) -> tuple[Regression, Any]:
+    """The values of γ, or None."""
+    if relax is None or relax is False:
+        return regression, None
+    checks = Checks()
+    gammas = as_floats("relax", _GAMMAS if relax is True else relax, regression.dtype).reshape(-1)
+    if not len(gammas):
+        raise ValueError("relax has no values.")
+    checks.require((gammas >= 0) & (gammas <= 1), "relax must be from 0 to 1", gammas, "position")
+    return regression.checked(checks), gammas
