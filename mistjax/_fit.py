@@ -75,9 +75,9 @@ def fit(
     for each feature may be a Series or a dict, by column name.
 
     Args:
-        X: (rows, features): an array, a pandas or polars frame, whose categorical columns are encoded, a SciPy sparse matrix or a
-            BCOO. In a plain call on a CPU, host data that are not float32 are computed in float64.
-            The result has the dtype that JAX gives X.
+        X: (rows, features): an array, a pandas or polars frame, a SciPy sparse matrix or a BCOO.
+            Categorical columns are encoded. In a plain call on a CPU, host data that are not
+            float32 are computed in float64. The result has the dtype that JAX gives X.
         y: Numbers, class labels, a binomial's columns of successes and failures, or a `Surv`.
         lam: λ ≥ 0.
         family: "gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "huber", "gamma",
@@ -98,8 +98,9 @@ def fit(
             below 0.1% of λ, and its coefficients are within 0.1% of the largest; in float32, until
             `kkt <= 1e-4` and as near the rest as rounding allows.
         max_iter: The most steps for each λ; 100,000 by default.
-        groups: A label for each feature, or "factors" to group each categorical column's. The penalty acts on each group's Euclidean norm, with
-            ω = √size unless `penalty_weights` gives one for each label in sorted order.
+        groups: A label for each feature, or "factors" to group the levels of each categorical
+            column. The penalty acts on each group's Euclidean norm, with ω = √size unless
+            `penalty_weights` gives one for each label in sorted order.
         lower: Lower bounds, at most 0, in the units of `coef`.
         upper: Upper bounds, at least 0.
         l1_ratio: ρ from 0 to 1, instead of `ridge`: the penalty is p(|β|; λρω) + λ(1 − ρ)β²/2, so

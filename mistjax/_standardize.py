@@ -32,7 +32,7 @@ class NullModel(PyTree):
 
 
 def standardize(
-    regression: Regression, is_polished: Array, is_narrowed: Array
+    regression: Regression, is_polished: Any, is_narrowed: Any
 ) -> tuple[Problem, NullModel]:
     """The problem, whose stopping rule `calibrate` completes, and the intercept-only guess.
 
@@ -51,7 +51,9 @@ def standardize(
     resolution = rounding * jnp.abs(jnp.pad(regression.origin, (0, 1)))
     design, mean, is_constant = Standardized.of(raw, likelihood.weights, centered, resolution)
     offset = jnp.zeros((len(weights), 1), dtype) if regression.offset is None else regression.offset
-    unit = jnp.asarray(jnp.inf if family.predictor_unit is None else family.predictor_unit, dtype)
+    unit: Array | None = jnp.asarray(
+        jnp.inf if family.predictor_unit is None else family.predictor_unit, dtype
+    )
     unit = None if family.is_of_residual or family.is_quadratic else unit
     loss = DataLoss(
         design, likelihood, offset[:, :, None], unit, family.curvature_bound, family.is_quadratic

@@ -29,7 +29,7 @@ class AFT(SurvivalFamily):
     parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
 
     @property
-    def predictor_unit(self) -> Any:  # type: ignore[override]
+    def predictor_unit(self) -> Any:
         return self.bandwidth
 
     def check_response(self, y: Surv, require: Callable[..., None]) -> None:

@@ -43,6 +43,7 @@ class Quantile(Family):
         return self.q * residual + self.bandwidth * _smooth_hinge(-residual / self.bandwidth)
 
     def perfect_loss(self, y: Array) -> Array:
+        assert self.bandwidth is not None
         quantile = jax.scipy.special.ndtri(jnp.asarray(self.q, y.dtype))
         return jnp.broadcast_to(self.bandwidth * _density(quantile), y.shape)
 

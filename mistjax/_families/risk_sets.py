@@ -115,7 +115,7 @@ class RiskSets(PyTree):
         )
 
 
-def _event_steps(xp: Any, enters: Array) -> Array:
+def _event_steps(xp: Any, enters: Array) -> Any:
     """The distinct steps of events, in order, padded with one that never comes."""
     never = np.iinfo(np.int32).max
     steps = xp.where(enters % 2 == 1, enters, never)

@@ -49,7 +49,7 @@ def is_on_host(tree: Any) -> bool:
         if isinstance(leaf, jax.core.Tracer):
             return False
         if isinstance(leaf, jax.Array):
-            devices = leaf.sharding.device_set
+            devices: Any = leaf.sharding.device_set
             if len(devices) > 1 or next(iter(devices)).platform != "cpu":
                 return False
     return True
@@ -76,6 +76,10 @@ def namespace(*arrays: Any) -> Any:
 def constant(array: Any) -> Any:
     """`stop_gradient`, which leaves a NumPy array alone."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
+
+
+def has_x64() -> bool:
+    return default_float().itemsize == 8
 
 
 def default_float() -> np.dtype:

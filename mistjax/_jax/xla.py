@@ -98,9 +98,10 @@ def from_bytes(content: bytes) -> tuple[jax.stages.Compiled, Any] | None:
     try:
         from jax.experimental import serialize_executable
 
-        parts, extra = pickle.loads(content)
+        (code, inputs, outputs), extra = pickle.loads(content)
         devices = jax.local_devices()[:1]
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=devices), extra
+        load = serialize_executable.deserialize_and_load
+        return load(code, inputs, outputs, execution_devices=devices), extra
     except Exception:
         return None
 

@@ -43,7 +43,7 @@ class CrossValidation(Summarized):
     chosen: dict[str, Array]
     searched: dict[str, Array]
     searched_mean: Array
-    folds: Array
+    folds: Any
     held_out: Array | None
     score: str = static()
 

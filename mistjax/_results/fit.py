@@ -13,7 +13,15 @@ from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, make_frame
-from mistjax._jax.host import is_concrete, is_on_host, is_outermost, namespace, peek, to_numpy
+from mistjax._jax.host import (
+    has_x64,
+    is_concrete,
+    is_on_host,
+    is_outermost,
+    namespace,
+    peek,
+    to_numpy,
+)
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.pytree import static
 from mistjax._labels import Classes, Encoding
@@ -238,9 +246,7 @@ class Fit(Diagnosed):
 
     def _published(self, publish: Any) -> "Fit":
         fit = self
-        if isinstance(self.coef, np.ndarray) and not (
-            is_narrow(self.coef) or jax.config.jax_enable_x64
-        ):
+        if isinstance(self.coef, np.ndarray) and not (is_narrow(self.coef) or has_x64()):
             fit = self._narrowed()
         leaves = {
             name: value

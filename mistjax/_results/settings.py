@@ -103,4 +103,4 @@ class Settings(PyTree):
             if np.isinf(lower).all() and np.isinf(upper).all():
                 lower = upper = None
         flags = self.fit_intercept, self.standardize, self.rescale
-        return Options(one.penalty, weights, ridge, leader, lower, upper, l1_ratio, within, *flags)  # type: ignore[arg-type]
+        return Options(one.penalty, weights, ridge, leader, lower, upper, l1_ratio, within, *flags)

@@ -12,7 +12,7 @@ import numpy as np
 from mistjax._designs.standardized import Standardized
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax.host import is_concrete, peek
+from mistjax._jax.host import has_x64, is_concrete
 from mistjax._jax.numerics import library_settings
 from mistjax._results.fit import Fit
 from mistjax._running import loading, plain, traced
@@ -32,9 +32,8 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
         if is_plain
         else traced.fit_lams(regression, lams)
     )
-    if (
-        is_concrete(fit.status)
-        and (peek(jax.block_until_ready(fit.status)) == Status.INVALID_INPUT).any()
+    if is_concrete(fit.status) and Status.INVALID_INPUT in np.asarray(
+        jax.block_until_ready(fit.status)
     ):
         require_finite(regression.X, regression.feature_names)
         raise ValueError(
@@ -83,7 +82,7 @@ def map_fits(
         jax.default_backend() != "cpu" and not progress.is_shown
     ):
         return jax.vmap(function)(*members)
-    size, x64 = len(jax.tree.leaves(members)[0]), jax.config.jax_enable_x64
+    size, x64 = len(jax.tree.leaves(members)[0]), has_x64()
 
     def run(index: int) -> Any:
         with jax.enable_x64(x64), library_settings():  # settings belong to a thread

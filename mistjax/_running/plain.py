@@ -171,9 +171,7 @@ class _Run:
         _advance.start(window, problem, path, count, count, np.True_)
 
 
-def _in_blocks(
-    stage: Callable[..., Any], problem: Problem, coef: np.ndarray, lams: np.ndarray
-) -> Any:
+def _in_blocks(stage: Callable[..., Any], problem: Problem, coef: Any, lams: Any) -> Any:
     """A stage of (problem, coef, lams), for any number of λ."""
     results = [
         to_numpy(stage(problem, *repeat_last((coef[first:][:LANES], lams[first:]), LANES)))

@@ -1,5 +1,6 @@
 """What can be settled before anything is compiled: the solver, and which stages are needed."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -95,7 +96,7 @@ def needs(regression: Regression, lams: Lams) -> Needs:
 
 def is_polished(regression: Regression, lams: Lams) -> np.bool_:
     """A lone small fit is solved to its last digits, which then cost little."""
-    order = np.prod(regression.coef_shape)
+    order = math.prod(regression.coef_shape)
     return np.bool_(
         lams.is_single and regression.n_rows * min(order, regression.n_rows) ** 2 <= _CHEAP_POLISH
     )

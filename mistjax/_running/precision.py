@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._inputs.matrix import is_host_float64
-from mistjax._jax.host import is_on_host, is_outermost, to_numpy
+from mistjax._jax.host import has_x64, is_on_host, is_outermost, to_numpy
 from mistjax._jax.numerics import library_settings
 from mistjax._running.programs import recheck_user_code
 
@@ -73,7 +73,7 @@ def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 
 def _widens(X: Any, arguments: Any) -> bool:
-    if jax.config.jax_enable_x64 or jax.default_backend() != "cpu" or not is_outermost():
+    if has_x64() or jax.default_backend() != "cpu" or not is_outermost():
         return False
     # Lists are data, and too long to look through.
     others = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, list | dict))

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 from mistjax._jax import xla
 from mistjax._jax.closure import Closure
-from mistjax._jax.host import is_outermost
+from mistjax._jax.host import has_x64, is_outermost
 from mistjax._jax.loops import varying_like
 from mistjax._jax.numerics import library_settings
 from mistjax._running import disk
@@ -59,7 +59,7 @@ class compiled(Generic[Arguments, Result]):
 
     def _key(self, args: Any, leaves: list[Any], structure: Any) -> tuple[Any, ...]:
         shapes = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-        return self, structure, shapes, jax.config.jax_enable_x64, _user_code(args, structure)
+        return self, structure, shapes, has_x64(), _user_code(args, structure)
 
     def _program(self, args: Any, leaves: list[Any], structure: Any) -> _Program:
         key = self._key(args, leaves, structure)
@@ -189,7 +189,7 @@ def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
 
 def _suits_one_executable(leaves: list[Any]) -> bool:
     """Whether the call runs on the first device, with no setting that only `jit` heeds."""
-    config = jax.config
+    config: Any = jax.config
     if config.jax_disable_jit or config.jax_debug_nans or config.jax_default_device is not None:
         return False
     if jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty:

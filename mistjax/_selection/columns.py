@@ -1,5 +1,7 @@
 """Fitting some of the columns alone, on the host."""
 
+from typing import Any
+
 import numpy as np
 
 from mistjax._inputs.regression import Regression
@@ -27,7 +29,7 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
     axis, p, settings = fit.lam.ndim, regression.n_features, fit._settings
     own = (slice(None),) * axis + (slice(len(columns)),)
 
-    def with_zeros(values: np.ndarray) -> np.ndarray:
+    def with_zeros(values: Any) -> np.ndarray:
         wide = np.zeros((*values.shape[:axis], p, *values.shape[axis + 1 :]), values.dtype)
         wide[(slice(None),) * axis + (columns,)] = values[own]
         return wide

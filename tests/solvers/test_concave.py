@@ -189,7 +189,7 @@ def test_a_loop_a_batch_and_a_progress_bar_give_one_answer(family, capsys):
     X = random.normal(size=(120 if family == "binomial" else 50, 30)) + random.normal(size=(1, 1))
     X += random.normal(size=(len(X), 1))
     Y = (X[:, :6] @ random.normal(size=(6, 20)) / 4 + random.normal(size=(len(X), 20))).T
-    Y = 1.0 * (Y > np.median(Y)) if family == "binomial" else Y
+    Y = 1.0 * (np.median(Y) < Y) if family == "binomial" else Y
 
     def path(y, **options):
         return mj.fit_path(

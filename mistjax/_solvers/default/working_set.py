@@ -68,11 +68,12 @@ class WorkingSet(Method):
         curvature, solved = solve(small, curvature, lanes._replace(point=part))
 
         part = solved.point
-        assert part.row_gradient is not None
-        has_moved = ~jnp.isnan(part.row_gradient[0, 0])
+        rows = part.row_gradient
+        assert rows is not None
+        has_moved = ~jnp.isnan(rows[0, 0])
         gradient = cond(
             batch_any(has_moved),
-            lambda: loss.design.rmatvec(part.row_gradient),
+            lambda: loss.design.rmatvec(rows),
             lambda: point.gradient,
         )
         point = part._replace(

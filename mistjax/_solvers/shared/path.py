@@ -4,6 +4,8 @@ Each round improves the lanes in the window. Those at its head that have ended a
 out, and as many new ones join at its tail, warm-started from the last.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,10 +42,10 @@ class Solution(PyTree):
 class Path(PyTree):
     """The λ values to solve, largest first, and where to start and stop."""
 
-    lams: Array
-    count: Array | int  # how many of `lams` are meant
-    starts: Array | None = None  # (features, classes, λ); None starts each from the one before
-    max_features: Array | float = jnp.inf
+    lams: Any
+    count: Any  # how many of `lams` are meant
+    starts: Any = None  # (features, classes, λ); None starts each from the one before
+    max_features: Any = jnp.inf
 
 
 class Window(PyTree):

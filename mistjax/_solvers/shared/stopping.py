@@ -60,7 +60,7 @@ class Stopping(PyTree):
         for_flat = jnp.where(reach > DEEP, max(1e-7, 100 * epsilon(lam)), SHARE_OF_COEF)
         return jnp.where(is_flat, jnp.minimum(share, for_flat.astype(lam.dtype)), share)
 
-    def suffices(self, lam: Array, kkt: Array, error: Array) -> Array:
+    def suffices(self, lam: Array, kkt: Array, error: Any) -> Array:
         """For a fit at `error` from the solution, as a share of the largest coefficient."""
         if is_narrow(lam):  # a computed residual is itself uncertain by the floor
             is_small, is_near = (
