@@ -41,7 +41,7 @@ from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_ha
 
 _register_for_export(Assessment, CrossValidation, Fit, Minimum, Stability)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AFT",
