@@ -1,0 +1,1 @@
+"""How sure a fit is: intervals, false discovery rates and approximate leave-one-out."""

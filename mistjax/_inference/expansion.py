@@ -1,0 +1,94 @@
+"""The loss to second order about one fit, in every coefficient."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mistjax._families.cox import Cox
+from mistjax._inference import loss_terms
+from mistjax._inference.nodewise import Columns, pseudo_inverse
+from mistjax._inference.penalty_terms import bends_at
+from mistjax._inputs.regression import Regression
+from mistjax._jax.numerics import safe_divide
+from mistjax._results.fit import Fit
+
+
+class Expansion(NamedTuple):
+    """In units where each column has zᵀHz = 1, and with the intercept minimized out."""
+
+    features: np.ndarray  # the columns of X that are here
+    scale: np.ndarray  # what each was divided by
+    columns: Columns
+    coef: np.ndarray
+    eta: np.ndarray
+    terms: loss_terms.Terms
+    gradient: np.ndarray  # in η
+    support: np.ndarray  # places among `features`
+    inverse: np.ndarray  # of the objective's Hessian on the support
+    n_parameters: float  # the fit's degrees of freedom, with the intercept
+
+
+def expand(
+    regression: Regression, X: np.ndarray, fit: Fit, features: np.ndarray, is_observed: bool
+) -> Expansion:
+    """Unless `is_observed`, a GLM's Hessian is the expected one."""
+    options, is_cox = regression.options, isinstance(regression.family, Cox)
+    eta = fit._linear_predictor(regression.X, regression.offset)
+    terms = loss_terms.terms_at(regression, eta[None])
+    gradient, diagonal = terms.gradient[0], (terms.curvature if is_observed else terms.information)[0]
+    if diagonal.min() < -1e-6 * diagonal.max() or not diagonal.max() > 0:
+        raise ValueError("infer needs a convex loss with some curvature, and at this fit it has not.")
+
+    plain = np.subtract(X.T[features], regression.origin[features, None], dtype=float)
+    if options.fit_intercept or is_cox:
+        plain -= (plain @ diagonal / diagonal.sum())[:, None]
+        gradient = gradient - diagonal * gradient.sum() / diagonal.sum()
+    rough = np.sqrt(np.einsum("ji,ji,i->j", plain, plain, diagonal))
+    bent = plain * diagonal
+    if is_cox and len(features):
+        bent = loss_terms.hessian_times(regression, eta, plain).astype(float)
+    scale = np.sqrt(np.maximum(Columns(plain, bent).squares(), 0))
+    # A column that is constant, or constant within each stratum, has no coefficient.
+    varies = scale > 10 * np.finfo(regression.dtype).eps ** 0.5 * rough
+    varies &= _is_varying(regression, X, features)
+    if not varies.all():
+        features, scale, plain, bent = (x[varies] for x in (features, scale, plain, bent))
+    plain /= scale[:, None]
+    bent /= scale[:, None]
+    columns, coef = Columns(plain, bent), fit.coef[features].astype(float)
+
+    support = np.flatnonzero(coef)
+    bends = bends_at(
+        regression,
+        features[support],
+        coef[None, support, None],
+        fit._settings.spread,
+        np.reshape(fit.lam, 1),
+        is_tangent=True,
+    )
+    gram = plain[support] @ bent[support].T
+    hessian = gram + bends.take(0).matrix()[:-1, :-1] / np.outer(scale[support], scale[support])
+    inverse = pseudo_inverse(hessian)[0]
+    n_parameters = float((inverse * gram).sum()) + options.fit_intercept
+    return Expansion(
+        features, scale, columns, coef * scale, eta, terms, gradient, support, inverse, n_parameters
+    )
+
+
+def _is_varying(regression: Regression, X: np.ndarray, features: np.ndarray) -> np.ndarray:
+    if not (regression.options.fit_intercept or isinstance(regression.family, Cox)):
+        return np.ones(len(features), bool)
+    counts = regression.weights > 0
+    return ((X != X[counts.argmax()]) & counts[:, None]).any(axis=0)[features]
+
+
+def unabsorbed(expansion: Expansion, nodes: np.ndarray, residuals: Columns) -> Columns:
+    """What is left of each node's residual once the fit's other coefficients have responded to it."""
+    support, inverse = expansion.support, expansion.inverse
+    active = expansion.columns.take(support)
+    response = residuals.bent @ active.plain.T @ inverse
+    lanes, places = np.nonzero(nodes[:, None] == support)
+    own = safe_divide(response[lanes, places], inverse[places, places])
+    response[lanes] -= own[:, None] * inverse[places]
+    absorbed = active.combined(response)
+    return Columns(residuals.plain - absorbed.plain, residuals.bent - absorbed.bent)

@@ -1,0 +1,106 @@
+"""`false_discovery_rate`."""
+
+from typing import Any
+
+import numpy as np
+
+from mistjax._designs.sparse import Sparse
+from mistjax._inference import loss_terms
+from mistjax._inference.penalty_terms import entry_slopes
+from mistjax._inference.reading import fit_as_path, read_fitted
+from mistjax._inference.results import FalseDiscoveryRate
+from mistjax._inputs.matrix import as_scipy
+from mistjax._inputs.regression import Regression
+from mistjax._jax.numerics import safe_divide
+from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.fit import Fit
+from mistjax._running.precision import entry_point
+from mistjax._status import Status
+
+_MOST_ENTRIES = 2**22  # of X, squared at a time
+
+
+@entry_point
+def false_discovery_rate(
+    path: Fit | CrossValidation, X: Any, y: Any, **given: Any
+) -> FalseDiscoveryRate:
+    """The estimated share of noise among the selected features, for each λ.
+
+    A noise feature enters when its gradient, which is nearly normal, passes the penalty's slope at
+    0. The sum of those chances, over the number selected, is the marginal false discovery rate
+    (Breheny, 2019; Miller and Breheny, 2019). Noise means independent of the response: a feature
+    that only correlates with a cause is not counted. It is not traceable.
+
+    Args:
+        path: A path or one fit, without groups, of any family but multinomial, multigaussian and
+            AFT. A cross-validation stands for its path.
+        X: The rows that it was fitted on, and all the columns that were ever candidates.
+        y: Their response.
+        **given: The fit's `sample_weight` and `offset`, and its `family` or `penalty` if that is
+            your own.
+
+    Raises:
+        ValueError: For a path that the theory does not cover, with the reason.
+
+    >>> X, y, truth = mj.simulate.linear(seed=0)
+    >>> rates = mj.false_discovery_rate(mj.fit_path(X, y), X, y)
+    >>> bool(rates.select(0.1).support[truth != 0].all())
+    True
+    """
+    from scipy.special import ndtr
+
+    path = path.path if isinstance(path, CrossValidation) else path
+    if isinstance(path, Fit) and path.lam.ndim > 1:
+        raise ValueError("false_discovery_rate needs one path. Index the batch first.")
+    regression, path = read_fitted("false_discovery_rate", path, X, y, given)
+    path, options = path if path.lam.ndim else fit_as_path(path), regression.options
+    is_candidate = _candidates(regression)
+
+    n_parameters = path.n_nonzero + options.fit_intercept
+    sd = np.sqrt(_gradient_variance(regression, path, n_parameters))
+    slopes = entry_slopes(options, path._settings.spread[0], path.lam.astype(regression.dtype))
+    sides = 2 if options.lower is None else (options.lower < 0) * 1 + (options.upper > 0)
+    chances = np.where(is_candidate & (sd > 0), sides * ndtr(-safe_divide(slopes, sd)), 0)
+
+    n_selected = (path.support & is_candidate).sum(axis=1)
+    is_void = np.isin(path.status, (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT))
+    is_void |= n_parameters >= loss_terms.count_of_rows(regression)
+    n_false = np.where(is_void, n_selected, np.minimum(chances.sum(axis=1), n_selected))
+    rate = np.where(is_void, 1, safe_divide(n_false, n_selected))
+    dtype = regression.dtype
+    return FalseDiscoveryRate(rate.astype(dtype), n_false.astype(dtype), n_selected, path)
+
+
+def _candidates(regression: Regression) -> np.ndarray:
+    """The features that the penalty selects among."""
+    options = regression.options
+    if options.leader is not None:
+        raise ValueError(
+            "false_discovery_rate does not cover groups: it counts features that enter one by one. "
+            "Use mj.stability_selection."
+        )
+    is_candidate = np.isfinite(options.penalty_weights) & (options.penalty_weights > 0)
+    if options.l1_ratio == 0 or not is_candidate.any():
+        raise ValueError("This penalty selects no features, so there are no discoveries to count.")
+    return is_candidate
+
+
+def _gradient_variance(regression: Regression, path: Fit, n_parameters: np.ndarray) -> np.ndarray:
+    """Of the loss's gradient in each feature, were that feature noise, as (λ, features)."""
+    eta = path._linear_predictor(regression.X, regression.offset)
+    terms, X = loss_terms.terms_at(regression, eta), regression.X
+    dispersion = loss_terms.dispersion(regression, terms, n_parameters)
+    rows = dispersion[:, None] * terms.information / loss_terms.count_of_rows(regression)
+    share = regression.weights / regression.weights.sum(dtype=float)
+    is_centred = regression.options.fit_intercept or regression.family.response_kind == "survival"
+    if isinstance(X, Sparse):
+        X = as_scipy(X).astype(float)
+        mean = is_centred * (share @ X)
+        squares = rows @ X.power(2) - 2 * mean * (rows @ X) + np.outer(rows.sum(axis=1), mean**2)
+        return np.maximum(squares, 0)
+    parts, width = [], max(1, _MOST_ENTRIES // len(X))
+    for first in range(0, X.shape[1], width):
+        block = slice(first, first + width)
+        columns = np.subtract(X[:, block], regression.origin[block], dtype=float)
+        parts.append(rows @ (columns - is_centred * (share @ columns)) ** 2)
+    return np.maximum(np.concatenate(parts, axis=1), 0)

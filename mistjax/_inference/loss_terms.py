@@ -1,0 +1,168 @@
+"""The loss's derivatives in η, on the rows of a loaded regression.
+
+They are those of the mean loss, so each row's carry its share of the weight.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mistjax._families import glm
+from mistjax._families.base import CustomFamily, Family
+from mistjax._families.cox import Cox
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import to_numpy
+from mistjax._jax.numerics import safe_divide
+from mistjax._running import padding
+from mistjax._running.loading import is_plain
+from mistjax._running.programs import compiled
+from mistjax._selection.scores import row_errors
+
+_WITH_DISPERSION = (glm.Gaussian, glm.Gamma, glm.Tweedie)
+_GLMS = (*_WITH_DISPERSION, glm.Binomial, glm.Probit, glm.Poisson, glm.NegativeBinomial)
+_LANES = 50
+
+
+class Terms(NamedTuple):
+    """For a family with one η for each row. Each array is (fits, rows)."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray  # the Hessian's diagonal
+    information: np.ndarray  # a GLM's expected curvature; for other families, `curvature`
+
+
+def is_likelihood(family: Family) -> bool:
+    """Whether the loss's curvature is also the variance of its gradient, up to a dispersion."""
+    return isinstance(family, (*_GLMS, Cox))
+
+
+def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
+    return Terms(*(x.astype(float) for x in _by_lane(_terms, regression, _centred(regression, eta))))
+
+
+def dispersion(regression: Regression, terms: Terms, n_parameters: Any) -> np.ndarray:
+    """For each fit, the gradient's variance over the information. For a GLM it is Pearson's."""
+    family, weights = regression.family, regression.weights.astype(float)
+    if is_likelihood(family) and not isinstance(family, _WITH_DISPERSION):
+        return np.ones(len(terms.gradient))
+    n = count_of_rows(regression)
+    if is_likelihood(family):
+        mean = safe_divide(terms.gradient**2, terms.information).sum(axis=1)
+    else:
+        variance = safe_divide(terms.gradient**2, weights / weights.sum()).sum(axis=1)
+        mean = safe_divide(variance, terms.information.sum(axis=1))
+    return mean * safe_divide(n, np.maximum(n - n_parameters, 0))
+
+
+def count_of_rows(regression: Regression) -> float:
+    """Weights count as repeated rows."""
+    return float(regression.weights.sum(dtype=float))
+
+
+def hessian_times(regression: Regression, eta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """For one η, and vectors that are (lanes, rows)."""
+    return _by_lane(_hessian_times, regression, vectors, _as_loaded(regression, eta))
+
+
+def row_scores(regression: Regression, eta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each row's part in the gradient along each vector, through every risk set that it is in."""
+    return _by_lane(_row_scores, regression, vectors, _as_loaded(regression, eta))
+
+
+def row_derivatives(regression: Regression, eta: Any) -> tuple[Any, Any]:
+    """For η as (fits, rows, classes): a gradient of that shape, and each row's Hessian."""
+    return _by_lane(_row_derivatives, regression, _centred(regression, eta))
+
+
+def row_losses(regression: Regression, score: str, eta: Any) -> Any:
+    """Cross-validation's score of each row, for η as (fits, rows, classes)."""
+    return _by_lane(_ROW_LOSSES[score], regression, _centred(regression, eta))
+
+
+def _centred(regression: Regression, eta: Any) -> Any:
+    return eta if regression.y_origin is None else eta - regression.y_origin
+
+
+def _as_loaded(regression: Regression, by_row: Any, axis: int = 0) -> Any:
+    assert regression.design is not None
+    return padding.repeat_last(by_row.astype(regression.dtype), regression.design.shape[0], axis)
+
+
+def _by_lane(function: Callable[..., Any], regression: Regression, lanes: Any, *shared: Any) -> Any:
+    """In a plain call on padded rows and a fixed number of lanes, so that few shapes compile."""
+    assert regression.design is not None
+    weights = padding.pad(regression.weights, regression.design.shape[0])
+    bound = regression.family, regression.response, weights
+    n, size = regression.n_rows, len(lanes)
+    if not is_plain((bound, lanes)):
+        result = function(*bound, _as_loaded(regression, lanes, 1), *shared)
+        return jax.tree.map(lambda x: x[:, :n], result)
+    width = 1 if size == 1 else _LANES
+    blocks = (padding.repeat_last(lanes[i : i + width], width) for i in range(0, size, width))
+    parts = [to_numpy(function(*bound, _as_loaded(regression, x, 1), *shared)) for x in blocks]
+    return jax.tree.map(lambda *xs: np.concatenate([x[:, :n] for x in xs])[:size], *parts)
+
+
+@compiled
+def _terms(family: Family, response: Any, weights: Array, eta: Array) -> tuple[Array, ...]:
+    likelihood, eta = family.bind(response, weights), eta.T[:, None]
+    gradient = jax.grad(lambda eta: likelihood(eta).sum())(eta)
+    if likelihood.is_rowwise:
+        curvature = likelihood.hessian(eta)(jnp.ones_like(eta))
+    else:
+        curvature = likelihood.curvature(eta)
+    information = curvature
+    if isinstance(family, _GLMS):
+        # The loss is linear in y, so its expectation is its value at the mean.
+        mean, ones = family.mean(eta), jnp.ones_like(eta)
+        slope = jax.grad(lambda eta: family.loss(eta, mean).sum())
+        share = likelihood.weights[:, None, None]
+        information = jnp.where(share > 0, share * jax.jvp(slope, (eta,), (ones,))[1], 0)
+    return tuple(x[:, 0].T for x in (gradient, curvature, information))
+
+
+@compiled
+def _hessian_times(
+    family: Family, response: Any, weights: Array, vectors: Array, eta: Array
+) -> Array:
+    multiply = family.bind(response, weights).hessian(eta[:, None, None])
+    return jax.vmap(multiply)(vectors[:, :, None, None])[:, :, 0, 0]
+
+
+@compiled
+def _row_scores(family: Family, response: Any, weights: Array, vectors: Array, eta: Array) -> Array:
+    def summed_loss(weights: Array, eta: Array) -> Array:
+        return weights.sum() * family.bind(response, weights)(eta[:, None, None])[0]
+
+    multiply = jax.linearize(lambda eta: jax.grad(summed_loss)(weights, eta), eta)[1]
+    return jnp.where(weights > 0, jax.vmap(multiply)(vectors) * weights / weights.sum(), 0)
+
+
+@compiled
+def _row_derivatives(
+    family: Family, response: Any, weights: Array, eta: Array
+) -> tuple[Array, Array]:
+    likelihood, eta = family.bind(response, weights), jnp.moveaxis(eta, 0, -1)
+    gradient, multiply = jax.linearize(jax.grad(lambda eta: likelihood(eta).sum()), eta)
+    units = jnp.eye(eta.shape[1], dtype=eta.dtype)[:, None, :, None] * jnp.ones_like(eta)
+    return jnp.moveaxis(gradient, -1, 0), jax.vmap(multiply)(units).transpose(3, 1, 0, 2)
+
+
+def _row_loss_named(score: str) -> Callable[..., Array]:
+    def row_loss(family: Family, response: Any, weights: Array, eta: Array) -> Array:
+        eta = jnp.where(weights[:, None] > 0, eta, 0)
+        eta = eta if family.has_columns else eta[..., 0]
+        if isinstance(family, CustomFamily) and score == "deviance":
+            return 2 * jax.vmap(family.loss, (0, None))(eta, response)
+        return row_errors(score, family, eta, response)
+
+    row_loss.__qualname__ = f"row_{score}"  # which names its compiled code on disk
+    return compiled(row_loss)
+
+
+ROW_SCORES = ("deviance", "mse", "mae", "misclassification")
+_ROW_LOSSES = {score: _row_loss_named(score) for score in ROW_SCORES}

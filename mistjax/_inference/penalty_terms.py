@@ -1,0 +1,150 @@
+"""The penalty's slope at 0, and its Hessian on a support, in the units of X."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mistjax._inputs.regression import Options, Regression
+from mistjax._jax.host import is_concrete, namespace, to_numpy
+from mistjax._penalties.functions import Penalty
+from mistjax._penalties.regularizer import Regularizer
+from mistjax._penalties.thresholding import Groups
+from mistjax._running import padding
+from mistjax._running.loading import is_plain
+from mistjax._running.programs import compiled
+
+
+class Bends(NamedTuple):
+    """diagonal + bend·uuᵀ within each group, where u is `direction`.
+
+    Each array is (λ, coefficients). These run through the classes within each feature, and the
+    intercept is the last feature.
+    """
+
+    is_free: Any  # on the support, and off the bounds
+    diagonal: Any
+    steepest: Any  # the least that `diagonal` could be, at any size of the coefficient
+    direction: Any  # these three are None without groups
+    bend: Any
+    group: Any
+
+    def take(self, index: Any) -> "Bends":
+        return jax.tree.map(lambda x: x[index], self)
+
+    def matrix(self) -> Any:
+        """For one λ."""
+        matrix = namespace(self.diagonal).diag(self.diagonal)
+        if self.group is None:
+            return matrix
+        is_together = self.group[:, None] == self.group
+        return matrix + is_together * (self.bend * self.direction)[:, None] * self.direction
+
+
+def is_curved(options: Options) -> bool:
+    """Whether the penalty may be concave."""
+    curved = options.penalty._for_solver()._is_curved()
+    return not is_concrete(curved) or bool(curved)
+
+
+def entry_slopes(options: Options, spread: Any, lams: Any) -> Any:
+    """The gradient that each feature must pass to enter, as (λ, features); inf if it is held."""
+    weights = options.penalty_weights
+    xp = namespace(*jax.tree.leaves(options), spread, lams)
+    levels = lams[:, None] * options.l1_ratio * xp.where(xp.isinf(weights), 1, weights)
+    penalty = _shared_form(options.penalty, levels.dtype)
+    if is_plain((penalty, levels)):
+        flat = padding.repeat_last(levels.ravel(), padding.padded_size(levels.size, 2**12))
+        slopes = np.asarray(_slope_at_zero(penalty, flat))[: levels.size].reshape(levels.shape)
+    else:
+        slopes = _slope_at_zero(penalty, levels)
+    return xp.where(xp.isinf(weights), np.inf, slopes * (spread if options.standardize else 1))
+
+
+@compiled
+def _slope_at_zero(penalty: Penalty, levels: Array) -> Array:
+    return penalty.derivative(jnp.zeros_like(levels), levels)
+
+
+def bends_at(
+    regression: Regression, columns: Any, coef: Any, spread: Any, lams: Any, is_tangent: bool = False
+) -> Bends:
+    """For the given columns, whose `coef` is (λ, columns, classes). A tangent leaves out p″."""
+    options, dtype = regression.options, regression.dtype
+    is_on_host = is_plain((options, coef, spread, lams))
+    xp, (n_lams, size, n_classes) = np if is_on_host else jnp, coef.shape
+    width = padding.padded_size(size + 1) if is_on_host else size + 1
+    length = padding.padded_size(n_lams, 1) if is_on_host else n_lams
+
+    def by_feature(values: Any, blank: float = 0) -> Any:
+        values = xp.asarray(values, dtype)[columns]
+        return padding.pad(values, width, blank)[:, None, None]
+
+    weight = by_feature(options.penalty_weights)
+    weight, own_weight = xp.where(xp.isinf(weight), 1, weight) * options.l1_ratio, None
+    if options.within is not None:
+        own_weight = xp.where(weight > 0, options.l1_ratio * options.within, 0)
+        weight = weight * (1 - options.within)
+    regularizer = Regularizer(
+        _shared_form(options.penalty, dtype),
+        weight=weight,
+        held=np.zeros(weight.shape, bool),
+        ridge=by_feature(options.ridge),
+        unit=by_feature(spread if options.standardize else xp.ones_like(spread), 1),
+        groups=_groups(regression, columns, width),
+        own_weight=own_weight,
+    )
+    lanes = xp.moveaxis(padding.pad(coef.astype(dtype), width, axis=1), 0, -1)
+    lanes, lams = padding.repeat_last((lanes, lams.astype(dtype)), length, -1)
+    arrays = _bends(regularizer, lanes, lams, np.bool_(is_tangent))
+    arrays = jax.tree.map(
+        lambda x: x[:n_lams, : (size + 1) * n_classes], to_numpy(arrays) if is_on_host else arrays
+    )
+
+    is_free = coef != 0
+    if options.lower is not None:
+        lower, upper = (xp.asarray(x)[columns, None] for x in (options.lower, options.upper))
+        is_free &= (coef > lower) & (coef < upper)
+    is_free = padding.pad(is_free, size + 1, options.fit_intercept, axis=1)
+    if regression.family.response_kind == "classes":
+        # A shift common to all classes changes nothing, so one of them is held.
+        is_flat = (arrays[0] == 0).reshape(is_free.shape)
+        can_shift = (is_free & is_flat).all(axis=2, keepdims=True)
+        is_free &= ~(can_shift & (np.arange(n_classes) == 0))
+    return Bends(is_free.reshape(n_lams, -1), *arrays)
+
+
+def _shared_form(penalty: Penalty, dtype: Any) -> Penalty:
+    return jax.tree.map(
+        lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, penalty._for_solver()
+    )
+
+
+def _groups(regression: Regression, columns: Any, width: int) -> Groups | None:
+    leader, across_classes = regression.options.leader, regression.family.selects_rows
+    if leader is None:
+        return Groups(None, True) if across_classes else None
+    if len(columns) < len(leader):
+        _, first, codes = np.unique(leader[columns], return_index=True, return_inverse=True)
+        leader = first[codes]
+    leader = namespace(leader).concatenate([leader, np.arange(len(columns), width)])
+    return Groups(leader.astype("int32"), across_classes)
+
+
+@compiled
+def _bends(regularizer: Regularizer, coef: Array, lams: Array, is_tangent: Array) -> list[Any]:
+    hessian = regularizer.hessian(coef, lams, is_tangent)
+    # SCAD and MCP bend most just beyond λ, and the others just beyond 0.
+    level = lams * regularizer.weight
+    bend = jnp.minimum(*(regularizer.penalty._bend(x * level, level) for x in (1e-6, 1.001)))
+    steepest = regularizer.in_penalty_units(regularizer.in_penalty_units(bend))
+    group = None
+    if regularizer.groups is not None:
+        group = regularizer.groups.labels(*coef.shape[:2]).reshape(*coef.shape[:2], 1)
+    steepest = steepest + regularizer.ridge_curvature(lams)
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, coef.shape).reshape(-1, len(lams)).T,
+        [hessian.diagonal, steepest, hessian.direction, hessian.bend, group],
+    )

@@ -1,0 +1,74 @@
+"""A finished fit and the data that it came from, checked against each other, on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mistjax._families.aft import AFT
+from mistjax._inputs.lams import read_coefficients
+from mistjax._inputs.matrix import require_finite
+from mistjax._inputs.read import read_as_fitted
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import is_concrete, is_outermost, to_numpy
+from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.fit import Fit
+from mistjax._running.loading import load
+from mistjax._selection.scores import total_deviance
+from mistjax._status import Status, warn
+
+_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
+
+
+def read_fitted(
+    caller: str, fit: Any, X: Any, y: Any, given: dict[str, Any]
+) -> tuple[Regression, Fit]:
+    """The loaded regression, and the fit in NumPy's arrays."""
+    if not isinstance(fit, Fit):
+        hint = " Pass its best, or its path." if isinstance(fit, CrossValidation) else ""
+        raise ValueError(f"{caller} needs a Fit, not a {type(fit).__name__}.{hint}")
+    if not (is_outermost() and is_concrete(fit)):
+        raise ValueError(f"{caller} works on the host, so call it outside jit, vmap and grad.")
+    for keyword in given.keys() - _GIVEN_AGAIN:
+        raise TypeError(
+            f"{caller} got an unexpected keyword argument {keyword!r}. It takes the fit's own "
+            f"options, and of the keywords of fit only {', '.join(_GIVEN_AGAIN)}."
+        )
+    if fit.family.has_columns:
+        raise ValueError(
+            f"{caller} needs one coefficient for each feature, and {type(fit.family).__name__} has "
+            "one for each class or response. Fit them one at a time."
+        )
+    if isinstance(fit.family, AFT):
+        raise ValueError(
+            f"{caller} does not cover AFT, whose loss is a sum over pairs of rows and no likelihood. "
+            "Use family='cox', or mj.stability_selection."
+        )
+    fit = to_numpy(fit)
+    regression = load(to_numpy(read_as_fitted(fit, X, y, given)), pads=True)
+    read_coefficients(regression, fit, "The fit")
+    require_finite(regression.X, regression.feature_names)
+    _check_same_data(regression, fit if fit.lam.ndim else fit_as_path(fit))
+    return regression, fit
+
+
+def fit_as_path(fit: Fit) -> Fit:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], fit)
+
+
+def _check_same_data(regression: Regression, path: Fit) -> None:
+    advice = "Pass the rows that it was fitted on, with the same sample_weight and offset."
+    total, n_rows = regression.weights.sum(dtype=float), (regression.weights > 0).sum()
+    if not np.allclose(total, path.n_obs, rtol=1e-4):
+        raise ValueError(
+            f"The fit has a total weight of {path.n_obs.max():.6g}, and these rows {total:.6g}. {advice}"
+        )
+    if total < 0.99 * n_rows:
+        warn(
+            f"The sample weights count as rows, but they sum to {total:.3g} over {n_rows} rows, so "
+            "they cannot be counts. Rescale them to a mean of 1.",
+            UserWarning,
+        )
+    gap = np.abs(total_deviance(regression, path) - path.deviance)
+    if ((path.status == Status.CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():
+        warn(f"The fit's deviance is not what these data give. {advice}", UserWarning)

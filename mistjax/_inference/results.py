@@ -1,0 +1,181 @@
+"""The results of `infer`, `false_discovery_rate` and `leave_one_out`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from mistjax._inputs.checks import Checks, as_scalar
+from mistjax._inputs.tables import make_frame
+from mistjax._jax.pytree import static
+from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.display import MOST_ROWS, Summarized, Summary, spread
+from mistjax._results.fit import Fit
+
+_INFERRED = ("coef", "estimate", "se", "lower", "upper", "p_value", "p_adjusted")
+
+
+class Inference(Summarized):
+    """The result of `infer`. Each array has one entry for each reported feature.
+
+    A coefficient that the data cannot determine has an infinite `se` and a `p_value` of 1: that of
+    a constant column, of one that others add up to, or a runaway.
+
+    Attributes:
+        estimate: The debiased coefficient, in the units of X.
+        se: Its standard error.
+        lower: The lower end of its interval, which is not adjusted for the number of features.
+        upper: The upper end.
+        p_value: Two-sided, of the hypothesis that the coefficient is 0.
+        p_adjusted: `p_value` after `correction`.
+        coef: The fit's own, penalized coefficient.
+        features: The place of each among the columns of X.
+        feature_names: Their names.
+        level: The intervals' nominal coverage.
+        correction: The name of the correction for multiple tests.
+        sandwich: Whether `se` is a sandwich error.
+    """
+
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+    p_adjusted: Array
+    coef: Array
+    features: Array | np.ndarray
+    feature_names: tuple[str, ...] = static()
+    level: float = static()
+    correction: str = static()
+    sandwich: bool = static()
+    _model_name: str = static()
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with a row for each feature."""
+        columns = {name: np.asarray(getattr(self, name)) for name in _INFERRED}
+        return make_frame({"feature": list(self.feature_names), **columns}, backend)
+
+    def _strongest(self, count: int) -> np.ndarray:
+        """The places of the features with the most evidence, which p-values can be too small to rank."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            size = np.abs(np.asarray(self.estimate)) / np.asarray(self.se)
+        return np.argsort(-size, kind="stable")[:count]
+
+    def _summary(self) -> Summary:
+        size, columns = len(self.feature_names), [np.asarray(getattr(self, x)) for x in _INFERRED]
+        shown = np.arange(size) if size <= 2 * MOST_ROWS else self._strongest(MOST_ROWS)
+        rows = [(self.feature_names[j], *(x[j] for x in columns)) for j in shown]
+        title = (
+            f"Inference({self._model_name}): {size} features, {100 * self.level:g}% intervals, "
+            f"{'sandwich' if self.sandwich else 'model'} errors, adjusted by {self.correction}"
+        )
+        notes = [f"and {size - len(shown)} with larger p-values"] if len(shown) < size else []
+        if n_unknown := np.isinf(np.asarray(self.se)).sum():
+            notes.append(f"{n_unknown} constant, collinear or runaway, with an infinite se")
+        return Summary(title, ("feature", *_INFERRED), rows, "; ".join(notes))
+
+
+class FalseDiscoveryRate(Summarized):
+    """The result of `false_discovery_rate`. It also acts as the array `rate`.
+
+    Attributes:
+        rate: For each λ, `n_false / n_selected`. It is 0 where nothing is selected, and 1 where
+            the fit is saturated or was not made.
+        n_false: The expected number of noise features selected, at most `n_selected`.
+        n_selected: The number of penalized features in the model.
+        path: The path.
+    """
+
+    rate: Array
+    n_false: Array
+    n_selected: Array
+    path: Fit
+
+    @property
+    def lams(self) -> Array:
+        """The λ values."""
+        return self.path.lam
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `rate`."""
+        return self.rate.shape
+
+    def select(self, rate: float = 0.1) -> Fit:
+        """The fit at the smallest λ whose estimated rate is at most `rate`."""
+        rate = as_scalar("rate", rate, float)
+        Checks().require((rate >= 0) & (rate < 1), "rate must be at least 0 and below 1", rate)
+        rates, lams = np.asarray(self.rate), np.asarray(self.lams)
+        if not (rates <= rate).any():
+            raise ValueError(
+                f"No lam has a rate of at most {rate:g}; the least is {rates.min():.3g}. Fit larger lams."
+            )
+        return self.path[int(np.where(rates <= rate, lams, np.inf).argmin())]
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with a row for each λ."""
+        return make_frame(self._columns(), backend)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.rate, dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.rate)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(np.asarray(self))
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __lt__(self, other: Any) -> np.ndarray:
+        return np.asarray(self) < other
+
+    def __le__(self, other: Any) -> np.ndarray:
+        return np.asarray(self) <= other
+
+    def __gt__(self, other: Any) -> np.ndarray:
+        return np.asarray(self) > other
+
+    def __ge__(self, other: Any) -> np.ndarray:
+        return np.asarray(self) >= other
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        values = self.lams, self.n_selected, self.n_false, self.rate
+        return dict(zip(("lam", "n_selected", "n_false", "rate"), map(np.asarray, values), strict=True))
+
+    def _summary(self) -> Summary:
+        columns = self._columns()
+        rows = [(i, *(x[i] for x in columns.values())) for i in spread(len(self))]
+        title = f"FalseDiscoveryRate({self.path._model_name}): {len(self)} values of lam"
+        return Summary(title, ("", *columns), rows)
+
+
+class LeaveOneOut(CrossValidation):
+    """The result of `leave_one_out`: a `CrossValidation` in which each row is a fold.
+
+    Attributes:
+        leverage: For each λ, the largest of any row. At 1, a row decides its own prediction.
+        is_reliable: False where the approximation fails. There `mean` is inf and the λ cannot be
+            chosen; if that is so of every λ, the largest keeps its value.
+    """
+
+    leverage: Array
+    is_reliable: Array
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with a row for each λ."""
+        columns = {"lam": self.lams, "mean": self.mean, "se": self.se}
+        columns |= {"n_nonzero": self.path.n_nonzero, "leverage": self.leverage}
+        columns |= {"is_reliable": self.is_reliable}
+        return make_frame({name: np.asarray(values) for name, values in columns.items()}, backend)
+
+    def _summary(self) -> Summary:
+        if np.ndim(self.index_min):
+            return Summary(f"LeaveOneOut: a batch of shape {np.shape(self.index_min)}")
+        title = f"LeaveOneOut({self.path._model_name}): {len(self.folds)} rows, {len(self.mean)} values of lam"
+        failed, note = np.asarray(self.lams)[~np.asarray(self.is_reliable)], ""
+        if len(failed):
+            note = f"the approximation fails at {len(failed)} values of lam, the largest {failed.max():.4g}"
+        return super()._summary()._replace(title=title, note=note)
