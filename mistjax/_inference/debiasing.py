@@ -62,8 +62,8 @@ def infer(
             family-wise error rate; Benjamini and Hochberg's "bh", or "by" for any dependence, for
             the false discovery rate.
         node_lam: The penalty of the regressions among the columns, on the scale of a correlation.
-            Less gives less bias and wider intervals. By default 0 with at least two rows for each
-            feature, and otherwise √(log p / n).
+            Less gives less bias and wider intervals. By default √(log p / n); but 0 if every
+            feature is in the fit, or there are 25 rows for each (for least squares, 2).
         **given: The fit's `sample_weight` and `offset`, and its `family` or `penalty` if that is
             your own.
 
@@ -246,7 +246,9 @@ def _read_node_lam(regression: Regression, expansion: Expansion, node_lam: Any) 
         if node_lam == 0 and p + regression.options.fit_intercept >= n:
             raise ValueError(f"node_lam=0 needs more rows than features, not {n} for {p}.")
         return node_lam if p > 1 else 0.0
-    if 2 * p <= n or len(expansion.support) == p or p == 1:
+    # With few rows for each feature a full Newton step has the upward bias of the MLE.
+    rows_each = 2 if regression.family.is_quadratic else 25
+    if rows_each * p <= n or len(expansion.support) == p or p == 1:
         return 0.0
     information = expansion.terms.information[0]
     effective_rows = information.sum() ** 2 / (information**2).sum()
@@ -287,7 +289,9 @@ def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
         chosen = np.array([places[name] for name in chosen.tolist()], int)
     if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
         raise ValueError(f"features must be one or more names or indices, or a mask of length {p}.")
-    Checks().require((chosen >= -p) & (chosen < p), f"features must be below {p}", chosen, "position")
+    Checks().require(
+        (chosen >= -p) & (chosen < p), f"features must be below {p}", chosen, "position"
+    )
     if len(np.unique(chosen % p)) < len(chosen):
         raise ValueError("features names a column twice.")
     return chosen % p

@@ -35,9 +35,14 @@ def expand(
     options, is_cox = regression.options, isinstance(regression.family, Cox)
     eta = fit._linear_predictor(regression.X, regression.offset)
     terms = loss_terms.terms_at(regression, eta[None])
-    gradient, diagonal = terms.gradient[0], (terms.curvature if is_observed else terms.information)[0]
+    gradient, diagonal = (
+        terms.gradient[0],
+        (terms.curvature if is_observed else terms.information)[0],
+    )
     if diagonal.min() < -1e-6 * diagonal.max() or not diagonal.max() > 0:
-        raise ValueError("infer needs a convex loss with some curvature, and at this fit it has not.")
+        raise ValueError(
+            "infer needs a convex loss with some curvature, and at this fit it has not."
+        )
 
     plain = np.subtract(X.T[features], regression.origin[features, None], dtype=float)
     if options.fit_intercept or is_cox:
@@ -79,7 +84,7 @@ def _is_varying(regression: Regression, X: np.ndarray, features: np.ndarray) -> 
     if not (regression.options.fit_intercept or isinstance(regression.family, Cox)):
         return np.ones(len(features), bool)
     counts = regression.weights > 0
-    return ((X != X[counts.argmax()]) & counts[:, None]).any(axis=0)[features]
+    return ((X[counts.argmax()] != X) & counts[:, None]).any(axis=0)[features]
 
 
 def unabsorbed(expansion: Expansion, nodes: np.ndarray, residuals: Columns) -> Columns:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mistjax._designs.sparse import Sparse
 from mistjax._inference import loss_terms
-from mistjax._inference.penalty_terms import entry_slopes
+from mistjax._inference.penalty_terms import entry_slopes, is_curved
 from mistjax._inference.reading import fit_as_path, read_fitted
 from mistjax._inference.results import FalseDiscoveryRate
 from mistjax._inputs.matrix import as_scipy
@@ -57,7 +57,8 @@ def false_discovery_rate(
     is_candidate = _candidates(regression)
 
     n_parameters = path.n_nonzero + options.fit_intercept
-    sd = np.sqrt(_gradient_variance(regression, path, n_parameters))
+    variance = _gradient_variance(regression, path, n_parameters)
+    sd = np.sqrt(_despite_overfitting(path, variance) if is_curved(options) else variance)
     slopes = entry_slopes(options, path._settings.spread[0], path.lam.astype(regression.dtype))
     sides = 2 if options.lower is None else (options.lower < 0) * 1 + (options.upper > 0)
     chances = np.where(is_candidate & (sd > 0), sides * ndtr(-safe_divide(slopes, sd)), 0)
@@ -83,6 +84,17 @@ def _candidates(regression: Regression) -> np.ndarray:
     if options.l1_ratio == 0 or not is_candidate.any():
         raise ValueError("This penalty selects no features, so there are no discoveries to count.")
     return is_candidate
+
+
+def _despite_overfitting(path: Fit, variance: np.ndarray) -> np.ndarray:
+    """A concave penalty fits the noise that it lets in at full size, and the variance then seems
+    small. So beyond the extended BIC's choice it is not allowed to fall.
+    """
+    is_sparse = path._is_solved & (2 * path.n_nonzero < path.n_obs)
+    best = np.where(is_sparse, path.criterion("ebic"), np.inf).argmin()
+    return np.where(
+        (path.lam < path.lam[best])[:, None], np.maximum(variance, variance[best]), variance
+    )
 
 
 def _gradient_variance(regression: Regression, path: Fit, n_parameters: np.ndarray) -> np.ndarray:

@@ -26,11 +26,14 @@ class Influence(NamedTuple):
     """For each λ."""
 
     reach: Any  # (λ, rows, classes, classes)
+    drift: Any  # (λ, rows, classes): zᵀA⁻¹ times the penalty's gradient
     is_minimum: Any  # whether A is positive definite
     is_convex: Any  # whether it would stay so, wherever the coefficients were
 
 
-def on_host(columns: np.ndarray, hessian: np.ndarray, bends: Bends, may_jump: Any) -> Influence:
+def on_host(
+    columns: np.ndarray, gradient: Any, hessian: Any, bends: Bends, may_jump: Any
+) -> Influence:
     """For columns as (features, rows), and each row's Hessian as (λ, rows, classes, classes).
 
     Convexity is tested only where `may_jump`, and only until it has failed.
@@ -42,9 +45,10 @@ def on_host(columns: np.ndarray, hessian: np.ndarray, bends: Bends, may_jump: An
     gram = None
     if n_classes == 1 and bends.group is None and has_few_changes and (hessian == hessian[0]).all():
         gram = _host_gram(columns, hessian[0, :, 0, 0])
-        reach, is_minimum = _by_updates(columns, gram, key)
+        reach, drift, is_minimum = _by_updates(columns, gradient[:, :, 0], gram, key)
     else:
-        reach, is_minimum = np.zeros(hessian.shape), np.ones(n_lams, bool)
+        reach, drift = np.zeros(hessian.shape), np.zeros(gradient.shape)
+        is_minimum = np.ones(n_lams, bool)
     for i in range(n_lams):
         slots = np.flatnonzero(bends.is_free[i])
         tests_convexity = may_jump[i] and not has_jumped
@@ -57,17 +61,20 @@ def on_host(columns: np.ndarray, hessian: np.ndarray, bends: Bends, may_jump: An
             is_convex[i] = _inverse_root(loss + np.diag(here.steepest)) is not None
             has_jumped = not is_convex[i]
         if gram is None:
-            found = _host_reach(active, member, hessian[i], here)
-            reach[i], is_minimum[i] = (0, False) if found is None else (found, True)
-    return Influence(reach, is_minimum, is_convex)
+            white = _whitened(active, member, hessian[i], here)
+            is_minimum[i] = white is not None
+            if white is not None:
+                reach[i], drift[i] = _reach_and_drift(white, gradient[i])
+    return Influence(reach, drift, is_minimum, is_convex)
 
 
-def _host_reach(active: np.ndarray, member: np.ndarray, hessian: np.ndarray, bends: Bends) -> Any:
+def _whitened(active: np.ndarray, member: np.ndarray, hessian: np.ndarray, bends: Bends) -> Any:
+    """L⁻¹z for A = LLᵀ, as (classes, coefficients, rows); None if A is not positive definite."""
     from scipy.linalg import blas
 
     if member.shape[1] > 1:
         root = _inverse_root(_gram(active, member, hessian) + bends.matrix())
-        return None if root is None else _reach(root @ (member.T[:, :, None] * active))
+        return None if root is None else root @ (member.T[:, :, None] * active)
     is_ridged, n = bends.diagonal > 0, active.shape[1]
     if bends.group is None and is_ridged.sum() > 2 * n:
         # Columns under a ridge act only through their n × n kernel, so its root stands for them.
@@ -79,8 +86,7 @@ def _host_reach(active: np.ndarray, member: np.ndarray, hessian: np.ndarray, ben
     root = _inverse_root(_host_gram(active, hessian[:, 0, 0], is_whole=False) + penalty)
     if root is None:
         return None
-    white = blas.dtrmm(1.0, root, active.T, side=1, lower=1, trans_a=1, overwrite_b=1)
-    return np.einsum("ij,ij->i", white, white)[:, None, None]
+    return blas.dtrmm(1.0, root, active.T, side=1, lower=1, trans_a=1, overwrite_b=1).T[None]
 
 
 def _host_gram(columns: np.ndarray, weights: np.ndarray, is_whole: bool = True) -> np.ndarray:
@@ -102,7 +108,9 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray | None:
     return None if failure else lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
 
 
-def _by_updates(columns: np.ndarray, gram: np.ndarray, key: np.ndarray) -> tuple[Any, Any]:
+def _by_updates(
+    columns: np.ndarray, gradient: np.ndarray, gram: np.ndarray, key: np.ndarray
+) -> tuple[Any, Any, Any]:
     """For a constant loss Hessian. `key` is the penalty's diagonal, and inf off the support.
 
     A⁻¹ gains or loses one term wwᵀ for each coefficient that changes, so the whole path costs one
@@ -111,6 +119,7 @@ def _by_updates(columns: np.ndarray, gram: np.ndarray, key: np.ndarray) -> tuple
     (n_lams, size), held = key.shape, np.full(key.shape[1], np.inf)
     slots, inverse = np.zeros(0, int), np.zeros((0, 0))
     terms, is_minimum = [], np.ones(n_lams, bool)
+    pulls, shifts = -gradient @ columns.T, np.zeros(key.shape)
     for i in range(n_lams):
         leaves = (key[i] != held)[slots]
         if leaves.any():
@@ -136,13 +145,15 @@ def _by_updates(columns: np.ndarray, gram: np.ndarray, key: np.ndarray) -> tuple
             larger[: len(slots), : len(slots)] += inverse
             slots, inverse, held[new] = np.concatenate([slots, new]), larger, key[i, new]
             terms.append((i, 1, slots, gained))
+        shifts[i, slots] = inverse @ pulls[i, slots]
 
     ends = np.cumsum([0] + [len(term[3]) for term in terms])
     vectors, signs = np.zeros((ends[-1], size)), np.zeros((n_lams, ends[-1]))
     for (i, sign, places, values), first, last in zip(terms, ends, ends[1:], strict=False):
         vectors[first:last, places], signs[i:, first:last] = values, sign
     moves = vectors @ columns
-    return (signs @ np.square(moves, out=moves))[:, :, None, None], is_minimum
+    reach = signs @ np.square(moves, out=moves)
+    return reach[:, :, None, None], (shifts @ columns)[:, :, None], is_minimum
 
 
 def _gram(active: Any, member: Any, hessian: Any) -> Any:
@@ -153,30 +164,34 @@ def _gram(active: Any, member: Any, hessian: Any) -> Any:
     )
 
 
-def _reach(white: Any) -> Any:
-    """From L⁻¹z as (classes, coefficients, rows)."""
-    return namespace(white).einsum("kai,lai->ikl", white, white)
+def _reach_and_drift(white: Any, gradient: Any) -> tuple[Any, Any]:
+    """On the support, the penalty's gradient is minus that of the loss."""
+    einsum = namespace(white).einsum
+    pull = -einsum("kai,ik->a", white, gradient)
+    return einsum("kai,lai->ikl", white, white), einsum("kai,a->ik", white, pull)
 
 
 @compiled
-def traced(X: Any, center: Array, hessian: Array, bends: Bends) -> Influence:
+def traced(X: Any, center: Array, gradient: Array, hessian: Array, bends: Bends) -> Influence:
     """`on_host` for all of X, with derivatives. A support beyond the largest size is no minimum."""
     _, n, n_classes, _ = hessian.shape
     most = min(bends.is_free.shape[1], max(2 * n * n_classes, _MOST_SIZE))
     sizes = [size for size in (_LEAST_SIZE * 4**k for k in range(6)) if 2 * size <= most] + [most]
 
-    def at_one_lam(arguments: tuple[Array, Bends]) -> Influence:
-        count = arguments[1].is_free.sum()
+    def at_one_lam(arguments: tuple[Array, Array, Bends]) -> Influence:
+        count = arguments[2].is_free.sum()
         routes = [jax.checkpoint(functools.partial(_traced_at, size)) for size in sizes]
         branches = [functools.partial(route, X, center, *arguments) for route in routes]
         found = loops.switch((count > np.array(sizes[:-1], int)).sum(), branches)
         return found._replace(is_minimum=found.is_minimum & (count <= most))
 
-    return lax.map(at_one_lam, (hessian, bends))
+    return lax.map(at_one_lam, (gradient, hessian, bends))
 
 
 @library_settings()
-def _traced_at(size: int, X: Any, center: Array, hessian: Array, bends: Bends) -> Influence:
+def _traced_at(
+    size: int, X: Any, center: Array, gradient: Array, hessian: Array, bends: Bends
+) -> Influence:
     n_classes, p, dtype = hessian.shape[1], len(center), hessian.dtype
     slots = jnp.argsort(~bends.is_free, stable=True)[:size]
     here, features = bends.take(slots), slots // n_classes
@@ -200,5 +215,5 @@ def _traced_at(size: int, X: Any, center: Array, hessian: Array, bends: Bends) -
     # A failed factor would spoil the derivatives at every other λ too.
     factor = jnp.linalg.cholesky(jnp.where(is_minimum, matrix, identity))
     solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
-    reach = _reach(jax.vmap(solve)(member.T[:, :, None] * active))
-    return Influence(jnp.where(is_minimum, reach, 0), is_minimum, is_convex)
+    white = jnp.where(is_minimum, jax.vmap(solve)(member.T[:, :, None] * active), 0)
+    return Influence(*_reach_and_drift(white, gradient), is_minimum, is_convex)

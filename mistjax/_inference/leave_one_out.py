@@ -18,6 +18,7 @@ from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, namespace, peek
+from mistjax._jax.numerics import safe_divide
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import column_spread
@@ -116,20 +117,24 @@ def _predict_left_out(regression: Regression, path: Fit) -> tuple[Any, Any, Any]
     gradient, hessian = loss_terms.row_derivatives(regression, eta)
     coef = path.coef.reshape(n_lams, regression.n_features, -1)
     used = np.flatnonzero(coef.any(axis=(0, 2))) if is_on_host else np.arange(coef.shape[1])
-    bends = bends_at(regression, used, coef[:, used], spread, path.lam)
+    # The loss is a mean, so against the other rows' the penalty loses the share of the row left out.
+    share = regression.weights / regression.weights.sum()
+    bends = bends_at(regression, used, coef[:, used], spread, path.lam).times(1 - share @ share)
     admits_noise = _admits_noise(regression, path, gradient, spread)
     if is_on_host:
         order = np.argsort(-path.lam, kind="stable")
         order = slice(None) if (np.diff(order) == 1).all() else order
         columns, hessian = _centred_columns(regression.X, used, center), hessian.astype(float)
-        found = influence.on_host(columns, hessian[order], bends.take(order), admits_noise[order])
+        found = influence.on_host(
+            columns, gradient[order], hessian[order], bends.take(order), admits_noise[order]
+        )
         if not isinstance(order, slice):
             found = influence.Influence(*(x[np.argsort(order)] for x in found))
     else:
-        X = regression.X
-        found = influence.traced(X if isinstance(X, Sparse) else jnp.asarray(X), center, hessian, bends)
+        X = regression.X if isinstance(regression.X, Sparse) else jnp.asarray(regression.X)
+        found = influence.traced(X, center, gradient, hessian, bends)
 
-    step, leverage = _newton_step(found.reach, gradient, hessian)
+    step, leverage = _newton_step(found, gradient, hessian, share)
     # Without a corner in the penalty the step is exact for least squares, at any leverage.
     is_exact = regression.family.is_quadratic & (path.lam * regression.options.l1_ratio == 0)
     most = xp.where(is_exact, 1 - np.finfo(regression.dtype).eps ** 0.4, _MOST_LEVERAGE)
@@ -139,24 +144,27 @@ def _predict_left_out(regression: Regression, path: Fit) -> tuple[Any, Any, Any]
     return eta + step, leverage, found.is_minimum & (leverage < most) & ~has_jumped
 
 
-def _newton_step(reach: Any, gradient: Any, hessian: Any) -> tuple[Any, Any]:
+def _newton_step(
+    found: influence.Influence, gradient: Any, hessian: Any, share: Any
+) -> tuple[Any, Any]:
     """Each row's change in η when its loss is removed, and each λ's largest leverage."""
-    xp, n_classes = namespace(reach, gradient), gradient.shape[-1]
+    xp, n_classes, reach = namespace(found.reach, gradient), gradient.shape[-1], found.reach
+    push = xp.einsum("...kl,...l->...k", reach, gradient) + share[:, None] * found.drift
     if n_classes == 1:
         leverage = (reach * hessian)[..., 0]
-        step = reach[..., 0] * gradient / xp.where(leverage < 1, 1 - leverage, 1)
-        return step, leverage.max(axis=(1, 2))
+        return push / xp.where(leverage < 1, 1 - leverage, 1), leverage.max(axis=(1, 2))
     hat = reach @ hessian
-    power = xp.linalg.matrix_power(constant(hat), 16)  # its trace is near the largest eigenvalue's
-    leverage = xp.abs(xp.trace(power, axis1=-2, axis2=-1)) ** (1 / 16)
-    hat = xp.where(leverage[..., None, None] < n_classes ** (1 / 16), hat, 0)
+    power = xp.linalg.matrix_power(hat, 16)  # in which the largest eigenvalue dominates
+    traces = (constant(xp.einsum("...kk->...", x)) for x in (power @ hat, power))
+    leverage = safe_divide(*traces)
+    hat = xp.where(leverage[..., None, None] < 1, hat, 0)
     system = (1 + np.finfo(hat.dtype).eps * 8) * np.eye(n_classes, dtype=hat.dtype) - hat
-    step = xp.linalg.solve(system, reach @ gradient[..., None])[..., 0]
+    step = xp.linalg.solve(system, push[..., None])[..., 0]
     return step, leverage.max(axis=1)
 
 
 def _admits_noise(regression: Regression, path: Fit, gradient: Any, spread: Any) -> Any:
-    """Where a concave penalty is expected to let in a feature that is only noise.
+    """Where a concave penalty is likely to let in a feature that is only noise.
 
     If the objective is not convex there, such a feature enters by a jump. No Newton step can undo
     that, so the rows that helped it in would be predicted too well.
@@ -174,7 +182,7 @@ def _admits_noise(regression: Regression, path: Fit, gradient: Any, spread: Any)
         ndtr = jax.scipy.special.ndtr
     with np.errstate(divide="ignore", invalid="ignore"):
         chances = xp.where(options.penalty_weights > 0, 2 * ndtr(-slopes / sd), 0)
-    return (chances.sum(axis=1) > 1) & (lams * options.l1_ratio > 0)
+    return (chances.sum(axis=1) > 0.5) & (lams * options.l1_ratio > 0)
 
 
 def _centred_columns(X: Any, used: np.ndarray, center: np.ndarray) -> np.ndarray:

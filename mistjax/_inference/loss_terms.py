@@ -41,7 +41,9 @@ def is_likelihood(family: Family) -> bool:
 
 
 def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
-    return Terms(*(x.astype(float) for x in _by_lane(_terms, regression, _centred(regression, eta))))
+    return Terms(
+        *(x.astype(float) for x in _by_lane(_terms, regression, _centred(regression, eta)))
+    )
 
 
 def dispersion(regression: Regression, terms: Terms, n_parameters: Any) -> np.ndarray:

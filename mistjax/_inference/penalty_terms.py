@@ -34,6 +34,10 @@ class Bends(NamedTuple):
     def take(self, index: Any) -> "Bends":
         return jax.tree.map(lambda x: x[index], self)
 
+    def times(self, factor: Any) -> "Bends":
+        bend = None if self.bend is None else factor * self.bend
+        return self._replace(diagonal=factor * self.diagonal, bend=bend)
+
     def matrix(self) -> Any:
         """For one λ."""
         matrix = namespace(self.diagonal).diag(self.diagonal)
@@ -69,7 +73,12 @@ def _slope_at_zero(penalty: Penalty, levels: Array) -> Array:
 
 
 def bends_at(
-    regression: Regression, columns: Any, coef: Any, spread: Any, lams: Any, is_tangent: bool = False
+    regression: Regression,
+    columns: Any,
+    coef: Any,
+    spread: Any,
+    lams: Any,
+    is_tangent: bool = False,
 ) -> Bends:
     """For the given columns, whose `coef` is (λ, columns, classes). A tangent leaves out p″."""
     options, dtype = regression.options, regression.dtype

@@ -143,7 +143,9 @@ class FalseDiscoveryRate(Summarized):
 
     def _columns(self) -> dict[str, np.ndarray]:
         values = self.lams, self.n_selected, self.n_false, self.rate
-        return dict(zip(("lam", "n_selected", "n_false", "rate"), map(np.asarray, values), strict=True))
+        return dict(
+            zip(("lam", "n_selected", "n_false", "rate"), map(np.asarray, values), strict=True)
+        )
 
     def _summary(self) -> Summary:
         columns = self._columns()
