@@ -1,0 +1,15 @@
+# Writes coxph's Wald tables for the data of r_answers.json to cox_tables.json.
+# Run from this folder: Rscript make_cox_tables.R
+suppressMessages({ library(survival); library(jsonlite) })
+given <- fromJSON("r_answers.json")
+table <- with(given, data.frame(X = I(X), time, event, start, group = strata, off = offset, w = weights, id = (seq_along(time) - 1) %/% 2))
+control <- coxph.control(eps = 1e-12, toler.chol = 1e-13)
+wald <- function(fit) list(coef = unname(coef(fit)), se = sqrt(diag(fit$naive.var)), robust_se = sqrt(diag(fit$var)))
+tables <- list()
+for (ties in c("efron", "breslow")) {
+  tables[[ties]] <- list(
+    offset = wald(coxph(Surv(time, event) ~ X + offset(off), table, weights = w, ties = ties, robust = TRUE, control = control)),
+    strata_start = wald(coxph(Surv(start, time, event) ~ X + strata(group), table, weights = w, ties = ties, cluster = id, control = control))
+  )
+}
+write_json(c(list(survival = format(packageVersion("survival"))), tables), "cox_tables.json", digits = 12, auto_unbox = TRUE)
