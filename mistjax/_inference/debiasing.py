@@ -102,9 +102,17 @@ def infer(
         freedom = loss_terms.count_of_rows(regression) - expansion.n_parameters
     estimate, se = estimate[wanted], se[wanted]
     half_width, p_value = _test(estimate, se, level, freedom)
-    columns = (estimate, se, estimate - half_width, estimate + half_width, p_value, adjust(p_value))
+    table: dict[str, Any] = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+        "p_value": p_value,
+        "p_adjusted": adjust(p_value),
+        "coef": fit.coef[wanted],
+    }
     return Inference(
-        *(x.astype(regression.dtype) for x in (*columns, fit.coef[wanted])),
+        **{name: column.astype(regression.dtype) for name, column in table.items()},
         features=wanted,
         feature_names=tuple(names[j] for j in wanted),
         level=level,
@@ -160,7 +168,7 @@ def _sandwich_variance(
 
 
 def _without_clear_shrinkage(regression: Regression, X: np.ndarray, fit: Fit) -> Fit:
-    """The fit again, with no penalty on the features that stand clear of the noise.
+    """The fit again, with little or no penalty on the features that stand clear of the noise.
 
     One Newton step undoes only part of a large shrinkage, and leaks the rest to other features.
     """
@@ -177,9 +185,14 @@ def _without_clear_shrinkage(regression: Regression, X: np.ndarray, fit: Fit) ->
         is_clear = np.isin(options.leader, options.leader[is_clear])
     if not is_clear.any() or 2 * is_clear.sum() > (regression.weights > 0).sum():
         return fit
+    # Except in least squares, freed coefficients come out too large, by more the more parameters there
+    # are for each row. The share of the penalty that offsets this was set by simulation.
+    kept = min(4 * at_fit.n_parameters / loss_terms.count_of_rows(regression), 0.35)
+    share = np.where(is_clear, 0 if regression.family.is_quadratic else kept, 1)
+    weights = np.where(is_clear & np.isinf(options.penalty_weights), 0, options.penalty_weights)
     freed = regression.with_options(
-        penalty_weights=np.where(is_clear, 0, options.penalty_weights),
-        ridge=np.where(is_clear, 0, options.ridge),
+        penalty_weights=(share * weights).astype(regression.dtype),
+        ridge=(share * options.ridge).astype(regression.dtype),
     )
     refitted = fit_from(*read_lam(freed, fit.lam), fit)
     is_usable = refitted.status in (Status.CONVERGED, Status.STALLED)

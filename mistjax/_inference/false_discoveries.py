@@ -68,8 +68,8 @@ def false_discovery_rate(
     is_void |= n_parameters >= loss_terms.count_of_rows(regression)
     n_false = np.where(is_void, n_selected, np.minimum(chances.sum(axis=1), n_selected))
     rate = np.where(is_void, 1, safe_divide(n_false, n_selected))
-    dtype = regression.dtype
-    return FalseDiscoveryRate(rate.astype(dtype), n_false.astype(dtype), n_selected, path)
+    estimates: Any = np.array([rate, n_false], regression.dtype)
+    return FalseDiscoveryRate(estimates[0], estimates[1], n_selected, path)
 
 
 def _candidates(regression: Regression) -> np.ndarray:
@@ -97,7 +97,7 @@ def _despite_overfitting(path: Fit, variance: np.ndarray) -> np.ndarray:
     )
 
 
-def _gradient_variance(regression: Regression, path: Fit, n_parameters: np.ndarray) -> np.ndarray:
+def _gradient_variance(regression: Regression, path: Fit, n_parameters: Any) -> np.ndarray:
     """Of the loss's gradient in each feature, were that feature noise, as (λ, features)."""
     eta = path._linear_predictor(regression.X, regression.offset)
     terms, X = loss_terms.terms_at(regression, eta), regression.X

@@ -19,6 +19,7 @@ from mistjax._jax.numerics import epsilon, is_narrow, library_settings
 from mistjax._running.programs import compiled
 
 _JITTER = 1e-11  # of the diagonal, so that duplicate columns can be factorized
+_ROWS_AT_ONCE = 1024
 _LEAST_SIZE, _MOST_SIZE = 64, 2048  # of a traced support; twice the rows is always allowed
 
 
@@ -48,13 +49,14 @@ def on_host(
         reach, drift, is_minimum = _by_updates(columns, gradient[:, :, 0], gram, key)
     else:
         reach, drift = np.zeros(hessian.shape), np.zeros(gradient.shape)
-        is_minimum = np.ones(n_lams, bool)
+        is_minimum, columns = np.ones(n_lams, bool), np.ascontiguousarray(columns)
     for i in range(n_lams):
         slots = np.flatnonzero(bends.is_free[i])
         tests_convexity = may_jump[i] and not has_jumped
         if not len(slots) or (gram is not None and not tests_convexity):
             continue
-        here, active = bends.take((i, slots)), columns[slots // n_classes]
+        here = bends.take((i, slots))
+        active = columns[slots // n_classes if gram is None else slice(0)]
         member = np.eye(n_classes)[slots % n_classes]
         if tests_convexity:
             loss = _gram(active, member, hessian[i]) if gram is None else gram[np.ix_(slots, slots)]
@@ -95,6 +97,8 @@ def _host_gram(columns: np.ndarray, weights: np.ndarray, is_whole: bool = True) 
 
     if weights.min() < 0:
         return (columns * weights) @ columns.T
+    if is_whole and (weights == weights[0]).all():
+        return weights[0] * (columns @ columns.T)
     scaled = columns * np.sqrt(weights)
     return scaled @ scaled.T if is_whole else blas.dsyrk(1.0, scaled.T, trans=1, lower=1)
 
@@ -118,7 +122,8 @@ def _by_updates(
     """
     (n_lams, size), held = key.shape, np.full(key.shape[1], np.inf)
     slots, inverse = np.zeros(0, int), np.zeros((0, 0))
-    terms, is_minimum = [], np.ones(n_lams, bool)
+    terms: list[tuple[int, int, np.ndarray, np.ndarray]] = []
+    is_minimum = np.ones(n_lams, bool)
     pulls, shifts = -gradient @ columns.T, np.zeros(key.shape)
     for i in range(n_lams):
         leaves = (key[i] != held)[slots]
@@ -151,8 +156,11 @@ def _by_updates(
     vectors, signs = np.zeros((ends[-1], size)), np.zeros((n_lams, ends[-1]))
     for (i, sign, places, values), first, last in zip(terms, ends, ends[1:], strict=False):
         vectors[first:last, places], signs[i:, first:last] = values, sign
-    moves = vectors @ columns
-    reach = signs @ np.square(moves, out=moves)
+    reach = np.empty(gradient.shape)
+    for first in range(0, reach.shape[1], _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        moves = vectors @ columns[:, rows]
+        reach[:, rows] = signs @ np.square(moves, out=moves)
     return reach[:, :, None, None], (shifts @ columns)[:, :, None], is_minimum
 
 

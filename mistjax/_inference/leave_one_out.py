@@ -99,7 +99,7 @@ def leave_one_out(
         chosen={},
         searched={},
         searched_mean=made.mean,
-        folds=np.arange(regression.n_rows),
+        folds=xp.arange(regression.n_rows),
         held_out=held_out.astype(regression.dtype),
         score=score,
         leverage=leverage.astype(regression.dtype),
@@ -120,11 +120,18 @@ def _predict_left_out(regression: Regression, path: Fit) -> tuple[Any, Any, Any]
     # The loss is a mean, so against the other rows' the penalty loses the share of the row left out.
     share = regression.weights / regression.weights.sum()
     bends = bends_at(regression, used, coef[:, used], spread, path.lam).times(1 - share @ share)
-    admits_noise = _admits_noise(regression, path, gradient, spread)
+    n_noise = _expected_noise(regression, path, gradient, spread)
+    admits_noise = n_noise > 0.5
+    # With more noise, more features wait just outside the support, so convexity needs a margin.
+    margin = 1 + xp.minimum(10 * n_noise / regression.n_rows, 1).astype(regression.dtype)[:, None]
+    bends = bends._replace(steepest=xp.minimum(bends.steepest, margin * bends.steepest))
     if is_on_host:
-        order = np.argsort(-path.lam, kind="stable")
+        order: Any = np.argsort(-path.lam, kind="stable")
         order = slice(None) if (np.diff(order) == 1).all() else order
-        columns, hessian = _centred_columns(regression.X, used, center), hessian.astype(float)
+        columns, hessian = (
+            _centred_columns(regression.X, used, center),
+            hessian.astype(float, copy=False),
+        )
         found = influence.on_host(
             columns, gradient[order], hessian[order], bends.take(order), admits_noise[order]
         )
@@ -163,14 +170,14 @@ def _newton_step(
     return step, leverage.max(axis=1)
 
 
-def _admits_noise(regression: Regression, path: Fit, gradient: Any, spread: Any) -> Any:
-    """Where a concave penalty is likely to let in a feature that is only noise.
+def _expected_noise(regression: Regression, path: Fit, gradient: Any, spread: Any) -> Any:
+    """How many features that are only noise a concave penalty would let in, at each λ.
 
     If the objective is not convex there, such a feature enters by a jump. No Newton step can undo
     that, so the rows that helped it in would be predicted too well.
     """
     if not is_curved(regression.options):
-        return np.zeros(len(path.lam), bool)
+        return np.zeros(len(path.lam), regression.dtype)
     options, gradient, spread, lams = jax.tree.map(
         constant, (regression.options, gradient, spread, path.lam)
     )
@@ -182,15 +189,19 @@ def _admits_noise(regression: Regression, path: Fit, gradient: Any, spread: Any)
         ndtr = jax.scipy.special.ndtr
     with np.errstate(divide="ignore", invalid="ignore"):
         chances = xp.where(options.penalty_weights > 0, 2 * ndtr(-slopes / sd), 0)
-    return (chances.sum(axis=1) > 0.5) & (lams * options.l1_ratio > 0)
+    return xp.where(lams * options.l1_ratio > 0, chances.sum(axis=1), 0)
 
 
 def _centred_columns(X: Any, used: np.ndarray, center: np.ndarray) -> np.ndarray:
     """As (columns, rows), with the intercept's last."""
-    raw = as_scipy(X)[:, used].toarray() if isinstance(X, Sparse) else X.take(used, axis=1)
-    columns = np.ones((len(used) + 1, len(raw)))
-    np.subtract(raw.T, center[used, None], out=columns[:-1], dtype=float)
-    return columns
+    if isinstance(X, Sparse):
+        X = as_scipy(X)[:, used].toarray()
+    elif len(used) < X.shape[1]:
+        X = X.take(used, axis=1)
+    rows = np.empty((len(X), len(used) + 1))
+    np.subtract(X, center[used], out=rows[:, :-1], dtype=float)
+    rows[:, -1] = 1
+    return rows.T
 
 
 def _refuse_uncovered(regression: Regression, score: str) -> None:

@@ -61,7 +61,7 @@ def entry_slopes(options: Options, spread: Any, lams: Any) -> Any:
     penalty = _shared_form(options.penalty, levels.dtype)
     if is_plain((penalty, levels)):
         flat = padding.repeat_last(levels.ravel(), padding.padded_size(levels.size, 2**12))
-        slopes = np.asarray(_slope_at_zero(penalty, flat))[: levels.size].reshape(levels.shape)
+        slopes: Any = np.asarray(_slope_at_zero(penalty, flat))[: levels.size].reshape(levels.shape)
     else:
         slopes = _slope_at_zero(penalty, levels)
     return xp.where(xp.isinf(weights), np.inf, slopes * (spread if options.standardize else 1))
@@ -99,7 +99,7 @@ def bends_at(
     regularizer = Regularizer(
         _shared_form(options.penalty, dtype),
         weight=weight,
-        held=np.zeros(weight.shape, bool),
+        held=xp.zeros(weight.shape, bool),
         ridge=by_feature(options.ridge),
         unit=by_feature(spread if options.standardize else xp.ones_like(spread), 1),
         groups=_groups(regression, columns, width),
@@ -107,7 +107,7 @@ def bends_at(
     )
     lanes = xp.moveaxis(padding.pad(coef.astype(dtype), width, axis=1), 0, -1)
     lanes, lams = padding.repeat_last((lanes, lams.astype(dtype)), length, -1)
-    arrays = _bends(regularizer, lanes, lams, np.bool_(is_tangent))
+    arrays = _bends(regularizer, lanes, lams, xp.asarray(is_tangent))
     arrays = jax.tree.map(
         lambda x: x[:n_lams, : (size + 1) * n_classes], to_numpy(arrays) if is_on_host else arrays
     )

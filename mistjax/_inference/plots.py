@@ -71,7 +71,7 @@ def false_discovery_rate(
         ax.axhline(rate, color="0.7", linewidth=1)
         lam = float(result.select(rate).lam)
         ax.axvline(lam, color="0.3", linestyle="--", linewidth=1, label=f"select({rate:g})")
-        ax.legend(frameon=False)
+        ax.legend(loc="upper left", frameon=False)
     return ax
 
 
@@ -95,5 +95,5 @@ def leave_one_out(result: LeaveOneOut, *, ax: "Axes | None" = None) -> "Axes":
         ax.axvspan(*edges[i : i + 2], color="0.9", linewidth=0, zorder=0, label="not reliable")
         for i in np.flatnonzero(fails)
     ]
-    ax.legend(handles=handles + bands[:1], frameon=False)
+    ax.legend(handles=handles + bands[:1], loc="upper right", framealpha=1)
     return ax
