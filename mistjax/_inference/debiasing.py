@@ -185,10 +185,10 @@ def _without_clear_shrinkage(regression: Regression, X: np.ndarray, fit: Fit) ->
         is_clear = np.isin(options.leader, options.leader[is_clear])
     if not is_clear.any() or 2 * is_clear.sum() > (regression.weights > 0).sum():
         return fit
-    # Except in least squares, freed coefficients come out too large, by more the more parameters there
-    # are for each row. The share of the penalty that offsets this was set by simulation.
+    # Cox's freed coefficients come out too large, by more the more parameters there are for each
+    # row. The share of the penalty that offsets this was set by simulation.
     kept = min(4 * at_fit.n_parameters / loss_terms.count_of_rows(regression), 0.35)
-    share = np.where(is_clear, 0 if regression.family.is_quadratic else kept, 1)
+    share = np.where(is_clear, kept if isinstance(regression.family, Cox) else 0, 1)
     weights = np.where(is_clear & np.isinf(options.penalty_weights), 0, options.penalty_weights)
     freed = regression.with_options(
         penalty_weights=(share * weights).astype(regression.dtype),
