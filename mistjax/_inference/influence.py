@@ -152,12 +152,12 @@ def _by_updates(
             terms.append((i, 1, slots, gained))
         shifts[i, slots] = inverse @ pulls[i, slots]
 
-    ends = np.cumsum([0] + [len(term[3]) for term in terms])
+    ends = np.cumsum([0] + [len(values) for _, _, _, values in terms])
     vectors, signs = np.zeros((ends[-1], size)), np.zeros((n_lams, ends[-1]))
     for (i, sign, places, values), first, last in zip(terms, ends, ends[1:], strict=False):
         vectors[first:last, places], signs[i:, first:last] = values, sign
     reach = np.empty(gradient.shape)
-    for first in range(0, reach.shape[1], _ROWS_AT_ONCE):
+    for first in range(0, columns.shape[1], _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         moves = vectors @ columns[:, rows]
         reach[:, rows] = signs @ np.square(moves, out=moves)
