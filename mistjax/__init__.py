@@ -22,6 +22,10 @@ from mistjax._families.multinomial import Multinomial
 from mistjax._families.quantile import Quantile
 from mistjax._families.surv import Surv
 from mistjax._fit import fit, fit_path
+from mistjax._inference.debiasing import infer
+from mistjax._inference.false_discoveries import false_discovery_rate
+from mistjax._inference.leave_one_out import leave_one_out
+from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
 from mistjax._minimize import minimize
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
@@ -39,7 +43,7 @@ from mistjax._storage.results import load, save
 from mistjax._survival.concordance import concordance
 from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
 
-_register_for_export(Assessment, CrossValidation, Fit, Minimum, Stability)
+_register_for_export(Assessment, CrossValidation, Fit, LeaveOneOut, Minimum, Stability)
 
 __version__ = "0.2.0"
 
@@ -54,13 +58,16 @@ __all__ = [
     "ConvergenceWarning",
     "Cox",
     "CrossValidation",
+    "FalseDiscoveryRate",
     "Family",
     "Fit",
     "Gamma",
     "Gaussian",
     "Geman",
     "Huber",
+    "Inference",
     "Lasso",
+    "LeaveOneOut",
     "Log",
     "Minimum",
     "MultiGaussian",
@@ -81,9 +88,12 @@ __all__ = [
     "baseline_hazard",
     "concordance",
     "cross_validate",
+    "false_discovery_rate",
     "fit",
     "fit_path",
+    "infer",
     "isis",
+    "leave_one_out",
     "load",
     "log_likelihood",
     "minimize",

@@ -13,7 +13,7 @@ from mistjax._designs.standardized import Standardized, rounding_of
 from mistjax._families.expansion import Expansion
 from mistjax._inputs.regression import Regression
 from mistjax._jax.loops import fori_loop
-from mistjax._jax.numerics import epsilon, reduce_together, safe_divide
+from mistjax._jax.numerics import epsilon, reduce_together, safe_divide, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._penalties.thresholding import Groups
@@ -176,7 +176,9 @@ def _lam_max(regularizer: Regularizer, null: Point, otherwise: Array) -> Array:
             return tau - safe_divide(value, fall)
 
         slope = jnp.where(
-            weight + own_weight > 0, fori_loop(0, 25, refine, jnp.zeros_like(slope)), 0
+            weight + own_weight > 0,
+            fori_loop(0, 25, refine, jnp.full_like(slope, tiny(slope) ** 0.25)),
+            0,
         )
         weight = jnp.ones_like(weight)
     enters = (weight > 0) & (slope > 0)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
-from mistjax._inputs.checks import Checks, as_floats, look_up
+from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, make_frame
 from mistjax._jax.host import (
@@ -219,7 +219,7 @@ class Fit(Diagnosed):
         if is_plain:
             eta = prediction.on_host(matrix, slopes, intercept, rest)
         else:
-            center = fit._settings.per_feature[(0,) * len(batch)][0]
+            center = as_array(fit._settings.per_feature)[(0,) * len(batch)][0]
             eta = prediction.traced(matrix, slopes, intercept, rest, center)
         if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:
             eta = eta + offset

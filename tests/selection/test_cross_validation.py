@@ -154,7 +154,7 @@ def test_held_out_predictions_folds_and_groups():
     close(((np.asarray(cv.held_out) - y) ** 2).mean(axis=1), cv.mean)
     close([*cv.coef, cv.intercept], [*cv.best.coef, cv.best.intercept], 0)
     with pytest.raises(ValueError, match="both training and test"):
-        mj.cross_validate(X, y, GRID, folds=TimeSeriesSplit(3), fold_groups=np.arange(60) % 7)
+        mj.cross_validate(X, y, GRID, folds=np.arange(60) % 3, fold_groups=np.arange(60) % 7)
 
 
 def test_a_splitter_sees_y_and_the_groups():

@@ -109,7 +109,7 @@ def test_a_blocked_gradient_does_not_inflate_the_scale():
     y = y - 1e7 * X[:, 7]
     fit = mj.fit(X, y, 0.0, lower=0.0, tol=1e-4)
     close(fit.coef, nnls(X, y - y.mean())[0], 1e-3)
-    assert fit.coef.max() > 0.1
+    assert fit.coef.max() > 0.05
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -9,8 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._jax.numerics import is_narrow, lane_max
-from mistjax._solvers.shared.lanes import rounding_error
+from mistjax._jax.numerics import is_narrow, lane_max, lane_sum
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.shared.path import Solution
 from mistjax._solvers.shared.problem import Problem
@@ -26,7 +25,11 @@ def is_suspect(solution: Solution, tol: Any) -> Any:
         solution.status == Status.STALLED.value
     )
     assert solution.reach is not None
-    return has_ended & (solution.kkt <= tol) & (solution.reach > DEEP)
+    return (
+        has_ended
+        & (solution.kkt <= tol)
+        & (solution.reach > (1 if is_narrow(solution.reach) else 1.5) * DEEP)
+    )
 
 
 def find_runaways(problem: Problem, coef: Array, lams: Array) -> Array:
@@ -53,8 +56,8 @@ def find_runaways(problem: Problem, coef: Array, lams: Array) -> Array:
     scaling = jnp.broadcast_to((diagonal + weights).sum(axis=0), coef.shape)
     direction = conjugate_gradients(multiply, pull, scaling, least / 10, jnp.minimum(steps, 2000)).x
 
+    # A column that one outlier dominates is nearly flat too, but its other rows still hold it.
     shift = design.matvec(direction)
-    here, further = jnp.split(loss.likelihood(jnp.concatenate([eta, eta + shift], axis=-1)), 2)
-    slack = rounding_error(problem, here) + 1e3 * problem.stopping.negligible_gain
-    runs_away = (loss.reach(shift) > _LEAST_DEPTH) & (further <= here + slack)
+    allowed = (1e4 if is_narrow(coef) else 1e6) * problem.stopping.negligible_gain
+    runs_away = (loss.reach(shift) > _LEAST_DEPTH) & (lane_sum(shift * in_rows(shift)) <= allowed)
     return runs_away & (jnp.abs(direction) > least * lane_max(jnp.abs(direction)))

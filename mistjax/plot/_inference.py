@@ -1,19 +1,14 @@
-"""Plots of the results of `infer`, `false_discovery_rate` and `leave_one_out`, on matplotlib."""
-
-from typing import TYPE_CHECKING
+"""Plots of the results of `infer`, `false_discovery_rate` and `leave_one_out`."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
 from mistjax._inputs.checks import as_count
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# Each function imports `mistjax.plot` when it is called, since that module re-exports these.
+from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
 
 
-def forest(result: Inference, *, n_features: int = 20, ax: "Axes | None" = None) -> "Axes":
+def forest(result: Inference, *, n_features: int = 20, ax: Axes | None = None) -> Axes:
     """Each feature's estimate and interval, beside the fit's own coefficient.
 
     Args:
@@ -21,8 +16,6 @@ def forest(result: Inference, *, n_features: int = 20, ax: "Axes | None" = None)
         n_features: The most to show. Those with the smallest p-values come first.
         ax: Where to draw.
     """
-    from mistjax import plot
-
     if not isinstance(result, Inference):
         raise ValueError("plot.forest needs the result of mj.infer.")
     shown = result._strongest(as_count("n_features", n_features))
@@ -30,7 +23,7 @@ def forest(result: Inference, *, n_features: int = 20, ax: "Axes | None" = None)
     if not len(shown):
         raise ValueError("There is nothing to plot: no feature has a finite interval.")
     if ax is None:
-        ax = plot._new_axes()
+        ax = new_axes()
         ax.figure.set_size_inches(6.4, 1.4 + 0.22 * len(shown))  # type: ignore[union-attr]
     estimate, lower, upper, coef = (
         np.asarray(x)[shown] for x in (result.estimate, result.lower, result.upper, result.coef)
@@ -41,15 +34,15 @@ def forest(result: Inference, *, n_features: int = 20, ax: "Axes | None" = None)
         estimate, places, xerr=(estimate - lower, upper - estimate), fmt="o", ms=4, label=label
     )
     ax.plot(coef, places, "x", color="0.3", markersize=4, label="penalized fit")
-    ax.set_yticks(places, [plot._literal(result.feature_names[j]) for j in shown])
+    ax.set_yticks(places, [literal(result.feature_names[j]) for j in shown])
     ax.set(xlabel="coefficient", ylim=(len(shown) - 0.4, -0.6))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     return ax
 
 
 def false_discovery_rate(
-    result: FalseDiscoveryRate, *, rate: float | None = 0.1, ax: "Axes | None" = None
-) -> "Axes":
+    result: FalseDiscoveryRate, *, rate: float | None = 0.1, ax: Axes | None = None
+) -> Axes:
     """The estimated rate against λ.
 
     Args:
@@ -57,16 +50,14 @@ def false_discovery_rate(
         rate: A rate to mark, with the λ that `select` chooses for it.
         ax: Where to draw.
     """
-    from mistjax import plot
-
     if not isinstance(result, FalseDiscoveryRate):
         raise ValueError("plot.false_discovery_rate needs the result of mj.false_discovery_rate.")
-    ax = ax or plot._new_axes()
-    order = plot._in_order(result.lams, np.ones(len(result), bool))
+    ax = ax or new_axes()
+    order = in_order(result.lams, np.ones(len(result), bool))
     lams = np.asarray(result.lams)[order]
     ax.plot(lams, result[order], marker=".", markersize=4)
     ax.set(ylabel="marginal false discovery rate", ylim=(-0.02, 1.02))
-    plot._lam_axis(ax, lams, np.asarray(result.path.n_nonzero)[order])
+    lam_axis(ax, lams, np.asarray(result.path.n_nonzero)[order])
     if rate is not None and (result <= rate).any():
         ax.axhline(rate, color="0.7", linewidth=1)
         lam = float(result.select(rate).lam)
@@ -75,21 +66,19 @@ def false_discovery_rate(
     return ax
 
 
-def leave_one_out(result: LeaveOneOut, *, ax: "Axes | None" = None) -> "Axes":
+def leave_one_out(result: LeaveOneOut, *, ax: Axes | None = None) -> Axes:
     """As `cross_validation`, with a grey band over the λ at which the approximation fails."""
-    from mistjax import plot
-
     if not isinstance(result, LeaveOneOut):
         raise ValueError("plot.leave_one_out needs the result of mj.leave_one_out.")
-    ax = ax or plot._new_axes()
-    order = plot._in_order(result.lams, np.ones(len(result.mean), bool))
+    ax = ax or new_axes()
+    order = in_order(result.lams, np.ones(len(result.mean), bool))
     lams, fails = np.asarray(result.lams)[order], ~np.asarray(result.is_reliable)[order]
     mean, se = (np.where(fails, np.nan, np.asarray(x)[order]) for x in (result.mean, result.se))
     ax.fill_between(lams, mean - se, mean + se, alpha=0.2, linewidth=0)
     ax.plot(lams, mean, marker=".", markersize=4)
-    ax.set_ylabel(f"leave-one-out {plot._SCORE_NAMES.get(result.score, result.score)}")
-    plot._lam_axis(ax, lams, np.asarray(result.path.n_nonzero)[order])
-    handles = plot._mark_choices(ax, result)
+    ax.set_ylabel(f"leave-one-out {SCORE_NAMES.get(result.score, result.score)}")
+    lam_axis(ax, lams, np.asarray(result.path.n_nonzero)[order])
+    handles = mark_choices(ax, result)
     edges = np.concatenate([lams[:1], np.sqrt(lams[1:] * lams[:-1]), lams[-1:]])
     bands = [
         ax.axvspan(*edges[i : i + 2], color="0.9", linewidth=0, zorder=0, label="not reliable")

@@ -1,19 +1,11 @@
-"""Plots on matplotlib. Each function takes an optional `ax`, and returns the axes it drew on."""
+"""Plots of paths, cross-validations, convergence and survival curves."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.collections import LineCollection
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "mistjax.plot needs matplotlib: install mistjax with its 'plot' extra."
-    ) from error
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from mistjax._inputs.checks import look_up
 from mistjax._jax.host import to_numpy
@@ -22,11 +14,9 @@ from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._status import Status
 from mistjax._survival.curves import SurvivalCurves
-
-__all__ = ["convergence", "cross_validation", "path", "survival"]
+from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
 
 _GREY = "0.8"
-_SCORE_NAMES = {"mse": "mean squared error", "mae": "mean absolute error", "auc": "AUC"}
 
 
 def path(
@@ -53,7 +43,7 @@ def path(
     fits = result.path if isinstance(result, CrossValidation) else result
     if np.ndim(fits.lam) != 1:
         raise ValueError("plot.path needs one path, from mj.fit_path or mj.cross_validate.")
-    order = _in_order(fits.lam, _is_usable(fits))
+    order = in_order(fits.lam, _is_usable(fits))
     fits = to_numpy(fits)[order]
     coef, effects = fits.coef, fits._standardized_coef
     title = "standardized coefficient" if standardized else "coefficient"
@@ -62,18 +52,18 @@ def path(
         column = 0 if label is None else look_up("label", str(label), columns)
         coef, effects = coef[:, :, column], effects[:, :, column]
         noun = "class " if fits.family.response_kind == "classes" else "response "
-        title += f" for {noun}{_literal(fits._columns[column])}"
+        title += f" for {noun}{literal(fits._columns[column])}"
     used = np.flatnonzero(coef.any(axis=0))
     used = used[np.lexsort((-np.abs(effects[-1, used]), (coef[:, used] != 0).argmax(axis=0)))]
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     _draw_coefficients(
         ax, fits, effects if standardized else coef, used[:n_labels], used[n_labels:]
     )
     ax.set_ylabel(title)
-    _lam_axis(ax, np.asarray(fits.lam), np.asarray(fits.n_nonzero))
+    lam_axis(ax, np.asarray(fits.lam), np.asarray(fits.n_nonzero))
     if isinstance(result, CrossValidation):
-        _mark_choices(ax, result)
+        mark_choices(ax, result)
     return ax
 
 
@@ -84,19 +74,19 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(cv, CrossValidation) or np.ndim(cv.lams) != 1:
         raise ValueError("plot.cross_validation needs one result of mj.cross_validate.")
-    order = _in_order(cv.lams, np.True_)
+    order = in_order(cv.lams, np.True_)
     lams, mean, se = (np.asarray(x)[order] for x in (cv.lams, cv.mean, cv.se))
     is_barred = ~np.isfinite(mean)
     mean, se = (np.where(is_barred, np.nan, x) for x in (mean, se))
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     ax.fill_between(lams, mean - se, mean + se, alpha=0.2, linewidth=0)
     ax.plot(lams, mean, marker=".", markersize=4)
-    ax.set_ylabel(f"cross-validated {_SCORE_NAMES.get(cv.score, cv.score)}")
+    ax.set_ylabel(f"cross-validated {SCORE_NAMES.get(cv.score, cv.score)}")
     shades = _shade_barred(ax, lams, is_barred)
-    _lam_axis(ax, lams, np.asarray(cv.path.n_nonzero)[order])
+    lam_axis(ax, lams, np.asarray(cv.path.n_nonzero)[order])
     # On the shade, its own swatch would be invisible without a frame.
-    ax.legend(handles=_mark_choices(ax, cv) + shades[:1], frameon=bool(shades), framealpha=1)
+    ax.legend(handles=mark_choices(ax, cv) + shades[:1], frameon=bool(shades), framealpha=1)
     return ax
 
 
@@ -112,7 +102,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
         raise ValueError(
             "plot.convergence needs a path, or one fit from solver=mj.MIST(history=True)."
         )
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if np.ndim(result.lam):
         lams, kkt, failed = (
             np.asarray(result.lam),
@@ -124,7 +114,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
         if failed.any():
             ax.plot(lams[failed], kkt[failed], "x", color="tab:red", label="not converged")
         ax.set(ylabel="stationarity residual (kkt)")
-        _lam_axis(ax, lams, None)
+        lam_axis(ax, lams, None)
     else:
         excess = np.asarray(result.history) - float(result.objective)
         ax.plot(np.where(excess > 0, excess, np.nan), label=label)
@@ -141,7 +131,7 @@ def survival(
     """Survival curves as step functions, one for each row, named by `labels`."""
     if labels is not None and len(labels) != len(curves.survival):
         raise ValueError(f"labels has {len(labels)} entries for {len(curves.survival)} curves.")
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     order = np.argsort(curves.times)
     style: dict[str, Any] = (
         {"color": "C0", "alpha": 0.25, "linewidth": 0.7} if len(curves.survival) > 10 else {}
@@ -150,7 +140,7 @@ def survival(
     lines = ax.step(np.append(0, curves.times[order]), steps, where="post", **style)
     ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02), xlim=(0, None))
     if labels is not None:
-        ax.legend(lines, [_literal(label) for label in labels], frameon=False)
+        ax.legend(lines, [literal(label) for label in labels], frameon=False)
     return ax
 
 
@@ -179,7 +169,7 @@ def _draw_coefficients(
         names = fits._names
         ax.legend(
             list(lines.values()),
-            [_literal(names[j]) + (" (runaway)" if runaway[:, j].any() else "") for j in lines],
+            [literal(names[j]) + (" (runaway)" if runaway[:, j].any() else "") for j in lines],
             loc="center left",
             bbox_to_anchor=(1, 0.5),
             frameon=False,
@@ -195,44 +185,4 @@ def _shade_barred(ax: Axes, lams: np.ndarray, is_barred: np.ndarray) -> list[Any
     return [
         ax.axvspan(edges[first], edges[after], color="0.9", linewidth=0, zorder=0, label=label)
         for first, after in runs
-    ]
-
-
-def _new_axes() -> Axes:
-    return plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
-
-
-def _literal(name: object) -> str:
-    return str(name).replace("$", r"\$")
-
-
-def _in_order(lams: Any, usable: Any) -> np.ndarray:
-    """The usable places that a log axis can show, from the largest λ down."""
-    order = np.argsort(-np.asarray(lams), kind="stable")
-    order = order[(usable & (np.asarray(lams) > 0))[order]]
-    if not len(order):
-        raise ValueError("There is nothing to plot: no positive lam has converged.")
-    return order
-
-
-def _lam_axis(ax: Axes, lams: np.ndarray, n_nonzero: np.ndarray | None) -> None:
-    ax.set(xscale="log", xlabel="λ")
-    ax.xaxis.set_inverted(True)
-    if np.ptp(np.log10(lams[lams > 0])) < 1.5:  # too few powers of ten to read the axis by
-        ax.xaxis.set_major_locator(MaxNLocator(5))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.minorticks_off()
-    if n_nonzero is not None:
-        ticks = np.unique(np.linspace(0, len(lams) - 1, 8).round().astype(int))
-        top = ax.secondary_xaxis("top")
-        top.set_xticks(lams[ticks], [str(count) for count in n_nonzero[ticks]])
-        top.minorticks_off()
-        top.set_xlabel("features in the model")
-
-
-def _mark_choices(ax: Axes, cv: CrossValidation) -> list[Any]:
-    choices = (("lam_min", cv.lam_min, "--"), ("lam_1se", cv.lam_1se, ":"))
-    return [
-        ax.axvline(float(lam), color="0.3", linestyle=style, linewidth=1, label=name)
-        for name, lam, style in choices
     ]
