@@ -119,11 +119,10 @@ class Regularizer(PyTree):
 
     def hessian(self, coef: Array, lam: Array, is_convexified: Array) -> PenaltyHessian:
         """Where `is_convexified`, that of the penalty's tangent, which leaves out p″."""
-        sharpness = 1 if self.sharpness is None else self.sharpness
         is_straight = is_convexified | (self.anchor is not None)
 
         def bend_at(size: Array, weight: Array) -> Array:
-            bend = sharpness * self.penalty._bend(sharpness * size, lam * weight)
+            bend = self.penalty._bend(size, lam * weight)
             return jnp.where(is_straight | (size == 0), 0, bend)
 
         def with_ridge(diagonal: Array) -> Array:
