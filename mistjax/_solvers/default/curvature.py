@@ -22,6 +22,7 @@ from mistjax._solvers.shared.problem import Point, Problem
 
 _SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
 _IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
+_NEAR_ENTRY = 0.995  # of its threshold, where a small error could let a feature in
 _FIRM = 3000  # ridge that keeps the softness within this, for unit curvature, needs no factor
 
 
@@ -31,7 +32,8 @@ class Hessian:
     most_steps = 1000  # of soft thresholding, before Newton's method is the cheaper
 
     def __init__(self, multiply: Operator, diagonal: Array, softness: Array | float) -> None:
-        self.multiply, self.diagonal, self.softness = multiply, diagonal, softness
+        self.multiply, self.diagonal = multiply, diagonal
+        self.softness = softness  # a guess from earlier steps
 
     def minimize(self, surrogate: Surrogate) -> Proposal:
         return minimize_surrogate(surrogate, lambda v: self.multiply(v.T).T)
@@ -55,6 +57,10 @@ class Curvature(PyTree):
         multiply, diagonal = problem.loss.hessian(lanes.point.coef)
         return self, Hessian(multiply, diagonal, _ridge_softness(problem, lanes.lam))
 
+    def probed(self, problem: Problem, lanes: Lanes, is_wanted: Array) -> tuple[Self, Array]:
+        """Each lane's softness at the point of `lanes`, which may be inf unless it `is_wanted`."""
+        return self, _ridge_softness(problem, lanes.lam)
+
     def learn(self, before: Lanes, trial: Point, foretold: Array, after: Lanes) -> Self:
         """Take note of how well the surrogate foretold the gradient at `trial`."""
         return self
@@ -68,7 +74,8 @@ class StoredCurvature(Curvature):
     """One lane's Hessian, stretched to suit each of the others, and rebuilt when it goes stale."""
 
     matrix: Array
-    softness: Array
+    softness: Array  # as last probed
+    is_probed: Array  # the features for which that still holds
     n_built: Array  # the features that `matrix` covers
     n_used: Array
     # For a loss that is not quadratic:
@@ -77,10 +84,13 @@ class StoredCurvature(Curvature):
     staleness: Array | None  # how many steps in a row have gained little
     sizes: tuple[int, ...] = static()  # the inner loop is compiled for these leading blocks
     width: int = static()  # of a tile; 0 if the matrix is always built whole
+    is_subset: bool = static(default=False)  # of a working set
     is_fixed: bool = static(default=False)  # built once and for all
 
     @classmethod
-    def empty(cls, problem: Problem, coef: Array, sizes: tuple[int, ...], width: int) -> Self:
+    def empty(
+        cls, problem: Problem, coef: Array, sizes: tuple[int, ...], width: int, is_subset: bool
+    ) -> Self:
         """`coef` shows the classes, the lanes and the dtype."""
         loss, (_, n_classes, n_lanes), dtype = problem.data_loss, coef.shape, coef.dtype
         order = sizes[-1] * (1 if loss.is_quadratic else n_classes)
@@ -88,8 +98,8 @@ class StoredCurvature(Curvature):
         if not loss.is_quadratic:
             eta = jnp.zeros((loss.design.shape[0], n_classes, 1), dtype)
             moving = (eta, jnp.ones(n_lanes, dtype), jnp.int32(1))
-        blank = jnp.zeros((order, order), dtype), jnp.asarray(jnp.inf, dtype)
-        return cls(*blank, jnp.int32(0), jnp.int32(sizes[-1]), *moving, sizes, width)
+        blank = jnp.zeros((order, order), dtype), jnp.zeros((), dtype), jnp.zeros(sizes[-1], bool)
+        return cls(*blank, jnp.int32(0), jnp.int32(sizes[-1]), *moving, sizes, width, is_subset)
 
     @classmethod
     def of_gram(cls, problem: Problem, gram: Array) -> Self:
@@ -101,7 +111,8 @@ class StoredCurvature(Curvature):
             ),
             lambda: jnp.asarray(jnp.inf, gram.dtype),
         )
-        return cls(gram, softness, size, size, None, None, None, (len(gram),), 0, is_fixed=True)
+        everywhere, unused = jnp.ones(len(gram), bool), (None, None, None)
+        return cls(gram, softness, everywhere, size, size, *unused, (len(gram),), 0, is_fixed=True)
 
     def after_change(self, n_kept: Array, n_used: Array) -> Self:
         changed = self._replace(n_built=jnp.minimum(self.n_built, n_kept), n_used=n_used)
@@ -122,11 +133,10 @@ class StoredCurvature(Curvature):
                 lambda: self,
             )
         stretch = jnp.ones_like(lanes.lam) if updated.stretch is None else updated.stretch
-        softness = jnp.minimum(updated.softness / stretch, _ridge_softness(problem, lanes.lam))
         return updated, _StoredHessian(
             updated,
             stretch,
-            softness,
+            updated._for_lanes(problem, lanes, updated.softness),
             (~problem.regularizer.held).sum(dtype=jnp.int32),
             lanes.point.coef.shape,
         )
@@ -149,8 +159,32 @@ class StoredCurvature(Curvature):
             matrix = build_hessian(loss, eta, self.matrix, n_kept)
         else:
             matrix = jnp.where(is_due, build_hessian(loss, eta, self.matrix), self.matrix)
-        softness = _softness(problem, matrix, lanes, lane)
-        return built._replace(matrix=matrix, softness=jnp.where(is_due, softness, self.softness))
+        return built._replace(matrix=matrix, is_probed=self.is_probed & ~is_due)
+
+    def probed(self, problem: Problem, lanes: Lanes, is_wanted: Array) -> tuple[Self, Array]:
+        if self.is_fixed:
+            return self, self._for_lanes(problem, lanes, self.softness)
+        regularizer, point = problem.regularizer, lanes.point
+        in_play = ~regularizer.held[:, 0, 0]
+        if self.is_subset:  # whose spare features would make the matrix look singular
+            is_near = regularizer.pressure(point.coef, point.gradient, lanes.lam) > _NEAR_ENTRY
+            is_near = lanes.running & (is_near | (regularizer.size(point.coef) > 0))
+            in_play &= is_near.any(axis=(1, 2))
+        is_known = (self.is_probed | ~in_play).all()
+        last = len(lanes.lam) - 1 - jnp.argmax(lanes.running[::-1])
+        is_due = ~is_known & is_wanted.any() & _needs_softness(problem, lanes, last)
+        softness = cond(
+            batch_any(is_due),
+            lambda: _softness(problem, self.matrix, lanes, last, in_play),
+            lambda: self.softness,
+        )
+        softness, is_probed = select(is_due, (softness, in_play), (self.softness, self.is_probed))
+        known = self._for_lanes(problem, lanes, jnp.where(is_known | is_due, softness, jnp.inf))
+        return self._replace(softness=softness, is_probed=is_probed), known
+
+    def _for_lanes(self, problem: Problem, lanes: Lanes, softness: Array) -> Array:
+        stretched = softness if self.stretch is None else softness / self.stretch
+        return jnp.minimum(stretched, _ridge_softness(problem, lanes.lam))
 
     def learn(self, before: Lanes, trial: Point, foretold: Array, after: Lanes) -> Self:
         if self.stretch is None or self.staleness is None:
@@ -267,29 +301,27 @@ def _ridge_softness(problem: Problem, lam: Array) -> Array:
     return 1 / (lam * ridge.min()) + 1 / problem.stopping.curvature
 
 
-def _softness(problem: Problem, matrix: Array, lanes: Lanes, lane: Array) -> Array:
-    """inf where no lane will ask for it, since it costs a factorization."""
-    regularizer, stopping = problem.regularizer, problem.stopping
-    coef, lam = _lane(lanes.point.coef, lane), _lane(lanes.lam, lane)
+def _needs_softness(problem: Problem, lanes: Lanes, lane: Array) -> Array:
+    regularizer, stopping, lam = problem.regularizer, problem.stopping, _lane(lanes.lam, lane)
     is_asked = stopping.is_default
     if lanes.point.reach is not None:
         is_free = (regularizer.is_unconstrained(lam) & regularizer.is_slope).any()
         is_asked |= regularizer.penalty._is_curved() | is_free
-    is_asked &= ~(_ridge_softness(problem, lam)[0] * stopping.curvature < _FIRM)
+    return is_asked & ~(_ridge_softness(problem, lam)[0] * stopping.curvature < _FIRM)
 
-    def estimate() -> Array:
-        penalty = PenaltyHessian(regularizer.ridge_curvature(lam / 2))
-        if len(matrix) == coef.size:
-            penalty = regularizer.hessian(coef, lam / 2, jnp.bool_(True))
-        if penalty.groups is not None:  # a group that has just entered curves sharply
-            is_out = (regularizer.size(coef) == 0) & (lam * regularizer.weight > 0)
-            penalty = penalty._replace(diagonal=penalty.diagonal + is_out * stopping.curvature)
-        return factorization.softness(
-            matrix, penalty, jnp.broadcast_to(~regularizer.held, penalty.diagonal.shape)
-        )
 
-    unknown = jnp.asarray(jnp.inf, matrix.dtype)
-    return jnp.where(is_asked, cond(batch_any(is_asked), estimate, lambda: unknown), unknown)
+def _softness(problem: Problem, matrix: Array, lanes: Lanes, lane: Array, in_play: Array) -> Array:
+    """At half the lane's λ, so that it holds for those that follow."""
+    regularizer = problem.regularizer
+    coef, lam = _lane(lanes.point.coef, lane), _lane(lanes.lam, lane)
+    penalty = PenaltyHessian(regularizer.ridge_curvature(lam / 2))
+    if len(matrix) == coef.size:
+        penalty = regularizer.hessian(coef, lam / 2, jnp.bool_(True))
+    if penalty.groups is not None:  # a group that has just entered curves sharply
+        is_out = (regularizer.size(coef) == 0) & (lam * regularizer.weight > 0)
+        penalty = penalty._replace(diagonal=penalty.diagonal + is_out * problem.stopping.curvature)
+    free = jnp.broadcast_to(in_play[:, None, None], penalty.diagonal.shape)
+    return factorization.softness(matrix, penalty, free)
 
 
 def _bfgs_update(image: Array, old_image: Array, length: Array) -> Array:

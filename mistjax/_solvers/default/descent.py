@@ -1,5 +1,7 @@
 """The default solver's MM step: build a quadratic surrogate, minimize it, and check descent."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import cond, while_loop
 from mistjax._jax.numerics import reduce_lanes
 from mistjax._solvers.default import newton
-from mistjax._solvers.default.curvature import Curvature, Hessian
+from mistjax._solvers.default.curvature import Curvature
 from mistjax._solvers.default.line_search import best_length
 from mistjax._solvers.default.quadratic import Surrogate
 from mistjax._solvers.shared.lanes import Distance, Lanes, take_step
@@ -15,7 +17,7 @@ from mistjax._solvers.shared.problem import DataLoss, Problem
 
 PATIENCE = 8
 _MOST_NEWTON_STEPS = 50
-_SOFT = 30  # soft thresholding goes at most this far below the usual residual
+_SOFT = 100  # soft thresholding goes at most this far below the usual residual
 
 
 def descend(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curvature, Lanes]:
@@ -35,7 +37,8 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     curvature, hessian = curvature.refreshed(problem, lanes)
     # Where the loss is straight, steps still need a scale.
     hessian.diagonal = jnp.maximum(hessian.diagonal, 1e-12 * stopping.curvature)
-    target, is_soft = _aim(problem, lanes, hessian)
+    aim = _Aim.of(problem, lanes)
+    target = aim.residual(hessian.softness)
     allowed = jnp.where(lanes.running, stopping.max_iter - lanes.n_iter, 0)
     budget = jnp.where(lanes.kkt > target / 0.9, jnp.minimum(allowed, hessian.most_steps), 0)
     proposal = hessian.minimize(
@@ -46,7 +49,9 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     coef, foretold, n_steps = proposal.coef.T, proposal.gradient.T, proposal.n_steps.ravel()
 
     # Newton's method takes over where thresholding is slow, or where its residual proves too little.
-    is_in_need = is_soft | (n_steps >= hessian.most_steps)
+    proposed = lanes._replace(point=point._replace(coef=coef, gradient=foretold))
+    curvature, softness = curvature.probed(problem, proposed, aim.is_in_reach)
+    is_in_need = (aim.is_in_reach & aim.is_too_soft(softness)) | (n_steps >= hessian.most_steps)
     budget = jnp.where(is_in_need, jnp.minimum(allowed - n_steps, _MOST_NEWTON_STEPS), 0)
 
     def finish() -> tuple[Array, ...]:
@@ -70,7 +75,7 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
         coef = jnp.where(is_cut, point.coef + share * (coef - point.coef), coef)
         length, foretold = jnp.where(is_cut, jnp.inf, length), jnp.where(is_cut, jnp.nan, foretold)
     trial = problem.loss.evaluate(coef)
-    distance = Distance(hessian.softness, length)
+    distance = Distance(softness, length)
     after, accepted = take_step(problem, lanes, trial, distance, n_steps + n_newton_steps, patience)
     curvature = curvature.learn(lanes, trial, foretold, after)
 
@@ -82,25 +87,36 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     return curvature, after._replace(damping=damping)
 
 
-def _aim(problem: Problem, lanes: Lanes, hessian: Hessian) -> tuple[Array, Array]:
-    """The residual to which to solve the surrogate, and whether Newton's method must follow."""
-    regularizer, stopping, point = problem.regularizer, problem.stopping, lanes.point
-    is_flat = regularizer.is_flat(point.coef, lanes.lam) & regularizer.is_slope
-    largest, has_flat = reduce_lanes(
-        maxima=[
-            jnp.where(regularizer.is_slope, jnp.abs(point.coef), 0),
-            is_flat.astype(lanes.lam.dtype),
-        ]
-    )
-    size = stopping.coef_size(jnp.maximum(largest, lanes.kkt * stopping.scale / stopping.curvature))
-    allowed = stopping.accuracy(lanes.lam, has_flat > 0, point.reach) * size
-    goal = jnp.maximum(stopping.goal(lanes.lam), stopping.floor)
-    for_accuracy = jnp.where(
-        jnp.isinf(allowed), goal, allowed / (hessian.softness * stopping.scale)
-    )
-    is_soft = ~(for_accuracy > jnp.maximum(goal / _SOFT, stopping.floor / 2))
-    goal = jnp.where(is_soft, goal, jnp.minimum(goal, for_accuracy))
-    goal = jnp.where(stopping.tol < stopping.floor, stopping.tol, goal)
-    # An inexact surrogate is not worth solving much further than it is right.
-    reachable = (1e-5 if problem.loss.is_quadratic else 0.15) * lanes.kkt
-    return jnp.maximum(reachable, 0.9 * goal), is_soft & (reachable <= 10 * goal) & (lanes.kkt > 0)
+class _Aim(NamedTuple):
+    """How far to solve each lane's surrogate. All but `error` are residuals."""
+
+    goal: Array
+    error: Array  # allowed in the coefficients, over the scale of the residual
+    least: Array  # below this, Newton's method is the cheaper proof of accuracy
+    reachable: Array  # an inexact surrogate is not worth solving much further than it is right
+    is_in_reach: Array  # whether this step may be the last
+
+    @classmethod
+    def of(cls, problem: Problem, lanes: Lanes) -> "_Aim":
+        regularizer, stopping, point = problem.regularizer, problem.stopping, lanes.point
+        is_flat = regularizer.is_flat(point.coef, lanes.lam) & regularizer.is_slope
+        slopes = jnp.where(regularizer.is_slope, jnp.abs(point.coef), 0)
+        largest, has_flat = reduce_lanes(maxima=[slopes, is_flat.astype(slopes.dtype)])
+        next_move = lanes.kkt * stopping.scale / stopping.curvature
+        size = stopping.coef_size(jnp.maximum(largest, next_move))
+        error = stopping.accuracy(lanes.lam, has_flat > 0, point.reach) * size / stopping.scale
+
+        goal = jnp.maximum(stopping.goal(lanes.lam), stopping.floor)
+        goal = jnp.where(stopping.tol < stopping.floor, stopping.tol, goal)
+        reachable = (1e-5 if problem.loss.is_quadratic else 0.15) * lanes.kkt
+        is_in_reach = lanes.running & (reachable <= 10 * goal) & (lanes.kkt > 0)
+        least = jnp.maximum(goal / _SOFT, stopping.floor / 2)
+        return cls(goal, error, least, reachable, is_in_reach)
+
+    def is_too_soft(self, softness: Array | float) -> Array:
+        return jnp.isfinite(self.error) & ~(self.error / softness > self.least)
+
+    def residual(self, softness: Array | float) -> Array:
+        for_accuracy = jnp.fmin(self.goal, jnp.maximum(self.error / (2 * softness), self.least))
+        goal = jnp.where(self.is_too_soft(softness), self.goal, for_accuracy)
+        return jnp.maximum(self.reachable, 0.9 * goal)

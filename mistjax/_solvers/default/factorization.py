@@ -35,7 +35,7 @@ def solve(matrix: Array, penalty: PenaltyHessian, free: Array, b: Array) -> Arra
 
 
 def softness(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
-    """An estimate of the trace of the inverse, which bounds how far a unit residual leads.
+    """An estimate of the Frobenius norm of the inverse: how far a unit residual can lead.
 
     Columns that depend exactly on earlier ones are left out: along them no solution is unique.
     """
@@ -53,11 +53,13 @@ def softness(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
             2654435761
         )
         bits = ((seeds ^ (seeds >> 15)) * jnp.uint32(2246822519)) >> 31
-        signs = jnp.where(bits > 0, 1, -1) * (is_independent & free.ravel()[chosen])[:, None]
-        return (_divide(factor, signs.astype(factor.dtype), True) ** 2).sum() / _N_PROBES
+        x, counts = jnp.where(bits > 0, 1, -1), is_independent & free.ravel()[chosen]
+        for transposed in (False, True):
+            x = _divide(factor, (x * counts[:, None]).astype(factor.dtype), transposed)
+        return jnp.sqrt((x**2).sum() / _N_PROBES)
 
-    trace, _ = _with_factor(matrix, penalty, free, probe)
-    return jnp.where(jnp.isnan(trace), jnp.inf, trace)
+    norm, _ = _with_factor(matrix, penalty, free, probe)
+    return jnp.where(jnp.isnan(norm), jnp.inf, norm)
 
 
 def _divide(factor: Array, x: Array, transposed: bool) -> Array:

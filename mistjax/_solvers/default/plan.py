@@ -99,7 +99,9 @@ class Plan(PyTree):
         curvature = Curvature()
         if self.is_stored:
             width = self.width if self.capacity and is_dense else 0
-            curvature = StoredCurvature.empty(problem, lanes, self._sizes() or (p,), width)
+            curvature = StoredCurvature.empty(
+                problem, lanes, self._sizes() or (p,), width, self.capacity is not None
+            )
         if self.capacity is None:
             return AllFeatures(curvature, None, self.is_rescaled)
         columns = Tiles.empty(n, self.capacity, self.width, lanes.dtype) if is_dense else None

@@ -33,7 +33,9 @@ class _State(NamedTuple):
     idle: Array
 
 
-def descend_rescaled(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curvature, Lanes]:
+def descend_rescaled(
+    problem: Problem, curvature: Curvature, lanes: Lanes
+) -> tuple[Curvature, Lanes]:
     """`descend`, until the residual with the true v is small."""
     loss, regularizer, stopping = problem.data_loss, problem.regularizer, problem.stopping
     # As the data separate v vanishes, and the penalty regains its slope.
@@ -48,7 +50,11 @@ def descend_rescaled(problem: Problem, curvature: Curvature, lanes: Lanes) -> tu
         return lanes.measured(true), sharpness * jnp.abs(coef)
 
     def step(state: _State) -> _State:
-        held = Problem(loss, regularizer._replace(anchor=state.anchor), stopping._replace(separation_loss=separation))
+        held = Problem(
+            loss,
+            regularizer._replace(anchor=state.anchor),
+            stopping._replace(separation_loss=separation),
+        )
         curvature, stepped = mm_step(held, state.curvature, state.lanes.measured(held))
         lanes, target = measured(stepped)
 
@@ -60,7 +66,9 @@ def descend_rescaled(problem: Problem, curvature: Curvature, lanes: Lanes) -> tu
         gap, moves = target - state.anchor, (stepped.kkt <= _SETTLED * lanes.kkt) | ~stepped.running
         along, length = reduce_lanes([state.gap * (gap - state.gap), (gap - state.gap) ** 2])
         aitken = jnp.where(along < 0, -state.relaxation * along / length, 2 * state.relaxation)
-        relaxation = jnp.where(moves, jnp.clip(aitken, 0.02, jnp.minimum(3 * state.relaxation, 1)), state.relaxation)
+        relaxation = jnp.where(
+            moves, jnp.clip(aitken, 0.02, jnp.minimum(3 * state.relaxation, 1)), state.relaxation
+        )
         return _State(
             curvature,
             lanes,
@@ -80,8 +88,14 @@ def descend_rescaled(problem: Problem, curvature: Curvature, lanes: Lanes) -> tu
 def _status(problem: Problem, lanes: Lanes, idle: Array) -> Array:
     """The weighted lasso's verdict stands only if the true residual agrees."""
     stopping, is_stuck = problem.stopping, idle > _PATIENCE
-    is_near = jnp.where(is_stuck, stopping.suffices(lanes.lam, lanes.kkt, 0.0), lanes.kkt <= stopping.goal(lanes.lam))
-    is_open = (lanes.status == code(Status.STALLED)) | ((lanes.status == code(Status.CONVERGED)) & ~is_near)
+    is_near = jnp.where(
+        is_stuck,
+        stopping.suffices(lanes.lam, lanes.kkt, 0.0),
+        lanes.kkt <= stopping.goal(lanes.lam),
+    )
+    is_open = (lanes.status == code(Status.STALLED)) | (
+        (lanes.status == code(Status.CONVERGED)) & ~is_near
+    )
     ending = jnp.where(is_near, code(Status.CONVERGED), code(Status.STALLED))
     status = jnp.where(is_open, RUNNING, lanes.status)
     return jnp.where((status == RUNNING) & is_stuck, ending, status)
