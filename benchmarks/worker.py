@@ -194,7 +194,7 @@ def fit_glum(job: Any) -> Path_:
 
     family = "normal" if job.family == "gaussian" else job.family
     model = GeneralizedLinearRegressor(
-        family=family, alpha=job.lams, alpha_search=True, l1_ratio=job.l1_ratio
+        family=family, alpha=job.lams.tolist(), alpha_search=True, l1_ratio=job.l1_ratio
     )
     model.fit(scipy.sparse.csc_matrix(job.X) if job.sparse else job.X, job.y)
     return model.coef_path_, model.intercept_path_

@@ -1,6 +1,5 @@
 """A dense matrix, on one device or sharded by rows."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._designs.gram import lower_blocks, spans, symmetric
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import library_settings, product, transposed_product
 from mistjax._jax.pytree import PyTree, static
@@ -56,27 +56,16 @@ class Dense(PyTree):
         return _sum_over_rows(on_run, self.values, weights, most)
 
     def gram(self, weights: Array, center: Array, factor: Array) -> Array:
-        """ZᵀWZ for Z = (X − center)·factor, multiplying only the blocks on or below the diagonal."""
-        p = self.shape[1]
-        n_spans = 1 if p <= 160 else 2 if p <= 320 else 4
-        width = 16 * math.ceil(p / n_spans / 16)  # whole vector registers
-        spans = [slice(first, min(first + width, p)) for first in range(0, p, width)]
+        """ZᵀWZ for Z = (X − center)·factor."""
 
-        def lower_blocks(values: Array, root: Array) -> list[list[Array]]:
-            # The barriers keep arithmetic, transposes and products apart: fused, they are slow.
+        def products(values: Array, root: Array) -> list[list[Array]]:
             parts = [
-                lax.optimization_barrier(
-                    root[:, None] * (values[:, span] - center[span]) * factor[span]
-                )
-                for span in spans
+                root[:, None] * (values[:, span] - center[span]) * factor[span]
+                for span in spans(self.shape[1])
             ]
-            lefts = [lax.optimization_barrier(part.T) for part in parts]
-            return [[left @ part for part in parts[: i + 1]] for i, left in enumerate(lefts)]
+            return lower_blocks(parts)
 
-        blocks = self.sum_over_rows(lower_blocks, jnp.sqrt(weights))
-        for i, row in enumerate(blocks):
-            row += [below[i].T for below in blocks[i + 1 :]]
-        return jnp.block(blocks)
+        return symmetric(self.sum_over_rows(products, jnp.sqrt(weights)))
 
     def _with_last(self, by_column: Array) -> Array:
         if self.is_padded:

@@ -115,7 +115,10 @@ class Sparse(PyTree):
 
         def add_run(run: Array, out: Array) -> Array:
             entries = (self.values, sources, targets)
-            return add(out, *(lax.dynamic_slice_in_dim(x, run * _RUN, _RUN) for x in entries))
+            parts = [lax.dynamic_slice_in_dim(x, run * _RUN, _RUN) for x in entries]
+            if targets is self.rows:  # interleaved, so that no sum waits for the one before it
+                parts = [x.reshape(8, -1).T.ravel() for x in parts]
+            return add(out, *parts)
 
         if len(sources) <= _RUN:
             out = add(out, self.values, sources, targets)

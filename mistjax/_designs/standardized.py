@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.dense import Dense
+from mistjax._designs.gram import lower_blocks, spans, symmetric
 from mistjax._designs.sparse import Sparse
 from mistjax._jax.pytree import PyTree
 
@@ -82,17 +83,21 @@ class Standardized(PyTree):
         assert isinstance(self.raw, Dense)
         p, n_classes = self.shape[1], diagonal.shape[1]
 
-        def products(values: Array, weights: tuple[Array, Array]) -> tuple[Array, Array]:
+        def products(
+            values: Array, weights: tuple[Array, Array]
+        ) -> tuple[Array, list[list[Array]]]:
             z = self._standardize(values)
-            own, shared = (
-                lax.optimization_barrier((z[:, :, None] * w[:, None]).reshape(len(z), -1))
-                for w in weights
-            )
-            return lax.optimization_barrier(z.T) @ own, lax.optimization_barrier(shared.T) @ shared
+
+            def by_class(span: slice, weight: Array) -> Array:
+                return (z[:, span, None] * weight[:, None]).reshape(len(z), -1)
+
+            own = lax.optimization_barrier(by_class(slice(None), weights[0]))
+            shared = lower_blocks([by_class(span, weights[1]) for span in spans(p, n_classes)])
+            return lax.optimization_barrier(z.T) @ own, shared
 
         own, shared = self.raw.sum_over_rows(products, (diagonal, coupling), 512)
         blocks = own.reshape(p, 1, p, n_classes) * jnp.eye(n_classes, dtype=own.dtype)[:, None]
-        return blocks.reshape(shared.shape) - shared
+        return blocks.reshape(p * n_classes, -1) - symmetric(shared)
 
     def take(self, features: Array, slot_of: Array) -> "Standardized":
         """The columns of a sparse Z that have a slot. The other slots act as zeros."""

@@ -327,5 +327,5 @@ def _softness(problem: Problem, matrix: Array, lanes: Lanes, lane: Array, in_pla
 def _bfgs_update(image: Array, old_image: Array, length: Array) -> Array:
     """What makes H map the longest lane's step s to `image`, given Hs and `length` = sᵀHs."""
     pair = jnp.where(length > 0, jnp.stack([image, old_image]) * lax.rsqrt(length), 0)
-    new, old = pair[..., jnp.argmax(length)].reshape(2, -1)
+    new, old = lax.optimization_barrier(pair[..., jnp.argmax(length)].reshape(2, -1))
     return new * new[:, None] - old * old[:, None]

@@ -16,6 +16,7 @@ from mistjax._solvers.shared.problem import Point, Problem
 
 LANES = 8  # a vector register of float64, and a short enough stretch to warm-start well
 _FIRST_MATRIX, _LARGEST_MATRIX = 2048, 4096  # orders of stored curvature
+_SPARSE_MATRIX = 960  # a sparse working set's matrix is built whole, so it starts smaller
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
 
 
@@ -57,9 +58,13 @@ class Plan(PyTree):
             return cls(None, False, n_lanes)
         # A lasso has at most n nonzeros in each class, and newcomers need a little more room.
         needed = 4 * n if shape.exceeds_rows else 5 * n // 4 * min(shape.n_classes, 2)
-        if shape.n_entries is not None and not (shape.is_rowwise and per_feature == 1):
-            return cls._implicit(shape, n_lanes)
-        affordable = max(p // 4, 2**22 // n) if shape.n_entries is None else p  # beside X itself
+        if shape.n_entries is not None:
+            # A matrix is the cheaper only if the columns have many entries.
+            is_filled = shape.n_entries >= p * min(needed, _SPARSE_MATRIX) // 10
+            if not (is_filled and shape.is_rowwise and per_feature == 1):
+                return cls._implicit(shape, n_lanes)
+        # Dense columns are copied, and must stay small beside X itself.
+        affordable = max(p // 4, 2**22 // n) if shape.n_entries is None else _SPARSE_MATRIX
         capacity = min(p, _FIRST_MATRIX // per_feature, max(64, min(needed, affordable)))
         width = max(8, (32 if capacity <= 384 else 64) // per_feature)
         return cls(_round_up(capacity, width), True, n_lanes, width)
@@ -77,12 +82,14 @@ class Plan(PyTree):
             return None
         capacity = _round_up(min(2 * self.capacity, shape.n_features), self.width)
         order = capacity * (1 if shape.is_quadratic else shape.n_classes)
-        # Beyond this, two products with the columns cost less than one with the matrix.
-        n_stored = shape.n_entries * 4 if shape.n_entries else shape.n_rows * shape.n_features
+        # Beyond this, products with X cost less than one with the matrix.
+        most = 2 * shape.n_rows * shape.n_features * shape.n_classes
+        if shape.n_entries is not None:
+            most = 10 * capacity * shape.n_entries // shape.n_features
         larger = self._implicit(shape, self.n_lanes)
         if at_once or not self.is_stored:
             larger = Plan(None, False, self.n_lanes)
-        elif order <= _LARGEST_MATRIX and order**2 <= 2 * n_stored * shape.n_classes:
+        elif order <= _LARGEST_MATRIX and order**2 <= most:
             larger = self._replace(capacity=capacity)
         return larger._replace(is_rescaled=self.is_rescaled)
 
@@ -132,7 +139,7 @@ def _suits_all_features(shape: Shape, order: int) -> bool:
         has_matrix = shape.is_rowwise and order == p
         return (
             has_matrix
-            and p <= (_FIRST_MATRIX if shape.is_dense_model else 1024)
+            and p <= (_FIRST_MATRIX if shape.is_dense_model else 1100)
             and n_pairs <= 200 * shape.n_entries
         )
     if shape.is_dense_model:
