@@ -20,9 +20,9 @@ def padded_shape(n: int, p: int) -> tuple[int, int]:
     """Rows, and columns with the intercept's. The larger X is, the less of it is padding."""
 
     def rounded(per_octave: int) -> tuple[int, int]:
-        columns = padded_size(p + 1, 16, per_octave)
-        # Rows that are a multiple of 1,024 long would all meet in the same few lines of the cache.
-        return max(64, padded_size(n, 32, per_octave)), columns + 8 * (columns % 1024 == 0)
+        columns = padded_size(p + 1, 16, max(per_octave, 2 if p >= 64 else 1))
+        # Rows that are a multiple of 512 long would all meet in the same few lines of the cache.
+        return max(64, padded_size(n, 32, per_octave)), columns + 8 * (columns % 512 == 0)
 
     # Each test is on the padded size, so that a smaller X never gets a larger shape.
     for per_octave, most in ((1, _COARSE // 4), (2, 2 * _COARSE), (4, _FINE)):

@@ -15,7 +15,8 @@ from mistjax._solvers.shared.lanes import Method
 from mistjax._solvers.shared.problem import Point, Problem
 
 LANES = 8  # a vector register of float64, and a short enough stretch to warm-start well
-_FIRST_MATRIX, _LARGEST_MATRIX = 2048, 4096  # orders of stored curvature
+# Orders of stored curvature. Powers of 2 would be slow, since their rows collide in the cache.
+_FIRST_MATRIX, _LARGEST_MATRIX = 1920, 3840
 _SPARSE_MATRIX = 960  # a sparse working set's matrix is built whole, so it starts smaller
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
 
