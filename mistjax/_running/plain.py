@@ -141,9 +141,8 @@ class _Run:
         if starts is not None:
             starts = repeat_last(starts[..., min(first, starts.shape[-1] - 1) :], length, axis=-1)
         count = np.int32(path.count - first)
-        return Path(
-            repeat_last(path.lams[first:], length), count, starts, path.max_features
-        ), np.int32(min(room, count))
+        piece = Path(repeat_last(path.lams[first:], length), count, starts, path.max_features)
+        return piece, np.int32(min(room, int(count)))
 
     def _fit_null(self, plan: Plan, problem: Problem) -> NullModel:
         """With the code that the path itself compiles."""

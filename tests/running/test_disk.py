@@ -118,7 +118,8 @@ def test_racing_processes_and_then_one_that_compiles_nothing(folder):
     script = (
         "import jax, mistjax as mj; events = [];"
         "jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.append(name));"
-        "X, y, _ = mj.simulate.linear(); print(mj.fit(X, y, 0.0).coef.tolist()[0], sum('backend_compile' in e for e in events))"
+        "X, y, _ = mj.simulate.linear();"
+        "print(mj.fit(X, y, 0.0).coef.tolist()[0], sum('backend_compile' in e for e in events))"
     )
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder.parent / "jax")}
 

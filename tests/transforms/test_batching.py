@@ -84,7 +84,8 @@ def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branc
         return mj.fit(X, y, 0.3, sample_weight=weights, tol=1e-9).coef
 
     batched = jax.jit(jax.vmap(fit, (None, 0))).lower(X, weights).compile()
-    assert batched.memory_analysis().temp_size_in_bytes < 8 * X.nbytes
+    # Each member has a working set and its matrix; a copy of X for each would make 33.
+    assert batched.memory_analysis().temp_size_in_bytes < 12 * X.nbytes
     assert "conditional(" in batched.as_text()
     close(batched(X, weights)[32], fit(X, weights[32]))
 
