@@ -1,5 +1,6 @@
 """The default solver's choice of method, made from shapes alone."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ LANES = 8  # a vector register of float64, and a short enough stretch to warm-st
 # Orders of stored curvature. Powers of 2 would be slow, since their rows collide in the cache.
 _FIRST_MATRIX, _LARGEST_MATRIX = 1920, 3840
 _SPARSE_MATRIX = 960  # a sparse working set's matrix is built whole, so it starts smaller
+# For working sets up to each capacity, the shares of it for which the inner loop is compiled.
+_SHARES = ((128, [1.0]), (400, [0.4, 1]), (1000, [0.2, 0.5, 1]), (math.inf, [0.2, 0.45, 0.7, 1]))
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
 
 
@@ -120,13 +123,7 @@ class Plan(PyTree):
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""
         if self.capacity is None:
             return ()
-        shares = (
-            (1.0,)
-            if self.capacity <= 128
-            else (0.4, 1.0)
-            if self.capacity <= 400
-            else (0.2, 0.5, 1.0)
-        )
+        shares = next(shares for most, shares in _SHARES if self.capacity <= most)
         return tuple(
             sorted({_round_up(int(share * self.capacity), self.width) for share in shares})
         )
