@@ -65,7 +65,7 @@ def standardize(
     if options.fit_intercept:
         intercept += likelihood.null_intercept(offset)
     fitted = jnp.broadcast_to(intercept[:, None], (len(weights), n_classes, 1))
-    coef = jnp.pad(fitted[:1], ((design.shape[1] - 1, 0), (0, 0), (0, 0)))
+    coef = jnp.pad(intercept[None, :, None], ((design.shape[1] - 1, 0), (0, 0), (0, 0)))
     null = loss._replace(keeps_rows=True).evaluate_at(coef, fitted)
     assert null.row_gradient is not None
 

@@ -223,3 +223,17 @@ def test_a_loss_with_no_way_down_ends_promptly():
     with pytest.warns(mj.ConvergenceWarning, match="stalled"):
         fit = mj.fit(*data(), 0.01, family=lambda eta, y: abs(y - eta))
     assert fit.n_iter < 100_000
+
+
+@pytest.mark.parametrize("p", [3, 200])
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+def test_tiny_coefficients_just_below_lam_max_and_a_support_near_n(p, l1_ratio):
+    options = {"family": "binomial", "l1_ratio": l1_ratio}
+    for seed in range(8):
+        X, y = oracle.make_data("binomial", n=32, p=p, seed=seed)
+        shares = np.array([0.9999, 0.999, 0.99, 0.5, 0.1, 0.01, 0.003])
+        path = mj.fit_path(X, y, shares * mj.fit_path(X, y, n_lams=2, **options).lam[0], **options)
+        assert path.converged.all()
+        for fit in (path[1], path[-1]):
+            found = exact.judge("binomial", X, y, float(fit.lam), fit.coef, fit.intercept, l1_ratio)
+            assert found.distance < 1e-3

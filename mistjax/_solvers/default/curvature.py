@@ -172,13 +172,16 @@ class StoredCurvature(Curvature):
             in_play &= is_near.any(axis=(1, 2))
         is_known = (self.is_probed | ~in_play).all()
         last = len(lanes.lam) - 1 - jnp.argmax(lanes.running[::-1])
-        is_due = ~is_known & is_wanted.any() & _needs_softness(problem, lanes, last)
+        is_renewed = ~is_known & is_wanted.any()
+        is_due = is_renewed & _needs_softness(problem, lanes, last)
         softness = cond(
             batch_any(is_due),
             lambda: _softness(problem, self.matrix, lanes, last, in_play),
             lambda: self.softness,
         )
-        softness, is_probed = select(is_due, (softness, in_play), (self.softness, self.is_probed))
+        # The next step aims by what this one is judged by.
+        softness = jnp.where(is_due, softness, jnp.where(is_renewed, jnp.inf, self.softness))
+        is_probed = jnp.where(is_renewed, in_play & is_due, self.is_probed)
         known = self._for_lanes(problem, lanes, jnp.where(is_known | is_due, softness, jnp.inf))
         return self._replace(softness=softness, is_probed=is_probed), known
 
