@@ -1,5 +1,8 @@
 """Fast, certified, differentiable sparse regression in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from mistjax import simulate
 from mistjax._assessment.likelihood import log_likelihood
 from mistjax._assessment.residuals import residuals
@@ -106,3 +109,12 @@ __all__ = [
     "sis",
     "stability_selection",
 ]
+
+
+if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
+
+    def __getattr__(name: str) -> object:
+        """The adapters need other packages, so each is imported when it is first used."""
+        if name not in ("optax", "plot", "sklearn"):
+            raise AttributeError(f"module 'mistjax' has no attribute {name!r}")
+        return _importlib.import_module(f"mistjax.{name}")

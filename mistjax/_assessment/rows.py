@@ -13,6 +13,7 @@ from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import read_offset, read_response, read_sample_weight
+from mistjax._inputs.tables import warn_of_row_order
 from mistjax._jax.host import to_numpy
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
@@ -85,6 +86,7 @@ def evaluate(
     fit: Fit, X: Any, y: Any, sample_weight: Any, offset: Any, loss: Any = None
 ) -> Evaluation:
     """Check the rows, and predict them. `loss` is the function that a `CustomFamily` has dropped."""
+    warn_of_row_order(X, y)
     checks, matrix = Checks(), fit._read_matrix(X)
     n, size, n_axes = matrix.shape[0], fit.lam.size, fit.lam.ndim
     if not size:

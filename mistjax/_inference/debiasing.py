@@ -8,6 +8,7 @@ import numpy as np
 from mistjax._designs.sparse import Sparse
 from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms, nodewise
+from mistjax._inference.contrasts import against_references, level_sets
 from mistjax._inference.expansion import Expansion, expand, unabsorbed
 from mistjax._inference.multiple_tests import CORRECTIONS
 from mistjax._inference.reading import read_fitted
@@ -18,6 +19,7 @@ from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
 from mistjax._labels import encode_labels
+from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import status_name
 from mistjax._results.fit import Fit
@@ -30,7 +32,7 @@ _MOST_DENSE = 2**27  # entries of a sparse X
 
 @entry_point
 def infer(
-    fit: Fit,
+    fit: Fit | CrossValidation,
     X: Any,
     y: Any,
     level: float = 0.95,
@@ -48,9 +50,11 @@ def infer(
     Each takes one Newton step from the fit, along its column's residual from a regression on the
     others (Zhang and Zhang, 2014; van de Geer, Bühlmann, Ritov and Dezeure, 2014). At λ = 0 this is
     the Wald table. With many features it holds only if few of them matter. It is not traceable.
+    The levels of a categorical column are compared with its first.
 
     Args:
-        fit: One fit, such as `cv.best`, of any family but multinomial, multigaussian and AFT.
+        fit: One fit, or a cross-validation for its best, of any family but multinomial,
+            multigaussian and AFT.
         X: The rows that it was fitted on, and all the columns that were ever candidates.
         y: Their response.
         level: The intervals' coverage.
@@ -75,6 +79,7 @@ def infer(
     >>> bool(((result.p_adjusted < 0.01) == (truth != 0)).all())
     True
     """
+    fit = fit.best if isinstance(fit, CrossValidation) else fit
     if isinstance(fit, Fit) and fit.lam.ndim:
         raise ValueError("infer needs one fit, such as path[i], path.select() or cv.best.")
     regression, fit = read_fitted("infer", fit, X, y, given)
@@ -84,10 +89,18 @@ def infer(
     adjust = look_up("correction", correction, CORRECTIONS)
     sandwich, clusters = _read_errors(regression, sandwich, clusters)
     names = regression.feature_names or fit._names
-    wanted, X = _read_features(features, names), _as_dense(regression.X)
+    factors, X = level_sets(regression), _as_dense(regression.X)
+    references = [levels[0] for levels in factors]
+    wanted = _read_features(_with_levels(features, regression), names)
+    wanted = wanted[~np.isin(wanted, references)]
+    if not wanted.size:
+        raise ValueError(
+            "features names only reference levels, with which the others are compared."
+        )
 
-    start = _without_clear_shrinkage(regression, X, fit)
-    expansion = expand(regression, X, start, np.arange(regression.n_features), sandwich)
+    start = against_references(_without_clear_shrinkage(regression, X, fit), factors)
+    fit, estimable = against_references(fit, factors), np.setdiff1d(range(len(names)), references)
+    expansion = expand(regression, X, start, estimable, sandwich)
     node_lam = _read_node_lam(regression, expansion, node_lam)
     if node_lam == 0 and regression.family.is_quadratic:
         expansion = _at_least_squares(regression, expansion)
@@ -95,6 +108,8 @@ def infer(
     for found, *answers in _debias(regression, expansion, wanted, node_lam, sandwich, clusters):
         estimate[found], se[found] = answers
     is_unknown = start.runaway | fit.runaway | np.isnan(se)
+    for levels in factors:
+        is_unknown[levels] |= start.runaway[levels[0]] | fit.runaway[levels[0]]
     estimate, se = np.where(is_unknown, fit.coef, estimate), np.where(is_unknown, np.inf, se)
 
     freedom = np.inf
@@ -115,6 +130,7 @@ def infer(
         **{name: column.astype(regression.dtype) for name, column in table.items()},
         features=wanted,
         feature_names=tuple(names[j] for j in wanted),
+        references=tuple(names[levels[0]] for levels in factors if np.isin(levels, wanted).any()),
         level=level,
         correction=correction,
         sandwich=sandwich,
@@ -285,6 +301,15 @@ def _read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[
     if len(labels) < 2:
         raise ValueError("clusters must have more than one label.")
     return True, codes
+
+
+def _with_levels(features: Any, regression: Regression) -> Any:
+    """With each factor that is named replaced by its features."""
+    encoding, chosen = regression.encoding, np.atleast_1d(np.asarray(features))
+    if features is None or encoding is None or chosen.dtype.kind not in "OUT":
+        return features
+    names, owners = np.array(encoding.feature_names), np.array(encoding.columns)[encoding.owners]
+    return [x for name in chosen.tolist() for x in names[owners == name].tolist() or [name]]
 
 
 def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:

@@ -11,7 +11,6 @@ from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_concrete, is_outermost, to_numpy
-from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._selection.scores import total_deviance
@@ -25,7 +24,7 @@ def read_fitted(
 ) -> tuple[Regression, Fit]:
     """The loaded regression, and the fit in NumPy's arrays."""
     if not isinstance(fit, Fit):
-        hint = " Pass its best, or its path." if isinstance(fit, CrossValidation) else ""
+        hint = " Of an estimator, pass its result_." if hasattr(fit, "get_params") else ""
         raise ValueError(f"{caller} needs a Fit, not a {type(fit).__name__}.{hint}")
     if not (is_outermost() and is_concrete(fit)):
         raise ValueError(f"{caller} works on the host, so call it outside jit, vmap and grad.")

@@ -32,6 +32,8 @@ class Inference(Summarized):
         coef: The fit's own, penalized coefficient.
         features: The place of each among the columns of X.
         feature_names: Their names.
+        references: The first level of each factor of three or more. It has no entry, and the
+            factor's other entries are differences from it.
         level: The intervals' nominal coverage.
         correction: The name of the correction for multiple tests.
         sandwich: Whether `se` is a sandwich error.
@@ -46,6 +48,7 @@ class Inference(Summarized):
     coef: Array
     features: Array | np.ndarray
     feature_names: tuple[str, ...] = static()
+    references: tuple[str, ...] = static()
     level: float = static()
     correction: str = static()
     sandwich: bool = static()
@@ -71,6 +74,8 @@ class Inference(Summarized):
             f"{'sandwich' if self.sandwich else 'model'} errors, adjusted by {self.correction}"
         )
         notes = [f"and {size - len(shown)} with larger p-values"] if len(shown) < size else []
+        if self.references:
+            notes.append(f"levels are compared with {', '.join(self.references)}")
         if n_unknown := np.isinf(np.asarray(self.se)).sum():
             notes.append(f"{n_unknown} constant, collinear or runaway, with an infinite se")
         return Summary(title, ("feature", *_INFERRED), rows, "; ".join(notes))

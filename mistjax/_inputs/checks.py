@@ -142,10 +142,18 @@ def one_per_row(name: str, array: Any, n: int) -> Any:
     return array
 
 
+_SYNONYMS = {
+    "logistic": "binomial",
+    "linear": "gaussian",
+    "normal": "gaussian",
+    "mgaussian": "multigaussian",
+}
+
+
 def look_up(name: str, key: Any, options: Mapping[str, Choice]) -> Choice:
     if isinstance(key, str) and key in options:
         return options[key]
-    hint = did_you_mean(key, options)
+    hint = did_you_mean(_SYNONYMS.get(str(key), key), options)
     raise ValueError(
         f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}."
     )

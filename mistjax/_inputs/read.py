@@ -15,6 +15,7 @@ from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, on
 from mistjax._inputs.named import in_feature_order
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
+from mistjax._inputs.tables import warn_of_row_order
 from mistjax._jax.host import namespace
 from mistjax._labels import Classes
 
@@ -54,6 +55,7 @@ def read_regression(
         hint = did_you_mean(keyword, inspect.signature(read_regression).parameters)
         hint = f" Did you mean {_KNOWN_AS[keyword]}?" if keyword in _KNOWN_AS else hint
         raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
+    warn_of_row_order(X, y)
     checks = Checks()
     features = matrices.read_features(X)
     matrix, names, encoding = features.values, features.names, features.encoding
@@ -117,6 +119,7 @@ def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:
         raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
     if kept.penalty is None and "penalty" not in given:
         raise ValueError("A fit does not keep a user's penalty. Pass it again as penalty=.")
+    warn_of_row_order(X, y)
     regression = read_regression(fit._read_features(X), y, **keywords | given)
 
     # Options that are read together are kept together.
@@ -193,6 +196,11 @@ def read_response(
     elif family.response_kind == "binary":
         y, classes = response.read_binary(checks, y, n, dtype)
     else:
+        if family.is_quadratic and np.ndim(y) == 2 and np.shape(y)[0] == n and np.shape(y)[1] > 1:
+            raise ValueError(
+                f"y must have one entry for each of the {n} rows of X, not shape {np.shape(y)}. "
+                "For several responses, use family='multigaussian'."
+            )
         y = response.read_numbers(checks, family, y, n)
     family.check_response(y, checks.require)
     return family.for_response(y, weights), y, classes, weights

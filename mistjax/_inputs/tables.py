@@ -9,6 +9,7 @@ import numpy as np
 from mistjax._inputs import factors
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._labels import Encoding, indicated_levels, is_missing
+from mistjax._status import warn
 
 # Factors make a sparse matrix where a dense one would be this large, and this empty.
 _MOST_DENSE_ENTRIES = 2**24
@@ -224,3 +225,20 @@ def _numbers(name: str, column: Any) -> np.ndarray:
         )
     remedy = _CATEGORY_REMEDY if name == "X" else _NO_FACTOR_REMEDY[name]
     raise ValueError(f"{subject} is {dtype}, not numeric. {remedy}")
+
+
+def warn_of_row_order(X: Any, y: Any) -> None:
+    """Rows are matched by position, which a pandas user may not expect."""
+    rows, others = getattr(X, "index", None), getattr(y, "index", None)
+    if (
+        rows is None
+        or others is None
+        or not (hasattr(rows, "equals") and hasattr(others, "equals"))
+    ):
+        return
+    if len(rows) == len(others) and not rows.equals(others) and rows.isin(others).all():
+        warn(
+            "X and y have the same index labels in different orders, and rows are matched by "
+            "position. To match them by label, pass y.loc[X.index]; if the order is right, y.to_numpy().",
+            UserWarning,
+        )

@@ -86,6 +86,11 @@ class CrossValidation(Summarized):
 
     def predict(self, X: Any, **options: Any) -> Any:
         """`best.predict`, so at `lam_min`. For `lam_1se`, use `best_1se.predict`."""
+        if options.keys() & {"s", "lam", "type"}:  # as in glmnet
+            raise TypeError(
+                "predict is at lam_min, and on the scale of the response. For another lam, use "
+                "cv.best_1se.predict or cv.path.at(lam).predict; for another scale, kind=."
+            )
         return self.best.predict(X, **options)
 
     def baseline_hazard(

@@ -301,7 +301,12 @@ class Fit(Diagnosed):
 
     @property
     def _model_name(self) -> str:
-        return f"{type(self.family).__name__}, {self._settings.penalty_name}"
+        name, numbers = (
+            f"{type(self.family).__name__}, {self._settings.penalty_name}",
+            self._settings.numbers,
+        )
+        ratios = np.unique(np.asarray(numbers)[..., 0]) if is_concrete(numbers) else ()
+        return f"{name}, l1_ratio={ratios[0]:g}" if len(ratios) == 1 and ratios[0] < 1 else name
 
     @property
     def _standardized_coef(self) -> np.ndarray:

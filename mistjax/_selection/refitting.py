@@ -11,6 +11,7 @@ from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import namespace, to_numpy
 from mistjax._penalties.functions import Lasso
+from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import fit_lams, map_fits
@@ -23,16 +24,18 @@ from mistjax._status import Status
 
 
 @entry_point
-def refit(fit: Fit, X: Any, y: Any, **options: Unpack[Keywords]) -> Fit:
+def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords]) -> Fit:
     """The unpenalized fit on the features that `fit` selected; for a path, at each λ.
 
     Args:
-        fit: A fit or a path. Its family, intercept and bounds are kept unless others are given.
+        fit: A fit, a path, or a cross-validation for its best fit. Its family, intercept and bounds
+            are kept unless others are given.
         X: As for `fit`, with the same columns.
         y: As for `fit`.
         **options: The keywords of `fit`. Those that describe the data, such as `sample_weight` and
             `offset`, must be given again.
     """
+    fit = fit.best if isinstance(fit, CrossValidation) else fit
     regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options))
     read_coefficients(regression, fit, "fit")
     result = on_supports(regression, to_numpy(fit.support) if is_plain(fit) else fit.support)

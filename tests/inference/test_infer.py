@@ -170,3 +170,22 @@ def test_refusals():
             call()
     with pytest.warns(UserWarning, match="same sample_weight and offset"):
         mj.infer(fit, X, y, offset=5 * OFFSET)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "cox"])
+def test_the_levels_of_a_factor_are_compared_with_its_first(family):
+    X, y = data(family)
+    stage = pd.Categorical.from_codes(np.arange(60) % 3, ["low", "mid", "high"])
+    frame = pd.DataFrame({"a": X[:, 0], "stage": stage, "b": X[:, 1]})
+    coded = np.column_stack([X[:, 0], stage == "mid", stage == "high", X[:, 1]])
+    fit, expected = mj.fit(frame, y, 0.0, family=family), wald(coded, y, family)
+    result = mj.infer(fit, frame, y)
+    assert result.feature_names == ("a", "stage=mid", "stage=high", "b")
+    assert "compared with stage=low" in str(result)
+    for field in ("estimate", "se", "coef"):
+        close(getattr(result, field), getattr(expected, field))
+    close(mj.infer(fit, frame, y, features="stage").se, expected.se[1:3])
+
+    cv = mj.cross_validate(frame, y, [0.05, 0.02], family=family, folds=3)
+    assert np.isfinite(mj.infer(cv, frame, y).se).all()
+    close(mj.refit(cv, frame, y).coef, mj.refit(cv.best, frame, y).coef)

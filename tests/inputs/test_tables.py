@@ -172,3 +172,20 @@ def test_results_are_immutable_and_pickle():
     for copy in (before, pickle.loads(pickle.dumps(result))):
         close(copy.predict(FRAME), expected, 0)
         assert copy.classes == ("no", "yes")
+
+
+def test_slips_of_a_newcomer_are_named():
+    X, y = data()
+    frame, series = pd.DataFrame(X).add_prefix("x"), pd.Series(y)
+    fit = mj.fit(frame, series, 0.1, l1_ratio=0.5)
+    assert "l1_ratio=0.5" in str(fit)
+    with pytest.warns(UserWarning, match="different orders"):
+        mj.fit(frame, series[::-1], 0.1)
+    with pytest.warns(UserWarning, match="different orders"):
+        mj.assess(fit, frame, series[::-1])
+    with pytest.raises(ValueError, match="multigaussian"):
+        mj.fit(X, X[:, :3], 0.1)
+    with pytest.raises(ValueError, match="Did you mean 'binomial'"):
+        mj.fit(X, y > 0, 0.1, family="logistic")
+    with pytest.raises(TypeError, match="best_1se"):
+        mj.cross_validate(X, y, [0.1], folds=2).predict(X, s="lambda.1se")
