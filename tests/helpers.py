@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
+import pytest
 
 import mistjax as mj
 
@@ -75,6 +76,13 @@ def count_compilations():
 
 
 MINOR_FAMILIES = ("huber", "gamma", "tweedie", "negative_binomial", "probit")
+
+
+def slow_but(quick, cases):
+    """Parameters for a test that compiles anew for each case: only `quick` run by default."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    marks = [() if case in quick else pytest.mark.slow for case in cases]
+    return [pytest.param(*row, marks=mark) for row, mark in zip(rows, marks, strict=True)]
 
 
 class AnyFamily(mj.Family):

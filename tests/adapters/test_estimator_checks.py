@@ -46,9 +46,9 @@ class SurvivalCV(PlainTarget, estimators.MISTSurvivalCV):
     "estimator",
     [
         estimators.MISTRegressor(),
-        estimators.MISTClassifier(),
+        pytest.param(estimators.MISTClassifier(), marks=pytest.mark.slow),
         pytest.param(Survival(family=mj.Cox("breslow")), marks=pytest.mark.slow),
-        estimators.MISTRegressorCV(**SHORT),
+        pytest.param(estimators.MISTRegressorCV(**SHORT), marks=pytest.mark.slow),
         pytest.param(estimators.MISTClassifierCV(**SHORT), marks=pytest.mark.slow),
         pytest.param(SurvivalCV(family=mj.Cox("breslow"), **SHORT), marks=pytest.mark.slow),
     ],

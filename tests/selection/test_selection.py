@@ -120,6 +120,7 @@ def test_isis_finds_a_feature_that_is_marginally_invisible():
 
 
 @pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")  # from SurvSet's pickles
+@pytest.mark.slow
 def test_isis_finds_the_papers_lymphoma_genes():
     table = SurvLoader().load_dataset("DLBCL")["df"]
     genes = table.filter(regex="^num_gene")

@@ -9,7 +9,7 @@ import numpy as np
 import oracle
 import pytest
 import statsmodels.api as sm
-from helpers import close, data, response
+from helpers import close, data, response, slow_but
 from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
@@ -42,13 +42,7 @@ def test_awkward_problems_are_right_in_a_plain_call(family):
             assert found.residual < 1e-3 * path.lam[i]
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        name if name in ("gaussian", "binomial") else pytest.param(name, marks=pytest.mark.slow)
-        for name in FAMILIES
-    ],
-)
+@pytest.mark.parametrize("family", slow_but(("gaussian", "binomial"), FAMILIES))
 def test_awkward_problems_are_right_or_flagged_under_jit_in_float32(family, float32):
     solve, n_converged = (
         jax.jit(lambda X, y: mj.fit_path(X, y, family=FAMILIES[family], n_lams=12)),

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from helpers import MINOR_FAMILIES, PENALTIES, AnyPenalty, response, sharing_code
+from helpers import MINOR_FAMILIES, PENALTIES, AnyPenalty, response, sharing_code, slow_but
 
 import mistjax as mj
 
@@ -20,7 +20,7 @@ FAMILIES = (
 )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", slow_but(("gaussian", "binomial", "cox"), FAMILIES))
 @pytest.mark.parametrize(("n", "p"), [(60, 8), (30, 70)], ids=["tall", "wide"])
 @pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-4)], ids=["float64", "float32"])
 def test_every_penalty_is_stationary(family, n, p, x64, tol):

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MINOR_FAMILIES, PENALTIES, AnyFamily, AnyPenalty, close, data, sharing_code
+from helpers import (
+    MINOR_FAMILIES,
+    PENALTIES,
+    AnyFamily,
+    AnyPenalty,
+    close,
+    data,
+    sharing_code,
+    slow_but,
+)
 
 import mistjax as mj
 
@@ -57,8 +66,11 @@ def of_everything(arguments, y, family, penalty, init):
 
 @pytest.mark.parametrize(
     ("family", "n", "p"),
-    [(family, 30, 70) for family in ("gaussian", "binomial", "poisson", "cox", *MINOR_FAMILIES)]
-    + [(family, 60, 8) for family in ("gaussian", "aft", "multinomial")],
+    slow_but(
+        [("gaussian", 60, 8), ("binomial", 30, 70)],
+        [(family, 30, 70) for family in ("gaussian", "binomial", "poisson", "cox", *MINOR_FAMILIES)]
+        + [(family, 60, 8) for family in ("gaussian", "aft", "multinomial")],
+    ),
 )
 def test_every_argument_with_every_penalty(family, n, p):
     (X, y), random = data(family, n=n, p=p), np.random.default_rng(1)
@@ -135,6 +147,7 @@ def test_groups_bounds_and_values_that_a_loss_or_penalty_closes_over():
     assert all(gradient.values())
 
 
+@pytest.mark.slow
 def test_forward_reverse_and_second_derivatives_agree():
     X, y = data("binomial")
 

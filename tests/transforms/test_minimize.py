@@ -47,6 +47,7 @@ def test_backtracking_finds_the_step_at_any_scale(scale, float32):
     assert result.params[1] == 0
 
 
+@pytest.mark.slow
 def test_derivatives_in_args_closures_and_lam_under_vmap():
     def size(x):
         def loss(params, X):
