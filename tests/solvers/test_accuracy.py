@@ -231,3 +231,12 @@ def test_tiny_coefficients_just_below_lam_max_and_a_support_near_n(p, l1_ratio):
         for fit in (path[1], path[-1]):
             found = exact.judge("binomial", X, y, float(fit.lam), fit.coef, fit.intercept, l1_ratio)
             assert found.distance < 1e-3
+
+
+def test_free_levels_that_add_up_to_the_intercept_do_not_drift():
+    for seed in range(4):
+        X, y = oracle.make_data("binomial", n=60, p=5, seed=seed)
+        X = np.column_stack([X, np.eye(3)[np.arange(60) % 3]])
+        path = mj.fit_path(X, y, family="binomial", penalty_weights=[1] * 5 + [0] * 3)
+        assert path.converged.all()
+        assert np.abs(path.coef[:, 5:].mean(axis=1)).max() < 1

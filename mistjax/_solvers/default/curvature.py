@@ -10,7 +10,7 @@ from jax import Array, lax
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any, batch_max, vmap_in_groups
 from mistjax._jax.loops import cond, switch, while_loop
-from mistjax._jax.numerics import library_settings, product, reduce_lanes
+from mistjax._jax.numerics import library_settings, product, reduce_lanes, safe_divide, safe_sqrt
 from mistjax._jax.pytree import PyTree, select, static
 from mistjax._penalties.regularizer import PenaltyHessian
 from mistjax._solvers.default import factorization
@@ -203,7 +203,7 @@ class StoredCurvature(Curvature):
         matrix = self.matrix
         if not self.width:  # a rebuild would read all of X, so put it off
             is_sound = is_informative & (after.objective < before.objective) & (before.damping == 0)
-            matrix += _bfgs_update(change / ratio, expected, jnp.where(is_sound, length, 0))
+            matrix += _bfgs_update(matrix, move, change / ratio, jnp.where(is_sound, length, 0))
 
         first = jnp.argmax(after.running)
         is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
@@ -327,8 +327,11 @@ def _softness(problem: Problem, matrix: Array, lanes: Lanes, lane: Array, in_pla
     return factorization.softness(matrix, penalty, free)
 
 
-def _bfgs_update(image: Array, old_image: Array, length: Array) -> Array:
-    """What makes H map the longest lane's step s to `image`, given Hs and `length` = sᵀHs."""
-    pair = jnp.where(length > 0, jnp.stack([image, old_image]) * lax.rsqrt(length), 0)
-    new, old = lax.optimization_barrier(pair[..., jnp.argmax(length)].reshape(2, -1))
+def _bfgs_update(matrix: Array, step: Array, image: Array, length: Array) -> Array:
+    """What makes H map the longest lane's step s to `image`, where `length` is sᵀHs."""
+    pair = jnp.where(length > 0, jnp.stack([image, step]) * lax.rsqrt(length), 0)
+    new, unit_step = lax.optimization_barrier(pair[..., jnp.argmax(length)].reshape(2, -1))
+    # In full precision, or Newton's steps would wander where columns are exactly collinear.
+    old = matrix @ unit_step
+    old = safe_divide(old, safe_sqrt(old @ unit_step))
     return new * new[:, None] - old * old[:, None]
