@@ -113,6 +113,8 @@ def solve(family, Z, y, tau, start, ridge=0.0):
         block, step = hessian[np.ix_(free, free)], np.zeros_like(coef)
         shift = 1e-14 * np.diag(np.diag(block) + np.trace(hessian) / len(coef) + 1e-30)
         step[free] = -np.linalg.solve(block + shift, force[free])
+        if abs(step).max() <= 1e-10 * abs(coef).max() and not force[~free].any():
+            break
         room = np.where((tau > 0) & (coef * step < 0), -coef / step, np.inf)
         for length in min(1, room.min()) * 0.25 ** np.arange(30):
             trial = np.where(room <= length, 0, coef + length * step)
