@@ -23,6 +23,9 @@ def main() -> None:
         help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults",
     )
     parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run these workloads alone")
+    parser.add_argument(
+        "--without", nargs="+", default=(), metavar="PEER", help="leave these peers out"
+    )
     parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
     parser.add_argument(
         "--other-python", default="", help="a Python with another JAX, for 'variants'"
@@ -39,7 +42,7 @@ def main() -> None:
         "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
     )  # the worker shares a GPU with us
     jax.config.update("jax_enable_x64", True)
-    contest = Contest(arguments.seed, arguments.only)
+    contest = Contest(arguments.seed, arguments.only, arguments.without)
     versions = ", ".join(
         f"{solver.name} {solver.version or 'missing'}" for solver in (contest.us, *contest.peers)
     )

@@ -13,9 +13,10 @@ from benchmarks.workloads import Workload
 
 
 class Contest:
-    def __init__(self, seed: int, only: Sequence[str] | None) -> None:
+    def __init__(self, seed: int, only: Sequence[str] | None, without: Sequence[str] = ()) -> None:
         self.seed, self.only = seed, only
-        self.us, self.peers = solvers.ours(), solvers.peers()
+        self.us, self.everyone = solvers.ours(), solvers.peers()
+        self.peers = [peer for peer in self.everyone if peer.name not in without]
         for solver in (self.us, *self.peers):
             solver.start()
         self.lasso_races: dict[str, Race] = {}
@@ -134,7 +135,7 @@ class Contest:
         )
 
     def peer(self, name: str) -> solvers.Solver:
-        return next(peer for peer in self.peers if peer.name == name)
+        return next(peer for peer in self.everyone if peer.name == name)
 
     def hard(self) -> None:
         self.table("Hard cases", self.load(workloads.HARD))

@@ -192,9 +192,8 @@ def test_a_loop_a_batch_and_a_progress_bar_give_one_answer(family, capsys):
     Y = 1.0 * (np.median(Y) < Y) if family == "binomial" else Y
 
     def path(y, **options):
-        return mj.fit_path(
-            X, y, n_lams=30, lam_min_ratio=0.05, family=family, penalty="mcp", **options
-        ).coef
+        options["lam_min_ratio"] = 0.15 if family == "binomial" else 0.05  # short of separation
+        return mj.fit_path(X, y, n_lams=30, family=family, penalty="mcp", **options).coef
 
     close(jax.jit(jax.vmap(path))(Y), [path(y) for y in Y], 2e-3)
     close(path(Y[0], progress=True), path(Y[0]), 0)
