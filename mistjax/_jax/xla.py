@@ -107,6 +107,7 @@ def from_bytes(content: bytes) -> tuple[jax.stages.Compiled, Any] | None:
 
 
 @functools.cache
+@functools.cache
 def load_lapack() -> None:
     """JAX binds LAPACK when it first lowers a call to it, which a loaded executable skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
