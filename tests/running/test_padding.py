@@ -33,7 +33,9 @@ def test_like_calls_compile_nothing_new(family):
         analyse(
             X, y, sample_weight=random.uniform(1, 2, 60), offset=random.normal(size=60), n_lams=9
         )
-        analyse(X, y, penalty_weights=np.arange(8), ridge=0.5, max_features=5, tol=1e-4)
+        # A free feature of a GLM may call for the runaway check, which compiles when first needed.
+        weights = np.arange(8) + (family != "gaussian")
+        analyse(X, y, penalty_weights=weights, ridge=0.5, max_features=5, tol=1e-4)
     assert not events
 
 
