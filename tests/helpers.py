@@ -64,8 +64,9 @@ def close(actual, expected, tol=1e-6):
 def count_compilations():
     events = []
 
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+    def listen(event, duration, fun_name="", **_):
+        # A Cholesky factor is lowered once in a process, to bind LAPACK, and never compiled.
+        if event.endswith("jaxpr_to_mlir_module_duration") and "cholesky" not in fun_name:
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -303,7 +303,7 @@ class Fit(Diagnosed):
     def _model_name(self) -> str:
         name = f"{type(self.family).__name__}, {self._settings.penalty_name}"
         numbers = self._settings.numbers
-        ratios = np.unique(np.asarray(numbers)[..., 0]) if is_concrete(numbers) else []
+        ratios: Any = np.unique(np.asarray(numbers)[..., 0]) if is_concrete(numbers) else []
         return f"{name}, l1_ratio={ratios[0]:g}" if len(ratios) == 1 and ratios[0] < 1 else name
 
     @property
