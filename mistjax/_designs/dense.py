@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mistjax._designs.gram import lower_blocks, spans, symmetric
 from mistjax._jax.loops import fori_loop
-from mistjax._jax.numerics import library_settings, product, transposed_product
+from mistjax._jax.numerics import library_settings, product, reduce_together, transposed_product
 from mistjax._jax.pytree import PyTree, static
 
 _GRAM_ROWS = 1024  # taken at a time, so that they stay in cache
@@ -73,11 +73,47 @@ class Dense(PyTree):
         return jnp.pad(by_column, [(0, 1)] + [(0, 0)] * (by_column.ndim - 1))
 
 
+class DenseByColumn(Dense):
+    """With Xᵀ for its `values`, which is faster to gather from and to multiply with residuals.
+
+    Only a plain call has it, so it is always padded, and never sharded or differentiated.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.values.shape[0]
+
+    def matvec(self, coef: Array) -> Array:
+        return transposed_product(self.values, coef)
+
+    def rmatvec(self, rows: Array) -> Array:
+        return product(self.values, rows)
+
+    def columns(self, features: Array) -> Array:
+        return self.values.at[features].get(mode="clip")  # the last is zeros
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        mean = self.values @ weights
+        center = _center(mean, self.values[:, jnp.argmax(weights)])
+        deviations = self.values - center[:, None]
+        rest, squares = reduce_together([weights * deviations, weights * deviations**2], [], (1,))
+        return mean, squares - rest**2
+
+    def sum_over_rows(
+        self, function: Callable[[Array, Any], Any], weights: Any, most: int = _GRAM_ROWS
+    ) -> Any:
+        return _sum_over_rows(function, self.values, weights, most, axis=1)
+
+
+def _center(mean: Array, entry: Array) -> Array:
+    """Centring a near-constant column on one of its own entries makes a constant exactly 0."""
+    return jnp.where(jnp.abs(mean - entry) <= 0.01 * jnp.abs(entry), entry, mean)
+
+
 @jax.custom_jvp
 def _variance(values: Array, weights: Array, mean: Array) -> Array:
-    # Centring a near-constant column on one of its own entries makes a constant exactly 0.
     entry = values[jnp.argmax(weights)] if jax.device_count() == 1 else _heaviest(values, weights)
-    center = jnp.where(jnp.abs(mean - entry) <= 0.01 * jnp.abs(entry), entry, mean)
+    center = _center(mean, entry)
     n, p = values.shape
 
     def squares(values: Array, weights: Array) -> Array:
@@ -102,11 +138,13 @@ def _variance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 
 
 def _sum_over_rows(
-    function: Callable[[Array, Any], Any], values: Array, weights: Any, most: int
+    function: Callable[[Array, Any], Any], values: Array, weights: Any, most: int, axis: int = 0
 ) -> Any:
-    n = len(values)
+    """The rows lie along `axis` of `values`, and along the first of what `function` gets."""
+    n = values.shape[axis]
     if n <= most or jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return function(values, weights)  # slicing rows would gather a sharded matrix
+        # Slicing rows would gather a sharded matrix.
+        return function(values.swapaxes(0, axis), weights)
     n_runs = -(-n // most)
     length = -(-n // n_runs)
 
@@ -117,7 +155,7 @@ def _sum_over_rows(
         def new_rows(x: Array) -> Array:
             return jnp.where(is_new, lax.dynamic_slice_in_dim(x, first, length).T, 0).T
 
-        rows = lax.dynamic_slice_in_dim(values, first, length)
+        rows = lax.dynamic_slice_in_dim(values, first, length, axis).swapaxes(0, axis)
         return function(rows, jax.tree.map(new_rows, weights))
 
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(part, 0))

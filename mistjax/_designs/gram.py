@@ -18,9 +18,8 @@ def spans(n_columns: int, per_column: int = 1) -> list[slice]:
 def lower_blocks(parts: list[Array]) -> list[list[Array]]:
     """`parts` are A's columns, span by span."""
     # The barriers keep arithmetic, transposes and products apart: fused, they are slow.
-    parts = [lax.optimization_barrier(part) for part in parts]
-    lefts = [lax.optimization_barrier(part.T) for part in parts]
-    return [[left @ part for part in parts[: i + 1]] for i, left in enumerate(lefts)]
+    turned = [lax.optimization_barrier(part.T) for part in parts]
+    return [[left @ right.T for right in turned[: i + 1]] for i, left in enumerate(turned)]
 
 
 def symmetric(blocks: list[list[Array]]) -> Array:

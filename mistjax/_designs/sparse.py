@@ -1,17 +1,25 @@
 """A sparse matrix, as coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._designs.chunks import IN_BOUNDS, Chunks
 from mistjax._jax.batching import batch_any, batch_max
 from mistjax._jax.loops import fori_loop, while_loop
 from mistjax._jax.pytree import PyTree, static
 
 _RUN = 8192  # entries multiplied at a time, so that their products stay in cache
-_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Chunked(PyTree):
+    """A `Sparse` laid out for products, and where each of its rows and columns begins."""
+
+    rows: Chunks
+    columns: Chunks
+    row_bounds: Array
+    column_bounds: Array  # in `column_order`
+    column_order: Array
 
 
 class Sparse(PyTree):
@@ -26,19 +34,54 @@ class Sparse(PyTree):
     n_live: Array
     shape: tuple[int, int] = static()
     is_whole: bool = static(default=True)  # a caller's X, and not a working set's columns
+    column_order: Array | None = None  # the entries, sorted by column, if the host has done that
+    chunked: "Chunked | None" = None
 
     @property
     def n_stored(self) -> int:
         return self.values.size
 
     def matvec(self, coef: Array) -> Array:
+        if self.chunked is not None:
+            return self.chunked.rows.multiply(coef)
         return self._multiply(coef, self.cols, self.rows, self.shape[0])
 
     def rmatvec(self, rows: Array) -> Array:
+        if self.chunked is not None:
+            return self.chunked.columns.multiply(rows)
         return self._multiply(rows, self.rows, self.cols, self.shape[1])
 
     def squared(self) -> "Sparse":
-        return self._replace(values=self.values**2)
+        chunked = self.chunked and self.chunked._replace(
+            rows=self.chunked.rows._replace(power=2), columns=self.chunked.columns._replace(power=2)
+        )
+        return self._replace(values=self.values**2, chunked=chunked)
+
+    def in_chunks(self) -> "Chunked":
+        """A copy that pays where many products follow. Reverse mode cannot differentiate it."""
+        is_live = (jnp.arange(self.n_stored) < self.n_live).astype(jnp.int32)
+        row_bounds, column_bounds = (
+            jnp.cumsum(jnp.zeros(size + 1, jnp.int32).at[lines + 1].add(is_live), dtype=jnp.int32)
+            for lines, size in zip((self.rows, self.cols), self.shape, strict=True)
+        )
+        order = self.column_order
+        if order is None:
+            order = jnp.argsort(self.cols, stable=True).astype(jnp.int32)
+        rows = Chunks.of(
+            row_bounds[:-1],
+            jnp.diff(row_bounds),
+            self.n_stored,
+            lambda entries: (_at(self.values, entries), _at(self.cols, entries)),
+        )
+        columns = self._columns(order, column_bounds[:-1], jnp.diff(column_bounds))
+        return Chunked(rows, columns, row_bounds, column_bounds, order)
+
+    def _columns(self, order: Array, starts: Array, counts: Array) -> Chunks:
+        def read(places: Array) -> tuple[Array, Array]:
+            entries = _at(order, places)
+            return _at(self.values, entries), _at(self.rows, entries)
+
+        return Chunks.of(starts, counts, self.n_stored, read)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column. A constant has variance ≤ 0."""
@@ -68,14 +111,14 @@ class Sparse(PyTree):
                 return lax.dynamic_slice_in_dim(values, first, run), rows, cols
 
             own, rows, cols = shifted(0)
-            own *= weights.at[rows].get(**_IN_BOUNDS)
+            own *= weights.at[rows].get(**IN_BOUNDS)
 
             def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 half, shift, _ = state
                 other, other_rows, other_cols = shifted(shift)
                 is_pair = (other_rows == rows) & (own != 0)
                 terms = jnp.where(is_pair, own * other * jnp.where(shift == 0, 0.5, 1), 0)
-                half = half.at[cols * p + jnp.maximum(other_cols, 0)].add(terms, **_IN_BOUNDS)
+                half = half.at[cols * p + jnp.maximum(other_cols, 0)].add(terms, **IN_BOUNDS)
                 return half, shift + 1, batch_any(is_pair) & (shift + 1 < p)
 
             return while_loop(
@@ -88,19 +131,39 @@ class Sparse(PyTree):
         half -= jnp.outer(self.rmatvec(weights) - center * weights.sum() / 2, center)
         return (half + half.T) * factor * factor[:, None]
 
-    def take(self, slot_of: Array, n_slots: int) -> "Sparse":
-        """The columns that have a slot (not −1), in that order, with their entries moved to the front."""
-        slot = slot_of[self.cols]
-        size = len(slot)
-        positions = jnp.arange(size, dtype=slot.dtype)
-        is_kept = (slot >= 0) & (positions < self.n_live)
-        place = jnp.cumsum(is_kept, dtype=slot.dtype)
-        source = (
-            jnp.zeros_like(slot).at[jnp.where(is_kept, place - 1, size)].set(positions, mode="drop")
+    def take(self, features: Array, slot_of: Array) -> "Sparse":
+        """The `features` that have a slot (not −1), with their entries moved to the front."""
+        size = self.n_stored
+        positions = jnp.arange(size, dtype=jnp.int32)
+        is_kept = (_at(slot_of, self.cols) >= 0) & (positions < self.n_live)
+        n_kept = jnp.cumsum(is_kept, dtype=jnp.int32)
+        source = jnp.zeros_like(positions).at[jnp.where(is_kept, n_kept - 1, size)]
+        source = source.set(positions, mode="drop")
+
+        def read(places: Array) -> tuple[Array, Array]:
+            entries = _at(source, places)
+            return _at(self.values, entries), jnp.maximum(_at(slot_of, _at(self.cols, entries)), 0)
+
+        if chunked := self.chunked:
+            bounds = jnp.where(chunked.row_bounds > 0, n_kept[chunked.row_bounds - 1], 0)
+            has_slot = slot_of[features] == jnp.arange(len(features))
+            counts = jnp.where(has_slot, jnp.diff(chunked.column_bounds)[features], 0)
+            chunked = chunked._replace(
+                rows=Chunks.of(bounds[:-1], jnp.diff(bounds), size, read),
+                columns=self._columns(
+                    chunked.column_order, chunked.column_bounds[features], counts
+                ),
+            )
+        values, cols = read(positions)
+        return Sparse(
+            jnp.where(positions < n_kept[-1], values, 0),
+            _at(self.rows, source),
+            cols,
+            n_kept[-1],
+            (self.shape[0], len(features)),
+            is_whole=False,
+            chunked=chunked,
         )
-        values = jnp.where(positions < place[-1], self.values[source], 0)
-        cols = jnp.maximum(slot[source], 0)
-        return Sparse(values, self.rows[source], cols, place[-1], (self.shape[0], n_slots), False)
 
     def _n_runs(self, run: int) -> Array:
         return batch_max(-(-self.n_live // run))
@@ -110,8 +173,8 @@ class Sparse(PyTree):
         out = jnp.zeros((size, flat.shape[1]), flat.dtype)
 
         def add(out: Array, values: Array, sources: Array, targets: Array) -> Array:
-            terms = values[:, None].astype(flat.dtype) * flat.at[sources].get(**_IN_BOUNDS)
-            return out.at[targets].add(terms, **_IN_BOUNDS)
+            terms = values[:, None].astype(flat.dtype) * flat.at[sources].get(**IN_BOUNDS)
+            return out.at[targets].add(terms, **IN_BOUNDS)
 
         def add_run(run: Array, out: Array) -> Array:
             entries = (self.values, sources, targets)
@@ -127,6 +190,10 @@ class Sparse(PyTree):
             n_runs = len(sources) // _RUN if self.is_whole else self._n_runs(_RUN)
             out = fori_loop(0, n_runs, add_run, out)
         return out.reshape(size, *vectors.shape[1:])
+
+
+def _at(array: Array, places: Array) -> Array:
+    return array.at[places].get(**IN_BOUNDS)
 
 
 def padded_length(n_entries: int) -> int:

@@ -104,7 +104,7 @@ class Standardized(PyTree):
         assert isinstance(self.raw, Sparse)
         is_used = slot_of[features] == jnp.arange(len(features))
         raw, factor = (
-            self.raw.take(slot_of, len(features)),
+            self.raw.take(features, slot_of),
             jnp.where(is_used, self.factor[features], 0),
         )
         return Standardized(raw, self.center[features], factor, self.mean_square[features])

@@ -12,6 +12,8 @@ from jax import Array, lax
 from mistjax._jax.host import namespace
 from mistjax._jax.loops import vary
 
+_LARGE = 2**15  # entries, from which more kernels pay for their compile time
+
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
@@ -98,13 +100,34 @@ def reduce_together(
     )
 
 
+def sums_and_largest(sums: Sequence[Array], x: Array) -> list[Array]:
+    """Sums, then the largest |x|, over all axes but the first, in one vectorized pass.
+
+    A maximum of floats is not vectorized, but their bits have the same order, with NaN on top.
+    """
+    bits = lax.bitcast_convert_type(jnp.abs(x), f"int{8 * x.dtype.itemsize}")
+    *totals, largest = lax.reduce(
+        (*sums, bits),
+        tuple(jnp.zeros((), operand.dtype) for operand in (*sums, bits)),
+        lambda xs, ys: (*map(lax.add, xs[:-1], ys[:-1]), lax.max(xs[-1], ys[-1])),
+        tuple(range(1, x.ndim)),
+    )
+    return [*totals, lax.bitcast_convert_type(largest, x.dtype)]
+
+
 def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
     """Sums, then maxima, over all axes but the last."""
     operands = list(jnp.broadcast_arrays(*sums, *maxima))
     axes = tuple(range(operands[0].ndim - 1))
+    if operands[0].size >= _LARGE:  # XLA vectorizes nothing that is fused into a joint reduction
+        return [(x.sum if i < len(sums) else x.max)(axes) for i, x in enumerate(operands)]
     if len(operands) == 1:  # XLA would split a lone reduction into a tree of kernels
         return [reduce_together(operands, operands, axes)[0 if sums else 1]]
     return reduce_together(sums, maxima, axes)
+
+
+def one_lane(x: Array, lane: Array) -> Array:
+    return x if x.shape[-1] == 1 else lax.dynamic_slice_in_dim(x, lane, 1, axis=-1)
 
 
 def lane_sum(x: Array) -> Array:

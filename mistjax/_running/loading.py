@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mistjax._designs.dense import Dense
+from mistjax._designs.dense import Dense, DenseByColumn
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, is_on_host, is_outermost, namespace
@@ -19,6 +19,7 @@ from mistjax._running.programs import compiled
 
 _ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
 _PIECE = 2**25  # bytes copied at a time
+_CHEAP_TO_TURN = 2**22  # entries
 
 
 def is_plain(tree: Any) -> bool:
@@ -50,7 +51,9 @@ def load(regression: Regression, pads: bool | None = None) -> Regression:
         shape = _padded_shape(regression)
         design, y = _padded_design(X, origin, shape), padding.repeat_last(y, shape[0])
     elif isinstance(X, Sparse):
-        design = X
+        design = X._replace(
+            column_order=_column_order(X) if isinstance(X.cols, np.ndarray) else None
+        )
     else:
         design = Dense(shifted(X, origin))
     response = family.encode(y, dtype)
@@ -129,11 +132,24 @@ def _padded_design(X: Any, origin: Any, shape: tuple[int, int]) -> Dense | Spars
     if isinstance(X, Sparse):
         cols = X.cols.copy()
         cols[int(X.n_live) :] = shape[1] - 1
-        return jax.device_put(X._replace(cols=cols, shape=shape))
-    (n, p), values = X.shape, _aligned_zeros(shape, origin.dtype)
+        return jax.device_put(X._replace(cols=cols, shape=shape, column_order=_column_order(X)))
+    # Turning a large matrix costs more than the better layout gains.
+    is_by_column = X.size <= _CHEAP_TO_TURN or abs(X.strides[0]) < abs(X.strides[1])
+    stored = _aligned_zeros(shape[::-1] if is_by_column else shape, origin.dtype)
+    (n, p), values = X.shape, stored.T if is_by_column else stored
     _subtract(X, origin, values[:n, :p])
     values[n:] = values[n - 1]  # a real row, at which no loss is undefined
-    return Dense(jax.device_put(values), is_padded=True)
+    return (DenseByColumn if is_by_column else Dense)(jax.device_put(stored), is_padded=True)
+
+
+def _column_order(X: Sparse) -> np.ndarray:
+    """By SciPy's counting sort, which is twenty times faster than XLA's."""
+    import scipy.sparse
+
+    order, n_live = np.arange(X.n_stored, dtype=np.int32), int(X.n_live)
+    one_row = order[:n_live], X.cols[:n_live], np.array([0, n_live], np.int32)
+    order[:n_live] = scipy.sparse.csr_array(one_row, shape=(1, X.shape[1])).tocsc().data
+    return order
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -144,11 +160,17 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _subtract(X: np.ndarray, origin: np.ndarray, out: np.ndarray) -> None:
-    n_rows = max(1, len(X) * _PIECE // out.nbytes)
-    for first in range(0, len(X), n_rows):
+    origins = np.broadcast_to(origin, X.shape)
+    if out.strides[0] < out.strides[1]:  # so that memory is written in order
+        X, origins, out = X.T, origins.T, out.T
+    n_lines = max(1, len(X) * _PIECE // out.nbytes)
+    # Where X has the other layout, a narrow band of it stays in cache while it is turned.
+    width = X.shape[1] if abs(X.strides[1]) <= abs(X.strides[0]) else 256
+    for first in range(0, len(X), n_lines):
         if first:
             # JAX frees the last fit's copy only when it is called, some moments after that fit.
             jax.device_put(0)
-        rows = slice(first, first + n_rows)
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(X[rows], origin, out=out[rows], casting="same_kind")
+        for left in range(0, X.shape[1], width):
+            part = slice(first, first + n_lines), slice(left, left + width)
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.subtract(X[part], origins[part], out=out[part], casting="same_kind")

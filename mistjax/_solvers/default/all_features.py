@@ -1,9 +1,11 @@
 """MM steps on every feature."""
 
+from mistjax._designs.sparse import Chunked
 from mistjax._jax.pytree import static
-from mistjax._solvers.default.curvature import Curvature, StoredCurvature
+from mistjax._solvers.default.curvature import Curvature
 from mistjax._solvers.default.descent import mm_step
 from mistjax._solvers.default.rescaled import descend_rescaled
+from mistjax._solvers.default.stored import StoredCurvature
 from mistjax._solvers.shared.lanes import Lanes, Method
 from mistjax._solvers.shared.problem import Point, Problem, QuadraticLoss
 
@@ -13,6 +15,7 @@ class AllFeatures(Method):
 
     curvature: Curvature
     origin: Point | None  # for least squares on a Gram matrix, where the loss is known
+    chunked: Chunked | None  # a sparse X
     is_rescaled: bool = static()
 
     @property
@@ -20,6 +23,7 @@ class AllFeatures(Method):
         return not self.is_rescaled
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
+        problem = problem.with_chunks(self.chunked)
         if self.origin is not None:
             assert isinstance(self.curvature, StoredCurvature)
             problem = problem._replace(loss=QuadraticLoss(self.curvature.matrix, self.origin))

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from mistjax._designs.dense import Dense
+from mistjax._designs.sparse import Sparse
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.pytree import PyTree, static
 from mistjax._solvers.default.all_features import AllFeatures
-from mistjax._solvers.default.curvature import Curvature, StoredCurvature
+from mistjax._solvers.default.curvature import Curvature
+from mistjax._solvers.default.stored import StoredCurvature
 from mistjax._solvers.default.subset import Subset
 from mistjax._solvers.default.working_set import WorkingSet
 from mistjax._solvers.shared.lanes import Method
@@ -20,7 +22,7 @@ LANES = 8  # a vector register of float64, and a short enough stretch to warm-st
 _FIRST_MATRIX, _LARGEST_MATRIX = 1920, 3840
 _SPARSE_MATRIX = 960  # a sparse working set's matrix is built whole, so it starts smaller
 # For working sets up to each capacity, the shares of it for which the inner loop is compiled.
-_SHARES = ((128, [1.0]), (400, [0.4, 1]), (1000, [0.2, 0.5, 1]), (math.inf, [0.2, 0.45, 0.7, 1]))
+_SHARES = ((128, [1.0]), (400, [0.4, 1]), (math.inf, [0.2, 0.45, 0.7, 1]))
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
 
 
@@ -70,7 +72,7 @@ class Plan(PyTree):
         # Dense columns are copied, and must stay small beside X itself.
         affordable = max(p // 4, 2**22 // n) if shape.n_entries is None else _SPARSE_MATRIX
         capacity = min(p, _FIRST_MATRIX // per_feature, max(64, min(needed, affordable)))
-        width = max(8, (32 if capacity <= 384 else 64) // per_feature)
+        width = max(8, (64 if capacity > 384 and shape.is_rowwise else 32) // per_feature)
         return cls(_round_up(capacity, width), True, n_lanes, width)
 
     @classmethod
@@ -106,7 +108,10 @@ class Plan(PyTree):
         (n, p), is_dense = design.shape, isinstance(design.raw, Dense)
         if self.capacity is None and self.is_stored and loss.is_quadratic:
             gram = design.gram(loss.likelihood.weights)
-            return AllFeatures(StoredCurvature.of_gram(problem, gram), start, self.is_rescaled)
+            return AllFeatures(
+                StoredCurvature.of_gram(problem, gram), start, None, self.is_rescaled
+            )
+        chunked = design.raw.in_chunks() if isinstance(design.raw, Sparse) else None
         curvature = Curvature()
         if self.is_stored:
             width = self.width if self.capacity and is_dense else 0
@@ -114,10 +119,10 @@ class Plan(PyTree):
                 problem, lanes, self._sizes() or (p,), width, self.capacity is not None
             )
         if self.capacity is None:
-            return AllFeatures(curvature, None, self.is_rescaled)
+            return AllFeatures(curvature, None, chunked, self.is_rescaled)
         columns = Tiles.empty(n, self.capacity, self.width, lanes.dtype) if is_dense else None
         subset = Subset.empty(p, self.capacity, self.width)
-        return WorkingSet(subset, columns, curvature, jnp.bool_(False), self.is_rescaled)
+        return WorkingSet(subset, columns, chunked, curvature, jnp.bool_(False), self.is_rescaled)
 
     def _sizes(self) -> tuple[int, ...]:
         """Each size adds to the compile time, and the inner loop's cost grows with its square."""

@@ -11,7 +11,7 @@ from jax import Array
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
-from mistjax._jax.numerics import epsilon, reduce_lanes, reduce_together, tiny
+from mistjax._jax.numerics import epsilon, reduce_lanes, sums_and_largest, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.shared.lanes import Lanes
@@ -106,9 +106,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
         response = gradient_velocity - state.momentum * state.gradient_velocity
         pull = metric * move
         sums = [pull * move, response * move, pull * velocity]
-        length, bend, alignment, largest = map(
-            lanes_first, reduce_together(sums, [jnp.abs(pull)], (1, 2))
-        )
+        length, bend, alignment, largest = map(lanes_first, sums_and_largest(sums, pull))
         n_steps = state.n_steps + state.live
         allowed = surrogate.target * state.step
         live = state.live & (n_steps < surrogate.budget) & (largest > _SPARE * allowed)

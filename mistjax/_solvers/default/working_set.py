@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mistjax._designs.sparse import Chunked
 from mistjax._designs.tiles import Tiles
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import cond
-from mistjax._jax.numerics import reduce_lanes, reduce_together
+from mistjax._jax.numerics import lane_max
 from mistjax._jax.pytree import static
 from mistjax._solvers.default.curvature import Curvature
 from mistjax._solvers.default.descent import descend
@@ -30,6 +31,7 @@ class WorkingSet(Method):
 
     subset: Subset
     columns: Tiles | None
+    chunked: Chunked | None  # a sparse X
     curvature: Curvature
     overflows: Array
     is_rescaled: bool = static()
@@ -43,6 +45,7 @@ class WorkingSet(Method):
         return not self.is_rescaled
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
+        unchunked, problem = problem.design, problem.with_chunks(self.chunked)
         is_wanted, rank = self._choose(problem, lanes)
         subset, n_kept = self.subset.renewed(is_wanted, rank)
         overflows = (is_wanted & (subset.slot_of < 0)).any()
@@ -57,7 +60,7 @@ class WorkingSet(Method):
         if len(subset.features) < len(point.coef):
             blank = jnp.zeros((len(offset), *point.coef.shape[1:]), offset.dtype)
             rest = jnp.where(is_outside & overflows, point.coef, 0)
-            offset += cond(batch_any(overflows), lambda: loss.design.matvec(rest), lambda: blank)
+            offset += cond(batch_any(overflows), lambda: unchunked.matvec(rest), lambda: blank)
         small = small._replace(loss=small.loss._replace(offset=offset, keeps_rows=True))
         part = point._replace(
             coef=subset.gather(point.coef),
@@ -96,21 +99,26 @@ class WorkingSet(Method):
         pressure = regularizer.pressure(point.coef, point.gradient, lam)
         pressure = jnp.where(regularizer.size(point.coef) > 0, jnp.inf, pressure)
         is_eligible = lanes.running & ~regularizer.held
-        residual = regularizer.residual(point.coef, point.gradient, lam) / problem.stopping.scale
-        pressure, residual = reduce_together(
-            [],
-            [jnp.where(is_eligible, x, 0).astype(jnp.float32) for x in (pressure, residual)],
-            (1, 2),
-        )
+        pressure = jnp.where(is_eligible, pressure, 0).astype(jnp.float32).max(axis=(1, 2))
         is_in_use = jnp.isinf(pressure)
         n_new = jnp.maximum(_FEWEST_NEW, (is_in_use.sum() * _GROWTH).astype(jnp.int32))
         most = min(len(pressure), max(_FEWEST_NEW, int(_GROWTH * len(self.subset.features))))
         strongest = lax.top_k(jnp.where(is_in_use, 0, pressure), most)[0]
         # A cutoff, and not a count, so that a group's features enter together.
         is_wanted = pressure >= jnp.maximum(strongest[jnp.minimum(n_new, most) - 1], _NEAR_ENTRY)
-        return is_wanted, jnp.where(
-            is_wanted, 1 + jnp.log2(residual + 2.0**-60) / 64, 1 - 1 / (1 + pressure)
-        ).clip(0, 1)
+
+        def by_residual() -> Array:
+            residual = (
+                regularizer.residual(point.coef, point.gradient, lam) / problem.stopping.scale
+            )
+            largest = jnp.where(is_eligible, residual, 0).max(axis=(1, 2)).astype(jnp.float32)
+            return 1 + jnp.log2(largest + 2.0**-60) / 64
+
+        # Only a full set must choose among the wanted.
+        is_full = is_wanted.sum() > len(self.subset.features)
+        urgency = cond(batch_any(is_full), by_residual, lambda: jnp.ones_like(pressure))
+        urgency = jnp.where(is_full, urgency, 1)
+        return is_wanted, jnp.where(is_wanted, urgency, 1 - 1 / (1 + pressure)).clip(0, 1)
 
 
 def _checked(problem: Problem, lanes: Lanes, is_outside: Array, was_running: Array) -> Lanes:
@@ -121,9 +129,13 @@ def _checked(problem: Problem, lanes: Lanes, is_outside: Array, was_running: Arr
         lanes.point,
         lanes.lam,
     )
-    penalty, residual = reduce_lanes(
-        [jnp.where(is_outside, regularizer.terms(point.coef, lam), 0)],
-        [jnp.where(is_outside, regularizer.residual(point.coef, point.gradient, lam), 0)],
+    residual = lane_max(
+        jnp.where(is_outside, regularizer.residual(point.coef, point.gradient, lam), 0)
+    )
+    penalty = cond(
+        batch_any(is_outside & (point.coef != 0)),
+        lambda: jnp.where(is_outside, regularizer.terms(point.coef, lam), 0).sum(axis=(0, 1)),
+        lambda: jnp.zeros_like(lam),
     )
     outside = residual / stopping.scale
     # By default even a slight violation counts, since a collinear feature could move far on it.

@@ -4,6 +4,7 @@ Each round improves the lanes in the window. Those at its head that have ended a
 out, and as many new ones join at its tail, warm-started from the last.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_any
-from mistjax._jax.loops import while_loop
+from mistjax._jax.loops import cond, while_loop
 from mistjax._jax.numerics import lane_sum, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
 from mistjax._solvers.shared.lanes import RUNNING, Lanes, Method, code, rounding_error
@@ -141,15 +142,18 @@ class Window(PyTree):
         """Decide which lanes leave, which start anew, and whether the path has ended."""
         lanes, n_lanes = self.lanes, len(self.lanes.lam)
         index, is_open = jnp.arange(n_lanes, dtype=jnp.int32), self.verdict == RUNNING
-        in_model = (lanes.point.coef != 0).any(axis=1, keepdims=True) & problem.regularizer.is_slope
         has_ended = is_open & ~lanes.running & (place + index < path.count)
-        is_too_large = has_ended & (lane_sum(in_model.astype(lanes.lam.dtype)) > path.max_features)
+        is_too_large = has_ended & _only_if(
+            jnp.isfinite(path.max_features),
+            lambda: self._n_features(problem) > path.max_features,
+            lanes,
+        )
         is_saturated = has_ended & (lanes.status == code(Status.SATURATED)) & (path.starts is None)
         has_strayed = jnp.zeros_like(has_ended)
         if path.starts is None and n_lanes > 1:
-            has_strayed = (
-                has_ended & self._has_strayed(problem) & ((index > 0) | ~self.is_following)
-            )
+            can_stray = problem.regularizer.penalty._is_curved() & self.method.has_one_objective
+            has_strayed = _only_if(can_stray, lambda: self._has_strayed(problem), lanes)
+            has_strayed &= has_ended & ((index > 0) | ~self.is_following)
 
         # Only the first lane that is running, or that something has befallen, decides.
         is_notable = (
@@ -184,6 +188,10 @@ class Window(PyTree):
             is_following=(n_leaving == n_sound) | (self.is_following & (n_leaving == 0)),
         )
 
+    def _n_features(self, problem: Problem) -> Array:
+        in_model = (self.lanes.point.coef != 0).any(axis=1, keepdims=True)
+        return lane_sum((in_model & problem.regularizer.is_slope).astype(self.lanes.lam.dtype))
+
     def _has_strayed(self, problem: Problem) -> Array:
         """Whether a lane is worse off than the coefficients of the lane before it would be.
 
@@ -196,5 +204,11 @@ class Window(PyTree):
             lanes.point,
         )
         ceiling = problem.objective(before, lanes.lam)
-        is_worse = lanes.objective > ceiling + rounding_error(problem, ceiling)
-        return is_worse & problem.regularizer.penalty._is_curved() & self.method.has_one_objective
+        return lanes.objective > ceiling + rounding_error(problem, ceiling)
+
+
+def _only_if(applies: Any, test: Callable[[], Array], lanes: Lanes) -> Array:
+    """Each lane's answer to a test that reads all its coefficients, and that most paths can skip."""
+    return applies & cond(
+        batch_any(jnp.asarray(applies)), test, lambda: jnp.zeros_like(lanes.running)
+    )

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mistjax._designs.sparse import Chunked
 from mistjax._designs.standardized import Standardized
 from mistjax._designs.tiles import Tiles
 from mistjax._families.base import Likelihood, Operator
 from mistjax._jax.loops import vary
-from mistjax._jax.numerics import lane_max, lane_sum, product, reduce_lanes
+from mistjax._jax.numerics import lane_sum, product, reduce_lanes, sums_and_largest
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.shared.stopping import Stopping
@@ -96,8 +97,8 @@ class DataLoss(Loss):
 
     def reach(self, fitted: Array) -> Array:
         assert self.unit is not None
-        counts = self.likelihood.weights[:, None, None] > 0
-        largest = lane_max(jnp.where(counts, jnp.abs(jax.lax.stop_gradient(fitted)), 0))
+        counted = jnp.where(self.likelihood.weights > 0, jax.lax.stop_gradient(fitted).T, 0)
+        largest = sums_and_largest([counted], counted)[-1]
         return largest / jnp.where(jnp.isinf(self.unit), 1, self.unit)
 
     def row_hessian(self, eta: Array) -> tuple[Operator, Array]:
@@ -173,6 +174,12 @@ class Problem(PyTree):
         """The design of a regression that has not been restricted to tiles."""
         assert isinstance(self.data_loss.design, Standardized)
         return self.data_loss.design
+
+    def with_chunks(self, chunked: Chunked | None) -> "Problem":
+        if chunked is None:
+            return self
+        design = self.design._replace(raw=self.design.raw._replace(chunked=chunked))
+        return self._replace(loss=self.loss._replace(design=design))
 
     def objective(self, point: Point, lam: Array) -> Array:
         return point.loss + lane_sum(self.regularizer.terms(point.coef, lam))
