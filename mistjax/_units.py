@@ -71,7 +71,9 @@ def report(
     solution: Solution,
     runaway: Any,
 ) -> Fit:
-    """The result, from a solution whose `coef` and `runaway` are (λ, features and intercept, classes)."""
+    """The result. `solution.coef` and `runaway` are (λ, features, classes), where any padding and
+    then the intercept follow the real features. `runaway` is None if nothing was found.
+    """
     xp, family, options = namespace(solution.coef), regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
         values, solution, runaway = jax.tree.map(
@@ -83,7 +85,8 @@ def report(
     deviance, null_deviance = (
         2 * n_obs * (loss - scaling.perfect_loss) for loss in (solution.loss, scaling.null_loss)
     )
-    status, runaway = solution.status, runaway[:, :-1].any(axis=2)
+    status, (n_lams, p) = solution.status, coef.shape[:2]
+    runaway = xp.zeros((n_lams, p), bool) if runaway is None else runaway[:, :p].any(axis=2)
     is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
     saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
     status = xp.where(runaway.any(axis=1), saturated, status).astype(int)
@@ -131,7 +134,7 @@ def _in_user_units(
     regression: Regression, lams: Any, scaling: Scaling, coef: Any
 ) -> tuple[Any, Any, Any]:
     xp, options = namespace(coef), regression.options
-    slopes, level = coef[:, :-1] * scaling.factor[:, None], coef[:, -1]
+    slopes, level = coef[:, : regression.n_features] * scaling.factor[:, None], coef[:, -1]
     has_classes = regression.family.response_kind == "classes"
     if (
         has_classes

@@ -1,6 +1,5 @@
 """Frozen dataclasses that are pytrees."""
 
-import copy
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -45,8 +44,8 @@ class PyTree:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def _replace(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
         return changed
 
 

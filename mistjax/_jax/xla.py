@@ -24,7 +24,7 @@ _FOR_SHORT_ARRAYS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 }
 # The older emitters compile a third faster and in far less memory, but their scatters are slow.
-_FOR_SHORT_INDICES = {"xla_cpu_use_fusion_emitters": False}
+_FOR_FEW_INDICES = {"xla_cpu_use_fusion_emitters": False}
 _SETTINGS = (
     "jax_enable_x64",
     "jax_disable_most_optimizations",
@@ -36,8 +36,9 @@ def compiler_options(arguments: list[Any]) -> dict[str, Any]:
     """The options for a program of these arrays."""
     long = [x for x in arguments if max((0, *np.shape(x))) >= _LONG]
     options = _CPU_OPTIONS | ({} if long else _FOR_SHORT_ARRAYS)
-    has_long_index = any(x.dtype.kind == "i" for x in long)
-    return usable(options | ({} if has_long_index else _FOR_SHORT_INDICES))
+    n_indices = sum(x.size for x in long if x.dtype.kind == "i")
+    is_indexed = 10 * n_indices > sum(x.size for x in long)  # as a sparse X is
+    return usable(options | ({} if is_indexed else _FOR_FEW_INDICES))
 
 
 def usable(options: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +107,6 @@ def from_bytes(content: bytes) -> tuple[jax.stages.Compiled, Any] | None:
         return None
 
 
-@functools.cache
 @functools.cache
 def load_lapack() -> None:
     """JAX binds LAPACK when it first lowers a call to it, which a loaded executable skips."""

@@ -46,25 +46,22 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress) -> Fit:
         run.solver, window, problem, Path(values, lams.count, starts, limit), progress
     )
 
-    runaway = np.zeros(solution.coef.shape, bool)
+    runaway = None
     if (
         run.needs.runaway_check
         and (suspects := is_suspect(solution, float(problem.stopping.tol))).any()
     ):
         if regression.options.rescale:
             problem = problem._replace(regularizer=problem.regularizer.as_lasso())
+        runaway = np.zeros(solution.coef.shape, bool)
         runaway[suspects] = _in_blocks(
             _find_runaways, problem, solution.coef[suspects], values[suspects]
         )
     if lams.is_one_step:  # the solver saw the expansion
         loss, objective = _in_blocks(_evaluate, run.problem, solution.coef, values)
         solution = solution._replace(loss=loss, objective=objective)
-    # The intercept moves up to follow the last real feature.
-    p, coef = regression.n_features, solution.coef
-    coef[:, p] = coef[:, -1]
-    solution = solution._replace(coef=coef[:, : p + 1])
     with np.errstate(all="ignore"):  # invalid input raises afterwards
-        return _units.report(regression, lams, values, run.scaling, solution, runaway[:, : p + 1])
+        return _units.report(regression, lams, values, run.scaling, solution, runaway)
 
 
 def lam_values(regression: Regression, lams: Lams) -> np.ndarray:
@@ -131,7 +128,7 @@ class _Run:
                 if len(piece.lams) == 1 and path.starts is None:
                     start = window.lanes.point
                 window = _open(solver, problem, self.null, start, window.verdict)[0]
-        return jax.tree.map(lambda *x: np.concatenate(x), *parts), window.passed
+        return (parts[0] if len(parts) == 1 else _joined(parts)), window.passed
 
     def _piece(self, path: Path, first: int, n_lanes: int) -> tuple[Path, np.int32]:
         """The path from `first` on, at a length that depends on no grid, and how much of it to solve."""
@@ -176,7 +173,11 @@ def _in_blocks(stage: Callable[..., Any], problem: Problem, coef: Any, lams: Any
         to_numpy(stage(problem, *repeat_last((coef[first:][:LANES], lams[first:]), LANES)))
         for first in range(0, len(lams), LANES)
     ]
-    return jax.tree.map(lambda *x: np.concatenate(x)[: len(lams)], *results)
+    return jax.tree.map(lambda x: x[: len(lams)], _joined(results))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
 def _with_design(problem: Problem, raw: Any) -> Problem:

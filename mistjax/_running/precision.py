@@ -105,4 +105,4 @@ def _as_jax(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array) and leaf.dtype == dtype:
         return leaf
     with np.errstate(over="ignore"):
-        return jax.device_put(np.asarray(leaf, dtype))
+        return jnp.asarray(np.asarray(leaf, dtype))

@@ -31,7 +31,8 @@ _lock = threading.RLock()
 
 class _Program(NamedTuple):
     executable: Future[jax.stages.Compiled]
-    output: Any  # the result's shapes
+    structure: Any  # of the result
+    shapes: list[tuple[Any, Any]]  # and dtypes
 
 
 class compiled(Generic[Arguments, Result]):
@@ -48,11 +49,12 @@ class compiled(Generic[Arguments, Result]):
             return self._jitted(args, leaves, structure)(*args)
         program = self._program(args, leaves, structure)
         outputs = program.executable.result()(*leaves)
-        return jax.tree.unflatten(jax.tree.structure(program.output), outputs)
+        return jax.tree.unflatten(program.structure, outputs)
 
     def start(self, *args: Any) -> Result:
         """Begin to compile for arguments of these shapes, and return the result's shapes."""
-        return self._program(args, *jax.tree.flatten(args)).output
+        program = self._program(args, *jax.tree.flatten(args))
+        return program.structure.unflatten(jax.ShapeDtypeStruct(*x) for x in program.shapes)
 
     def has_started(self, *args: Any) -> bool:
         return self._key(args, *jax.tree.flatten(args)) in _programs
@@ -77,9 +79,9 @@ class compiled(Generic[Arguments, Result]):
         outputs = []
 
         def flat(*leaves: Any) -> list[Any]:
-            result = self._traced(*jax.tree.unflatten(structure, leaves))
-            outputs.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
-            return jax.tree.leaves(result)
+            results, tree = jax.tree.flatten(self._traced(*jax.tree.unflatten(structure, leaves)))
+            outputs.append((tree, [(x.shape, x.dtype) for x in results]))
+            return results
 
         flat.__name__ = self._function.__name__ + (xla.fresh_suffix() if is_stored else "")
         n_reused = structure.children()[0].num_leaves if self._reuses_first else 0
@@ -93,11 +95,11 @@ class compiled(Generic[Arguments, Result]):
             except BaseException:
                 forget(key)
                 raise
-            if is_stored and (content := xla.to_bytes(executable, _as_plain_data(outputs[0]))):
+            if is_stored and (content := xla.to_bytes(executable, outputs[0])):
                 disk.write(entry, content)
             return executable
 
-        return _Program(_in_background(finish), outputs[0])
+        return _Program(_in_background(finish), *outputs[0])
 
     def _jitted(self, args: Any, leaves: list[Any], structure: Any) -> Callable[..., Result]:
         """For traced or sharded arguments, which JAX's own dispatch must see."""
@@ -158,13 +160,7 @@ def _load(entry: str) -> _Program | None:
         return None
     executable: Future[jax.stages.Compiled] = Future()
     executable.set_result(loaded[0])
-    structure, shapes = loaded[1]
-    return _Program(executable, structure.unflatten(jax.ShapeDtypeStruct(*x) for x in shapes))
-
-
-def _as_plain_data(output: Any) -> tuple[Any, list[Any]]:
-    leaves, structure = jax.tree.flatten(output)
-    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+    return _Program(executable, *loaded[1])
 
 
 def _in_background(function: Callable[[], Any]) -> Future[Any]:

@@ -99,7 +99,6 @@ def _fit(regression: Regression, lams: Lams, choices: _Choices) -> Fit:
     if lams.is_one_step:  # the solver saw the expansion
         point = exact.loss.evaluate(jnp.moveaxis(solution.coef, 0, -1))
         solution = solution._replace(loss=point.loss, objective=exact.objective(point, values))
-    runaway = jnp.zeros(solution.coef.shape, bool) if runaway is None else runaway
     fit = _units.report(regression, lams, values, scaling, solution, runaway)
     is_invalid = fit.status == Status.INVALID_INPUT.value
     fields = ("coef", "intercept", "objective", "kkt", "deviance")

@@ -78,16 +78,18 @@ class Plan(PyTree):
     @classmethod
     def _implicit(cls, shape: Shape, n_lanes: int) -> "Plan":
         capacity = _round_up(max(64, 4 * shape.n_rows if shape.exceeds_rows else shape.n_rows), 8)
-        if shape.n_entries is None or shape.n_features <= 256:
-            return cls(None, False, n_lanes)
-        return cls(min(capacity, _round_up(shape.n_features // 2, 8)), False, n_lanes)
+        # Choosing and copying a sparse set costs several products, so it must leave out a lot.
+        is_selective = shape.n_entries is not None and shape.n_features > 4 * capacity
+        return cls(capacity if is_selective else None, False, n_lanes)
 
     def grown(self, shape: Shape, at_once: bool = False) -> "Plan | None":
         """The plan to go on with when the working set is full, or `at_once` one that never is."""
         if self.capacity is None or self.capacity >= shape.n_features:
             return None
-        capacity = _round_up(min(2 * self.capacity, shape.n_features), self.width)
-        order = capacity * (1 if shape.is_quadratic else shape.n_classes)
+        per_feature = 1 if shape.is_quadratic else shape.n_classes
+        most_features = max(2 * self.capacity, _FIRST_MATRIX // per_feature)
+        capacity = _round_up(min(4 * self.capacity, shape.n_features, most_features), self.width)
+        order = capacity * per_feature
         # Beyond this, products with X cost less than one with the matrix.
         most = 2 * shape.n_rows * shape.n_features * shape.n_classes
         if shape.n_entries is not None:
@@ -147,8 +149,10 @@ def _suits_all_features(shape: Shape, order: int) -> bool:
         )
     if shape.is_dense_model:
         return order <= _FIRST_MATRIX and p <= 2 * n
-    is_cheap = order <= 128 or n * order**2 <= _CHEAP_MATRIX or (shape.is_path and order <= 1280)
-    return is_cheap and p <= max(n, 128) and (shape.is_rowwise or n * p <= 2**23)
+    # A path with no more features than rows ends with most in the model. A Gram matrix is built once.
+    most = 128 if not shape.is_path else _LARGEST_MATRIX if shape.is_quadratic else 1280
+    is_cheap = order <= most or n * order**2 <= _CHEAP_MATRIX
+    return is_cheap and p <= max(n + 8, 128) and (shape.is_rowwise or n * p <= 2**23)
 
 
 def _round_up(size: int, multiple: int) -> int:
