@@ -7,7 +7,7 @@ import numpy as np
 
 from mistjax._jax.host import namespace
 
-_COARSE, _FINE = 2**16, 2**24  # entries of X
+_COARSE, _FINE = 68_000, 2**24  # entries of X
 
 
 def padded_size(size: int, least: int = 16, per_octave: int = 1) -> int:
@@ -21,8 +21,9 @@ def padded_shape(n: int, p: int) -> tuple[int, int]:
 
     def rounded(per_octave: int) -> tuple[int, int]:
         columns = padded_size(p + 1, 16, max(per_octave, 2 if p >= 64 else 1))
-        # Rows that are a multiple of 512 long would all meet in the same few lines of the cache.
-        return max(64, padded_size(n, 32, per_octave)), columns + 8 * (columns % 512 == 0)
+        rows = max(64, padded_size(n, 32, per_octave))
+        # Lines that are a multiple of 512 long would all meet in the same few sets of the cache.
+        return rows + 8 * (rows % 512 == 0), columns + 8 * (columns % 512 == 0)
 
     # Each test is on the padded size, so that a smaller X never gets a larger shape.
     for per_octave, most in ((1, _COARSE // 4), (2, 2 * _COARSE), (4, _FINE)):

@@ -152,7 +152,7 @@ def _suits_all_features(shape: Shape, order: int) -> bool:
     # A path with no more features than rows ends with most in the model. A Gram matrix is built once.
     most = 128 if not shape.is_path else _LARGEST_MATRIX if shape.is_quadratic else 1280
     is_cheap = order <= most or n * order**2 <= _CHEAP_MATRIX
-    return is_cheap and p <= max(n + 8, 128) and (shape.is_rowwise or n * p <= 2**23)
+    return is_cheap and p <= max(n, 128) and (shape.is_rowwise or n * p <= 2**23)
 
 
 def _round_up(size: int, multiple: int) -> int:

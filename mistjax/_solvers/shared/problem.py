@@ -98,7 +98,8 @@ class DataLoss(Loss):
     def reach(self, fitted: Array) -> Array:
         assert self.unit is not None
         counted = jnp.where(self.likelihood.weights > 0, jax.lax.stop_gradient(fitted).T, 0)
-        largest = sums_and_largest([counted], counted)[-1]
+        total, largest = sums_and_largest([counted], counted)
+        largest = jnp.where(jnp.isnan(total), total, largest)  # a lone reduction would be slower
         return largest / jnp.where(jnp.isinf(self.unit), 1, self.unit)
 
     def row_hessian(self, eta: Array) -> tuple[Operator, Array]:
