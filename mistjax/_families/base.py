@@ -153,11 +153,11 @@ class Rowwise(Likelihood):
     is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
-        eta = eta[:, 0].T  # XLA vectorizes along the last axis, if that is long
+        eta = eta[:, 0]
         if not self.family.is_of_residual:
             # A row of weight 0 may overflow, and 0·inf would spoil the sum.
-            eta = jnp.where((self.weights > 0) | (jnp.abs(eta) < 60), eta, 0)
-        return self.family.loss(eta, self.y) @ self.weights
+            eta = jnp.where((self.weights[:, None] > 0) | (jnp.abs(eta) < 60), eta, 0)
+        return self.weights @ self.row_losses(eta)
 
     def row_losses(self, eta: Array) -> Array:
         return self.family.loss(eta, self.y[:, None])

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -85,7 +86,8 @@ class compiled(Generic[Arguments, Result]):
 
         flat.__name__ = self._function.__name__ + (xla.fresh_suffix() if is_stored else "")
         n_reused = structure.children()[0].num_leaves if self._reuses_first else 0
-        lowered = jax.jit(flat, donate_argnums=range(n_reused)).lower(*map(_shape_of, leaves))
+        with _without_collecting():
+            lowered = jax.jit(flat, donate_argnums=range(n_reused)).lower(*map(_shape_of, leaves))
         options = xla.compiler_options(leaves)
 
         def finish() -> jax.stages.Compiled:
@@ -161,6 +163,18 @@ def _load(entry: str) -> _Program | None:
     executable: Future[jax.stages.Compiled] = Future()
     executable.set_result(loaded[0])
     return _Program(executable, *loaded[1])
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and Python's collector would keep visiting them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _in_background(function: Callable[[], Any]) -> Future[Any]:

@@ -22,7 +22,7 @@ LANES = 8  # a vector register of float64, and a short enough stretch to warm-st
 _FIRST_MATRIX, _LARGEST_MATRIX = 1920, 3840
 _SPARSE_MATRIX = 960  # a sparse working set's matrix is built whole, so it starts smaller
 # For working sets up to each capacity, the shares of it for which the inner loop is compiled.
-_SHARES = ((128, [1.0]), (400, [0.4, 1]), (math.inf, [0.2, 0.45, 0.7, 1]))
+_SHARES = ((128, [1.0]), (400, [0.4, 1]), (1000, [0.25, 0.65, 1]), (math.inf, [0.2, 0.45, 0.7, 1]))
 _CHEAP_MATRIX = 5e7  # multiplications for which a matrix costs less than choosing a subset
 
 
@@ -113,7 +113,11 @@ class Plan(PyTree):
             return AllFeatures(
                 StoredCurvature.of_gram(problem, gram), start, None, self.is_rescaled
             )
-        chunked = design.raw.in_chunks() if isinstance(design.raw, Sparse) else None
+        chunked = (
+            design.raw.in_chunks()
+            if isinstance(design.raw, Sparse) and not self.is_stored
+            else None
+        )
         curvature = Curvature()
         if self.is_stored:
             width = self.width if self.capacity and is_dense else 0
