@@ -1,32 +1,27 @@
 """Fitting a regression, by the plain or the traced route, once or for many members."""
 
-import contextlib
 import operator
 import os
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mistjax._designs.standardized import Standardized
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax import xla
 from mistjax._jax.host import has_x64, is_concrete
 from mistjax._jax.numerics import library_settings
 from mistjax._results.fit import Fit
-from mistjax._running import loading, plain, traced
+from mistjax._running import blas, loading, plain, traced
 from mistjax._running.programs import compiled
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._status import Status
 
 _MOST_THREADS = 8
 _MEMORY_BESIDE = 2**30  # bytes that the fits of one call may hold together, beside X
-_limiting_blas = threading.Lock()
 
 
 def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRESS) -> Fit:
@@ -105,24 +100,13 @@ def _on_threads(
 ) -> list[Any]:
     pool = ThreadPoolExecutor(n_threads, "mistjax")
     try:
-        with _one_blas_thread():
+        with blas.one_thread():
             return list(pool.map(run, range(size)))
     except BaseException:
         progress.is_cancelled = True  # so that the fits under way end at their next turn
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """BLAS's idle threads spin, and would take the cores from the other fits."""
-    with contextlib.ExitStack() as stack:
-        if _limiting_blas.acquire(blocking=False):  # two calls would restore each other's limit
-            stack.callback(_limiting_blas.release)
-            xla.load_lapack()  # only a loaded library can be limited
-            stack.enter_context(threadpool_limits(1, "blas"))
-        yield
 
 
 def _n_threads(regression: Regression) -> int:

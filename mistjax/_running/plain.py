@@ -4,6 +4,7 @@ So a new shape, grid or option rarely compiles, the working set can grow, and Py
 several times a second, to show progress or be interrupted.
 """
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from mistjax import _standardize, _units
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import to_numpy
 from mistjax._results.fit import Fit
-from mistjax._running import loading, planning
+from mistjax._running import blas, loading, planning
 from mistjax._running.padding import pad, repeat_last
 from mistjax._running.programs import compiled
 from mistjax._running.progress import NO_PROGRESS, Progress
@@ -29,6 +30,7 @@ from mistjax._solvers.solve import Solver, open_window
 from mistjax._standardize import NullModel
 from mistjax._status import Status
 
+_SMALL_FACTOR = 2048  # features
 _TURN = 0.25  # seconds that the compiled loop should run for at a time
 
 
@@ -87,12 +89,14 @@ class _Run:
             self.null = self._fit_null(
                 planning.default_plan(regression, lams)._replace(is_rescaled=False), problem
             )
-        self.window, stopping, lam_max = self.open(self.solver, problem, self.null)
+        with self._blas_threads(self.solver):
+            self.window, stopping, lam_max = self.open(self.solver, problem, self.null)
+            lam_max.block_until_ready()
         self.problem = problem._replace(stopping=stopping)
 
         design, p = problem.design, regression.n_features
         found = design.center, design.factor, self.null.point.coef, stopping.null_loss
-        center, factor, coef, null_loss = to_numpy(jax.block_until_ready(found))
+        center, factor, coef, null_loss = to_numpy(found)
         rest = to_numpy((stopping.perfect_loss, stopping.curvature, lam_max))
         self.scaling = _units.Scaling(center[:p], factor[:p], coef[-1, :, 0], null_loss, *rest)
 
@@ -112,10 +116,11 @@ class _Run:
             larger = solver.grown(self.shape) if isinstance(solver, Plan) else None
             piece, n_wanted = self._piece(path, first, solver.n_lanes)
             began, limit = time.perf_counter(), np.int32(min(n_rounds, 2**20))
-            window, solution, counts = _advance(
-                window, problem, piece, n_wanted, limit, np.bool_(larger is not None)
-            )
-            n_done, is_full = np.asarray(counts.block_until_ready())
+            with self._blas_threads(solver):
+                window, solution, counts = _advance(
+                    window, problem, piece, n_wanted, limit, np.bool_(larger is not None)
+                )
+                n_done, is_full = np.asarray(counts.block_until_ready())
             n_rounds = max(
                 1, min(4 * n_rounds, int(n_rounds * _TURN / (time.perf_counter() - began)))
             )
@@ -129,6 +134,14 @@ class _Run:
                     start = window.lanes.point
                 window = _open(solver, problem, self.null, start, window.verdict)[0]
         return (parts[0] if len(parts) == 1 else _joined(parts)), window.passed
+
+    def _blas_threads(self, solver: Solver) -> contextlib.AbstractContextManager[None]:
+        """Only the factors of a large matrix gain from threads."""
+        is_stored = isinstance(solver, Plan) and solver.is_stored
+        order = getattr(solver, "capacity", None) or self.shape.n_features
+        return (
+            blas.one_thread() if is_stored and order <= _SMALL_FACTOR else contextlib.nullcontext()
+        )
 
     def _piece(self, path: Path, first: int, n_lanes: int) -> tuple[Path, np.int32]:
         """The path from `first` on, at a length that depends on no grid, and how much of it to solve."""

@@ -82,7 +82,8 @@ def _with_factor(
         def pick(x: Array) -> Array:
             return x.ravel().at[chosen].get(mode="promise_in_bounds")
 
-        block = matrix.ravel().at[chosen * whole + chosen[:, None]].get(mode="promise_in_bounds")
+        block = matrix.at[chosen].get(mode="promise_in_bounds")
+        block = block.at[:, chosen].get(mode="promise_in_bounds")
         if (
             penalty.groups is not None
             and penalty.direction is not None

@@ -43,5 +43,5 @@ def matrix_softness(
     if penalty.groups is not None:  # a group that has just entered curves sharply
         is_out = (regularizer.size(coef) == 0) & (lam * regularizer.weight > 0)
         penalty = penalty._replace(diagonal=penalty.diagonal + is_out * problem.stopping.curvature)
-    free = jnp.broadcast_to(in_play[:, None, None], penalty.diagonal.shape)
+    free = jnp.broadcast_to(in_play[..., None], penalty.diagonal.shape)
     return factorization.softness(matrix, penalty, free)

@@ -29,7 +29,7 @@ class StoredCurvature(Curvature):
 
     matrix: Array
     softness: Array  # as last probed
-    is_probed: Array  # the features for which that still holds
+    is_probed: Array  # the rows of `matrix`, as (features, classes), for which that still holds
     n_built: Array  # the features that `matrix` covers
     n_used: Array
     # For a loss that is not quadratic:
@@ -52,7 +52,8 @@ class StoredCurvature(Curvature):
         if not loss.is_quadratic:
             eta = jnp.zeros((loss.design.shape[0], n_classes, 1), dtype)
             moving = (eta, jnp.ones(n_lanes, dtype), jnp.int32(1))
-        blank = jnp.zeros((order, order), dtype), jnp.zeros((), dtype), jnp.zeros(sizes[-1], bool)
+        is_probed = jnp.zeros((sizes[-1], order // sizes[-1]), bool)
+        blank = jnp.zeros((order, order), dtype), jnp.zeros((), dtype), is_probed
         return cls(*blank, jnp.int32(0), jnp.int32(sizes[-1]), *moving, sizes, width, is_subset)
 
     @classmethod
@@ -65,7 +66,7 @@ class StoredCurvature(Curvature):
             ),
             lambda: jnp.asarray(jnp.inf, gram.dtype),
         )
-        everywhere, unused = jnp.ones(len(gram), bool), (None, None, None)
+        everywhere, unused = jnp.ones((len(gram), 1), bool), (None, None, None)
         return cls(gram, softness, everywhere, size, size, *unused, (len(gram),), 0, is_fixed=True)
 
     def after_change(self, n_kept: Array, n_used: Array) -> Self:
@@ -130,11 +131,13 @@ class StoredCurvature(Curvature):
         if self.is_fixed:
             return self, self._for_lanes(problem, lanes, self.softness)
         regularizer, point = problem.regularizer, lanes.point
-        in_play = ~regularizer.held[:, 0, 0]
+        in_play = jnp.broadcast_to(~regularizer.held[..., 0], self.is_probed.shape)
         if self.is_subset:  # whose spare features would make the matrix look singular
             is_near = regularizer.pressure(point.coef, point.gradient, lanes.lam) > _NEAR_ENTRY
             is_near = lanes.running & (is_near | (regularizer.size(point.coef) > 0))
-            in_play &= is_near.any(axis=(1, 2))
+            in_play &= (
+                is_near.any(axis=(1, 2))[:, None] if in_play.shape[1] == 1 else is_near.any(axis=2)
+            )
         is_known = (self.is_probed | ~in_play).all()
         last = len(lanes.lam) - 1 - jnp.argmax(lanes.running[::-1])
         is_renewed = ~is_known & is_wanted.any()
