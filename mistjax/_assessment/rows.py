@@ -15,7 +15,7 @@ from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import read_offset, read_response, read_sample_weight
 from mistjax._inputs.tables import warn_of_row_order
 from mistjax._jax.host import to_numpy
-from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.cross_validation import best_if_validated
 from mistjax._results.fit import Fit
 from mistjax._running import padding
 from mistjax._running.loading import is_plain
@@ -69,11 +69,7 @@ class Evaluation(NamedTuple):
 
 
 def read_fit(fit: Any) -> Fit:
-    """A cross-validation stands for its best fit, as it does in `predict`."""
-    if isinstance(fit, CrossValidation):
-        if np.ndim(fit.index_min):
-            raise ValueError("fit is a batch of cross-validations. Use jax.vmap.")
-        return fit.best
+    fit = best_if_validated(fit)
     if not isinstance(fit, Fit):
         hint = " Of an estimator, pass its result_." if hasattr(fit, "get_params") else ""
         raise TypeError(

@@ -5,29 +5,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
 from mistjax._families.cox import Cox
-from mistjax._inference import loss_terms, nodewise
+from mistjax._inference import arguments, loss_terms, nodewise
 from mistjax._inference.contrasts import against_references, level_sets
 from mistjax._inference.expansion import Expansion, expand, unabsorbed
 from mistjax._inference.multiple_tests import CORRECTIONS
 from mistjax._inference.reading import read_fitted
 from mistjax._inference.results import Inference
-from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, look_up, one_per_row
+from mistjax._inputs.checks import Checks, as_scalar, look_up
 from mistjax._inputs.lams import read_lam
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
-from mistjax._labels import encode_labels
-from mistjax._results.cross_validation import CrossValidation
-from mistjax._results.diagnostics import warn_unless_converged
-from mistjax._results.display import status_name
+from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 from mistjax._starts import fit_from
 from mistjax._status import Status
-
-_MOST_DENSE = 2**27  # entries of a sparse X
 
 
 @entry_point
@@ -79,19 +72,19 @@ def infer(
     >>> bool(((result.p_adjusted < 0.01) == (truth != 0)).all())
     True
     """
-    fit = fit.best if isinstance(fit, CrossValidation) else fit
+    fit = best_if_validated(fit)
     if isinstance(fit, Fit) and fit.lam.ndim:
         raise ValueError("infer needs one fit, such as path[i], path.select() or cv.best.")
     regression, fit = read_fitted("infer", fit, X, y, given)
-    _refuse_uncovered(regression, fit)
+    arguments.refuse_uncovered(regression, fit)
     level = float(as_scalar("level", level, float))
     Checks().require(0 < level < 1, "level must be between 0 and 1", level)
     adjust = look_up("correction", correction, CORRECTIONS)
-    sandwich, clusters = _read_errors(regression, sandwich, clusters)
+    sandwich, clusters = arguments.read_errors(regression, sandwich, clusters)
     names = regression.feature_names or fit._names
-    factors, X = level_sets(regression), _as_dense(regression.X)
+    factors, X = level_sets(regression), arguments.as_dense(regression.X)
     references = [levels[0] for levels in factors]
-    wanted = _read_features(_with_levels(features, regression), names)
+    wanted = arguments.read_features(arguments.with_levels(features, regression), names)
     wanted = wanted[~np.isin(wanted, references)]
     if not wanted.size:
         raise ValueError(
@@ -101,7 +94,7 @@ def infer(
     start = against_references(_without_clear_shrinkage(regression, X, fit), factors)
     fit, estimable = against_references(fit, factors), np.setdiff1d(range(len(names)), references)
     expansion = expand(regression, X, start, estimable, sandwich)
-    node_lam = _read_node_lam(regression, expansion, node_lam)
+    node_lam = arguments.read_node_lam(regression, expansion, node_lam)
     if node_lam == 0 and regression.family.is_quadratic:
         expansion = _at_least_squares(regression, expansion)
     estimate, se = np.full((2, regression.n_features), np.nan)
@@ -212,7 +205,7 @@ def _without_clear_shrinkage(regression: Regression, X: np.ndarray, fit: Fit) ->
     )
     refitted = fit_from(*read_lam(freed, fit.lam), fit)
     is_usable = refitted.status in (Status.CONVERGED, Status.STALLED)
-    return refitted if is_usable and not _is_dense(regression, refitted) else fit
+    return refitted if is_usable and not arguments.is_dense(regression, refitted) else fit
 
 
 def _at_least_squares(regression: Regression, expansion: Expansion) -> Expansion:
@@ -241,106 +234,3 @@ def _test(
     if np.isinf(freedom):
         return special.ndtri((1 + level) / 2) * se, 2 * special.ndtr(-size)
     return special.stdtrit(freedom, (1 + level) / 2) * se, 2 * special.stdtr(freedom, -size)
-
-
-def _refuse_uncovered(regression: Regression, fit: Fit) -> None:
-    if fit.status in (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT):
-        raise ValueError(
-            f"The fit's status is {status_name(fit.status)}, so it is no estimate to start from. "
-            "Use a larger lam."
-        )
-    if regression.options.lower is not None:
-        raise ValueError(
-            "infer does not cover a fit with bounds: near a bound no estimate is normal. Fit without "
-            "lower and upper."
-        )
-    if _is_dense(regression, fit):
-        raise ValueError(
-            f"The fit has {fit.n_nonzero} features, so it leaves too few rows to measure the noise. "
-            "infer needs a sparse fit: use a larger lam, and not ridge alone."
-        )
-    warn_unless_converged(fit, kinds=(Status.MAX_ITER, Status.STALLED))
-
-
-def _is_dense(regression: Regression, fit: Fit) -> bool:
-    n = min(loss_terms.count_of_rows(regression), (regression.weights > 0).sum())
-    return bool(fit.n_nonzero + regression.options.fit_intercept >= n)
-
-
-def _read_node_lam(regression: Regression, expansion: Expansion, node_lam: Any) -> float:
-    n, p = (regression.weights > 0).sum(), len(expansion.features)
-    if node_lam is not None:
-        node_lam = float(as_scalar("node_lam", node_lam, float))
-        Checks().nonnegative("node_lam", node_lam)
-        if node_lam == 0 and p + regression.options.fit_intercept >= n:
-            raise ValueError(f"node_lam=0 needs more rows than features, not {n} for {p}.")
-        return node_lam if p > 1 else 0.0
-    # With few rows for each feature a full Newton step has the upward bias of the MLE.
-    rows_each = 2 if regression.family.is_quadratic else 25
-    if rows_each * p <= n or len(expansion.support) == p or p == 1:
-        return 0.0
-    information = expansion.terms.information[0]
-    effective_rows = information.sum() ** 2 / (information**2).sum()
-    return min(float(np.sqrt(np.log(p) / effective_rows)), 0.5)
-
-
-def _read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[bool, Any]:
-    is_likelihood = loss_terms.is_likelihood(regression.family)
-    if sandwich is None:
-        sandwich = not is_likelihood or clusters is not None
-    if not sandwich and not is_likelihood:
-        raise ValueError(
-            "This loss is no likelihood, so its curvature gives no variance. Use sandwich=True."
-        )
-    if clusters is None:
-        return bool(sandwich), None
-    if not sandwich:
-        raise ValueError("clusters are for sandwich errors, so they need sandwich=True.")
-    clusters = one_per_row("clusters", np.asarray(clusters), regression.n_rows)
-    labels, codes = encode_labels("clusters", clusters)
-    if len(labels) < 2:
-        raise ValueError("clusters must have more than one label.")
-    return True, codes
-
-
-def _with_levels(features: Any, regression: Regression) -> Any:
-    """With each factor that is named replaced by its features."""
-    encoding, chosen = regression.encoding, np.atleast_1d(np.asarray(features))
-    if features is None or encoding is None or chosen.dtype.kind not in "OUT":
-        return features
-    names, owners = np.array(encoding.feature_names), np.array(encoding.columns)[encoding.owners]
-    return [x for name in chosen.tolist() for x in names[owners == name].tolist() or [name]]
-
-
-def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
-    p = len(names)
-    if features is None:
-        return np.arange(p)
-    chosen = np.atleast_1d(np.asarray(features))
-    if chosen.dtype == bool and chosen.shape == (p,):
-        chosen = np.flatnonzero(chosen)
-    if chosen.dtype.kind in "OUT":
-        places = {name: j for j, name in enumerate(names)}
-        for name in chosen.tolist():
-            if name not in places:
-                raise ValueError(f"features: X has no column {name!r}.{did_you_mean(name, names)}")
-        chosen = np.array([places[name] for name in chosen.tolist()], int)
-    if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
-        raise ValueError(f"features must be one or more names or indices, or a mask of length {p}.")
-    Checks().require(
-        (chosen >= -p) & (chosen < p), f"features must be below {p}", chosen, "position"
-    )
-    if len(np.unique(chosen % p)) < len(chosen):
-        raise ValueError("features names a column twice.")
-    return chosen % p
-
-
-def _as_dense(X: Any) -> np.ndarray:
-    if not isinstance(X, Sparse):
-        return X
-    if X.shape[0] * X.shape[1] > _MOST_DENSE:
-        raise ValueError(
-            "infer works on dense columns, and this sparse X is large. If it fits in memory a few "
-            "times over, pass X.toarray()."
-        )
-    return as_scipy(X).toarray()

@@ -128,3 +128,12 @@ class CrossValidation(Summarized):
         return Summary(
             title, ("", "index", "lam", self.score, "se", "nonzero"), rows, "; ".join(notes)
         )
+
+
+def best_if_validated(fit: Any) -> Any:
+    """A cross-validation stands for its best fit, as it does in `predict`."""
+    if not isinstance(fit, CrossValidation):
+        return fit
+    if np.ndim(fit.index_min):
+        raise ValueError("fit is a batch of cross-validations. Use jax.vmap.")
+    return fit.best

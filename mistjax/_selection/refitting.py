@@ -11,7 +11,7 @@ from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import namespace, to_numpy
 from mistjax._penalties.functions import Lasso
-from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import fit_lams, map_fits
@@ -35,7 +35,7 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
         **options: The keywords of `fit`. Those that describe the data, such as `sample_weight` and
             `offset`, must be given again.
     """
-    fit = fit.best if isinstance(fit, CrossValidation) else fit
+    fit = best_if_validated(fit)
     regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options))
     read_coefficients(regression, fit, "fit")
     result = on_supports(regression, to_numpy(fit.support) if is_plain(fit) else fit.support)

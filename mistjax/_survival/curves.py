@@ -15,7 +15,7 @@ from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
 from mistjax._jax.host import default_float, is_concrete, is_outermost, to_numpy
 from mistjax._jax.pytree import static
-from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.display import Summarized, Summary, spread
 from mistjax._results.fit import Fit
 from mistjax._running import padding
@@ -130,8 +130,7 @@ def baseline_hazard(
         sample_weight: As in the fit.
         offset: As in the fit.
     """
-    if isinstance(fit, CrossValidation):
-        fit = fit.best
+    fit = best_if_validated(fit)
     if (
         not isinstance(getattr(fit, "family", None), Cox)
         or fit.lam.ndim
