@@ -223,7 +223,8 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
     else:
         job.X = read("X").reshape(job.shape, order="F")
     if solver in ("mistjax", "pycasso"):
-        job.X = job.X.tocsr() if job.sparse else np.ascontiguousarray(job.X, job.dtype)
+        order = "F" if solver == "mistjax" else "C"
+        job.X = job.X.tocsr() if job.sparse else np.asarray(job.X, job.dtype, order)
     job.y = job.y.reshape(job.shape[0], -1, order="F") if len(job.y) > job.shape[0] else job.y
     job.folds = read("folds").astype(int) if job.folds else None
     return job

@@ -137,8 +137,8 @@ class Sparse(PyTree):
         positions = jnp.arange(size, dtype=jnp.int32)
         is_kept = (_at(slot_of, self.cols) >= 0) & (positions < self.n_live)
         n_kept = jnp.cumsum(is_kept, dtype=jnp.int32)
-        source = jnp.zeros_like(positions).at[jnp.where(is_kept, n_kept - 1, size)]
-        source = source.set(positions, mode="drop")
+        target = jnp.where(is_kept, n_kept - 1, size)
+        source = jnp.zeros_like(positions).at[target].set(positions, mode="drop")
 
         def read(places: Array) -> tuple[Array, Array]:
             entries = _at(source, places)
