@@ -178,6 +178,7 @@ def table(
 ) -> None:
     """glmnet at its defaults decides where the path ends. With groups, adelie stands in for it."""
     ratios: dict[str, float] = {}
+    default_ratios: list[float] = []
 
     def rows() -> Iterator[list[object]]:
         for work in works:
@@ -191,6 +192,8 @@ def table(
                 race.alone(us, work, TOL),
                 race.alone(reference, work, None, warm_up=False),
             )
+            by_default = race.alone(us, work, None, warm_up=False)
+            default_ratios.append(theirs.seconds / by_default.seconds)
             shape = " × ".join(f"{size:,}" for size in work.X.shape)
             ratio = ratios[f"{work.name} ({shape})"] = theirs.seconds / ours.seconds
             limit = 3 * min(ours.seconds, theirs.seconds)
@@ -201,14 +204,18 @@ def table(
                 len(work.lams),
                 *(score.with_residual() for score in (ours, theirs)),
                 f"**{times(ratio)}**",
+                by_default.with_residual(),
                 *(score.with_residual() for score in cells),
             ]
 
     names = [peer.name for peer in others if races_others]
     show(
-        f"{title}, ms (residual)", ["", "n × p", "λ", "mistjax", "glmnet", "ratio", *names], rows()
+        f"{title}, ms (residual)",
+        ["", "n × p", "λ", "mistjax", "glmnet", "ratio", "mistjax by default", *names],
+        rows(),
     )
     summarize("glmnet over mistjax", ratios.values())
+    summarize("glmnet over mistjax by default", default_ratios)
     known = sorted((ratio, name) for name, ratio in ratios.items() if math.isfinite(ratio))
     if known:
         worst = "; ".join(f"{name} {times(ratio)}" for ratio, name in known[:3])

@@ -89,20 +89,19 @@ def publish(result: Result) -> Result:
 
     A node can take part by `_published(publish)`, as a fit does to keep its intercept's digits.
     """
-
-    def convert(node: Any) -> Any:
-        return node._published(publish) if hasattr(node, "_published") else _as_jax(node)
-
-    return jax.tree.map(convert, result, is_leaf=lambda node: hasattr(node, "_published"))
-
-
-def _as_jax(leaf: Any) -> Any:
-    if isinstance(leaf, jax.core.Tracer) or not isinstance(
-        leaf, jax.Array | np.ndarray | np.generic
-    ):
-        return leaf
-    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-    if isinstance(leaf, jax.Array) and leaf.dtype == dtype:
-        return leaf
+    nodes, structure = jax.tree.flatten(result, is_leaf=lambda node: hasattr(node, "_published"))
+    nodes = [node._published(publish) if hasattr(node, "_published") else node for node in nodes]
     with np.errstate(over="ignore"):
-        return jnp.asarray(np.asarray(leaf, dtype))
+        arrays = {
+            i: np.asarray(node, jax.dtypes.canonicalize_dtype(node.dtype))
+            for i, node in enumerate(nodes)
+            if _needs_converting(node)
+        }
+    arrays = jax.device_put(arrays)  # in one call, which costs half as much
+    return structure.unflatten(arrays.get(i, node) for i, node in enumerate(nodes))
+
+
+def _needs_converting(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+        return leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return isinstance(leaf, np.ndarray | np.generic)
