@@ -187,11 +187,11 @@ def table(
                 if glmnet.solves(work)
                 else next(peer for peer in others if peer.name == "adelie")
             )
-            work = work.replace(lams=work.lams[: race.natural_length(reference, work)])
-            ours, theirs = (
-                race.alone(us, work, TOL),
-                race.alone(reference, work, None, warm_up=False),
-            )
+            length = race.natural_length(reference, work)
+            work = work.replace(lams=work.lams[:length])
+            ours, theirs = race.alone(us, work, TOL), race.Score(math.nan, note="no answer")
+            if length is not None:
+                theirs = race.alone(reference, work, None, warm_up=False)
             by_default = race.alone(us, work, None, warm_up=False)
             default_ratios.append(theirs.seconds / by_default.seconds)
             shape = " × ".join(f"{size:,}" for size in work.X.shape)

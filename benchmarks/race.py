@@ -125,13 +125,15 @@ def timed(
     return Score(statistics.median(run.seconds for run in runs), reached, tol, cores, objective)
 
 
-def natural_length(solver: Solver, work: Workload) -> int:
-    """After how many λ a solver ends the path, with its early stopping on."""
+def natural_length(solver: Solver, work: Workload) -> int | None:
+    """After how many λ a solver ends the path, with its early stopping on; None if it does not."""
+    timeout = 120 if math.prod(work.X.shape) > 2e6 else 15
     with tempfile.TemporaryDirectory() as folder:
+        job = write_job(work, folder) | {"stops_early": True}
         try:
-            return len(solver.run(write_job(work, folder) | {"stops_early": True}, None, 120).coefs)
+            return len(solver.run(job, None, timeout).coefs)
         except (SolverError, TimeoutError):
-            return len(work.lams)
+            return None
 
 
 def at_default(solver: Solver, work: Workload, limit: float) -> Score:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mistjax._designs.dense import Dense, DenseByColumn
 from mistjax._designs.sparse import Sparse
+from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, is_on_host, is_outermost, namespace
 from mistjax._running import padding
@@ -19,7 +20,7 @@ from mistjax._running.programs import compiled
 
 _ALIGNMENT = 64  # bytes; JAX takes over a host buffer so aligned, and copies any other
 _PIECE = 2**25  # bytes copied at a time
-_CHEAP_TO_TURN = 2**22  # entries
+_CHEAP_TO_TURN = _MOST_FILLED_IN = 2**22  # entries
 
 
 def is_plain(tree: Any) -> bool:
@@ -35,6 +36,9 @@ def load(regression: Regression, pads: bool | None = None) -> Regression:
         return regression
     X, y, family, dtype = regression.X, regression.y, regression.family, regression.dtype
     fit_intercept = regression.options.fit_intercept
+    pads = is_plain(regression) if pads is None else pads
+    if pads and isinstance(X, Sparse) and _is_faster_dense(X):
+        X = as_scipy(X).toarray()
     is_shifted = (fit_intercept or family.response_kind == "survival") and not isinstance(X, Sparse)
     origin = (
         typical_row(X, regression.weights, dtype)
@@ -46,7 +50,6 @@ def load(regression: Regression, pads: bool | None = None) -> Regression:
         y_origin = typical_row(y, regression.weights, dtype)
         y = (y if isinstance(y, np.ndarray) else y.astype(dtype)) - y_origin
 
-    pads = is_plain(regression) if pads is None else pads
     if pads:
         shape = _padded_shape(regression)
         design, y = _padded_design(X, origin, shape), padding.repeat_last(y, shape[0])
@@ -113,6 +116,11 @@ def shifted(X: Any, origin: Any) -> Any:
     out = _aligned_zeros(X.shape, origin.dtype)
     _subtract(X, origin, out)
     return out
+
+
+def _is_faster_dense(X: Sparse) -> bool:
+    """A sparse entry costs as much as 30 dense ones, and sparse code takes longer to compile."""
+    return X.shape[0] * X.shape[1] <= min(_MOST_FILLED_IN, 30 * max(X.n_stored, 8192))
 
 
 def _padded_shape(regression: Regression) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse
-from helpers import close
+from helpers import close, count_compilations
 
 import mistjax as mj
 from mistjax._inputs.matrix import read_features
@@ -61,6 +61,20 @@ def test_every_layout_of_a_dense_x_gives_one_stationary_path(monkeypatch):
             by_column.coef,
             1e-8,
         )
+
+
+def test_a_small_sparse_x_runs_the_dense_code(monkeypatch):
+    monkeypatch.undo()
+    X, y = oracle.make_data("binomial")
+    X[np.abs(X) < 1] = 0
+    dense = mj.cross_validate(X, y, family="binomial", folds=3, n_lams=9)
+    with count_compilations() as events:
+        sparse = mj.cross_validate(
+            scipy.sparse.csc_array(X), y, family="binomial", folds=3, n_lams=9
+        )
+    assert not events
+    close(sparse.mean, dense.mean, 1e-10)
+    assert max(oracle.kkt(fit, X, y, "binomial") for fit in sparse.path) < 1.1e-6
 
 
 def test_many_classes_on_few_rows_are_stationary_and_accurate_by_default():
