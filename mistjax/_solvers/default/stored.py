@@ -20,6 +20,10 @@ from mistjax._solvers.shared.lanes import Lanes
 from mistjax._solvers.shared.problem import Point, Problem
 
 _SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
+_SLOW_IF_COSTLY, _COSTLY = (
+    0.55,
+    512,
+)  # the same, above the order at which a rebuild costs several steps
 _IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
 _NEAR_ENTRY = 0.995  # of its threshold, where a small error could let a feature in
 
@@ -174,7 +178,8 @@ class StoredCurvature(Curvature):
             matrix += _bfgs_update(matrix, move, change / ratio, jnp.where(is_sound, length, 0))
 
         first = jnp.argmax(after.running)
-        is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
+        slow = _SLOW_IF_COSTLY if len(matrix) > _COSTLY and not self.width else _SLOW
+        is_slow = after.running[first] & (after.kkt[first] > slow * before.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
         # An idle call has built nothing, and learns nothing.
         stretch, staleness = select(
