@@ -1,6 +1,6 @@
 """A dense matrix, on one device or sharded by rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -95,8 +95,12 @@ class DenseByColumn(Dense):
     def moments(self, weights: Array) -> tuple[Array, Array]:
         mean = self.values @ weights
         center = _center(mean, self.values[:, jnp.argmax(weights)])
-        deviations = self.values - center[:, None]
-        rest, squares = reduce_together([weights * deviations, weights * deviations**2], [], (1,))
+
+        def sums(values: Array, weights: Array) -> Sequence[Array]:
+            deviations = values.T - center[:, None]
+            return reduce_together([weights * deviations, weights * deviations**2], [], (1,))
+
+        rest, squares = self.sum_over_rows(sums, weights, 4096)  # one long sum would lose digits
         return mean, squares - rest**2
 
     def sum_over_rows(

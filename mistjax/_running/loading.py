@@ -119,7 +119,7 @@ def shifted(X: Any, origin: Any) -> Any:
 
 
 def _is_faster_dense(X: Sparse) -> bool:
-    """A sparse entry costs as much as 30 dense ones, and sparse code takes longer to compile."""
+    """A sparse entry costs about as much as 30 dense ones, and sparse code takes longer to compile."""
     return X.shape[0] * X.shape[1] <= min(_MOST_FILLED_IN, 30 * max(X.n_stored, 8192))
 
 
@@ -151,7 +151,7 @@ def _padded_design(X: Any, origin: Any, shape: tuple[int, int]) -> Dense | Spars
 
 
 def _column_order(X: Sparse) -> np.ndarray:
-    """By SciPy's counting sort, which is twenty times faster than XLA's."""
+    """By SciPy's counting sort, since XLA has only a sort by comparisons."""
     import scipy.sparse
 
     order, n_live = np.arange(X.n_stored, dtype=np.int32), int(X.n_live)

@@ -18,6 +18,7 @@ from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.solve import Solver
 
 _MUCH_RIDGE = 0.25  # from here a model is likely to have more features than rows
+_DEEP = 0.015  # the last λ over the first, below which a tall model has most of its features
 _CHEAP_POLISH = 1e8  # multiplications in a Hessian
 
 
@@ -38,6 +39,7 @@ def shape_of(regression: Regression, lams: Lams) -> Shape:
         n_classes=(*regression.coef_shape, 1)[1],
         n_entries=design.n_stored if isinstance(design, Sparse) else None,
         is_path=not lams.is_single,
+        is_deep=_is_deep(lams),
         is_quadratic=family.is_quadratic,
         is_rowwise=family.response_kind != "survival",
         exceeds_rows=has_groups or _may_be(options.ridge, lambda ridge: ridge.max() >= _MUCH_RIDGE),
@@ -121,6 +123,14 @@ def for_solver(regression: Regression) -> Regression:
         y_origin=None,
     )
     return bare.with_options(penalty=penalty, rescale=False)
+
+
+def _is_deep(lams: Lams) -> bool:
+    if lams.is_single or lams.max_features is not None:
+        return False
+    if lams.values is not None:
+        return _may_be(lams.values, lambda values: values[-1] < _DEEP * values[0])
+    return lams.min_ratio is None or _may_be(lams.min_ratio, lambda ratio: ratio < _DEEP)
 
 
 def _n_lanes(lams: Lams, default: int) -> int:

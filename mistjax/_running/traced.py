@@ -58,7 +58,7 @@ def _arguments(regression: Regression, lams: Lams) -> tuple[Regression, Lams, _C
     choices = _Choices(
         solvers,
         *flags,
-        Plan.choose(shape._replace(is_path=False)),
+        Plan.choose(shape._replace(is_path=False, is_deep=False)),
         needs,
         not is_concrete(regression.design),
     )

@@ -34,6 +34,7 @@ class Shape(NamedTuple):
     n_classes: int
     n_entries: int | None  # of a sparse X
     is_path: bool
+    is_deep: bool  # a path that runs to a small λ, with no limit on its features
     is_quadratic: bool
     is_rowwise: bool
     exceeds_rows: bool  # with ridge or groups, more features than rows can be in the model
@@ -87,6 +88,7 @@ class Plan(PyTree):
         if self.capacity is None or self.capacity >= shape.n_features:
             return None
         per_feature = 1 if shape.is_quadratic else shape.n_classes
+        # Each plan compiles, so a small set grows by more.
         most_features = max(2 * self.capacity, _FIRST_MATRIX // per_feature)
         capacity = _round_up(min(4 * self.capacity, shape.n_features, most_features), self.width)
         order = capacity * per_feature
@@ -153,8 +155,9 @@ def _suits_all_features(shape: Shape, order: int) -> bool:
         )
     if shape.is_dense_model:
         return order <= _FIRST_MATRIX and p <= 2 * n
-    # A path with no more features than rows ends with most in the model. A Gram matrix is built once.
-    most = 128 if not shape.is_path else _LARGEST_MATRIX if shape.is_quadratic else 1280
+    most = 1280 if shape.is_path else 128
+    if shape.is_deep and shape.is_quadratic:  # most features will enter, and it is built only once
+        most = _LARGEST_MATRIX
     is_cheap = order <= most or n * order**2 <= _CHEAP_MATRIX
     return is_cheap and p <= max(n, 128) and (shape.is_rowwise or n * p <= 2**23)
 

@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._jax.numerics import (
-    one_lane,
-)
+from mistjax._jax.numerics import one_lane
 from mistjax._penalties.regularizer import PenaltyHessian
 from mistjax._solvers.default import factorization
 from mistjax._solvers.shared.lanes import Lanes
@@ -15,6 +13,7 @@ _FIRM = 3000  # ridge that keeps the softness within this, for unit curvature, n
 
 
 def ridge_softness(problem: Problem, lam: Array) -> Array:
+    """The bound that ridge gives for free; inf without it."""
     regularizer = problem.regularizer
     ridge = jnp.where(
         regularizer.is_slope, regularizer.ridge_curvature(jnp.ones_like(lam[:1])), jnp.inf

@@ -20,11 +20,9 @@ from mistjax._solvers.shared.lanes import Lanes
 from mistjax._solvers.shared.problem import Point, Problem
 
 _SLOW = 0.3  # a step that leaves more than this share of the residual has gained little
-_SLOW_IF_COSTLY, _COSTLY = (
-    0.55,
-    512,
-)  # the same, above the order at which a rebuild costs several steps
-_IN_NEED = 2  # after more such steps than this, the first lane gets its own Hessian
+_COSTLY = 512  # the order from which building the whole matrix costs several steps,
+_SLOW_IF_COSTLY = 0.55  # and so this share is put up with
+_IN_NEED = 2  # after more slow steps than this, the first lane gets its own Hessian
 _NEAR_ENTRY = 0.995  # of its threshold, where a small error could let a feature in
 
 

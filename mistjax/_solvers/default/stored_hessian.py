@@ -12,11 +12,7 @@ from mistjax._designs.tiles import Tiles
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any, batch_max, vmap_in_groups
 from mistjax._jax.loops import switch, while_loop
-from mistjax._jax.numerics import (
-    library_settings,
-    one_lane,
-    product,
-)
+from mistjax._jax.numerics import library_settings, one_lane, product
 from mistjax._penalties.regularizer import PenaltyHessian
 from mistjax._solvers.default import factorization
 from mistjax._solvers.default.curvature import Hessian
