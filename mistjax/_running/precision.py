@@ -98,7 +98,7 @@ def publish(result: Result) -> Result:
             if _needs_converting(node)
         }
     arrays = jax.device_put(arrays)  # in one call, which costs half as much
-    return structure.unflatten(arrays.get(i, node) for i, node in enumerate(nodes))
+    return jax.tree.unflatten(structure, [arrays.get(i, node) for i, node in enumerate(nodes)])
 
 
 def _needs_converting(leaf: Any) -> bool:
