@@ -158,6 +158,7 @@ def drawn(seed: int, count: int) -> Iterator[Workload]:
             if family in ("gaussian", "binomial") and density == 1 and random.random() < 0.25
             else 1
         )
+        l1_ratio = 1 if group_size > 1 else l1_ratio  # adelie weights a group's ridge too
         X = workloads.correlated(random, n, p, rho)
         if density < 1:
             X = scipy.sparse.csc_array(X * (random.random(X.shape) < max(density, 10 / n)))
