@@ -1,13 +1,12 @@
 """Cholesky factors of a stored curvature matrix, on the coefficients that are in use."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._jax.batching import batch_max
-from mistjax._jax.loops import switch
+from mistjax._jax.loops import switch_on_size
 from mistjax._jax.numerics import epsilon, is_narrow, tiny
 from mistjax._penalties.regularizer import PenaltyHessian
 
@@ -102,10 +101,8 @@ def _with_factor(
         factor = lax.linalg.cholesky(block.T, symmetrize_input=False)
         return use(factor, chosen, pick(jnp.diagonal(matrix)) + added)
 
-    sizes = _sizes(whole)
     count = batch_max(is_free.sum(dtype=jnp.int32))
-    smallest_that_fits = sum((count > size for size in sizes[:-1]), jnp.int32(0))
-    return switch(smallest_that_fits, [functools.partial(of_size, size) for size in sizes]), order
+    return switch_on_size(count, _sizes(whole), of_size), order
 
 
 def _sizes(whole: int) -> list[int]:

@@ -1,8 +1,6 @@
 """Products and solves with a stored Hessian."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +9,13 @@ from jax import Array, lax
 from mistjax._designs.tiles import Tiles
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any, batch_max, vmap_in_groups
-from mistjax._jax.loops import switch, while_loop
+from mistjax._jax.loops import switch_on_size, while_loop
 from mistjax._jax.numerics import library_settings, one_lane, product
 from mistjax._penalties.regularizer import PenaltyHessian
 from mistjax._solvers.default import factorization
 from mistjax._solvers.default.curvature import Hessian
 from mistjax._solvers.default.quadratic import Proposal, Surrogate, lanes_first, minimize_surrogate
 
-Result = TypeVar("Result")
 _THIN = 1.8  # from this order over the rows, two products with the columns beat one with the matrix
 
 
@@ -63,7 +60,7 @@ class StoredHessian(Hessian):
             return jnp.pad(image, ((0, len(flat) - order), (0, 0)))
 
         ends = sorted({self.sizes[0], self.sizes[-1]})
-        return self.stretch * self._on_smallest(ends, on_leading).reshape(v.shape)
+        return self.stretch * switch_on_size(self.n_used, ends, on_leading).reshape(v.shape)
 
     def minimize(self, surrogate: Surrogate) -> Proposal:
         stretch = lanes_first(self.stretch)
@@ -76,12 +73,7 @@ class StoredHessian(Hessian):
             padding = ((0, 0), (0, 0), (0, self.sizes[-1] - size))
             return Proposal(jnp.pad(coef, padding), jnp.pad(gradient, padding), n_steps)
 
-        return self._on_smallest(self.sizes, on_leading)
-
-    def _on_smallest(self, sizes: Sequence[int], on_leading: Callable[[int], Result]) -> Result:
-        """On the smallest leading block that holds all the features in use."""
-        smallest_that_fits = sum((self.n_used > size for size in sizes[:-1]), jnp.int32(0))
-        return switch(smallest_that_fits, [functools.partial(on_leading, size) for size in sizes])
+        return switch_on_size(self.n_used, self.sizes, on_leading)
 
     def _narrow_product(self, size: int) -> Operator:
         """For vectors with their lanes first. It is in float32, since it only proposes steps."""
