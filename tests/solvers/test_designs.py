@@ -85,3 +85,19 @@ def test_many_classes_on_few_rows_are_stationary_and_accurate_by_default():
     assert max(oracle.kkt(fit, X, y, "multinomial") for fit in exact) < 1e-11
     errors = np.abs(path.coef - exact.coef).max(axis=(1, 2))
     assert (errors <= 1e-3 * np.abs(exact.coef).max(axis=(1, 2)) + 1e-12).all()
+
+
+def test_a_very_sparse_wide_x_is_stationary_on_a_working_set_in_chunks():
+    X, y = oracle.make_data("binomial", n=120, p=1500)
+    is_kept = np.random.default_rng(0).random(X.shape) < 0.02
+    is_kept[np.arange(1500) % 120, np.arange(1500)] = True  # so that no column is constant
+    X *= is_kept
+    path = mj.fit_path(scipy.sparse.csr_array(X), y, family="binomial", n_lams=6, lam_min_ratio=0.2)
+    assert path.n_nonzero[-1] > 20
+    assert max(oracle.kkt(fit, X, y, "binomial") for fit in path) < 1.1e-6
+
+
+def test_a_deep_path_on_a_large_gram_matrix_is_stationary():
+    X, y = oracle.make_data("gaussian", n=1700, p=1400)
+    path = mj.fit_path(X, y, n_lams=4, lam_min_ratio=0.01, tol=1e-6)
+    assert max(oracle.kkt(fit, X, y) for fit in path) < 1.1e-6
