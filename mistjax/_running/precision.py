@@ -97,7 +97,7 @@ def publish(result: Result) -> Result:
             for i, node in enumerate(nodes)
             if _needs_converting(node)
         }
-    arrays = jax.device_put(arrays)  # in one call, which costs half as much
+    arrays = jax.device_put(arrays)  # in one call, which costs a third less
     return jax.tree.unflatten(structure, [arrays.get(i, node) for i, node in enumerate(nodes)])
 
 
