@@ -1,0 +1,64 @@
+// Anderson extrapolation: the mixture of a map's last results whose moves most nearly cancel.
+#pragma once
+
+#include <deque>
+
+#include "base.h"
+#include "blas.h"
+#include "simd.h"
+
+namespace mistjax {
+
+class Anderson {
+ public:
+  static constexpr Index kMemory = 5;
+
+  Index size() const { return length(moves_); }
+  void clear() {
+    moves_.clear();
+    results_.clear();
+  }
+
+  void push(Vec from, Vec to) {
+    if (size() > 0 && moves_[0].size() != to.size()) clear();
+    for (Index i = 0; i < length(to); ++i) from[i] = to[i] - from[i];
+    moves_.push_back(std::move(from));
+    results_.push_back(std::move(to));
+    if (size() <= kMemory) return;
+    moves_.pop_front();
+    results_.pop_front();
+  }
+
+  // It keeps the last result's zeros and signs, and is empty if there is none to be had.
+  Vec extrapolate() const {
+    const Index m = size();
+    if (m < 2) return {};
+    const Index n = length(moves_[0]);
+    Vec products(m * m);
+    for (Index a = 0; a < m; ++a) {
+      for (Index b = a; b < m; ++b) products[a * m + b] = simd().dot(moves_[a].data(), moves_[b].data(), n);
+      products[a * m + a] *= 1 + 1e-10;  // since the moves may be parallel
+    }
+    if (!blas::factorize(m, {products.data(), m})) return {};
+    Vec shares(m, 1);
+    for (const bool is_transposed : {false, true}) {
+      blas::divide(m, {products.data(), m}, shares.data(), is_transposed);
+    }
+    double total = 0;
+    for (const double share : shares) total += share;
+    if (!std::isfinite(total) || total <= 0) return {};
+
+    Vec mixture(n);
+    for (Index a = 0; a < m; ++a) simd().add(shares[a] / total, results_[a].data(), mixture.data(), n);
+    for (Index i = 0; i < n; ++i) {
+      if (sign(mixture[i]) != sign(results_.back()[i])) mixture[i] = 0;
+    }
+    return mixture;
+  }
+
+ private:
+  std::deque<Vec> moves_;
+  std::deque<Vec> results_;
+};
+
+}  // namespace mistjax

@@ -1,0 +1,65 @@
+// The types that every file uses.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <new>
+#include <vector>
+
+namespace mistjax {
+
+using Index = std::ptrdiff_t;
+using Indices = std::vector<Index>;
+
+constexpr double kInf = std::numeric_limits<double>::infinity();
+constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+
+// Aligns to a cache line, so that no vector load straddles two.
+template <class T>
+struct Aligned {
+  using value_type = T;
+  static constexpr std::align_val_t kLine{64};
+
+  Aligned() = default;
+  template <class U>
+  explicit Aligned(const Aligned<U>& /*other*/) {}
+
+  T* allocate(std::size_t count) {
+    return static_cast<T*>(::operator new(count * sizeof(T), kLine));
+  }
+  void deallocate(T* memory, std::size_t /*count*/) { ::operator delete(memory, kLine); }
+  // A new entry has no value unless it is given one, so pages that are never used cost nothing.
+  template <class U>
+  void construct(U* /*entry*/) {}
+  template <class U>
+  void construct(U* entry, const U& value) {
+    *entry = value;
+  }
+  bool operator==(const Aligned& /*other*/) const { return true; }
+  bool operator!=(const Aligned& /*other*/) const { return false; }
+};
+
+using Vec = std::vector<double>;
+using Buffer = std::vector<double, Aligned<double>>;  // for columns and matrices
+
+template <class Container>
+Index length(const Container& container) {
+  return static_cast<Index>(container.size());
+}
+
+inline double real(Index count) { return static_cast<double>(count); }
+inline double square(double x) { return x * x; }
+inline double sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : 0; }
+inline Index pieces(Index total, Index each) { return (total + each - 1) / each; }
+
+// The paper's S(u; v).
+inline double soft_threshold(double u, double v) { return u - std::min(std::max(u, -v), v); }
+
+// A maximum that keeps NaN, which must reach the status.
+inline double worse(double a, double b) { return a >= b || std::isnan(a) ? a : b; }
+
+}  // namespace mistjax

@@ -1,0 +1,97 @@
+#include "blas.h"
+
+#include <mutex>
+
+namespace mistjax::blas {
+namespace {
+
+using Text = const char*;
+using Int = const int*;
+using Real = const double*;
+
+void (*dgemm)(Text, Text, Int, Int, Int, Real, Real, Int, Real, Int, Real, double*, Int);
+void (*dsyrk)(Text, Text, Int, Int, Real, Real, Int, Real, double*, Int);
+void (*dtrsm)(Text, Text, Text, Text, Int, Int, Real, Real, Int, double*, Int);
+void (*dtrsv)(Text, Text, Text, Int, Real, Int, double*, Int);
+void (*dpotrf)(Text, Int, double*, Int, int*);
+int (*get_threads)();
+void (*set_threads)(int);
+
+std::mutex limit_mutex;
+int n_limits = 0;
+int usual_threads = 1;
+
+constexpr double kOne = 1;
+
+// Fortran takes its sizes by address. Orders and strides here are far below 2³¹.
+class Size {
+ public:
+  explicit Size(Index size) : value_(static_cast<int>(size)) {}
+  operator Int() const { return &value_; }
+
+ private:
+  int value_;
+};
+
+template <class Function>
+void assign(Function& function, void* address) {
+  function = reinterpret_cast<Function>(address);
+}
+
+}  // namespace
+
+void bind(void* const* routines) {
+  assign(dgemm, routines[0]);
+  assign(dsyrk, routines[1]);
+  assign(dtrsm, routines[2]);
+  assign(dtrsv, routines[3]);
+  assign(dpotrf, routines[4]);
+  assign(get_threads, routines[5]);
+  assign(set_threads, routines[6]);
+}
+
+OneThread::OneThread() {
+  const std::scoped_lock lock(limit_mutex);
+  if (n_limits++ > 0 || get_threads == nullptr) return;
+  usual_threads = get_threads();
+  if (usual_threads > 1) set_threads(1);
+}
+
+OneThread::~OneThread() {
+  const std::scoped_lock lock(limit_mutex);
+  if (--n_limits == 0 && usual_threads > 1) set_threads(usual_threads);
+}
+
+void add_product(Index m, Index n, Index k, View a, View b, View c) {
+  if (m == 0 || n == 0 || k == 0) return;
+  dgemm("T", "N", Size(m), Size(n), Size(k), &kOne, a.data, Size(a.stride), b.data, Size(b.stride),
+        &kOne, c.data, Size(c.stride));
+}
+
+void add_gram(Index n, Index k, double scale, View a, View c) {
+  if (n == 0 || k == 0) return;
+  dsyrk("L", "T", Size(n), Size(k), &scale, a.data, Size(a.stride), &kOne, c.data, Size(c.stride));
+}
+
+void divide(Index n, Index m, View lower, View b) {
+  if (n == 0) return;
+  if (m <= 2) {  // too few columns to repay the copy that dtrsm makes of the factor
+    for (Index j = 0; j < m; ++j) divide(n, lower, b.data + j * b.stride, false);
+    return;
+  }
+  dtrsm("L", "L", "N", "N", Size(n), Size(m), &kOne, lower.data, Size(lower.stride), b.data,
+        Size(b.stride));
+}
+
+void divide(Index n, View lower, double* x, bool is_transposed) {
+  if (n == 0) return;
+  dtrsv("L", is_transposed ? "T" : "N", "N", Size(n), lower.data, Size(lower.stride), x, Size(1));
+}
+
+bool factorize(Index n, View matrix) {
+  int info = 0;
+  if (n > 0) dpotrf("L", Size(n), matrix.data, Size(matrix.stride), &info);
+  return info == 0;
+}
+
+}  // namespace mistjax::blas

@@ -1,0 +1,47 @@
+// What the null model settles: the units of the stopping rule, λmax and the default grid.
+#pragma once
+
+#include "arguments.h"
+#include "problem.h"
+
+namespace mistjax {
+
+class Calibration {
+ public:
+  Calibration(const Arguments& arguments, Problem& problem);
+
+  // At the guess of an intercept alone. The rule is then that of the null model's own fit.
+  void measure_guess(const Point& guess, const Buffer& offset, bool is_separable);
+  // At the null model, with its gradient on all features.
+  void measure_null(const Point& null);
+
+  // λmax is a root. Given the slopes at `lam_max()`, returns whether that is it, or else moves it.
+  bool refine_lam_max(const Point& null);
+  double lam_max() const { return lam_max_; }
+  // Completes the rule, and returns the λ values, largest first.
+  Vec finish();
+
+ private:
+  void set_null_loss(double loss);
+  Vec default_grid() const;
+
+  Problem& problem_;
+  Stopping given_;
+  bool is_of_residual_;
+  bool standardizes_;
+  bool is_ridge_alone_;
+  Index n_lams_;
+  Vec lams_;
+  double min_ratio_;
+  Indices ridged_;  // features
+
+  double magnitude_ = 0;  // of the terms that cancel in the null gradient, which sets its rounding
+  double least_unit_ = kInf;
+  bool has_gradient_ = false;
+  double lam_max_ = 1;
+  double last_log_lam_ = kNan;
+  double last_log_pressure_ = kNan;
+  int n_refinements_ = 0;
+};
+
+}  // namespace mistjax

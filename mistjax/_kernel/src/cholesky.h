@@ -1,0 +1,35 @@
+// A Cholesky factor that is updated as variables come and go.
+#pragma once
+
+#include "base.h"
+#include "blas.h"
+
+namespace mistjax {
+
+class Cholesky {
+ public:
+  // `shift` times a variable's scale is added to its diagonal, so that a singular matrix will do.
+  explicit Cholesky(double shift) : shift_(shift) {}
+
+  Index size() const { return length(least_pivots_); }
+  void clear() { least_pivots_.clear(); }
+
+  // Column j of `block` has new variable j's entries, with all the old and then all the new.
+  void append(Buffer block, const Vec& scales);
+  void remove(const Indices& places);  // which rise
+
+  // x ← A⁻¹x. Where variables depend on each other, a force below `noise` moves nothing.
+  void solve(Vec& x, double noise);
+
+ private:
+  double* column(Index k) { return &lower_[k * stride_]; }
+  void make_room(Index order);
+  void factorize_corner(Index first, blas::View corner, const Vec& scales);
+
+  double shift_;
+  Buffer lower_;
+  Index stride_ = 0;
+  Vec least_pivots_;  // for each variable: its squared pivot is below this if it depends on others
+};
+
+}  // namespace mistjax

@@ -1,0 +1,332 @@
+#include "descent.h"
+
+#include "runaway.h"
+
+namespace mistjax {
+namespace {
+
+constexpr double kPatience = 8;               // idle steps
+constexpr double kPatienceOfPivots = 200;     // a pivot gains little, and need not lower the residual
+constexpr double kPatienceOfRescaling = 300;  // the residual can rise for long while a feature enters
+constexpr double kSettled = 0.2;  // rescaled slopes move once the lasso's residual is this share of theirs
+constexpr double kSeparatedKkt = 3e-3;
+constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
+constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
+
+// A factor pays while a solve with it costs no more than a few passes over its columns.
+constexpr Index kSmallFactor = 300;
+constexpr Index kLargestFactor = 6000;
+constexpr double kPassesPerSolve = 6;
+// A step's cost beyond its passes, in dense entries read: the call, and the loss of one row.
+constexpr double kCallCost = 3e4;
+constexpr double kRowCost = 30;
+
+}  // namespace
+
+Descent::Descent(Problem& problem) : problem_(problem), active_set_(problem), thresholding_(problem) {}
+
+void Descent::take_tangent(Point& point, double lam) const {
+  const Regularizer& regularizer = problem_.regularizer;
+  if (!regularizer.penalty.is_built_in()) return;  // JAX has taken it
+  point.penalty = regularizer.ridge_value(problem_.working, point.coef, lam);
+  regularizer.for_each_term(problem_.working, [&](Index term) {
+    const double v = problem_.is_rescaled ? point.sharpness[term] : 1;
+    const double r = v * regularizer.size(term, point.coef);
+    const double level = lam * regularizer.weight[term];
+    point.slopes[term] = regularizer.penalty.slope(r, level);
+    if (r != 0) point.penalty += regularizer.penalty.value(r, level) / v;
+  });
+}
+
+const Vec& Descent::slopes_at(const Lane& lane, const Point& point) const {
+  return problem_.has_fixed_slopes() ? lane.fixed_slopes : point.slopes;
+}
+
+double Descent::residual_at(const Lane& lane, const Point& point, const Vec& slopes) const {
+  double largest = 0;
+  for (const Index block : problem_.working.blocks) {
+    largest = worse(largest, problem_.regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam));
+  }
+  return largest;
+}
+
+Descent::Support Descent::support_of(const Lane& lane) const {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Point& point = lane.point;
+  const Vec& slopes = slopes_at(lane, point);
+  Support support;
+  bool has_other = false;
+  for (const Index block : problem_.working.blocks) {
+    if (regularizer.size(block, point.coef) == 0 && slopes[block] > 0) continue;
+    const double residual = regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam);
+    support.residual = std::max(support.residual, residual);
+    for (const Index c : regularizer.members(block)) {
+      ++support.size;
+      support.pass_cost += problem_.design.pass_cost(problem_.n_classes == 1 ? c : c / problem_.n_classes);
+      if (point.coef[c] == 0 || problem_.is_intercept(c)) continue;
+      support.largest = std::max(support.largest, std::abs(point.coef[c]));
+      (can_run_away(problem_, lane, c) ? support.has_flat : has_other) = true;
+    }
+  }
+  support.is_all_flat = support.has_flat && !has_other;
+  return support;
+}
+
+void Descent::start(Lane& lane) {
+  lane.status = Status::kRunning;
+  lane.kind = Lane::Trial::kStart;
+}
+
+void Descent::resume(Lane& lane) {
+  if (!problem_.regularizer.penalty.is_built_in()) {  // its slopes at this λ must come from JAX
+    lane.trial.coef = lane.point.coef;
+    return start(lane);
+  }
+  take_tangent(lane.point, lane.lam);
+  open(lane);
+}
+
+void Descent::open(Lane& lane) {
+  lane.status = Status::kRunning;
+  lane.best_kkt = lane.error = kInf;
+  lane.idle = lane.damping = 0;
+  lane.is_level = false;
+  lane.relaxation = {};
+  if (problem_.has_fixed_slopes()) lane.fixed_slopes = lane.point.slopes;
+  lane.residual = residual_at(lane, lane.point, slopes_at(lane, lane.point));
+  lane.kkt = lane.residual / problem_.stopping.scale;
+  settle(lane, support_of(lane));
+}
+
+void Descent::advance(Lane& lane) {
+  if (lane.kind == Lane::Trial::kAppraisal) {
+    lane.point.loss = lane.trial.loss;
+    lane.status = lane.verdict;
+    return;
+  }
+  if (problem_.is_rescaled && !lane.has_sharpness) {
+    measure_sharpness(problem_, lane.trial);
+    lane.has_sharpness = !problem_.regularizer.penalty.is_built_in();
+    if (lane.has_sharpness) return;  // for JAX to take the tangent there
+  }
+  lane.has_sharpness = false;
+  take_tangent(lane.trial, lane.lam);
+  if (lane.kind == Lane::Trial::kStep) return judge(lane);
+  std::swap(lane.point, lane.trial);
+  lane.trial.coef = lane.target = lane.point.coef;
+  open(lane);
+}
+
+void Descent::judge(Lane& lane) {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Stopping& stopping = problem_.stopping;
+  const Features& set = problem_.working;
+  const Point& point = lane.point;
+  const Point& trial = lane.trial;
+  double first_slope = 0;
+  double last_slope = 0;
+  for (const Index c : set.coordinates) {
+    first_slope += point.gradient[c] * (trial.coef[c] - point.coef[c]);
+    last_slope += trial.gradient[c] * (trial.coef[c] - point.coef[c]);
+  }
+  const auto by_tangent = [&](const Point& at) {
+    return regularizer.change(set, point.coef, trial.coef, slopes_at(lane, at), lane.lam);
+  };
+  const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
+  const double of_penalty = is_curved ? (by_tangent(point) + by_tangent(trial)) / 2 : by_tangent(point);
+  const double slope_change = (first_slope + last_slope) / 2 + of_penalty;
+
+  // Where two objectives differ by rounding alone, the slopes at both ends judge the step.
+  double change = trial.loss - point.loss + (is_curved ? trial.penalty - point.penalty : of_penalty);
+  const double size = std::abs(point.loss + point.penalty) + std::abs(stopping.null_loss);
+  const bool is_blurred = std::abs(change) <= 1024 * stopping.epsilon() * size;
+  if (is_blurred) change = slope_change;
+  const bool is_finite = std::isfinite(change + slope_change);
+
+  if (problem_.has_linear_tails && is_finite) {
+    const double share = lane.search.share();
+    last_slope += regularizer.rate(set, point.coef, trial.coef, true, slopes_at(lane, trial), lane.lam);
+    if (lane.search.refine({share, change, last_slope / share}, stopping.epsilon())) return place_trial(lane);
+    if (last_slope <= 0 && is_blurred) change = std::min(change, last_slope);  // by convexity
+  }
+  // Far out along a runaway the loss is lower, but nothing can be computed there.
+  const bool is_bounded = problem_.unit > 0 && std::isfinite(problem_.unit);
+  const double room = is_bounded ? (point.reach + 16) / std::max(trial.reach - point.reach, 0.0) : kInf;
+  const bool descends =
+      change <= 0 || (is_blurred && residual_at(lane, trial, slopes_at(lane, trial)) < lane.residual);
+  if (descends && is_finite && room >= 1) return accept(lane, change, slope_change);
+
+  const bool is_noise = std::abs(lane.search.first_slope() * lane.search.share()) <= square(stopping.epsilon()) * size;
+  if (!lane.search.can_go_on() || (is_blurred && (is_noise || lane.search.share() < 0.05))) return refuse(lane);
+  lane.search.backtrack(change, room / 2);
+  place_trial(lane);
+}
+
+void Descent::accept(Lane& lane, double change, double slope_change) {
+  const Stopping& stopping = problem_.stopping;
+  const double share = lane.search.share();
+  const double before = lane.residual;
+  if (!problem_.has_linear_tails || share == 1) minimizer_->learn(lane.point, lane.trial);
+  std::swap(lane.point, lane.trial);
+  lane.residual = residual_at(lane, lane.point, slopes_at(lane, lane.point));
+  lane.kkt = (problem_.is_rescaled ? residual_at(lane, lane.point, lane.point.slopes) : lane.residual) / stopping.scale;
+  lane.is_level = lane.is_exact && share == 1 && std::abs(slope_change) <= stopping.negligible_gain();
+  const Support support = support_of(lane);
+
+  const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
+  const bool is_closer = lane.kkt < 0.8 * lane.best_kkt;
+  if (is_closer) lane.best_kkt = lane.kkt;
+  if (is_closer || (gain > std::sqrt(stopping.epsilon()) && !problem_.is_rescaled)) {
+    lane.idle = 0;
+  } else if (gain > 8 * stopping.epsilon() && !problem_.is_rescaled) {
+    lane.idle += 0.125;
+  } else {
+    lane.idle += stopping.suffices(lane.lam, lane.kkt, lane.error) ? kPatience / 3 : 1;
+  }
+
+  // Damping d shortens the next step to about residual / d.
+  lane.damping = lane.damping > 1e-10 * stopping.curvature ? lane.damping / (share < 1 ? 1 : 8) : 0;
+  if (share < 0.05 && lane.is_exact && !problem_.has_linear_tails) {
+    double taken = 0;
+    for (const Index c : problem_.working.coordinates) {
+      taken = std::max(taken, std::abs(lane.point.coef[c] - lane.trial.coef[c]));
+    }
+    if (taken > 0) lane.damping = std::max(4 * lane.damping, std::min(lane.residual / taken, stopping.curvature));
+  }
+
+  if (support.residual > std::max(kGoodStep * before, stopping.goal(lane.lam) * stopping.scale)) {
+    waste_ += 1 - std::min(std::log(support.residual / before), 0.0) / std::log(kGoodStep);
+  }
+  const double passes = problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;
+  const double rows = problem_.is_quadratic ? 0 : kCallCost + kRowCost * real(length(lane.point.rows));
+  const double step_cost = passes + rows + (minimizer_ == &active_set_ ? square(real(support.size)) : 0);
+  if (share < (problem_.has_linear_tails ? 1 : 0.25)) minimizer_->unlearn();
+  if (share < (problem_.has_linear_tails ? 1 : 0.25) || (waste_ > 0 && waste_ * step_cost > minimizer_->renewal_cost())) {
+    renew(lane);
+  }
+  settle(lane, support);
+}
+
+void Descent::refuse(Lane& lane) {
+  const Stopping& stopping = problem_.stopping;
+  lane.idle += stopping.suffices(lane.lam, lane.kkt, lane.error) ? kPatience / 3 : 1;
+  if (lane.is_exact) lane.damping = std::max(16 * lane.damping, 1e-6 * stopping.curvature);
+  lane.is_level = false;
+  minimizer_->unlearn();
+  renew(lane);
+  settle(lane, support_of(lane));
+}
+
+void Descent::renew(const Lane& lane) {
+  minimizer_->renew(lane.point, lane.lam);
+  waste_ = 0;
+}
+
+void Descent::settle(Lane& lane, const Support& support) {
+  const Stopping& stopping = problem_.stopping;
+  const Point& point = lane.point;
+  if (!std::isfinite(point.loss + point.penalty + lane.kkt)) return end(lane, Status::kInvalidInput);
+  if (lane.verdict != Status::kRunning) return end(lane, lane.verdict);
+  if (support.is_all_flat && point.loss < stopping.separation_loss && lane.kkt < kSeparatedKkt) {
+    return end(lane, Status::kSaturated);
+  }
+
+  const double accuracy = stopping.accuracy(lane.lam, support.has_flat, point.reach);
+  const bool is_small = lane.kkt <= stopping.goal(lane.lam);
+  // Along a runaway, steps stay long while the loss stands still.
+  const bool is_deep = support.has_flat && point.reach > Stopping::kDeep;
+  const bool is_proven = std::isinf(accuracy) || lane.kkt == 0 || (is_deep && lane.is_level);
+  const bool may_suffice = stopping.suffices(lane.lam, lane.kkt, 0);
+  if (is_small && is_proven && may_suffice) return end(lane, Status::kConverged);
+
+  double patience = problem_.has_linear_tails ? kPatienceOfPivots : kPatience;
+  if (problem_.is_rescaled) patience = kPatienceOfRescaling;
+  const bool is_spent = lane.n_iter >= stopping.max_iter;
+  const bool has_ended = is_spent || lane.idle >= patience;
+  if (has_ended && !may_suffice) return end(lane, is_spent ? Status::kMaxIter : Status::kStalled);
+
+  if (is_deep && is_small && problem_.is_rowwise && !minimizer_->is_fresh(point)) {
+    minimizer_->unlearn();  // what curvature a runaway had a step ago is gone
+    renew(lane);
+  }
+  const Index n_taken = lane.n_iter;
+  propose(lane, support, accuracy);
+  const bool is_solved = is_small && lane.error <= accuracy;
+  if (is_solved || has_ended) {
+    const bool suffices = stopping.suffices(lane.lam, lane.kkt, lane.error);
+    if (suffices || has_ended) {
+      lane.n_iter = n_taken;
+      return end(lane, suffices ? Status::kConverged : is_spent ? Status::kMaxIter : Status::kStalled);
+    }
+  }
+  lane.kind = Lane::Trial::kStep;
+  place_trial(lane);
+}
+
+void Descent::propose(Lane& lane, const Support& support, double accuracy) {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Stopping& stopping = problem_.stopping;
+  const Features& set = problem_.working;
+  const Point& point = lane.point;
+  const double goal = stopping.goal(lane.lam) * stopping.scale;
+  if (problem_.is_rescaled && lane.residual <= kSettled * lane.kkt * stopping.scale) {
+    lane.relaxation.move(set.coordinates, point.slopes, lane.fixed_slopes);
+    lane.residual = residual_at(lane, point, lane.fixed_slopes);
+  }
+
+  const bool is_cheap = support.size <= kSmallFactor || square(real(support.size)) <= kPassesPerSolve * support.pass_cost;
+  Minimizer* best = &thresholding_;
+  if (regularizer.is_separable && is_cheap && support.size <= kLargestFactor) best = &active_set_;
+  if (best != minimizer_) {
+    minimizer_ = best;
+    minimizer_->unlearn();
+    renew(lane);
+  }
+
+  const double size = stopping.coef_size(support.largest);
+  const bool is_true = problem_.is_rowwise && (minimizer_ == &thresholding_ || minimizer_->is_fresh(point));
+  const double margin = is_true && !regularizer.penalty.is_curved() ? 1 : kGuideMargin;
+  const Vec& slopes = slopes_at(lane, point);
+  const Index most_steps = std::max<Index>(stopping.max_iter - lane.n_iter, 1);
+  const Surrogate surrogate{point, slopes, lane.lam, lane.damping, lane.residual,
+                            goal,  accuracy * size / margin, most_steps};
+  const Proposal proposal = minimizer_->minimize(surrogate, lane.target);
+  lane.n_iter += std::clamp<Index>(proposal.n_steps, 1, most_steps);
+  const bool is_undamped = lane.damping * proposal.error <= 0.1 * lane.residual || lane.damping == 0;
+  lane.error = is_undamped ? margin * proposal.error / size : kInf;
+  lane.is_exact = minimizer_->is_fresh(point) || !problem_.is_rowwise;
+
+  double slope = 0;
+  for (const Index c : set.coordinates) {
+    // The surrogate has an intercept either way, which takes the mean out of its curvature.
+    if (!problem_.fits_intercept && problem_.is_intercept(c)) lane.target[c] = 0;
+    slope += point.gradient[c] * (lane.target[c] - point.coef[c]);
+  }
+  lane.search = LineSearch(slope + regularizer.rate(set, point.coef, lane.target, false, slopes, lane.lam));
+}
+
+void Descent::place_trial(Lane& lane) const {
+  const double share = lane.search.share();
+  // Least squares is not evaluated again, so nothing else would keep it to the digits it returns.
+  const bool narrows = problem_.stopping.is_narrow && problem_.is_quadratic;
+  for (const Index c : problem_.working.coordinates) {
+    const double from = lane.point.coef[c];
+    double to = share == 1 ? lane.target[c] : from + share * (lane.target[c] - from);
+    if (narrows && to > problem_.regularizer.lower[c] && to < problem_.regularizer.upper[c]) {
+      to = static_cast<float>(to);
+    }
+    lane.trial.coef[c] = problem_.regularizer.clip(c, to);
+  }
+}
+
+void Descent::end(Lane& lane, Status status) const {
+  lane.status = status;
+  update_runaways(problem_, lane);
+  if (!problem_.is_one_step || status == Status::kInvalidInput) return;
+  lane.verdict = status;
+  lane.status = Status::kRunning;
+  lane.kind = Lane::Trial::kAppraisal;
+  lane.trial.coef = lane.point.coef;
+}
+
+}  // namespace mistjax

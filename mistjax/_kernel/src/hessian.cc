@@ -1,0 +1,97 @@
+#include "hessian.h"
+
+#include <numeric>
+
+namespace mistjax {
+
+const double* between_classes(const RowCurvature& curvature, Index k, Index m, Index n_rows,
+                              Buffer& scratch) {
+  if (k == m) return &curvature.diagonal[k * n_rows];
+  if (curvature.coupling.empty()) return nullptr;
+  const double* first = &curvature.coupling[k * n_rows];
+  const double* second = &curvature.coupling[m * n_rows];
+  scratch.resize(n_rows);
+  for (Index i = 0; i < n_rows; ++i) scratch[i] = -first[i] * second[i];
+  return scratch.data();
+}
+
+void Hessian::reset(std::shared_ptr<const RowCurvature> curvature) {
+  curvature_ = std::move(curvature);
+  slots_.resize(problem_.regularizer.n_coordinates(), -1);
+  for (const Index c : members_) slots_[c] = -1;
+  members_.clear();
+  if (problem_.gram == nullptr || problem_.n_classes > 1) return;
+  std::iota(slots_.begin(), slots_.end(), 0);
+  members_ = slots_;
+  entries_ = problem_.gram->data();
+  stride_ = size();
+}
+
+void Hessian::include(const Indices& coordinates) {
+  const Index n_old = size();
+  for (const Index c : coordinates) {
+    if (slots_[c] >= 0) continue;
+    slots_[c] = size();
+    members_.push_back(c);
+  }
+  if (size() == n_old) return;
+  make_room(n_old);
+
+  const Index n_classes = problem_.n_classes;
+  std::vector<Indices> old(n_classes);
+  std::vector<Indices> added(n_classes);
+  for (const Index c : members_) (slots_[c] < n_old ? old : added)[c % n_classes].push_back(c);
+  for (Index k = 0; k < n_classes; ++k) {
+    for (Index m = 0; m < n_classes; ++m) {
+      if (length(old[m]) > length(added[m]) && m <= k) {  // one product serves both
+        Indices both = old[m];
+        both.insert(both.end(), added[m].begin(), added[m].end());
+        fill(both, added[k]);
+        continue;
+      }
+      fill(old[m], added[k]);
+      if (m <= k) fill(added[m], added[k]);
+    }
+  }
+}
+
+void Hessian::make_room(Index n_old) {
+  if (size() <= stride_) return;
+  const Index stride = (size() * 3 / 2 + 16) / 16 * 16 + 8;  // whole cache lines, and no power of 2
+  Buffer storage(stride * stride);
+  for (Index s = 0; s < n_old; ++s) std::copy_n(&storage_[s * stride_], n_old, &storage[s * stride]);
+  storage_ = std::move(storage);
+  entries_ = storage_.data();
+  stride_ = stride;
+}
+
+void Hessian::fill(const Indices& a, const Indices& b) {
+  if (a.empty() || b.empty()) return;
+  const Design& design = problem_.design;
+  const Index n_classes = problem_.n_classes;
+  const auto features_of = [&](Indices coordinates) {
+    for (Index& c : coordinates) c /= n_classes;
+    return coordinates;
+  };
+  const Indices left = features_of(a);
+  const Indices right = features_of(b);
+
+  Buffer scratch;
+  const double* w = between_classes(*curvature_, a[0] % n_classes, b[0] % n_classes, design.n_rows, scratch);
+  Buffer block;
+  if (w != nullptr && problem_.gram == nullptr) block = design.cross(left, &a == &b ? left : right, w);
+  for (Index g = 0; g < length(b); ++g) {
+    for (Index f = 0; f < length(a); ++f) {
+      double entry = 0;
+      if (!block.empty()) {
+        entry = block[g * length(a) + f];
+      } else if (w != nullptr) {
+        entry = (*problem_.gram)[right[g] * (design.n_features + 1) + left[f]];
+      }
+      storage_[slots_[b[g]] * stride_ + slots_[a[f]]] = entry;
+      if (&a != &b) storage_[slots_[a[f]] * stride_ + slots_[b[g]]] = entry;
+    }
+  }
+}
+
+}  // namespace mistjax

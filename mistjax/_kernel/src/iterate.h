@@ -1,0 +1,63 @@
+// A point on its way to a surrogate's minimizer, and the moves that take it there: sweeps of soft
+// thresholding (sweep.cc) and Newton steps on its support (newton.cc).
+#pragma once
+
+#include "quadratic.h"
+#include "surrogate.h"
+
+namespace mistjax {
+
+class Iterate {
+ public:
+  // Starts at the surrogate's own point, and keeps its coefficients in `coef`. The quadratic is on
+  // `set.coordinates`, which are in the order of their blocks.
+  Iterate(const Problem& problem, const Surrogate& surrogate, const Features& set,
+          const Quadratic& quadratic, Vec& coef);
+
+  Vec values() const;  // in the order of the set
+  // Moves there, within the bounds, if that lowers the surrogate.
+  bool try_moving(const Vec& values);
+
+  // Thresholds each block in turn. Returns the largest force that it relieved. A group's step takes
+  // its curvature as `stiffness` times the diagonal, which is raised in need if `checks` is set.
+  double sweep(Vec& stiffness, bool checks);
+  // Returns the length of the full step, of which it takes as much as descends. With `hessian` the
+  // system is factorized, and otherwise solved by conjugate gradients.
+  double newton_step(const Hessian* hessian);
+
+ private:
+  struct System;
+
+  double gradient(Index a) const {
+    const Index c = set_.coordinates[a];
+    const double moved = coef_[c] - surrogate_.point.coef[c];
+    return surrogate_.point.gradient[c] + quadratic_.response(a, image_) + surrogate_.damping * moved;
+  }
+  void move_to(Index a, double value) {
+    double& x = coef_[set_.coordinates[a]];
+    if (value != x) quadratic_.move(a, value - x, image_);
+    x = value;
+  }
+  double value() const;
+
+  double threshold_one(Index a);
+  double threshold_group(Index block, Index first, double& stiffness, bool checks);
+
+  System newton_system() const;
+  Vec solve_directly(const System& system, const Hessian& hessian) const;
+  Vec solve_by_products(const System& system) const;
+  // The values at a share of the step, where each stops at its own kink or bound.
+  Vec along(const System& system, const Vec& step, double share, double& nearest) const;
+
+  const Problem& problem_;
+  const Regularizer& regularizer_;
+  const Surrogate& surrogate_;
+  const Features& set_;
+  const Quadratic& quadratic_;
+  Vec& coef_;
+  Vec image_;
+  Vec diagonal_;
+  Vec scratch_;
+};
+
+}  // namespace mistjax

@@ -1,0 +1,189 @@
+#include "loss.h"
+
+#include <numeric>
+
+#include "simd.h"
+
+namespace mistjax {
+
+Loss::Loss(const Arguments& arguments, const Problem& problem)
+    : problem_(problem), n_(problem.design.n_rows), n_classes_(problem.n_classes) {
+  if (!arguments.has("offset")) return;
+  const Index width = arguments.array("offset").size / n_;
+  require(width == 1 || width == n_classes_, "offset has the wrong shape");
+  const Vec by_row = arguments.array("offset").to_vec(n_ * width);
+  offset_.resize(n_ * n_classes_);
+  for (Index k = 0; k < n_classes_; ++k) {
+    for (Index i = 0; i < n_; ++i) offset_[k * n_ + i] = by_row[i * width + k % width];
+  }
+}
+
+void Loss::predict(const Points& points, const Outputs& out) const {
+  Indices features;
+  Vec coef;
+  for (const Index j : problem_.working.features) {
+    const Index first = length(coef);
+    for (const Point* point : points) {
+      if (point == nullptr) continue;
+      for (Index k = 0; k < n_classes_; ++k) coef.push_back(point->coef[j * n_classes_ + k]);
+    }
+    if (std::any_of(coef.begin() + first, coef.end(), [](double x) { return x != 0; })) {
+      features.push_back(j);
+    } else {
+      coef.resize(first);
+    }
+  }
+  problem_.design.predict(features, std::move(coef), out);
+}
+
+void Loss::write_predictors(const Points& points, const Array& out) {
+  const Index padded = out.size / (length(points) * n_classes_);
+  require(padded >= n_, "η has too few rows");
+  const bool is_in_place = out.dtype == Dtype::kFloat64;
+  if (!is_in_place) eta_.resize(out.size);
+  double* const all = is_in_place ? static_cast<double*>(out.data) : eta_.data();
+  Outputs outputs;
+  for (Index line = 0; line < length(points) * n_classes_; ++line) {
+    if (points[line / n_classes_] != nullptr) outputs.push_back(all + line * padded);
+  }
+  predict(points, outputs);
+
+  const Vec& weights = problem_.design.weights;
+  const double per_unit = std::isinf(problem_.unit) ? 1 : 1 / problem_.unit;
+  for (Index line = 0; line < length(points) * n_classes_; ++line) {
+    Point* point = points[line / n_classes_];
+    const Index k = line % n_classes_;
+    double* eta = all + line * padded;
+    if (point == nullptr) {
+      std::fill_n(eta, padded, 0);
+      continue;
+    }
+    if (k == 0) point->reach = 0;
+    if (problem_.unit > 0) point->reach = std::max(point->reach, per_unit * simd().largest(weights.data(), eta, n_));
+    if (!offset_.empty()) simd().add(1, &offset_[k * n_], eta, n_);
+    std::fill(eta + n_, eta + padded, eta[n_ - 1]);
+  }
+  if (!is_in_place) out.write(0, out.size, all);
+}
+
+void Loss::read(const Evaluation& evaluation, const Points& points) {
+  const Index padded = evaluation.gradient.size / (length(points) * n_classes_);
+  for (Index lane = 0; lane < length(points); ++lane) {
+    if (points[lane] == nullptr) continue;
+    Point& point = *points[lane];
+    const auto read_rows = [&](const Array& from, Buffer& to) {
+      to.resize(from.size > 0 ? n_ * n_classes_ : 0);
+      for (Index k = 0; k < n_classes_ && from.size > 0; ++k) {
+        from.read((lane * n_classes_ + k) * padded, n_, &to[k * n_]);
+      }
+    };
+    point.loss = evaluation.loss.at(lane);
+    read_rows(evaluation.gradient, point.rows);
+    if (curvature_ != nullptr) {
+      point.curvature = curvature_;
+      continue;
+    }
+    if (point.curvature.use_count() != 1) point.curvature = std::make_shared<RowCurvature>();
+    require(evaluation.curvature.size > 0, "no curvature");
+    read_rows(evaluation.curvature, point.curvature->diagonal);
+    read_rows(evaluation.coupling, point.curvature->coupling);
+    for (double& entry : point.curvature->diagonal) entry = entry > 0 ? entry : 0;
+    if (problem_.is_quadratic) curvature_ = point.curvature;
+  }
+  take_gradients(points, problem_.working);
+}
+
+void Loss::take_gradients(const Points& points, const Features& set) const {
+  Vectors vectors;
+  for (const Point* point : points) {
+    for (Index k = 0; k < n_classes_ && point != nullptr; ++k) vectors.push_back(&point->rows[k * n_]);
+  }
+  const Vec found = problem_.design.correlate(set.features, vectors);
+  const double* next = found.data();
+  for (const Index j : set.features) {
+    const bool counts = problem_.fits_intercept || j < problem_.design.n_features;
+    for (Point* point : points) {
+      for (Index k = 0; k < n_classes_ && point != nullptr; ++k, ++next) {
+        point->gradient[j * n_classes_ + k] = counts ? *next : 0;
+      }
+    }
+  }
+}
+
+void Loss::expand_about(Point& point) {
+  const Buffer& w = curvature_->diagonal;
+  const Index size = length(w);
+  inverse_curvature_.resize(size);
+  for (Index i = 0; i < size; ++i) inverse_curvature_[i] = w[i] > 0 ? 1 / w[i] : 0;
+  const auto excess_of = [&](const Buffer& rows) {
+    return simd().weighted_dot(inverse_curvature_.data(), rows.data(), rows.data(), size) / 2;
+  };
+  // The rounding of JAX's sum would swamp the deviance of a close fit.
+  const double excess = excess_of(point.rows);
+  const double perfect = problem_.stopping.perfect_loss;
+  const bool is_perfect = std::abs(point.loss - excess - perfect) <= 1e3 * problem_.stopping.epsilon() * excess;
+  least_loss_ = is_perfect ? perfect : point.loss - excess;
+  point.loss = least_loss_ + excess;
+
+  rows_at_zero_ = point.rows;
+  for (Index k = 0; k < n_classes_; ++k) {
+    const double intercept = point.coef[problem_.design.n_features * n_classes_ + k];
+    simd().add(-intercept, &w[k * n_], &rows_at_zero_[k * n_], n_);
+  }
+  loss_at_zero_ = least_loss_ + excess_of(rows_at_zero_);
+}
+
+const Buffer& Loss::gram() {
+  Indices all(problem_.design.n_features + 1);
+  std::iota(all.begin(), all.end(), 0);
+  Vectors vectors;
+  for (Index k = 0; k < n_classes_; ++k) vectors.push_back(&rows_at_zero_[k * n_]);
+  gradient_at_zero_ = problem_.design.correlate(all, vectors);
+  return problem_.design.gram(curvature_->diagonal.data());
+}
+
+void Loss::evaluate(const Points& points) {
+  Point& point = *points.at(0);
+  point.curvature = curvature_;
+  if (problem_.gram != nullptr) return evaluate_by_gram(point);
+  const Index size = n_ * n_classes_;
+  eta_.resize(size);
+  Outputs outputs;
+  for (Index k = 0; k < n_classes_; ++k) outputs.push_back(&eta_[k * n_]);
+  predict({&point}, outputs);
+  point.rows = rows_at_zero_;
+  double* rows = point.rows.data();
+  simd().weighted_add(1, curvature_->diagonal.data(), eta_.data(), rows, size);
+  point.loss = least_loss_ + simd().weighted_dot(inverse_curvature_.data(), rows, rows, size) / 2;
+  take_gradients({&point}, problem_.working);
+}
+
+void Loss::evaluate_by_gram(Point& point) const {
+  const Index order = problem_.design.n_features + 1;
+  Buffer images(order * n_classes_, 0.0);
+  Outputs outputs;
+  for (Index k = 0; k < n_classes_; ++k) outputs.push_back(&images[k * order]);
+  Vectors columns;
+  Vec coef;
+  for (const Index j : problem_.working.features) {
+    const auto first = point.coef.begin() + j * n_classes_;
+    if (std::all_of(first, first + n_classes_, [](double x) { return x == 0; })) continue;
+    columns.push_back(&(*problem_.gram)[j * order]);
+    coef.insert(coef.end(), first, first + n_classes_);
+  }
+  constexpr Index kStreams = 8;  // as many as the processor prefetches
+  for (Index f = 0; f < length(columns); f += kStreams) {
+    simd().combine(&columns[f], std::min(kStreams, length(columns) - f), &coef[f * n_classes_], outputs.data(), n_classes_, order);
+  }
+  double rise = 0;
+  for (const Index j : problem_.working.features) {
+    for (Index k = 0; k < n_classes_; ++k) {
+      const Index c = j * n_classes_ + k;
+      point.gradient[c] = gradient_at_zero_[c] + images[k * order + j];
+      rise += point.coef[c] * (gradient_at_zero_[c] + point.gradient[c]) / 2;
+    }
+  }
+  point.loss = worse(loss_at_zero_ + rise, least_loss_);
+}
+
+}  // namespace mistjax

@@ -1,0 +1,206 @@
+#include "regularizer.h"
+
+#include <numeric>
+
+namespace mistjax {
+
+Regularizer::Regularizer(const Arguments& arguments, const Design& design, Index classes)
+    : penalty{static_cast<Penalty::Kind>(arguments.setting("penalty")),
+              arguments.number_or("knot", 0), arguments.number_or("rate", 0)},
+      n_classes(classes) {
+  read_features(arguments, design);
+  const Index p = design.n_features;
+  const bool joins_classes = arguments.flag("selects_rows");
+  const Vec leaders = arguments.has("leader") ? arguments.array("leader").to_vec(p) : Vec();
+  Indices labels(n_coordinates());
+  std::iota(labels.begin(), labels.end(), 0);
+  for (Index j = 0; j < p && (joins_classes || !leaders.empty()); ++j) {
+    const bool is_sound = leaders.empty() || (leaders[j] >= 0 && leaders[j] < real(p));
+    const Index leader = leaders.empty() || !is_sound ? j : static_cast<Index>(leaders[j]);
+    is_valid = is_valid && is_sound;
+    for (Index k = 0; k < n_classes; ++k) {
+      labels[j * n_classes + k] = leader * n_classes + (joins_classes ? 0 : k);
+    }
+  }
+  form_blocks(labels);
+}
+
+void Regularizer::read_features(const Arguments& arguments, const Design& design) {
+  const Index p = design.n_features;
+  const Index size = (p + 1) * n_classes;
+  const auto read = [&](const char* name, double otherwise) {
+    return arguments.has(name) ? arguments.array(name).to_vec(p) : Vec(p, otherwise);
+  };
+  const Vec given = read("penalty_weights", 1);
+  const Vec ridges = read("ridge", 0);
+  const Vec lowest = read("lower", -kInf);
+  const Vec highest = read("upper", kInf);
+  const double l1_ratio = arguments.number("l1_ratio");
+  const double within = arguments.number_or("within", 0);
+  const bool standardizes = arguments.flag("standardize");
+
+  held.assign(size, design.is_centered ? 0 : 1);
+  weight.assign(arguments.has("within") ? 2 * size : size, 0);
+  unit.assign(size, 1);
+  ridge.assign(size, 0);
+  lower.assign(size, -kInf);
+  upper.assign(size, kInf);
+  for (Index j = 0; j < p; ++j) {
+    // Without an intercept a constant column is a real feature, if its penalty has a scale.
+    const bool is_absorbed = design.is_centered || design.mean[j] == 0;
+    const bool is_void = design.is_constant[j] != 0 && (is_absorbed || (standardizes && given[j] > 0));
+    const double omega = std::isinf(given[j]) ? 1 : given[j];
+    is_valid = is_valid && omega >= 0 && ridges[j] >= 0 && lowest[j] <= 0 && highest[j] >= 0;
+    for (Index c = j * n_classes; c < (j + 1) * n_classes; ++c) {
+      held[c] = is_void || std::isinf(given[j]) ? 1 : 0;
+      weight[c] = l1_ratio * omega * (1 - within);
+      if (has_own_terms() && omega > 0) weight[own_term(c)] = l1_ratio * within;
+      unit[c] = standardizes ? 1 : design.factor[j];
+      ridge[c] = ridges[j] * square(unit[c]);
+      lower[c] = lowest[j] / design.factor[j];
+      upper[c] = highest[j] / design.factor[j];
+    }
+  }
+}
+
+void Regularizer::form_blocks(const Indices& labels) {
+  const Index size = n_coordinates();
+  Indices first_of(size, -1);
+  block_of.resize(size);
+  std::iota(block_of.begin(), block_of.end(), 0);
+  starts_.assign(size + 1, 0);
+  all = {};
+  for (Index c = 0; c < size; ++c) {
+    if (held[c] != 0) continue;
+    if (first_of[labels[c]] < 0) {
+      first_of[labels[c]] = c;
+      all.blocks.push_back(c);
+    }
+    block_of[c] = first_of[labels[c]];
+    ++starts_[block_of[c] + 1];
+    all.coordinates.push_back(c);
+    if (n_classes == 1 || c % n_classes == 0) all.features.push_back(n_classes == 1 ? c : c / n_classes);
+  }
+  std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+  members_.resize(starts_.back());
+  Indices next = starts_;
+  for (const Index c : all.coordinates) members_[next[block_of[c]]++] = c;
+  is_separable = all.blocks.size() == all.coordinates.size() && !has_own_terms();
+}
+
+Regularizer Regularizer::null() const {
+  Regularizer limit = *this;
+  for (const Index c : all.coordinates) limit.held[c] = is_penalized(c) ? 1 : 0;
+  limit.penalty = {};
+  limit.weight.assign(n_coordinates(), 0);
+  Indices labels(n_coordinates());
+  std::iota(labels.begin(), labels.end(), 0);
+  limit.form_blocks(labels);
+  return limit;
+}
+
+Features Regularizer::cover(const Indices& blocks) const {
+  Features set;
+  for (const Index block : blocks) {
+    for (const Index c : members(block)) set.features.push_back(c / n_classes);
+  }
+  std::sort(set.features.begin(), set.features.end());
+  set.features.erase(std::unique(set.features.begin(), set.features.end()), set.features.end());
+  for (const Index j : set.features) {
+    for (Index c = j * n_classes; c < (j + 1) * n_classes; ++c) {
+      set.coordinates.push_back(c);
+      if (block_of[c] == c) set.blocks.push_back(c);
+    }
+  }
+  return set;
+}
+
+double Regularizer::size(Index term, const Vec& coef) const {
+  if (is_separable || term >= n_coordinates()) {
+    const Index c = is_separable ? term : term - n_coordinates();
+    return std::abs(coef[c]) * unit[c];
+  }
+  double squares = 0;
+  for (const Index c : members(term)) squares += square(coef[c] * unit[c]);
+  return std::sqrt(squares);
+}
+
+double Regularizer::growth(Index term, const Vec& from, const Vec& to) const {
+  if (is_separable || term >= n_coordinates()) return size(term, to) - size(term, from);
+  double squares = 0;
+  for (const Index c : members(term)) {
+    squares += square(unit[c]) * (to[c] - from[c]) * (to[c] + from[c]);
+  }
+  return squares == 0 ? 0 : squares / (size(term, from) + size(term, to));
+}
+
+double Regularizer::ridge_value(const Features& set, const Vec& coef, double lam) const {
+  double total = 0;
+  for (const Index c : set.coordinates) total += ridge[c] * square(coef[c]);
+  return lam * total;
+}
+
+double Regularizer::change(const Features& set, const Vec& from, const Vec& to, const Vec& slopes,
+                           double lam) const {
+  double total = 0;
+  for_each_term(set, [&](Index term) { total += slopes[term] * growth(term, from, to); });
+  for (const Index c : set.coordinates) {
+    total += lam * ridge[c] * (to[c] - from[c]) * (to[c] + from[c]);
+  }
+  return total;
+}
+
+double Regularizer::rate(const Features& set, const Vec& from, const Vec& to, bool is_at_end,
+                         const Vec& slopes, double lam) const {
+  const Vec& at = is_at_end ? to : from;
+  double total = 0;
+  for_each_term(set, [&](Index term) {
+    const double norm = size(term, at);
+    if (norm == 0) {
+      total += slopes[term] * growth(term, from, to);
+      return;
+    }
+    const Index own = term - n_coordinates();
+    for (const Index c : own >= 0 ? Members{&own, &own + 1} : members(term)) {
+      total += slopes[term] * square(unit[c]) * at[c] * (to[c] - from[c]) / norm;
+    }
+  });
+  for (const Index c : set.coordinates) total += ridge_curvature(c, lam) * at[c] * (to[c] - from[c]);
+  return total;
+}
+
+double Regularizer::residual(Index block, const Vec& coef, const Vec& gradient, const Vec& slopes,
+                             double lam) const {
+  if (is_separable) {
+    return std::abs(net_force(block, coef[block], gradient[block], slopes[block], lam));
+  }
+  const double norm = size(block, coef);
+  const double pull = norm > 0 ? slopes[block] / norm : 0;
+  double squares = 0;
+  double dual_squares = 0;
+  for (const Index c : members(block)) {
+    const double own = own_slope(c, slopes);
+    const double smooth = (ridge_curvature(c, lam) + pull * square(unit[c])) * coef[c];
+    double force = feasible(c, coef[c], gradient[c] + smooth + own * sign(coef[c]));
+    if (coef[c] == 0) force = soft_threshold(force, own);
+    squares += square(force);
+    dual_squares += square(force / unit[c]);
+  }
+  if (norm > 0 || squares == 0) return std::sqrt(squares);
+  return std::sqrt(squares) * worse(1 - slopes[block] / std::sqrt(dual_squares), 0);
+}
+
+double Regularizer::group_pressure(Index block, const Vec& gradient, const Vec& slopes) const {
+  const double own = has_own_terms() ? slopes[own_term(block)] : 0;
+  double squares = 0;
+  double largest = 0;
+  for (const Index c : members(block)) {
+    const double force = feasible(c, 0, gradient[c]) / unit[c];
+    squares += square(soft_threshold(force, own));
+    largest = std::max(largest, std::abs(force));
+  }
+  const double tau = slopes[block] + own;
+  return tau > 0 ? (std::sqrt(squares) + std::min(own, largest)) / tau : kInf;
+}
+
+}  // namespace mistjax

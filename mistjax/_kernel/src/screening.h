@@ -1,0 +1,61 @@
+// Choosing the working set, and checking solutions on all the other features.
+//
+// Several λ are solved on one set, and then a single pass over X checks them all. So every answer is
+// certified on every feature, however poorly the set was chosen.
+#pragma once
+
+#include "lane.h"
+
+namespace mistjax {
+
+// A λ that has ended.
+struct Solution {
+  static Solution of(const Problem& problem, const Lane& lane);
+  void copy_to(Vec& coef) const;
+  Index n_features(const Problem& problem) const;
+
+  Indices coordinates;  // of its nonzero coefficients
+  Vec values;
+  Indices runaways;
+  double lam = 0;
+  double loss = kNan;
+  double objective = kNan;
+  double kkt = kNan;
+  Index n_iter = 0;
+  Status status = Status::kInvalidInput;
+};
+
+class Screening {
+ public:
+  explicit Screening(Problem& problem) : problem_(problem) {}
+
+  bool is_needed() const { return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size(); }
+  void take_all();
+  // These coordinates are in every set.
+  void insist_on(const Indices& coordinates);
+  // A set for the λ that follow `lam`, around a point that has its gradient on all features.
+  void choose(const Point& point, double lam, const double* later, Index n_later);
+
+  void add(const Lane& lane);
+  Index n_waiting() const { return length(waiting_); }
+  bool is_due() const { return n_waiting() >= batch_; }
+  // Completes the residual of each waiting solution, and returns how many in a row stand. If not all,
+  // it adds what the next one lacks. `last` is the point of the last, and gets its whole gradient.
+  Index check(Solution* solutions, Point& last);
+
+ private:
+  void take(const Indices& blocks);
+  void take_entry_slopes(const Point& point, double lam);
+  // Appends the blocks outside `blocks` whose pressure is at least `least`, strongest first.
+  void add_strongest(const Vec& gradient, double least, Index most, Indices& blocks);
+  double pass_cost(const Features& set) const;
+
+  Problem& problem_;
+  Indices insisted_;  // blocks
+  std::vector<Buffer> waiting_;  // each solution's gradient in η
+  Index batch_ = 1;
+  Vec slopes_;
+  std::vector<char> is_chosen_;
+};
+
+}  // namespace mistjax

@@ -1,0 +1,130 @@
+#include "sessions.h"
+
+#include <cstdio>
+#include <mutex>
+#include <unordered_map>
+
+namespace mistjax {
+namespace {
+
+struct Session {
+  explicit Session(Index n_threads) : workers(n_threads) {}
+
+  std::mutex mutex;
+  Workers workers;
+  std::unique_ptr<Design> design;
+  std::unique_ptr<Path> path;
+};
+
+struct Registry {
+  std::mutex mutex;
+  std::unordered_map<Handle, std::shared_ptr<Session>> sessions;
+  Handle last = 0;
+};
+
+// Never destroyed, since one of XLA's threads may still be in a step as the process exits.
+Registry& registry() {
+  static auto* const instance = new Registry();
+  return *instance;
+}
+
+Handle add(std::shared_ptr<Session> session) {
+  const std::scoped_lock lock(registry().mutex);
+  Handle& last = registry().last;
+  while (++last == 0 || registry().sessions.count(last) > 0) {
+  }
+  registry().sessions[last] = std::move(session);
+  return last;
+}
+
+std::shared_ptr<Session> find(Handle handle, bool removes) {
+  const std::scoped_lock lock(registry().mutex);
+  const auto found = registry().sessions.find(handle);
+  if (found == registry().sessions.end()) return nullptr;
+  std::shared_ptr<Session> session = found->second;
+  if (removes) registry().sessions.erase(found);
+  return session;
+}
+
+// Waits for a step that is under way, so that afterwards the caller may free X.
+void close(Handle handle) {
+  const std::shared_ptr<Session> session = find(handle, true);
+  if (session == nullptr) return;
+  session->workers.cancel();
+  const std::scoped_lock lock(session->mutex);
+  session->path.reset();
+  session->design.reset();
+}
+
+template <class Work>
+Outcome guarded(const Handle& handle, const Work& work) {
+  Outcome outcome;
+  const auto fail = [&](Outcome::Kind kind, const char* message) {
+    outcome.kind = kind;
+    std::snprintf(outcome.message, sizeof outcome.message, "mistjax's kernel: %s", message);
+    close(handle);
+  };
+  try {
+    const blas::OneThread one_thread;
+    work();
+  } catch (const Cancelled&) {
+    fail(Outcome::Kind::kClosed, "the fit has been closed");
+  } catch (const std::bad_alloc&) {
+    fail(Outcome::Kind::kNoMemory, "out of memory");
+  } catch (const std::length_error&) {
+    fail(Outcome::Kind::kNoMemory, "out of memory");
+  } catch (const std::exception& error) {
+    fail(Outcome::Kind::kFailed, error.what());
+  }
+  return outcome;
+}
+
+template <class Use>
+void with_session(Handle handle, const Use& use) {
+  const std::shared_ptr<Session> session = find(handle, false);
+  if (session == nullptr) throw Cancelled();
+  const std::scoped_lock lock(session->mutex);
+  session->workers.stop_if_cancelled();
+  use(*session);
+}
+
+}  // namespace
+
+Outcome call(Call what, Handle& handle, std::string_view names, const std::vector<Array>& arrays) {
+  if (what == Call::kOpen) handle = 0;
+  return guarded(handle, [&] {
+    if (what == Call::kClose) return close(handle);
+    const Arguments arguments(names, arrays);
+    if (what == Call::kOpen) {
+      auto session = std::make_shared<Session>(arguments.setting("n_threads"));
+      session->design = Design::open(arguments, session->workers);
+      handle = add(std::move(session));
+      return;
+    }
+    with_session(handle, [&](Session& session) {
+      if (what == Call::kStart) {
+        session.path = std::make_unique<Path>(arguments, *session.design);
+        return;
+      }
+      require(session.path != nullptr, "no fit has started");
+      session.path->write_results(arguments);
+      session.path.reset();
+    });
+  });
+}
+
+Outcome with_path(Handle handle, const std::function<void(Path&, Design&)>& use) {
+  return guarded(handle, [&] {
+    with_session(handle, [&](Session& session) {
+      require(session.path != nullptr, "no fit has started");
+      use(*session.path, *session.design);
+    });
+  });
+}
+
+Index n_open_sessions() {
+  const std::scoped_lock lock(registry().mutex);
+  return length(registry().sessions);
+}
+
+}  // namespace mistjax

@@ -1,0 +1,204 @@
+// Nothing from the standard library is inlined here: the linker could keep this file's copy of it,
+// with instructions that the processor lacks.
+#include "simd.h"
+
+namespace mistjax::MISTJAX_SIMD {
+namespace {
+
+using Size = Simd::Size;
+using Lines = Simd::Lines;
+
+#if defined(__AVX512F__)
+constexpr Size kWidth = 8;
+constexpr int kMostVectors = 4;  // with 4 lines, as many sums as stay in registers
+#elif defined(__AVX2__)
+constexpr Size kWidth = 4;
+constexpr int kMostVectors = 2;
+#else
+constexpr Size kWidth = 2;
+constexpr int kMostVectors = 2;
+#endif
+
+using Pack [[gnu::vector_size(8 * kWidth), gnu::aligned(8), gnu::may_alias]] = double;
+
+const Pack& pack(const double* x) { return *reinterpret_cast<const Pack*>(x); }
+Pack& pack(double* x) { return *reinterpret_cast<Pack*>(x); }
+
+double total(const Pack& sums) {
+  double halves[kWidth];
+  pack(halves) = sums;
+#pragma GCC unroll 4
+  for (Size half = kWidth / 2; half > 0; half /= 2) {
+#pragma GCC unroll 4
+    for (Size i = 0; i < half; ++i) halves[i] += halves[i + half];
+  }
+  return halves[0];
+}
+
+template <class Shift>
+void convert(Dtype dtype, const char* data, Size stride, Size n, Shift shift,
+             double* __restrict out) {
+  with_type(dtype, [=](auto item) {
+    using Item = decltype(item);
+    const Size step = stride / static_cast<Size>(sizeof item);
+    const auto* x = reinterpret_cast<const Item*>(data);
+    if (step == 1) {
+      for (Size i = 0; i < n; ++i) out[i] = static_cast<double>(x[i]) - shift(i);
+    } else {
+      for (Size i = 0; i < n; ++i) out[i] = static_cast<double>(x[i * step]) - shift(i);
+    }
+  });
+}
+
+void load(Dtype dtype, const char* data, Size stride, Size n, double shift, double* out) {
+  convert(dtype, data, stride, n, [shift](Size) { return shift; }, out);
+}
+
+void load_each(Dtype dtype, const char* data, Size stride, Size n, const double* shifts,
+               double* out) {
+  convert(dtype, data, stride, n, [shifts](Size i) { return shifts[i]; }, out);
+}
+
+template <int kLines, int kVectors>
+void dots_of(Lines lines, Lines vectors, Size n, double* out, Size stride) {
+  Pack sums[kLines][kVectors] = {};
+  Size i = 0;
+  for (; i + kWidth <= n; i += kWidth) {
+    for (int l = 0; l < kLines; ++l) {
+      const Pack x = pack(lines[l] + i);
+      for (int v = 0; v < kVectors; ++v) sums[l][v] += x * pack(vectors[v] + i);
+    }
+  }
+#pragma GCC unroll 4
+  for (int l = 0; l < kLines; ++l) {
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) {
+      double sum = total(sums[l][v]);
+      for (Size k = 0; k < n % kWidth; ++k) sum += lines[l][i + k] * vectors[v][i + k];
+      out[l * stride + v] += sum;
+    }
+  }
+}
+
+template <int kLines>
+void dots_of_lines(Lines lines, Lines vectors, Size n_vectors, Size n, double* out) {
+  Size v = 0;
+  for (; v + kMostVectors <= n_vectors; v += kMostVectors) {
+    dots_of<kLines, kMostVectors>(lines, vectors + v, n, out + v, n_vectors);
+  }
+  for (; v + 2 <= n_vectors; v += 2) dots_of<kLines, 2>(lines, vectors + v, n, out + v, n_vectors);
+  if (v < n_vectors) dots_of<kLines, 1>(lines, vectors + v, n, out + v, n_vectors);
+}
+
+void dots(Lines lines, Size n_lines, Lines vectors, Size n_vectors, Size n, double* out) {
+  Size l = 0;
+  for (; l + 4 <= n_lines; l += 4) {
+    dots_of_lines<4>(lines + l, vectors, n_vectors, n, out + l * n_vectors);
+  }
+  for (; l < n_lines; ++l) dots_of_lines<1>(lines + l, vectors, n_vectors, n, out + l * n_vectors);
+}
+
+// Entries from `i` on, `kPacks` packs at a time. Returns where it stopped.
+template <int kOut, int kPacks>
+Size combine_packs(Lines lines, Size n_lines, const double* coef, Size stride, double* const* out,
+                   Size i, Size n) {
+  for (; i + kPacks * kWidth <= n; i += kPacks * kWidth) {
+    Pack sums[kOut][kPacks];
+    for (int v = 0; v < kOut; ++v) {
+      for (int k = 0; k < kPacks; ++k) sums[v][k] = pack(out[v] + i + k * kWidth);
+    }
+    for (Size l = 0; l < n_lines; ++l) {
+      for (int k = 0; k < kPacks; ++k) {
+        const Pack x = pack(lines[l] + i + k * kWidth);
+        for (int v = 0; v < kOut; ++v) sums[v][k] += coef[l * stride + v] * x;
+      }
+    }
+    for (int v = 0; v < kOut; ++v) {
+      for (int k = 0; k < kPacks; ++k) pack(out[v] + i + k * kWidth) = sums[v][k];
+    }
+  }
+  return i;
+}
+
+template <int kOut, int kPacks>
+void combine_into(Lines lines, Size n_lines, const double* coef, Size stride, double* const* out,
+                  Size n) {
+  Size i = combine_packs<kOut, kPacks>(lines, n_lines, coef, stride, out, 0, n);
+  i = combine_packs<kOut, 1>(lines, n_lines, coef, stride, out, i, n);
+  for (; i < n; ++i) {
+    for (int v = 0; v < kOut; ++v) {
+      double sum = out[v][i];
+      for (Size l = 0; l < n_lines; ++l) sum += coef[l * stride + v] * lines[l][i];
+      out[v][i] = sum;
+    }
+  }
+}
+
+void combine(Lines lines, Size n_lines, const double* coef, double* const* out, Size n_out,
+             Size n) {
+  Size v = 0;
+  for (; v + 4 <= n_out; v += 4) combine_into<4, 2>(lines, n_lines, coef + v, n_out, out + v, n);
+  for (; v + 2 <= n_out; v += 2) combine_into<2, 4>(lines, n_lines, coef + v, n_out, out + v, n);
+  if (v < n_out) combine_into<1, 4>(lines, n_lines, coef + v, n_out, out + v, n);
+}
+
+// Σ term(i), where `term` reads its arrays through its second argument.
+template <class Term>
+double sum_of(Size n, Term term) {
+  const auto wide = [](const double* x) -> Pack { return pack(x); };
+  Pack sums[4] = {};
+  Size i = 0;
+  for (; i + 4 * kWidth <= n; i += 4 * kWidth) {
+    for (int k = 0; k < 4; ++k) sums[k] += term(i + k * kWidth, wide);
+  }
+  for (; i + kWidth <= n; i += kWidth) sums[0] += term(i, wide);
+  double sum = total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  for (; i < n; ++i) sum += term(i, [](const double* x) { return *x; });
+  return sum;
+}
+
+double dot(const double* x, const double* y, Size n) {
+  return sum_of(n, [=](Size i, auto at) { return at(x + i) * at(y + i); });
+}
+
+double weighted_dot(const double* w, const double* x, const double* y, Size n) {
+  return sum_of(n, [=](Size i, auto at) { return at(w + i) * at(x + i) * at(y + i); });
+}
+
+void add(double t, const double* x, double* __restrict y, Size n) {
+  for (Size i = 0; i < n; ++i) y[i] += t * x[i];
+}
+
+void weighted_add(double t, const double* w, const double* x, double* __restrict y, Size n) {
+  for (Size i = 0; i < n; ++i) y[i] += t * w[i] * x[i];
+}
+
+double largest(const double* w, const double* x, Size n) {
+  Pack tops = {};
+  Size i = 0;
+  for (; i + kWidth <= n; i += kWidth) {
+    const Pack size = pack(x + i) > 0 ? pack(x + i) : -pack(x + i);
+    const Pack counted = pack(w + i) > 0 ? size : Pack{};
+    tops = counted > tops ? counted : tops;
+  }
+  double top = 0;
+  for (Size k = 0; k < kWidth; ++k) top = tops[k] > top ? tops[k] : top;
+  for (; i < n; ++i) top = w[i] > 0 && __builtin_fabs(x[i]) > top ? __builtin_fabs(x[i]) : top;
+  return top;
+}
+
+void rotate(double cosine, double sine, double* __restrict x, double* __restrict y, Size n) {
+  for (Size i = 0; i < n; ++i) {
+    const double old = x[i];
+    x[i] = cosine * old + sine * y[i];
+    y[i] = cosine * y[i] - sine * old;
+  }
+}
+
+}  // namespace
+
+extern const Simd kLoops;
+const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,  combine, dot,
+                     weighted_dot,      add,  weighted_add, largest, rotate};
+
+}  // namespace mistjax::MISTJAX_SIMD

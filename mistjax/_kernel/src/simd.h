@@ -1,0 +1,37 @@
+// The inner loops. simd.cc is compiled once for each instruction set, and one is chosen at load.
+#pragma once
+
+#include <cstddef>
+
+#include "dtype.h"
+
+namespace mistjax {
+
+struct Simd {
+  using Size = std::ptrdiff_t;
+  using Lines = const double* const*;
+
+  const char* name;
+  // out[i] = the entry `i * stride` bytes after `data`, less `shift` or `shifts[i]`.
+  void (*load)(Dtype, const char* data, Size stride, Size n, double shift, double* out);
+  void (*load_each)(Dtype, const char* data, Size stride, Size n, const double* shifts,
+                    double* out);
+  // out[l * n_vectors + v] += lines[l] · vectors[v]
+  void (*dots)(Lines lines, Size n_lines, Lines vectors, Size n_vectors, Size n, double* out);
+  // out[v] += Σ coef[l * n_out + v] lines[l]
+  void (*combine)(Lines lines, Size n_lines, const double* coef, double* const* out, Size n_out,
+                  Size n);
+  double (*dot)(const double* x, const double* y, Size n);
+  double (*weighted_dot)(const double* w, const double* x, const double* y, Size n);
+  void (*add)(double t, const double* x, double* y, Size n);  // y += t x
+  void (*weighted_add)(double t, const double* w, const double* x, double* y, Size n);
+  double (*largest)(const double* w, const double* x, Size n);  // |x|, where w > 0
+  void (*rotate)(double cosine, double sine, double* x, double* y, Size n);
+};
+
+const Simd& simd();
+
+// Takes the widest set that the processor has, or a narrower one if `wanted` names it.
+void choose_simd(const char* wanted);
+
+}  // namespace mistjax

@@ -1,0 +1,45 @@
+// Iterated soft thresholding, block by block: for groups, and for supports too large to factorize.
+//
+// Anderson extrapolation speeds up the sweeps. Newton steps take over where they are slow, and
+// measure how far a small residual can be from the solution.
+#pragma once
+
+#include "anderson.h"
+#include "iterate.h"
+
+namespace mistjax {
+
+class Thresholding : public Minimizer {
+ public:
+  explicit Thresholding(const Problem& problem);
+
+  Proposal minimize(const Surrogate& surrogate, Vec& target) override;
+  void unlearn() override { steps_.clear(); }
+  void renew(const Point& point, double lam) override;
+  double renewal_cost() const override;
+  bool is_fresh(const Point& point) const override { return !is_stored_ || hessian_.is_taken_at(point); }
+
+ private:
+  void choose(const Surrogate& surrogate);
+  std::unique_ptr<Quadratic> quadratic_at(const Point& point);
+  const Hessian* to_factorize() const;
+  // Where the path was heading, if this is a new λ.
+  Vec forecast(const Surrogate& surrogate);
+  Index descend(Iterate& iterate, const Surrogate& surrogate, double enough);
+  void extrapolate_steps(const Surrogate& surrogate, Vec& target);
+
+  const Problem& problem_;
+  Features set_;  // the blocks that are nonzero or pressing, and their coordinates
+  Hessian hessian_;
+  bool is_stored_ = false;
+  Vec stiffness_;
+  Anderson steps_;  // the MM steps at this λ
+
+  double softness_ = 0;  // the distance from the solution, over the residual
+  Index n_unprobed_;     // values of λ since a Newton step last measured it
+
+  double lams_[2] = {kNan, kNan};  // the last two
+  Vec last_start_;
+};
+
+}  // namespace mistjax
