@@ -33,6 +33,7 @@ from mistjax._minimize import minimize
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.curves import BaselineHazard, SurvivalCurves
 from mistjax._results.exporting import register as _register_for_export
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
@@ -44,7 +45,7 @@ from mistjax._selection.two_stage import adaptive_lasso, multistart, one_step
 from mistjax._status import ConvergenceWarning, Status
 from mistjax._storage.results import load, save
 from mistjax._survival.concordance import concordance
-from mistjax._survival.curves import BaselineHazard, SurvivalCurves, baseline_hazard
+from mistjax._survival.hazard import baseline_hazard
 
 _register_for_export(Assessment, CrossValidation, Fit, LeaveOneOut, Minimum, Stability)
 

@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 from mistjax._families.base import Family
 from mistjax._inputs.lams import read_lam, read_lams
 from mistjax._inputs.read import read_regression
+from mistjax._jax.host import is_plain
 from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._running.loading import is_plain
 from mistjax._running.precision import entry_point
 from mistjax._running.progress import progress_bar
 from mistjax._starts import fit_from

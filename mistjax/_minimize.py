@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax._derivatives.guards import spoiler
+from mistjax._derivatives.guards import poisoned
 from mistjax._derivatives.implicit import differentiable
 from mistjax._fit import PenaltyLike
 from mistjax._inputs import options
@@ -19,18 +19,18 @@ from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.closure import Closure
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.programs import compiled, recheck_user_code
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.minimum import Minimum
-from mistjax._running.programs import compiled, recheck_user_code
 from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.shared.lanes import RUNNING, code
 from mistjax._solvers.shared.path import Path
 from mistjax._solvers.shared.problem import Loss, Problem
 from mistjax._solvers.shared.stopping import Stopping
-from mistjax._solvers.solve import solve
+from mistjax._solvers.solve import solve_path
 from mistjax._standardize import NullModel, calibrate
 from mistjax._status import Status
 
@@ -180,7 +180,7 @@ def _run(
     max_iter: Array,
     valid: Array,
 ) -> Minimum:
-    spoil, start = spoiler((loss, regularizer, lam)), jnp.where(regularizer.held, 0, start)
+    arguments, start = (loss, regularizer, lam), jnp.where(regularizer.held, 0, start)
     trial = jax.lax.stop_gradient(loss).evaluate(jax.lax.stop_gradient(start))
     is_valid = valid & jnp.isfinite(trial.gradient.sum() + trial.loss[0])
 
@@ -206,8 +206,8 @@ def _run(
             loss, regularizer.null(), stopping._replace(max_iter=jnp.int32(_NULL_MAX_ITER))
         )
         iteration = PaperIteration.of(_DEFAULT_SOLVER, None, 1)
-        null_fit = solve(
-            [iteration], restricted, Path(jnp.zeros_like(point.loss), 1), point, verdict
+        null_fit = solve_path(
+            iteration, restricted, Path(jnp.zeros_like(point.loss)), point, verdict
         )
         point = loss.evaluate(null_fit.coef[0, :, :, None])
     scale = calibrate(Problem(loss, regularizer, stopping), NullModel(point, magnitude, verdict))[
@@ -216,14 +216,17 @@ def _run(
     stopping = jax.lax.stop_gradient(Stopping.by_residual(tol, max_iter, scale, point.loss[0]))
     problem, lams = Problem(loss, regularizer, stopping), lam.ravel()
 
-    path = Path(lams, len(lams), jnp.repeat(initial.coef, len(lams), axis=-1))
-    solution = differentiable(problem, lams, solve([solver], problem, path, initial, verdict))
-    is_invalid = jnp.broadcast_to(~is_valid, lams.shape)
+    path = Path(lams, jnp.repeat(initial.coef, len(lams), axis=-1))
+    solution = differentiable(problem, lams, solve_path(solver, problem, path, initial, verdict))
+    found = [
+        jnp.where(is_valid, x, jnp.nan) for x in (solution.coef, solution.objective, solution.kkt)
+    ]
+    coef, objective, kkt = poisoned(found, ~is_valid, arguments)
     result = Minimum(
-        params=loss.as_params(spoil(solution.coef, is_invalid)),
+        params=loss.as_params(coef),
         lam=lams,
-        objective=spoil(solution.objective, is_invalid),
-        kkt=spoil(solution.kkt, is_invalid),
+        objective=objective,
+        kkt=kkt,
         n_iter=solution.n_iter,
         status=solution.status.astype(int),
         history=solution.history,

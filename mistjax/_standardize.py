@@ -9,17 +9,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._designs.standardized import Standardized, rounding_of
+from mistjax._designs.dense import Dense, shifted
+from mistjax._designs.sparse import Sparse
+from mistjax._designs.standardized import Raw, Standardized, rounding_of
 from mistjax._families.expansion import Expansion
+from mistjax._inputs.checks import as_floats
 from mistjax._inputs.regression import Regression
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import epsilon, reduce_together, safe_divide, tiny
 from mistjax._jax.pytree import PyTree
+from mistjax._labels import Classes
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._penalties.thresholding import Groups
+from mistjax._solvers.default.plan import Plan
 from mistjax._solvers.shared.lanes import RUNNING, code
+from mistjax._solvers.shared.path import Path, Solution
 from mistjax._solvers.shared.problem import DataLoss, Point, Problem
 from mistjax._solvers.shared.stopping import Stopping, default_tol
+from mistjax._solvers.solve import solve_path
 from mistjax._status import Status
 
 
@@ -31,23 +38,32 @@ class NullModel(PyTree):
     verdict: Array  # RUNNING, or why no λ can be fitted
 
 
-def standardize(
-    regression: Regression, is_polished: Any, is_narrowed: Any
-) -> tuple[Problem, NullModel]:
-    """The problem, whose stopping rule `calibrate` completes, and the intercept-only guess.
+def bare(regression: Regression) -> Regression:
+    """Without what no solver reads, and with the penalty in its shared form."""
+    penalty = regression.options.penalty._for_solver()
+    if penalty is not regression.options.penalty:
+        penalty = jax.tree.map(lambda x: as_floats("penalty", x, regression.dtype), penalty)
+    regression = regression._replace(classes=Classes())
+    return regression.with_options(penalty=penalty, rescale=False)
 
-    `is_narrowed` says that X was float64 until it had been shifted.
-    """
+
+def design_of(regression: Regression) -> Raw:
+    """X − origin."""
+    X = regression.X
+    if isinstance(X, Sparse):
+        return X
+    return Dense(X if regression.is_shifted else shifted(X, regression.origin))
+
+
+def problem_of(raw: Raw, regression: Regression, curvature: Any = 1.0) -> Problem:
+    """The problem, with a stopping rule that does not know the null model yet."""
     # XLA would otherwise spend minutes folding a data set that a caller's `jit` closes over.
     raw, response, weights = jax.tree.map(
-        lax.optimization_barrier, (regression.design, regression.response, regression.weights)
+        lax.optimization_barrier, (raw, regression.response, regression.weights)
     )
-    family, options, dtype = regression.family, regression.options, regression.dtype
+    family, centered, dtype = regression.family, regression.is_centered, regression.dtype
     likelihood = family.bind(response, weights)
-    centered = options.fit_intercept or family.response_kind == "survival"
-    rounding = jnp.where(is_narrowed, rounding_of(jnp.dtype("float64")), rounding_of(dtype)).astype(
-        dtype
-    )
+    rounding = rounding_of(jnp.dtype("float64") if regression.is_narrowed else dtype)
     resolution = rounding * jnp.abs(jnp.pad(regression.origin, (0, 1)))
     design, mean, is_constant = Standardized.of(raw, likelihood.weights, centered, resolution)
     offset = jnp.zeros((len(weights), 1), dtype) if regression.offset is None else regression.offset
@@ -60,44 +76,66 @@ def standardize(
     )
     regularizer = _regularizer(regression, design.factor, is_constant, centered | (mean == 0))
 
-    n_classes = (*regression.coef_shape, 1)[1]
-    intercept = jnp.zeros(n_classes, dtype)
-    if options.fit_intercept:
-        intercept += likelihood.null_intercept(offset)
-    fitted = jnp.broadcast_to(intercept[:, None], (len(weights), n_classes, 1))
-    coef = jnp.pad(intercept[None, :, None], ((design.shape[1] - 1, 0), (0, 0), (0, 0)))
-    null = loss._replace(keeps_rows=True).evaluate_at(coef, fitted)
-    assert null.row_gradient is not None
-
-    eta, slopes = lax.stop_gradient((fitted + loss.offset, jnp.abs(null.row_gradient)))
-    bends = lax.stop_gradient(loss).row_hessian(eta)[1] if likelihood.is_rowwise else slopes
-    cancelling = slopes if family.is_of_residual else slopes + bends * (1 + jnp.abs(eta))
-    row_weights = lax.stop_gradient(likelihood.weights)[:, None, None]
-    magnitude, curvature, least_weight, has_offset = reduce_together(
-        [cancelling, bends / n_classes],
-        [-jnp.where(row_weights > 0, row_weights, 1), jnp.abs(lax.stop_gradient(loss.offset))],
-        (0, 1, 2),
-    )
-    perfect = likelihood.perfect_loss()
+    perfect, row_weights = likelihood.perfect_loss(), lax.stop_gradient(likelihood.weights)
     # Below half the least weight, no row can be on the wrong side.
-    is_separable = likelihood.is_separable() & (has_offset == 0)
+    least_weight = jnp.where(row_weights > 0, row_weights, 1).min()
+    is_separable = likelihood.is_separable() & (offset == 0).all()
     is_default, one = regression.tol < 0, jnp.ones((), dtype)
     stopping = Stopping(
         tol=jnp.where(is_default, default_tol(dtype), regression.tol),
         max_iter=regression.max_iter,
         is_default=is_default,
-        is_polished=is_polished,
+        is_polished=jnp.bool_(False),
         scale=one,
         lam_unit=one,
-        curvature=jnp.where(curvature > 0, curvature, 1),
+        curvature=curvature * one,
         null_loss=one,
         perfect_loss=perfect,
         separation_loss=jnp.where(is_separable, perfect - least_weight / 2, -jnp.inf),
     )
-    is_finite = jnp.isfinite(null.gradient.sum(axis=(1, 2)) + null.loss[0]) & (design.factor > 0)
-    verdict = jnp.where(regression.valid & is_finite.all(), RUNNING, code(Status.INVALID_INPUT))
-    return Problem(loss, regularizer, stopping), NullModel(
-        null._replace(row_gradient=None), magnitude, verdict
+    return Problem(loss, regularizer, stopping)
+
+
+def intercept_only(regression: Regression, loss: DataLoss) -> tuple[Point, Array]:
+    """The fit of an intercept alone, or a guess at it, with its gradient in η; and that η."""
+    (n, p), n_classes = loss.design.shape, (*regression.coef_shape, 1)[1]
+    intercept = jnp.zeros(n_classes, regression.dtype)
+    if regression.options.fit_intercept:
+        intercept += loss.likelihood.null_intercept(loss.offset[..., 0])
+    fitted = jnp.broadcast_to(intercept[:, None], (n, n_classes, 1))
+    coef = jnp.pad(intercept[None, :, None], ((p - 1, 0), (0, 0), (0, 0)))
+    return loss._replace(keeps_rows=True).evaluate_at(coef, fitted), fitted + loss.offset
+
+
+def standardize(raw: Raw, regression: Regression, is_polished: Any) -> tuple[Problem, NullModel]:
+    """The problem, whose stopping rule `calibrate` completes, and the intercept-only guess."""
+    problem = problem_of(raw, regression)
+    loss = problem.data_loss
+    null, eta = intercept_only(regression, loss)
+    assert null.row_gradient is not None
+    slopes = jnp.abs(null.row_gradient)
+    bends = loss.row_hessian(eta)[1] if loss.likelihood.is_rowwise else slopes
+    cancelling = slopes if regression.family.is_of_residual else slopes + bends * (1 + jnp.abs(eta))
+    magnitude, curvature = reduce_together([cancelling, bends / eta.shape[1]], [], (0, 1, 2))
+    stopping = problem.stopping._replace(
+        is_polished=jnp.bool_(is_polished), curvature=jnp.where(curvature > 0, curvature, 1)
+    )
+    is_finite = jnp.isfinite(null.gradient.sum(axis=(1, 2)) + null.loss[0])
+    is_valid = regression.valid & (is_finite & (problem.design.factor > 0)).all()
+    verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
+    null = null._replace(row_gradient=None)
+    return problem._replace(stopping=stopping), NullModel(null, magnitude, verdict)
+
+
+def fit_null(problem: Problem, guess: NullModel) -> NullModel:
+    problem = null_problem(problem)
+    problem = problem._replace(stopping=calibrate(problem, guess)[0])
+    path = Path(jnp.zeros_like(guess.point.loss))
+    solution = solve_path(Plan(None, False, 1), problem, path, guess.point, guess.verdict)
+    is_saturated = solution.status[0] == code(Status.SATURATED)
+    return guess._replace(
+        point=problem.loss.evaluate(solution.coef[0, :, :, None]),
+        verdict=jnp.where(is_saturated, code(Status.SATURATED), guess.verdict),
     )
 
 
@@ -120,7 +158,7 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
     scale = jnp.where(is_real, largest, jnp.maximum(null.magnitude, largest))
     scale = jnp.where(scale > 0, scale, 1)
     lam_max = jnp.where(
-        largest > 8 * epsilon(scale) * scale, _lam_max(regularizer, point, scale), scale
+        largest > 8 * epsilon(scale) * scale, lam_max_of(regularizer, point, scale), scale
     )
 
     # λ is compared with a residual as λmax is with the scale, or more strictly.
@@ -134,12 +172,12 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
     ), lam_max
 
 
-def null_problem(problem: Problem, like: Any = jnp) -> Problem:
+def null_problem(problem: Problem) -> Problem:
     """The fit of the unpenalized terms, which is solved in full since λmax rests on it."""
     stopping = problem.stopping._replace(
-        tol=like.asarray(default_tol(problem.stopping.tol.dtype), problem.stopping.tol.dtype),
-        max_iter=like.asarray(100_000, "int32"),
-        is_default=like.asarray(True),
+        tol=jnp.asarray(default_tol(problem.stopping.tol.dtype), problem.stopping.tol.dtype),
+        max_iter=jnp.asarray(100_000, "int32"),
+        is_default=jnp.asarray(True),
     )
     return problem._replace(regularizer=problem.regularizer.null(), stopping=stopping)
 
@@ -159,7 +197,13 @@ def expanded_about(problem: Problem, coef: Array) -> Problem:
     )
 
 
-def _lam_max(regularizer: Regularizer, null: Point, otherwise: Array) -> Array:
+def measured_exactly(problem: Problem, solution: Solution, lams: Array) -> Solution:
+    """A solution of the expansion, with the loss and the objective of `problem` itself."""
+    point = problem.loss.evaluate(jnp.moveaxis(solution.coef, 0, -1))
+    return solution._replace(loss=point.loss, objective=problem.objective(point, lams))
+
+
+def lam_max_of(regularizer: Regularizer, null: Point, otherwise: Array) -> Array:
     """The smallest λ at which the null model is stationary."""
     weight, own_weight = regularizer.weight, regularizer.own_weight
     slope = regularizer.entry_slope(null.coef, null.gradient)

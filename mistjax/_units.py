@@ -12,6 +12,7 @@ from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
 from mistjax._solvers.shared.path import Solution
+from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._status import Status
 
 
@@ -25,6 +26,23 @@ class Scaling(NamedTuple):
     perfect_loss: Any
     curvature: Any
     lam_max: Any
+
+    @classmethod
+    def of(cls, problem: Problem, null: Point, lam_max: Any) -> "Scaling":
+        design, stopping = problem.design, problem.stopping
+        columns = design.center[:-1], design.factor[:-1]
+        losses = null.loss[0], stopping.perfect_loss
+        return cls(*columns, null.coef[-1, :, 0], *losses, stopping.curvature, lam_max)
+
+
+class Solved(NamedTuple):
+    """All that a solver finds. Coefficients are standardized, with the intercept last."""
+
+    lams: Any  # largest first
+    scaling: Scaling
+    null_coef: Any  # (features + 1, classes)
+    solution: Solution  # without its `reach`
+    runaway: Any  # shaped as `solution.coef`; None if the arguments rule a runaway out
 
 
 def lam_values(regression: Regression, lams: Lams, scaling: Scaling) -> Any:
@@ -63,17 +81,9 @@ def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling
     return xp.moveaxis(coef, 0, -1).astype(regression.dtype)
 
 
-def report(
-    regression: Regression,
-    lams: Lams,
-    values: Any,
-    scaling: Scaling,
-    solution: Solution,
-    runaway: Any,
-) -> Fit:
-    """The result. `solution.coef` and `runaway` are (λ, features, classes), where any padding and
-    then the intercept follow the real features. `runaway` is None if nothing was found.
-    """
+def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
+    """The result, in the user's units and order, with NaN where the input was invalid."""
+    values, scaling, _, solution, runaway = solved
     xp, family, options = namespace(solution.coef), regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
         values, solution, runaway = jax.tree.map(
@@ -81,16 +91,28 @@ def report(
         )
     coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef)
 
-    n_obs = regression.weights.sum() * xp.ones_like(values)
-    deviance, null_deviance = (
-        2 * n_obs * (loss - scaling.perfect_loss) for loss in (solution.loss, scaling.null_loss)
-    )
     status, (n_lams, p) = solution.status, coef.shape[:2]
-    runaway = xp.zeros((n_lams, p), bool) if runaway is None else runaway[:, :p].any(axis=2)
-    is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
-    saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
-    status = xp.where(runaway.any(axis=1), saturated, status).astype(int)
-    if xp is not np or (status == Status.SATURATED).any():
+    is_invalid = status == Status.INVALID_INPUT.value
+
+    def unless_invalid(x: Any, otherwise: float = np.nan) -> Any:
+        if xp is np and not is_invalid.any():
+            return x
+        return xp.where(is_invalid.reshape(-1, *[1] * (np.ndim(x) - 1)), otherwise, x)
+
+    n_obs = regression.weights.sum() * xp.ones_like(values)
+    # A NaN among these factors would reach the gradient in weights that a batch shares.
+    deviance, null_deviance = (
+        2 * n_obs * unless_invalid(loss - scaling.perfect_loss, 0)
+        for loss in (solution.loss, scaling.null_loss)
+    )
+    if runaway is None:
+        runaway = xp.zeros((n_lams, p), bool)
+    else:
+        runaway = runaway[:, :p].any(axis=2)
+        is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
+        saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
+        status = xp.where(runaway.any(axis=1), saturated, status)
+    if xp is not np or (status == Status.SATURATED.value).any():
         runaway = xp.where(
             (status == Status.SATURATED.value)[:, None], (coef != 0).any(axis=2), runaway
         )
@@ -101,15 +123,15 @@ def report(
         return jax.tree.map(lambda x: xp.broadcast_to(x, (len(values), *np.shape(x))), tree)
 
     fit = Fit(
-        coef=coef,
-        intercept=intercept,
+        coef=unless_invalid(coef),
+        intercept=unless_invalid(intercept),
         lam=values,
-        objective=solution.objective,
-        kkt=solution.kkt,
+        objective=unless_invalid(solution.objective),
+        kkt=unless_invalid(solution.kkt),
         n_iter=solution.n_iter,
-        status=status,
-        deviance=deviance,
-        null_deviance=null_deviance,
+        status=status.astype(int),
+        deviance=unless_invalid(deviance),
+        null_deviance=unless_invalid(null_deviance),
         n_obs=n_obs,
         runaway=runaway,
         history=solution.history,

@@ -41,12 +41,6 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
-def _keep_small_matrices_sparse(monkeypatch):
-    """A plain call would make every sparse X here dense, and leave the sparse solver untested."""
-    monkeypatch.setattr("mistjax._running.loading._MOST_FILLED_IN", 0)
-
-
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

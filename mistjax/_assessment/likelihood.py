@@ -18,10 +18,10 @@ from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import as_scalar
 from mistjax._jax.numerics import safe_divide
+from mistjax._jax.programs import compiled
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
-from mistjax._running.programs import compiled
 
 _HAVE_DISPERSION = (glm.Gaussian, MultiGaussian, glm.Gamma, glm.Tweedie)
 _TWEEDIE_TERMS = 96

@@ -16,10 +16,10 @@ from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import look_up
 from mistjax._jax.numerics import safe_sqrt
+from mistjax._jax.programs import compiled
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
-from mistjax._running.programs import compiled
 
 Kind = Literal["deviance", "response", "pearson", "martingale"]
 

@@ -14,11 +14,10 @@ from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import read_offset, read_response, read_sample_weight
 from mistjax._inputs.tables import warn_of_row_order
-from mistjax._jax.host import to_numpy
+from mistjax._jax import padding
+from mistjax._jax.host import is_plain, to_numpy
 from mistjax._results.cross_validation import best_if_validated
 from mistjax._results.fit import Fit
-from mistjax._running import padding
-from mistjax._running.loading import is_plain
 
 
 class Prediction(NamedTuple):

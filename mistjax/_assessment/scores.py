@@ -13,12 +13,12 @@ from mistjax._families.cox import Cox
 from mistjax._families.quantile import Quantile
 from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.tables import make_frame
+from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import static
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.display import Summarized, Summary, spread
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
-from mistjax._running.programs import compiled
 from mistjax._selection.scores import APPLIES_TO, Scorer, score_rows
 
 

@@ -1,67 +1,67 @@
-"""Derivatives that do not exist: those of an invalid fit, and those that are refused."""
+"""Tangents that are zero, and those that do not exist, as for an invalid fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from mistjax._jax.loops import vary
+from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
 
 Tree = TypeVar("Tree")
 
 
-def spoiler(arguments: Any) -> Callable[[Array, Array], Array]:
-    """`spoil(value, is_invalid)`, which makes a result NaN where it is invalid.
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not symbolic zeros, by their places among the leaves."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {i: tangent for i, tangent in leaves if not isinstance(tangent, SymbolicZero)}
 
-    So it does the derivative in `arguments`, if one is asked for. A member of a batch that the
-    caller masks out adds nothing to a gradient, provided that its other steps were finite.
-    """
-    floats = [
-        x for x in jax.tree.leaves(arguments) if jnp.issubdtype(jnp.result_type(x), jnp.floating)
-    ]
-    signal = sum(
-        (jnp.sum(x).astype(jnp.float32) for x in floats), jnp.float32(0)
-    )  # read only for its tangent
 
-    def spoil(value: Array, is_invalid: Array) -> Array:
-        is_invalid = jnp.expand_dims(is_invalid, range(is_invalid.ndim, value.ndim))
-        return _spoil(value, jnp.broadcast_to(is_invalid, value.shape), signal.astype(value.dtype))
+def with_leaves(tree: Tree, changed: dict[int, Array]) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
 
-    return spoil
+
+def zero_tangents(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)
 
 
 @jax.custom_jvp
-def _spoil(value: Array, is_invalid: Array, signal: Array) -> Array:
-    return jnp.where(is_invalid, jnp.nan, value)
+def poisoned(values: Tree, is_invalid: Array, arguments: Any) -> Tree:
+    """`values`, whose derivative in `arguments` is NaN along the leading axes that are invalid.
+
+    A member of a batch that the caller masks out adds nothing to a gradient, provided that its
+    other steps were finite.
+    """
+    return values
 
 
-@_spoil.defjvp
+@functools.partial(poisoned.defjvp, symbolic_zeros=True)
 @library_settings()
-def _spoil_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    is_invalid, signal = primals[1], vary(jnp.broadcast_to(tangents[2], primals[0].shape))
-    # A member that is masked out sends back 0, or 0 times its own NaN.
-    poison = pointwise_linear(
-        lambda b: jnp.where(is_invalid & (jnp.abs(b) > 0), jnp.nan, 0 * is_invalid).astype(b.dtype),
-        signal,
-    )
-    return _spoil(*primals), jnp.where(is_invalid, 0, tangents[0]) + poison
+def _poisoned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    values, is_invalid, _ = primals
+    moving = moving_leaves(tangents[2]).values()
+    if not moving:
+        return poisoned(*primals), tangents[0]
+    signal = functools.reduce(jnp.add, (x.sum().astype(jnp.float32) for x in moving))
+
+    def with_poison(value: Array, tangent: Any) -> Array:
+        flags = jnp.expand_dims(is_invalid, range(is_invalid.ndim, value.ndim))
+        # A member that is masked out sends back 0, or 0 times its own NaN.
+        poison = pointwise_linear(
+            lambda b: jnp.where(flags & (jnp.abs(b) > 0), jnp.nan, 0 * flags).astype(b.dtype),
+            vary(jnp.broadcast_to(signal.astype(value.dtype), value.shape)),
+        )
+        return poison if isinstance(tangent, SymbolicZero) else tangent + poison
+
+    with varying_like(primals):
+        return poisoned(*primals), jax.tree.map(with_poison, values, tangents[0])
 
 
 def pointwise_linear(function: Callable[[Array], Array], tangent: Array) -> Array:
     """Apply `function` to a tangent, and in reverse mode to its cotangent, though it tests for 0."""
     return lax.custom_linear_solve(lambda v: v, tangent, lambda _, b: function(b), symmetric=True)
-
-
-def refuse_derivatives(arguments: Tree, reason: str) -> Tree:
-    @jax.custom_jvp
-    def same(arguments: Tree) -> Tree:
-        return arguments
-
-    @same.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise ValueError(reason)
-
-    return same(arguments)

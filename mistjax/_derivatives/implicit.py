@@ -10,18 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from mistjax._derivatives.guards import pointwise_linear
+from mistjax._derivatives.guards import moving_leaves, pointwise_linear, with_leaves
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
 from mistjax._jax.numerics import epsilon, lane_max, lane_sum, library_settings, safe_divide
-from mistjax._solvers.default.plan import LANES, Plan
-from mistjax._solvers.default.subset import Subset
-from mistjax._solvers.shared.lanes import code
+from mistjax._solvers.shared.lanes import LANES, code
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.shared.path import Solution
-from mistjax._solvers.shared.problem import Problem
+from mistjax._solvers.shared.problem import DataLoss, Problem
 from mistjax._solvers.shared.stopping import default_tol
 from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._status import Status
@@ -33,13 +30,13 @@ def differentiable(
     problem: Problem,
     lams: Array,
     solution: Solution,
-    plan: Plan | None = None,
     runaway: Array | None = None,
+    gathers: bool = True,
 ) -> Solution:
     """`solution`, with the derivatives that it has as a function of `problem` and `lams`.
 
-    With a `plan` that has a working set, the support's columns are gathered. A slight spring holds
-    the coefficients that `runaway` marks, so that the direction in which they run stays put.
+    A slight spring holds the coefficients that `runaway` marks, so that the direction in which they
+    run stays put. If it `gathers`, the linear solve reads only the support's columns of a wide X.
     """
     is_stationary = solution.kkt <= jnp.maximum(problem.stopping.tol, default_tol(lams.dtype))
     for status in (Status.SATURATED, Status.INVALID_INPUT):
@@ -48,13 +45,23 @@ def differentiable(
     if runaway is not None:
         spring = jnp.moveaxis(runaway, 0, -1) * (epsilon(lams) ** 0.6 * problem.stopping.curvature)
     values = (solution.coef, solution.loss, solution.objective)
-    coef, loss, objective = _attach(plan, problem, lams, values, is_stationary, spring)
+    capacity = _capacity(problem) if gathers else None
+    coef, loss, objective = _attach(capacity, problem, lams, values, is_stationary, spring)
     return solution._replace(coef=coef, loss=loss, objective=objective)
+
+
+def _capacity(problem: Problem) -> int | None:
+    """The most columns that are worth gathering."""
+    if not isinstance(problem.loss, DataLoss):
+        return None
+    (n, p), n_stored = problem.design.shape, problem.design.raw.n_stored
+    capacity = min(5 * n // 4 + 8, max(32, p // 4), 4 * n_stored // n)
+    return capacity if p > 64 and capacity >= 32 else None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    plan: Plan | None,
+    capacity: int | None,
     problem: Problem,
     lams: Array,
     values: _Values,
@@ -67,17 +74,17 @@ def _attach(
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @library_settings()
 def _attach_jvp(
-    plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    capacity: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Values, _Values]:
     with varying_like(primals):
-        return _differentiate(plan, primals, tangents)
+        return _differentiate(capacity, primals, tangents)
 
 
 def _differentiate(
-    plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    capacity: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Values, _Values]:
     problem, lams, _, is_stationary, spring = primals
-    values = _attach(plan, *primals)  # through the rule again, for higher derivatives
+    values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
     coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.regularizer
     support = regularizer.support(*lax.stop_gradient((coef, lams)))
     pressure = coef
@@ -95,15 +102,10 @@ def _differentiate(
         return jnp.where(support, force, 0), coef, point.loss, objective, point.gradient
 
     # Only what is perturbed is differentiated: a derivative in λ never touches X.
-    leaves, structure = jax.tree.flatten((problem, lams))
-    moving = {
-        i: t for i, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)
-    }
+    leaves, moving = jax.tree.leaves((problem, lams)), moving_leaves(tangents[:2])
 
     def of_moving(moved: dict[int, Array]) -> tuple[tuple[Array, ...], Array]:
-        merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-        problem, lams = jax.tree.unflatten(structure, merged)
-        *outputs, gradient = conditions(problem, lams, coef)
+        *outputs, gradient = conditions(*with_leaves((problem, lams), moved), coef)
         return tuple(outputs), gradient
 
     _, (push, pinned, loss, objective), gradient = jax.jvp(
@@ -121,7 +123,7 @@ def _differentiate(
 
     def solve(_: Any, b: Array) -> Array:
         with varying_like(fixed):
-            return _solve(plan, *fixed, b)
+            return _solve(capacity, *fixed, b)
 
     free = jnp.where(
         support, lax.custom_linear_solve(jacobian, vary(-push), solve, symmetric=True), 0
@@ -144,7 +146,7 @@ def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:
 
 
 def _solve(
-    plan: Plan | None,
+    capacity: int | None,
     problem: Problem,
     lams: Array,
     coef: Array,
@@ -158,10 +160,10 @@ def _solve(
     @library_settings()
     def solve_all(problem: Problem, *arrays: Array) -> Array:
         # Neighbouring λ values have their supports gathered together.
-        return map_blocks(functools.partial(_solve_block, plan, problem), arrays, LANES)
+        return map_blocks(functools.partial(_solve_block, capacity, problem), arrays, LANES)
 
-    if plan is not None and plan.capacity is not None:
-        room = room_beside(problem, plan)
+    if capacity is not None:
+        room = room_beside(problem, capacity)
 
         def members_that_fit(problem: Problem, lams: bool, coef: bool, *rest: bool) -> int | None:
             return None if has_own_matrix(problem) or not coef else room
@@ -173,26 +175,18 @@ def _solve(
     return jnp.where(is_asked & ~is_stationary, jnp.nan, jnp.where(support, x, b))
 
 
-def _solve_block(plan: Plan | None, problem: Problem, lams: Array, *arrays: Array) -> Array:
-    if plan is None or plan.capacity is None:
+def _solve_block(capacity: int | None, problem: Problem, lams: Array, *arrays: Array) -> Array:
+    if capacity is None:
         return _solve_on_support(problem, lams, *arrays)
-    (coef, support, spring, b), capacity = arrays, plan.capacity
+    coef, support, _, b = arrays
     is_used = (support | (problem.regularizer.size(coef) > 0)).any(axis=(1, 2))
     count = batch_max(is_used.sum(dtype=jnp.int32))
 
     def gathered() -> Array:
-        subset = Subset.top(is_used.astype(jnp.float32), count, capacity, plan.width)
-        small = subset.restrict(problem, subset.columns(problem.design))
-        parts = (
-            subset.gather(coef),
-            subset.gather(support).astype(bool),
-            subset.gather(spring),
-            subset.gather(b),
-        )
-        return subset.scatter(jnp.zeros_like(b), _solve_on_support(small, lams, *parts))
+        features = lax.top_k(is_used.astype(jnp.float32), capacity)[1]
+        x = _solve_on_support(problem.take(features), lams, *(x[features] for x in arrays))
+        return jnp.zeros_like(b).at[features].set(x, unique_indices=True)
 
-    if capacity >= len(coef):
-        return gathered()
     return cond(count <= capacity, gathered, lambda: _solve_on_support(problem, lams, *arrays))
 
 

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.dense import Dense
-from mistjax._designs.gram import lower_blocks, spans, symmetric
 from mistjax._designs.sparse import Sparse
+from mistjax._jax.numerics import transposed_product
 from mistjax._jax.pytree import PyTree
+
+Raw = Dense | Sparse
 
 
 class Standardized(PyTree):
@@ -15,14 +17,14 @@ class Standardized(PyTree):
     Vectors are stacked as (features or rows, classes, lanes).
     """
 
-    raw: Dense | Sparse
+    raw: Raw
     center: Array
     factor: Array
     mean_square: Array  # of each column of Z; 1 unless it is left uncentred
 
     @classmethod
     def of(
-        cls, raw: Dense | Sparse, weights: Array, centered: bool, resolution: Array | float = 0.0
+        cls, raw: Raw, weights: Array, centered: bool, resolution: Array | float = 0.0
     ) -> tuple["Standardized", Array, Array]:
         """The standardized design, each column's mean, and whether it is constant.
 
@@ -53,12 +55,6 @@ class Standardized(PyTree):
 
     def weighted_squares(self, weights: Array) -> Array:
         """Σᵢ weightᵢ zᵢⱼ² for each column."""
-        if isinstance(self.raw, Dense):
-
-            def squares(values: Array, weights: Array) -> Array:
-                return jnp.tensordot(weights, self._standardize(values) ** 2, (0, 0))
-
-            return jnp.moveaxis(self.raw.sum_over_rows(squares, weights, 128), -1, 0)
         center, total = self.center[:, None, None], weights.sum(axis=0)
         cross = center * (center * total - 2 * self.raw.rmatvec(weights))
         return (self.raw.squared().rmatvec(weights) + cross) * self.factor[:, None, None] ** 2
@@ -69,48 +65,22 @@ class Standardized(PyTree):
             return self.mean_square[:, None, None] * weights.sum(axis=0)
         return self.weighted_squares(weights)
 
-    def columns(self, features: Array) -> Array:
-        """The given columns of a dense Z, as rows."""
+    def whole(self) -> Array:
+        """A dense Z itself."""
         assert isinstance(self.raw, Dense)
-        centered = self.raw.columns(features) - self.center[features, None]
-        return centered * self.factor[features, None]
+        return (self.raw.whole() - self.center) * self.factor
 
     def gram(self, weights: Array) -> Array:
-        return self.raw.gram(weights, self.center, self.factor)
+        """ZᵀWZ."""
+        if isinstance(self.raw, Sparse):
+            return self.raw.gram(weights, self.center) * self.factor * self.factor[:, None]
+        scaled = self.whole() * jnp.sqrt(weights)[:, None]
+        return transposed_product(scaled, scaled)
 
-    def coupled_gram(self, diagonal: Array, coupling: Array) -> Array:
-        """Σᵢ zᵢzᵢᵀ ⊗ (diag(dᵢ) − cᵢcᵢᵀ) for a dense Z, where d and c are (rows, classes)."""
-        assert isinstance(self.raw, Dense)
-        p, n_classes = self.shape[1], diagonal.shape[1]
-
-        def products(
-            values: Array, weights: tuple[Array, Array]
-        ) -> tuple[Array, list[list[Array]]]:
-            z = self._standardize(values)
-
-            def by_class(span: slice, weight: Array) -> Array:
-                return (z[:, span, None] * weight[:, None]).reshape(len(z), -1)
-
-            own = lax.optimization_barrier(by_class(slice(None), weights[0]))
-            shared = lower_blocks([by_class(span, weights[1]) for span in spans(p, n_classes)])
-            return lax.optimization_barrier(z.T) @ own, shared
-
-        own, shared = self.raw.sum_over_rows(products, (diagonal, coupling), 512)
-        blocks = own.reshape(p, 1, p, n_classes) * jnp.eye(n_classes, dtype=own.dtype)[:, None]
-        return blocks.reshape(p * n_classes, -1) - symmetric(shared)
-
-    def take(self, features: Array, slot_of: Array) -> "Standardized":
-        """The columns of a sparse Z that have a slot. The other slots act as zeros."""
-        assert isinstance(self.raw, Sparse)
-        is_used = slot_of[features] == jnp.arange(len(features))
-        raw, factor = (
-            self.raw.take(features, slot_of),
-            jnp.where(is_used, self.factor[features], 0),
-        )
-        return Standardized(raw, self.center[features], factor, self.mean_square[features])
-
-    def _standardize(self, values: Array) -> Array:
-        return (values - self.center) * self.factor
+    def take(self, features: Array) -> "Standardized":
+        """Distinct columns, gathered into a dense matrix."""
+        parts = (x[features] for x in (self.center, self.factor, self.mean_square))
+        return Standardized(self.raw.take(features), *parts)
 
 
 def rounding_of(dtype: jnp.dtype) -> float:

@@ -16,7 +16,7 @@ from mistjax._inference.penalty_terms import Bends
 from mistjax._jax import loops
 from mistjax._jax.host import namespace
 from mistjax._jax.numerics import epsilon, is_narrow, library_settings
-from mistjax._running.programs import compiled
+from mistjax._jax.programs import compiled
 
 _JITTER = 1e-11  # of the diagonal, so that duplicate columns can be factorized
 _ROWS_AT_ONCE = 1024

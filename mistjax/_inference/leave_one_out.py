@@ -17,15 +17,15 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import constant, namespace, peek
+from mistjax._jax.host import constant, is_plain, namespace, peek
 from mistjax._jax.numerics import safe_divide
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._running.fitting import column_spread
-from mistjax._running.loading import is_plain, load
+from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._selection import choice
 from mistjax._selection.scores import Scorer
+from mistjax._selection.spread import column_spread
 from mistjax._starts import fit_from
 from mistjax._status import Status, warn
 

@@ -15,11 +15,10 @@ from mistjax._families import glm
 from mistjax._families.base import CustomFamily, Family
 from mistjax._families.cox import Cox
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import to_numpy
+from mistjax._jax import padding
+from mistjax._jax.host import is_plain, to_numpy
 from mistjax._jax.numerics import safe_divide
-from mistjax._running import padding
-from mistjax._running.loading import is_plain
-from mistjax._running.programs import compiled
+from mistjax._jax.programs import compiled
 from mistjax._selection.scores import row_errors
 
 _WITH_DISPERSION = (glm.Gaussian, glm.Gamma, glm.Tweedie)
@@ -90,14 +89,14 @@ def _centred(regression: Regression, eta: Any) -> Any:
 
 
 def _as_loaded(regression: Regression, by_row: Any, axis: int = 0) -> Any:
-    assert regression.design is not None
-    return padding.repeat_last(by_row.astype(regression.dtype), regression.design.shape[0], axis)
+    assert regression.n_padded is not None
+    return padding.repeat_last(by_row.astype(regression.dtype), regression.n_padded, axis)
 
 
 def _by_lane(function: Callable[..., Any], regression: Regression, lanes: Any, *shared: Any) -> Any:
     """In a plain call on padded rows and a fixed number of lanes, so that few shapes compile."""
-    assert regression.design is not None
-    weights = padding.pad(regression.weights, regression.design.shape[0])
+    assert regression.n_padded is not None
+    weights = padding.pad(regression.weights, regression.n_padded)
     bound = regression.family, regression.response, weights
     n, size = regression.n_rows, len(lanes)
     if not is_plain((bound, lanes)):

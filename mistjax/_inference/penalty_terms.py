@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 
 from mistjax._inputs.regression import Options, Regression
-from mistjax._jax.host import is_concrete, namespace, to_numpy
+from mistjax._jax import padding
+from mistjax._jax.host import is_concrete, is_plain, namespace, to_numpy
+from mistjax._jax.programs import compiled
 from mistjax._penalties.functions import Penalty
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._penalties.thresholding import Groups
-from mistjax._running import padding
-from mistjax._running.loading import is_plain
-from mistjax._running.programs import compiled
 
 
 class Bends(NamedTuple):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mistjax._designs.sparse import Sparse, padded_length
+from mistjax._designs.sparse import Sparse
 from mistjax._inputs.checks import as_numbers, unwrapped
 from mistjax._inputs.factors import require_indicators
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
-from mistjax._jax.host import default_float, is_concrete, is_on_host, namespace, to_numpy
+from mistjax._jax.host import default_float, is_concrete, is_on_host, to_numpy
 from mistjax._labels import Encoding
 
 Names = tuple[str, ...] | None
@@ -137,7 +137,7 @@ def _as_sparse(X: Any) -> Sparse:
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-        values, cols = X.data, X.indices
+        values, cols = X.data[: X.nnz], X.indices[: X.nnz]
         n_live: Any = np.int32(X.nnz)
         rows: Any = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
     else:
@@ -149,12 +149,8 @@ def _as_sparse(X: Any) -> Sparse:
             jnp.where(is_entry, x, jnp.asarray(blank, x.dtype))[order] for x, blank in parts
         )
         n_live = is_entry.sum(dtype="int32")
-    padding = (0, padded_length(len(values)) - len(values))
-    xp = namespace(values, rows)
-    return Sparse(
-        xp.pad(values.astype(working_dtype(values), copy=False), padding),
-        xp.pad(rows.astype("int32", copy=False), padding),
-        xp.pad(cols.astype("int32", copy=False), padding, constant_values=p),
-        n_live,
-        (n, p + 1),
-    )
+    if not len(values):  # one entry of padding, since XLA cannot index an empty array
+        values, rows, cols = np.zeros(1, values.dtype), np.zeros(1), np.full(1, p)
+    values = values.astype(working_dtype(values), copy=False)
+    rows, cols = rows.astype("int32", copy=False), cols.astype("int32", copy=False)
+    return Sparse(values, rows, cols, n_live, (n, p + 1))

@@ -13,12 +13,12 @@ from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_
 from mistjax._inputs.named import for_groups
 from mistjax._inputs.regression import DEFAULT_TOL, Options
 from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree
 from mistjax._labels import encode_labels
 from mistjax._mist import MIST
 from mistjax._penalties import functions
 from mistjax._penalties.functions import CustomPenalty, Penalty
-from mistjax._running.programs import compiled
 from mistjax._status import warn
 
 DEFAULT_MAX_ITER = 100_000

@@ -2,8 +2,6 @@
 
 from typing import Any, Self
 
-from mistjax._designs.dense import Dense
-from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks
 from mistjax._jax.host import namespace
@@ -58,12 +56,14 @@ class Regression(PyTree):
     classes: Classes
     feature_names: tuple[str, ...] | None = static()
     encoding: Encoding | None = static(default=None)
-    # X and y as the solver reads them, once `_running` has loaded them:
-    design: Dense | Sparse | None = None  # X − origin
-    origin: Any = None
-    response: Any = None  # y − y_origin, as the family encodes it
+    # Once `_running` has loaded it:
+    origin: Any = None  # a typical row of X, or zeros where no shift is absorbed
     y_origin: Any = None
-    is_padded: bool = static(default=False)
+    response: Any = None  # y − y_origin, as the family encodes it
+    n_padded: int | None = static(default=None)  # the rows of `response`; the last one repeats
+    # Once a host X has been made ready for compiled code:
+    is_shifted: bool = static(default=False)  # `X` is X − origin, in `dtype`
+    is_narrowed: bool = static(default=False)  # it had more digits than float32 until then
 
     @property
     def n_rows(self) -> int:
@@ -82,6 +82,11 @@ class Regression(PyTree):
         if not self.family.has_columns:
             return (self.n_features,)
         return self.n_features, (self.response if self.y is None else self.y).shape[1]
+
+    @property
+    def is_centered(self) -> bool:
+        """Whether an intercept or the family absorbs a shift of the columns."""
+        return self.options.fit_intercept or self.family.response_kind == "survival"
 
     def checked(self, checks: Checks) -> Self:
         return self._replace(valid=checks.valid & self.valid)

@@ -55,6 +55,11 @@ def is_on_host(tree: Any) -> bool:
     return True
 
 
+def is_plain(tree: Any) -> bool:
+    """Whether the call is outside JAX's transformations, on arrays that the host can read."""
+    return is_outermost() and is_on_host(tree) and jax.sharding.get_abstract_mesh().empty
+
+
 def peek(value: Any) -> np.ndarray | None:
     """An array's value if it has one, as it has under `grad` without `jit`."""
     if isinstance(value, jax.core.Tracer):

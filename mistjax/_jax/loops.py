@@ -6,12 +6,10 @@ array of zeros varies over none. So each is cast to vary as the call's arguments
 
 import contextlib
 import contextvars
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 State = TypeVar("State")
@@ -52,16 +50,6 @@ def while_loop(
 
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], first: State) -> State:
     return lax.fori_loop(start, stop, lambda i, state: vary(step(i, state)), vary(first))
-
-
-def switch(index: Any, branches: Sequence[Callable[[], State]]) -> State:
-    return lax.switch(index, [lambda branch=branch: vary(branch()) for branch in branches])
-
-
-def switch_on_size(count: Any, sizes: Sequence[int], of_size: Callable[[int], State]) -> State:
-    """`of_size` at the smallest of the rising `sizes` that holds `count`, or else at the last."""
-    index = sum((count > size for size in sizes[:-1]), jnp.int32(0))
-    return switch(index, [functools.partial(of_size, size) for size in sizes])
 
 
 def cond(holds: Any, then: Callable[[], State], otherwise: Callable[[], State]) -> State:

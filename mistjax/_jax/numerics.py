@@ -77,12 +77,9 @@ def product(matrix: Array, vectors: Array) -> Array:
 
 
 def transposed_product(matrix: Array, vectors: Array) -> Array:
-    """`matrix.T @ vectors`, with the transposes kept on the small operands.
-
-    Without the barriers XLA folds them into one product that is up to 7 times slower on a CPU.
-    """
-    rows = lax.optimization_barrier(vectors.reshape(len(vectors), -1).T)
-    return lax.optimization_barrier(rows @ matrix).T.reshape(-1, *vectors.shape[1:])
+    """`matrix.T @ vectors`, likewise."""
+    flat = vectors.reshape(len(vectors), -1).T @ matrix
+    return flat.T.reshape(-1, *vectors.shape[1:])
 
 
 def reduce_together(
@@ -98,21 +95,6 @@ def reduce_together(
         lambda xs, ys: [f(x, y) for f, x, y in zip(combiners, xs, ys, strict=True)],
         tuple(axes),
     )
-
-
-def sums_and_largest(sums: Sequence[Array], x: Array) -> list[Array]:
-    """Sums, then the largest |x|, over all axes but the first, in one vectorized pass.
-
-    A maximum of floats is not vectorized, but their bits have the same order, with NaN on top.
-    """
-    bits = lax.bitcast_convert_type(jnp.abs(x), f"int{8 * x.dtype.itemsize}")
-    *totals, largest = lax.reduce(
-        (*sums, bits),
-        tuple(jnp.zeros((), operand.dtype) for operand in (*sums, bits)),
-        lambda xs, ys: (*map(lax.add, xs[:-1], ys[:-1]), lax.max(xs[-1], ys[-1])),
-        tuple(range(1, x.ndim)),
-    )
-    return [*totals, lax.bitcast_convert_type(largest, x.dtype)]
 
 
 def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:

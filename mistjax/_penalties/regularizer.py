@@ -1,7 +1,5 @@
 """Everything in the objective but the loss: penalty, weights, ridge, groups and bounds."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -243,17 +241,10 @@ class Regularizer(PyTree):
         """With the penalty's slope at 0 kept for ever."""
         return self._replace(anchor=np.zeros(self.weight.shape, self.weight.dtype))
 
-    def take(self, features: Array | slice) -> "Regularizer":
-        return self._map(lambda x: x[features], self.groups and self.groups.take(features))
-
-    def transposed(self) -> "Regularizer":
-        """For `threshold` and `pool` on arrays that are (lanes, classes, features)."""
-        return self._map(jnp.transpose, self.groups and self.groups._replace(is_transposed=True))
-
-    def _map(self, function: Callable[[Array], Array], groups: Groups | None) -> "Regularizer":
+    def take(self, features: Array) -> "Regularizer":
         fields = {name: getattr(self, name) for name in _PER_FEATURE}
-        mapped = {name: function(x) for name, x in fields.items() if x is not None}
-        return self._replace(groups=groups, **mapped)
+        taken = {name: x[features] for name, x in fields.items() if x is not None}
+        return self._replace(groups=self.groups and self.groups.take(features), **taken)
 
     def norm(self, x: Array) -> Array:
         return jnp.abs(x) if self.groups is None else self.groups.norm(x)

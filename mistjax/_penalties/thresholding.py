@@ -19,7 +19,6 @@ class Groups(PyTree):
 
     leader: Array | None  # for each feature, the first feature of its group
     across_classes: bool = static()
-    is_transposed: bool = static(default=False)
 
     def total(self, x: Array) -> Array:
         """The sum over each group, repeated for each of its features."""
@@ -27,9 +26,7 @@ class Groups(PyTree):
             x = x.sum(axis=1, keepdims=True)
         if self.leader is None:
             return x
-        x = x.T if self.is_transposed else x
-        total = jax.ops.segment_sum(x, self.leader, len(x))[self.leader]
-        return total.T if self.is_transposed else total
+        return jax.ops.segment_sum(x, self.leader, len(x))[self.leader]
 
     def norm(self, x: Array) -> Array:
         return safe_sqrt(self.total(x * x))
@@ -48,12 +45,10 @@ class Groups(PyTree):
         own_class = jnp.arange(n_classes) * (not self.across_classes)
         return (leader[:, None] * n_classes + own_class).ravel()
 
-    def take(self, features: Array | slice) -> "Groups":
+    def take(self, features: Array) -> "Groups":
         if self.leader is None:
             return self
         leader = self.leader[features]
-        if isinstance(features, slice):  # a prefix, which holds its own leaders
-            return self._replace(leader=leader)
         positions = jnp.arange(len(leader), dtype=leader.dtype)
         return self._replace(
             leader=jax.ops.segment_min(positions, leader, len(self.leader))[leader]

@@ -1,18 +1,16 @@
 """The result of `cross_validate`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from mistjax._inputs.tables import make_frame
+from mistjax._jax.publishing import on_host
 from mistjax._jax.pytree import static
+from mistjax._results.curves import BaselineHazard, estimate_hazard
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
-from mistjax._running.precision import on_host
-
-if TYPE_CHECKING:
-    from mistjax._survival.curves import BaselineHazard
 
 
 class CrossValidation(Summarized):
@@ -95,11 +93,9 @@ class CrossValidation(Summarized):
 
     def baseline_hazard(
         self, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
-    ) -> "BaselineHazard":
+    ) -> BaselineHazard:
         """`mj.baseline_hazard` of a Cox model's `best`, from the rows that it was fitted on."""
-        from mistjax._survival.curves import baseline_hazard  # which imports this module
-
-        return baseline_hazard(self, X, y, sample_weight=sample_weight, offset=offset)
+        return estimate_hazard(best_if_validated(self), X, y, sample_weight, offset)
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with a row for each λ."""

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from mistjax._jax.host import peek
+from mistjax._jax.publishing import on_host
 from mistjax._results.display import Summarized
-from mistjax._running.precision import on_host
 from mistjax._status import Status, warn
 
 

@@ -23,6 +23,7 @@ from mistjax._jax.host import (
     to_numpy,
 )
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
+from mistjax._jax.publishing import on_host, publish
 from mistjax._jax.pytree import static
 from mistjax._labels import Classes, Encoding
 from mistjax._results import prediction
@@ -37,7 +38,6 @@ from mistjax._results.display import (
 )
 from mistjax._results.interpolation import interpolate
 from mistjax._results.settings import Settings
-from mistjax._running.precision import on_host, publish
 from mistjax._status import Status, warn
 
 Criterion = Literal["aic", "bic", "ebic"]

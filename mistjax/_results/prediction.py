@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mistjax._designs.dense import shifted
 from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs.matrix import as_scipy
+from mistjax._jax import padding
 from mistjax._jax.host import constant, namespace
 from mistjax._jax.numerics import exact_dot, is_narrow
-from mistjax._running import padding
-from mistjax._running.loading import shifted
-from mistjax._running.programs import compiled
+from mistjax._jax.programs import compiled
 
 _MEANS_AT_ONCE = 2**12  # rows
 

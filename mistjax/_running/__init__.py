@@ -1,4 +1,1 @@
-"""How a call runs: plain or traced, its precision, padding, compiled code and progress.
-
-Below this package, code is pure JAX and never asks whether it is traced.
-"""
+"""How a call runs: plain or traced, its precision, its solver, threads and progress."""

@@ -1,4 +1,4 @@
-"""Fitting a regression, by the plain or the traced route, once or for many members."""
+"""The driver of every fit: load, solve and report, once or for many members."""
 
 import operator
 import os
@@ -9,30 +9,37 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._designs.standardized import Standardized
+from mistjax._derivatives import solved as derivatives
+from mistjax._derivatives.guards import poisoned
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax.host import has_x64, is_concrete
+from mistjax._jax.host import has_x64, is_concrete, is_plain
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.programs import compiled
 from mistjax._results.fit import Fit
-from mistjax._running import blas, loading, plain, traced
-from mistjax._running.programs import compiled
+from mistjax._running import loading, planning, portable
+from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._status import Status
+from mistjax._units import Solved, report
 
+_POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
 _MOST_THREADS = 8
 _MEMORY_BESIDE = 2**30  # bytes that the fits of one call may hold together, beside X
 
 
 def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRESS) -> Fit:
     """In a plain call the result's leaves are NumPy's. Invalid input raises, unless it is traced."""
-    regression, is_plain = _loaded(regression, lams)
-    fit = (
-        plain.fit_lams(regression, lams, progress)
-        if is_plain
-        else traced.fit_lams(regression, lams)
-    )
-    if is_concrete(fit.status) and Status.INVALID_INPUT in np.asarray(
+    is_on_host = is_plain((regression, lams))
+    regression = loading.load(regression, pads=is_on_host)
+    choices = planning.choose(regression, lams)
+    if is_on_host:
+        solved = _solve_plainly(regression, lams, choices, progress)
+        with np.errstate(all="ignore"):  # invalid input raises below
+            fit = report(regression, lams, solved)
+    else:
+        fit = _fit_traced(loading.for_compiled_code(regression), lams, choices)
+    if is_concrete(fit.status) and Status.INVALID_INPUT.value in np.asarray(
         jax.block_until_ready(fit.status)
     ):
         require_finite(regression.X, regression.feature_names)
@@ -43,27 +50,34 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
     return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
 
 
+def _solve_plainly(
+    regression: Regression, lams: Lams, choices: Choices, progress: Progress
+) -> Solved:
+    """X is the caller's own, and the response is padded."""
+    return portable.solve(regression, lams, choices, progress)
+
+
+def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solved:
+    """This is never differentiated. The regression is as `loading.for_compiled_code` leaves it."""
+    return portable.solve(regression, lams, choices)
+
+
+@compiled
+def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
+    solving = derivatives.Solving(_solve_traced, choices.needs.null_fit, choices.is_rescaled)
+    fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
+    fields = {name: getattr(fit, name) for name in _POISONED}
+    is_invalid = fit.status == Status.INVALID_INPUT.value
+    return fit._replace(**poisoned(fields, is_invalid, (regression, lams)))
+
+
 def with_values(regression: Regression, lams: Lams) -> Lams:
     """The default grid as given values, so that fits of other rows can share it."""
     if lams.values is not None:
         return lams
-    regression, is_plain = _loaded(regression, lams)
-    return lams._replace(values=(plain if is_plain else traced).lam_values(regression, lams))
-
-
-def column_spread(regression: Regression) -> Any:
-    """Each column's weighted standard deviation; 1 for a constant."""
-    regression = loading.load(regression)
-    weights = loading.padded(regression).weights if regression.is_padded else regression.weights
-    spread = _column_spread(regression.design, weights)
-    return (np.asarray(spread) if regression.is_padded and is_concrete(spread) else spread)[
-        : regression.n_features
-    ]
-
-
-@compiled
-def _column_spread(design: Any, weights: Any) -> Any:
-    return 1 / Standardized.of(design, weights / weights.sum(), centered=True)[0].factor
+    idle = regression._replace(solver=None, max_iter=np.zeros((), np.int32))
+    grid = lams._replace(starts=None, is_one_step=False)
+    return lams._replace(values=fit_lams(idle, grid).lam)
 
 
 def map_fits(
@@ -78,7 +92,7 @@ def map_fits(
 
     In a plain call on a CPU the members take turns on a few threads, with the code of one fit.
     """
-    if not loading.is_plain((members, regression, lams)) or (
+    if not is_plain((members, regression, lams)) or (
         jax.default_backend() != "cpu" and not progress.is_shown
     ):
         return jax.vmap(function)(*members)
@@ -100,8 +114,7 @@ def _on_threads(
 ) -> list[Any]:
     pool = ThreadPoolExecutor(n_threads, "mistjax")
     try:
-        with blas.one_thread():
-            return list(pool.map(run, range(size)))
+        return list(pool.map(run, range(size)))
     except BaseException:
         progress.is_cancelled = True  # so that the fits under way end at their next turn
         raise
@@ -116,10 +129,3 @@ def _n_threads(regression: Regression) -> int:
     n, p = regression.n_rows, int(np.prod(regression.coef_shape))
     each = 8 * (n * min(p, 2048) + 4 * min(p, 2 * n, 2048) ** 2 + 400 * p)
     return max(1, min(cores, _MOST_THREADS, _MEMORY_BESIDE // each))
-
-
-def _loaded(regression: Regression, lams: Lams) -> tuple[Regression, bool]:
-    is_plain = loading.is_plain((regression._replace(design=None), lams))
-    if regression.is_padded != is_plain:  # as when something traced has joined since
-        regression = regression._replace(design=None)
-    return loading.load(regression, is_plain), is_plain

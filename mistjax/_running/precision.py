@@ -6,13 +6,12 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from mistjax._inputs.matrix import is_host_float64
-from mistjax._jax.host import has_x64, is_on_host, is_outermost, to_numpy
+from mistjax._jax.host import has_x64, is_on_host, is_outermost
 from mistjax._jax.numerics import library_settings
-from mistjax._running.programs import recheck_user_code
+from mistjax._jax.programs import recheck_user_code
+from mistjax._jax.publishing import publish
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,33 +44,6 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     return call
 
 
-def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Wrap a method of a result that works on NumPy's arrays and JAX's alike.
-
-    In a plain call it gets NumPy's, since each JAX operation would compile for each shape. It
-    answers in the kind of array that the result holds.
-    """
-
-    @functools.wraps(method)
-    def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
-        leaves = jax.tree.leaves((args, options), is_leaf=lambda node: isinstance(node, list))
-        if not (is_outermost() and is_on_host(leaves)):
-            with library_settings():
-                result = jax.tree.map(
-                    lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args[0]
-                )
-                return method(result, *args[1:], **options)  # type: ignore[arg-type]
-        own = [leaf for leaf in jax.tree.leaves(args[0]) if isinstance(leaf, jax.Array)]
-        args = tuple(
-            to_numpy(x) if i == 0 or isinstance(x, jax.Array) else x for i, x in enumerate(args)
-        )  # type: ignore[assignment]
-        with np.errstate(all="ignore"):
-            answer = method(*args, **options)
-        return publish(answer) if own else answer
-
-    return call
-
-
 def _widens(X: Any, arguments: Any) -> bool:
     if has_x64() or jax.default_backend() != "cpu" or not is_outermost():
         return False
@@ -82,26 +54,3 @@ def _widens(X: Any, arguments: Any) -> bool:
 
 def _is_code(option: Any) -> bool:
     return callable(option) or hasattr(option, "_fingerprint") or hasattr(option, "majorizer")
-
-
-def publish(result: Result) -> Result:
-    """NumPy leaves as JAX arrays, narrowed unless float64 is enabled.
-
-    A node can take part by `_published(publish)`, as a fit does to keep its intercept's digits.
-    """
-    nodes, structure = jax.tree.flatten(result, is_leaf=lambda node: hasattr(node, "_published"))
-    nodes = [node._published(publish) if hasattr(node, "_published") else node for node in nodes]
-    with np.errstate(over="ignore"):
-        arrays = {
-            i: np.asarray(node, jax.dtypes.canonicalize_dtype(node.dtype))
-            for i, node in enumerate(nodes)
-            if _needs_converting(node)
-        }
-    arrays = jax.device_put(arrays)  # in one call, which costs a third less
-    return jax.tree.unflatten(structure, [arrays.get(i, node) for i, node in enumerate(nodes)])
-
-
-def _needs_converting(leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-        return leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return isinstance(leaf, np.ndarray | np.generic)

@@ -19,7 +19,7 @@ def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Re
         if (row := getattr(options, name)) is not None
     }
     X = np.pad(regression.X[:, columns], ((0, 0), extra))
-    return regression._replace(X=X, design=None, feature_names=None, encoding=None).with_options(
+    return regression._replace(X=X, n_padded=None, feature_names=None, encoding=None).with_options(
         **kept
     )
 

@@ -12,11 +12,11 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.host import is_concrete, is_plain, namespace
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import map_fits, with_values
-from mistjax._running.loading import is_plain, load
+from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._running.progress import Progress, progress_bar
 from mistjax._selection import choice, resampling
@@ -88,7 +88,8 @@ def cross_validate(
     if keep and (is_tested.sum(axis=0) > 1).any():
         raise ValueError("keep needs folds that test each row at most once.")
     regression, gammas = read_relax(regression, relax)
-    regression = load(regression, is_plain((regression, lams, gammas)))
+    is_on_host = is_plain((regression, lams, gammas))
+    regression = load(regression, is_on_host)
     split = _as_weights(regression, train, is_tested)
     job = _Job(
         split,
@@ -108,7 +109,7 @@ def cross_validate(
         settings["relax"] = namespace(gammas).tile(gammas, len(candidates))
 
     n_fits = len(candidates) * (len(train) + 1)
-    with progress_bar(n_fits * lams.count, "λ", progress and regression.is_padded) as bar:
+    with progress_bar(n_fits * lams.count, "λ", progress and is_on_host) as bar:
         paths, outcomes = zip(
             *(pair for one in candidates for pair in job.run(one, lams, bar)), strict=True
         )

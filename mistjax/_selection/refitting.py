@@ -9,13 +9,13 @@ from mistjax._fit import Keywords
 from mistjax._inputs.lams import read_coefficients, read_lam
 from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import namespace, to_numpy
+from mistjax._jax.host import is_plain, namespace, to_numpy
 from mistjax._penalties.functions import Lasso
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import fit_lams, map_fits
-from mistjax._running.loading import is_plain, load
+from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._running.progress import Progress
 from mistjax._selection import columns

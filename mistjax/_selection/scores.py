@@ -16,13 +16,12 @@ from mistjax._families.cox import Cox
 from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.checks import look_up
 from mistjax._inputs.regression import Regression
+from mistjax._jax import padding
 from mistjax._jax.closure import Closure
-from mistjax._jax.host import to_numpy
+from mistjax._jax.host import is_plain, to_numpy
+from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
-from mistjax._running import padding
-from mistjax._running.loading import is_plain
-from mistjax._running.programs import compiled
 from mistjax._survival.concordance import count_concordant
 
 _NUMERIC = ("real", "nonnegative", "positive", "any", "binary", "classes", "columns")
@@ -148,8 +147,8 @@ def total_deviance(regression: Regression, path: Fit) -> Any:
 
 def _as_loaded(regression: Regression, eta: Any, *weights: Any) -> tuple[Any, ...]:
     """With the rows that pad the regression's response."""
-    assert regression.design is not None
-    n = regression.design.shape[0]
+    n = regression.n_padded
+    assert n is not None
     return padding.repeat_last(eta, n, 1), *(padding.pad(x, n) for x in weights)
 
 

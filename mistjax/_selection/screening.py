@@ -4,31 +4,31 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._designs.standardized import Standardized
-from mistjax._families.base import Likelihood
+from mistjax._families.base import Family, Likelihood
 from mistjax._fit import FamilyLike, PenaltyLike
 from mistjax._inputs.checks import as_count
 from mistjax._inputs.lams import read_lam, read_lams, with_starts
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Regression
+from mistjax._jax import padding
 from mistjax._jax.host import is_concrete, is_outermost, to_numpy
+from mistjax._jax.numerics import safe_divide
+from mistjax._jax.programs import compiled
 from mistjax._mist import MIST
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
-from mistjax._running import loading, planning
+from mistjax._running import loading
 from mistjax._running.fitting import fit_lams
 from mistjax._running.precision import entry_point
-from mistjax._running.programs import compiled
 from mistjax._running.progress import progress_bar
 from mistjax._selection import columns
 from mistjax._selection.added_column import fit_added_columns
-from mistjax._standardize import standardize
+from mistjax._selection.spread import host_moments
 from mistjax._starts import fit_one_step
 
 _CHUNK_ENTRIES = 2**17  # of each array in a batch of candidate fits
@@ -175,12 +175,21 @@ class _Screen:
             progress,
             regression.n_features,
         )
-        padded = loading.padded(planning.for_solver(regression))
-        design, self.likelihood, intercept = _standardize(padded)
-        self.design, self.intercept = design._replace(raw=padded.design), np.asarray(intercept)
-        self.offset = padded.offset
-        n_rows, n_columns = self.design.shape
-        self.chunk = min(n_columns, max(1, _CHUNK_ENTRIES // max(n_rows, size**2)))
+        assert regression.n_padded is not None
+        self.n_rows = n = regression.n_padded
+        self.center, spread = host_moments(regression)
+        self.factor = safe_divide(1.0, spread)
+        if not regression.is_centered:
+            self.center = np.zeros(self.p)
+        offset = (
+            np.zeros((1, 1), regression.dtype) if regression.offset is None else regression.offset
+        )
+        self.offset, weights = padding.repeat_last(offset, n), padding.pad(regression.weights, n)
+        self.likelihood, intercept = _bind(
+            regression.family, regression.response, weights, self.offset
+        )
+        self.intercept = np.asarray(intercept) * regression.options.fit_intercept
+        self.chunk = min(padding.padded_size(self.p), max(1, _CHUNK_ENTRIES // max(n, size**2)))
 
     def gains(self, selected: np.ndarray) -> np.ndarray:
         """The deviance that each column saves, beside those selected."""
@@ -207,32 +216,29 @@ class _Screen:
             path = fit_lams(*with_starts(small, lams, mle))
         return columns.widened(path.select("bic"), screened, self.regression)
 
-    def _fit_base(self, features: np.ndarray) -> tuple[Array, Any, float]:
-        intercept = self.design.shape[1] - 1 if self.regression.options.fit_intercept else -1
-        base = self._columns(np.append(intercept, features), self.size + 1)
+    def _fit_base(self, features: np.ndarray) -> tuple[np.ndarray, Any, float]:
+        intercept = np.full(
+            (self.n_rows, 1), self.regression.options.fit_intercept, self.regression.dtype
+        )
+        base = np.hstack([intercept, self._columns(features, self.size)])
         start = np.pad(self.intercept, (0, self.size))
         loss, coef = jax.device_get(self._add(base, start, np.zeros(0, int)))
         return base, coef[:-1, 0], loss[0]
 
-    def _add(self, base: Array, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
+    def _add(self, base: np.ndarray, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
         return fit_added_columns(
             self.likelihood, self.offset, base, coef, self._columns(features, self.chunk)
         )
 
-    def _columns(self, features: np.ndarray, size: int) -> Array:
-        return _gather(self.design, np.pad(features, (0, size - len(features)), constant_values=-1))
+    def _columns(self, features: np.ndarray, size: int) -> np.ndarray:
+        """Standardized, with zeros for a constant, and padded to `size` columns."""
+        regression = self.regression
+        values = np.subtract(regression.X[:, features], regression.origin[features], dtype=float)
+        values = ((values - self.center[features]) * self.factor[features]).astype(regression.dtype)
+        return padding.pad(padding.repeat_last(values, self.n_rows), size, axis=1)
 
 
 @compiled
-def _standardize(regression: Regression) -> tuple[Standardized, Likelihood, Array]:
-    """The design comes back without X, and with zeros for its constant columns."""
-    problem, null = standardize(regression, np.False_, np.False_)
-    factor = jnp.where(problem.regularizer.held[:, 0, 0], 0, problem.design.factor)
-    design = problem.design._replace(raw=None, factor=factor)
-    return design, problem.data_loss.likelihood, null.point.coef[-1, :, 0]
-
-
-@compiled
-def _gather(design: Standardized, features: Any) -> Array:
-    """Standardized columns, and zeros where the index is −1."""
-    return jnp.where(features >= 0, design.columns(features).T, 0)
+def _bind(family: Family, response: Any, weights: Array, offset: Array) -> tuple[Likelihood, Array]:
+    likelihood = family.bind(response, weights)
+    return likelihood, likelihood.null_intercept(offset)

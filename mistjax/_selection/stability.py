@@ -13,12 +13,13 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.response import is_informative
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.host import is_concrete, is_plain, namespace
+from mistjax._jax.publishing import on_host
 from mistjax._jax.pytree import static
 from mistjax._results.display import MOST_ROWS, Summarized, Summary, name_features
 from mistjax._running.fitting import fit_lams, map_fits, with_values
-from mistjax._running.loading import is_plain, load
-from mistjax._running.precision import entry_point, on_host
+from mistjax._running.loading import load
+from mistjax._running.precision import entry_point
 from mistjax._running.progress import progress_bar
 from mistjax._selection import resampling
 from mistjax._status import Status, warn

@@ -16,9 +16,10 @@ from mistjax._jax.host import namespace
 from mistjax._jax.numerics import safe_sqrt
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._running.fitting import column_spread, fit_lams
+from mistjax._running.fitting import fit_lams
 from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
+from mistjax._selection.spread import column_spread
 from mistjax._starts import fit_one_step, maximum_likelihood, with_init
 
 

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from mistjax._jax.host import default_float, is_concrete
+from mistjax._jax.publishing import publish
 from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.curves import BaselineHazard
 from mistjax._results.fit import Fit
-from mistjax._running.precision import publish
 from mistjax._storage import archive as archives
 from mistjax._storage.archive import Archive, File
 from mistjax._storage.fits import describe_fit, rebuild_fit
 from mistjax._storage.labels import describe_labels, rebuild_labels
 from mistjax._storage.models import Described
-from mistjax._survival.curves import BaselineHazard
 
 _CROSS_VALIDATION_ARRAYS = (
     "mean", "se", "fold_scores", "index_min", "index_1se", "searched_mean", "folds", "held_out",

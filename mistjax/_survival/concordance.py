@@ -11,11 +11,10 @@ from mistjax._inputs.checks import Checks, as_floats
 from mistjax._inputs.matrix import working_dtype
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
-from mistjax._jax.host import namespace, to_numpy
-from mistjax._running import padding
-from mistjax._running.loading import is_plain
-from mistjax._running.precision import publish
-from mistjax._running.programs import compiled
+from mistjax._jax import padding
+from mistjax._jax.host import is_plain, namespace, to_numpy
+from mistjax._jax.programs import compiled
+from mistjax._jax.publishing import publish
 
 _PAIRS_AT_ONCE = 2**20
 

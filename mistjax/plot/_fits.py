@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from mistjax._inputs.checks import look_up
 from mistjax._jax.host import to_numpy
 from mistjax._results.cross_validation import CrossValidation
+from mistjax._results.curves import SurvivalCurves
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._status import Status
-from mistjax._survival.curves import SurvivalCurves
 from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
 
 _GREY = "0.8"

@@ -21,9 +21,10 @@ from mistjax._inputs.response import read_counts
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import Features
 from mistjax._labels import encode_labels
+from mistjax._results.curves import SurvivalCurves
 from mistjax._results.fit import Fit
 from mistjax._survival.concordance import concordance
-from mistjax._survival.curves import SurvivalCurves, baseline_hazard
+from mistjax._survival.hazard import baseline_hazard
 from mistjax.sklearn._base import AtOneLam, Estimator
 from mistjax.sklearn._cross_validated import CrossValidated
 

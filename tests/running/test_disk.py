@@ -11,7 +11,7 @@ import pytest
 from helpers import close, count_compilations
 
 import mistjax as mj
-from mistjax._running import disk, programs
+from mistjax._jax import disk, programs
 
 
 @programs.compiled
@@ -28,7 +28,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(size=3):
     """Whether a new process would have to compile `squared`."""
-    programs.forget()
+    programs._programs.clear()
     with count_compilations() as events:
         close(squared(np.arange(size, dtype=float)), np.arange(size) ** 2)
     return bool(events)
@@ -94,8 +94,7 @@ def test_a_jax_that_cannot_do_it(folder, monkeypatch, name):
 @pytest.mark.parametrize("part", ["disk._source_digest", "disk._processor", "xla.settings"])
 def test_other_source_cpu_or_settings_have_other_entries(folder, monkeypatch, part):
     compiles()
-    package = "_jax" if part.startswith("xla") else "_running"
-    monkeypatch.setattr(f"mistjax.{package}.{part}", lambda: "another")
+    monkeypatch.setattr(f"mistjax._jax.{part}", lambda: "another")
     assert compiles()
 
 

@@ -7,7 +7,9 @@ import scipy.sparse
 from helpers import close, count_compilations, data
 
 import mistjax as mj
-from mistjax._running import padding, programs
+from mistjax._inputs.read import read_regression
+from mistjax._jax import programs
+from mistjax._running import loading
 
 
 @pytest.mark.parametrize("family", ["binomial", "cox"])
@@ -82,7 +84,7 @@ def test_a_padded_path_is_the_unpadded_one(family, form, options, monkeypatch):
         return mj.fit_path(form(X), y, family=family, n_lams=9, tol=1e-11, **options)
 
     padded = solve()
-    monkeypatch.setattr(padding, "padded_shape", lambda n, p: (n, p + 1))
+    monkeypatch.setattr(loading, "padded_rows", lambda regression: regression.n_rows)
     bare = solve()
     assert padded.coef.shape[:2] == padded.runaway.shape == (9, 8)
     for field in ("lam", "coef", "intercept", "objective", "deviance", "null_deviance", "n_obs"):
@@ -90,15 +92,21 @@ def test_a_padded_path_is_the_unpadded_one(family, form, options, monkeypatch):
     close(padded.criterion("ebic"), bare.criterion("ebic"), 1e-7)
 
 
-def test_five_hundred_shapes_are_few_and_never_much_larger():
-    sizes = np.exp(
-        np.random.default_rng(0).uniform(np.log([80, 8]), np.log([2000, 3000]), (500, 2))
-    ).astype(int)
-    shapes = np.array([padding.padded_shape(*size) for size in sizes.tolist()])
-    assert (shapes >= sizes + np.array([0, 1])).all()
-    assert len(np.unique(shapes, axis=0)) < 250
-    is_large = sizes.prod(axis=1) > 2**17
-    assert (shapes.prod(axis=1) / sizes.prod(axis=1))[is_large].max() < 1.7
+def test_five_hundred_sizes_are_few_and_never_much_larger():
+    sizes = np.geomspace(80, 100_000, 500).astype(int)
+    regressions = (read_regression(np.zeros((n, 1)), np.arange(n)) for n in sizes)
+    rows = np.array([loading.padded_rows(regression) for regression in regressions])
+    assert (rows >= sizes).all()
+    assert len(np.unique(rows)) < 50
+    assert (rows / sizes).max() < 2
+    assert (rows / sizes)[sizes > 4096].max() < 1.3
+
+
+def test_loading_leaves_x_alone():
+    X, y = data()
+    loaded = loading.load(read_regression(X, y))
+    assert np.shares_memory(loaded.X, X)
+    assert len(loaded.response) == loaded.n_padded > len(y)
 
 
 def test_compiled_code_in_memory_is_bounded(monkeypatch):

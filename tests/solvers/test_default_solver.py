@@ -9,8 +9,6 @@ import pytest
 from helpers import close, data, named
 
 import mistjax as mj
-from mistjax._jax.numerics import library_settings
-from mistjax._solvers.default.subset import Subset
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -87,23 +85,16 @@ def test_outgrowing_the_working_set_gives_one_answer_inside_and_outside_jit():
     close(outside.coef, inside.coef, 1e-8)
 
 
-@pytest.mark.parametrize("seed", range(4))
-@library_settings()
-def test_a_subset_that_follows_another_has_every_wanted_feature_once(seed):
-    random = np.random.default_rng(seed)
-    score, subset = random.uniform(size=60), Subset.empty(60, 64, 4)
-    for count in np.sort(random.integers(1, 61, 20)):
-        score, before = score + random.normal(size=60) / 20, subset
-        wanted = np.argsort(-score)[:count]
-        subset, n_kept = before.renewed(np.isin(np.arange(60), wanted), score.clip(0, 1))
-        chosen = np.asarray(subset.features)[np.asarray(subset.in_use)].tolist()
-        assert len(set(chosen)) == len(chosen)
-        assert set(wanted) <= set(chosen)
-        assert np.asarray(subset.slot_of)[chosen].tolist() == list(range(len(chosen)))
-        close(subset.features[: min(n_kept, 60)], before.features[: min(n_kept, 60)], 0)
+def test_a_group_that_no_working_set_holds_is_still_solved():
+    X, y = oracle.make_data("gaussian", n=12, p=200)
+    groups = np.minimum(np.arange(200), 100)
+    weights = np.append(np.full(100, 3.0), 1)
+    fit = mj.fit(X, y, 0.3, groups=groups, penalty_weights=weights)
+    assert fit.converged
+    assert fit.coef[100:].all()
 
 
-def test_a_gram_matrix_built_in_runs_and_blocks_is_right():
+def test_a_gram_matrix_with_weights_is_right():
     X, y = oracle.make_data("gaussian", n=1101, p=210)
     weights = np.random.default_rng(0).uniform(size=1101)
     path = mj.fit_path(

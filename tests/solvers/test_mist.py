@@ -10,10 +10,10 @@ from helpers import PENALTIES, AnyPenalty, close, data, response
 import mistjax as mj
 from mistjax._inputs.read import read_regression
 from mistjax._jax.numerics import library_settings
-from mistjax._running import loading, planning
+from mistjax._running import loading
 from mistjax._solvers.paper.iteration import _largest_eigenvalue
 from mistjax._solvers.paper.majorizers import separable_majorizer
-from mistjax._standardize import standardize
+from mistjax._standardize import design_of, standardize
 
 HISTORY = 2000
 
@@ -127,14 +127,12 @@ def test_a_penalty_lies_below_its_tangents_and_its_derivative_is_its_slope(penal
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "probit", "multinomial", "poisson"])
 def test_the_surrogate_of_the_loss_touches_and_majorizes(family):
-    inputs = planning.for_solver(
-        loading.load(read_regression(*data(family), family=family), pads=False)
-    )
+    inputs = loading.for_compiled_code(read_regression(*data(family), family=family))
 
     @jax.jit
     @library_settings()
     def gaps(inputs, alpha, move):
-        problem, _ = standardize(inputs, False, False)
+        problem, _ = standardize(design_of(inputs), inputs, False)
         loss, held = problem.loss, problem.regularizer.held
         if family == "poisson":
             surrogate = separable_majorizer(loss, held, alpha)[0](alpha + move).sum(axis=(0, 1))

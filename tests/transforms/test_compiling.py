@@ -1,19 +1,23 @@
-"""The compiler options of an outermost call."""
+"""What is traced, and what is not."""
 
 import jax
 import numpy as np
+import pytest
 from helpers import close, data
 
 import mistjax as mj
-from mistjax._jax import xla
 
 
-def test_options_that_xla_lacks_or_the_user_sets_are_left_out(monkeypatch):
-    known = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert xla.usable(known | {"xla_cpu_of_another_version": True}) == known
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert xla.usable(known) == {"xla_cpu_prefer_vector_width": 512}
+def test_the_problem_is_rebuilt_only_for_a_derivative(monkeypatch):
+    X, y = data(n=23, p=3)
+    monkeypatch.delattr("mistjax._derivatives.solved._rebuilt")
+
+    def coef(X):
+        return mj.fit(X, y, 0.1).coef
+
+    assert jax.eval_shape(coef, X).shape == (3,)
+    with pytest.raises(NameError, match="_rebuilt"):
+        jax.eval_shape(jax.jacfwd(coef), X)
 
 
 def test_a_fit_on_constants_runs_inside_every_transformation():

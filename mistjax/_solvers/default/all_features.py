@@ -1,6 +1,5 @@
 """MM steps on every feature."""
 
-from mistjax._designs.sparse import Chunked
 from mistjax._jax.pytree import static
 from mistjax._solvers.default.curvature import Curvature
 from mistjax._solvers.default.descent import mm_step
@@ -15,7 +14,6 @@ class AllFeatures(Method):
 
     curvature: Curvature
     origin: Point | None  # for least squares on a Gram matrix, where the loss is known
-    chunked: Chunked | None  # a sparse X
     is_rescaled: bool = static()
 
     @property
@@ -23,7 +21,6 @@ class AllFeatures(Method):
         return not self.is_rescaled
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
-        problem = problem.with_chunks(self.chunked)
         if self.origin is not None:
             assert isinstance(self.curvature, StoredCurvature)
             problem = problem._replace(loss=QuadraticLoss(self.curvature.matrix, self.origin))

@@ -25,7 +25,7 @@ class Hessian:
         self.softness = softness  # a guess from earlier steps
 
     def minimize(self, surrogate: Surrogate) -> Proposal:
-        return minimize_surrogate(surrogate, lambda v: self.multiply(v.T).T)
+        return minimize_surrogate(surrogate, self.multiply)
 
     def solve(self, penalty: PenaltyHessian, free: Array, b: Array, wanted: Array) -> Array:
         """(H + penalty)⁻¹b on the free coefficients of the wanted lanes; NaN if that is indefinite."""
@@ -52,8 +52,4 @@ class Curvature(PyTree):
 
     def learn(self, before: Lanes, trial: Point, foretold: Array, after: Lanes) -> Self:
         """Take note of how well the surrogate foretold the gradient at `trial`."""
-        return self
-
-    def after_change(self, n_kept: Array, n_used: Array) -> Self:
-        """For a working set of `n_used` features, of which the first `n_kept` are as they were."""
         return self

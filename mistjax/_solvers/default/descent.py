@@ -41,12 +41,11 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     target = aim.residual(hessian.softness)
     allowed = jnp.where(lanes.running, stopping.max_iter - lanes.n_iter, 0)
     budget = jnp.where(lanes.kkt > target / 0.9, jnp.minimum(allowed, hessian.most_steps), 0)
-    proposal = hessian.minimize(
+    coef, foretold, n_steps = hessian.minimize(
         Surrogate.about(
             lanes, problem.regularizer, hessian.diagonal, target * stopping.scale, budget
         )
     )
-    coef, foretold, n_steps = proposal.coef.T, proposal.gradient.T, proposal.n_steps.ravel()
 
     # Newton's method takes over where thresholding is slow, or where its residual proves too little.
     proposed = lanes._replace(point=point._replace(coef=coef, gradient=foretold))
@@ -77,7 +76,8 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
     trial = problem.loss.evaluate(coef)
     distance = Distance(softness, length)
     after, accepted = take_step(problem, lanes, trial, distance, n_steps + n_newton_steps, patience)
-    curvature = curvature.learn(lanes, trial, foretold, after)
+    if not problem.loss.is_quadratic:
+        curvature = curvature.learn(lanes, trial, foretold, after)
 
     # Damping d shortens the next step to about residual / d.
     refused, size = reduce_lanes(maxima=[jnp.abs(coef - point.coef), jnp.abs(point.coef)])

@@ -1,12 +1,10 @@
 """Cholesky factors of a stored curvature matrix, on the coefficients that are in use."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mistjax._jax.batching import batch_max
-from mistjax._jax.loops import switch_on_size
 from mistjax._jax.numerics import epsilon, is_narrow, tiny
 from mistjax._penalties.regularizer import PenaltyHessian
 
@@ -20,17 +18,8 @@ def least_shift(like: Array) -> float:
 
 def solve(matrix: Array, penalty: PenaltyHessian, free: Array, b: Array) -> Array:
     """(matrix + penalty)⁻¹b on the `free` coefficients of one lane, or NaN if that is indefinite."""
-
-    def substitute(factor: Array, chosen: Array, _: Array) -> Array:
-        x = b.reshape(-1, 1)[chosen]
-        for transposed in (False, True):
-            x = _divide(factor, x, transposed)
-        return jnp.pad(x[:, 0], (0, b.size - len(x)))
-
-    x, order = _with_factor(matrix, penalty, free, substitute)
-    return jnp.where(
-        free, jnp.zeros_like(x).at[order].set(x, unique_indices=True).reshape(b.shape), 0
-    )
+    factor = _cholesky(_system(matrix, penalty, free))
+    return jnp.where(free, cho_solve((factor, True), b.ravel()).reshape(b.shape), 0)
 
 
 def softness(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
@@ -39,74 +28,28 @@ def softness(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
     Columns that depend exactly on earlier ones are left out: along them no solution is unique.
     """
     shift = least_shift(matrix)
-    penalty = penalty._replace(
-        diagonal=penalty.diagonal + shift * jnp.diagonal(matrix).reshape(free.shape)
-    )
-
-    def probe(factor: Array, chosen: Array, diagonal: Array) -> Array:
-        is_independent = (
-            jnp.diagonal(factor) ** 2 > (16 if is_narrow(matrix) else 100) * shift * diagonal
-        )
-        # Signs that look random, and are the same whatever the size of the matrix.
-        seeds = lax.iota(jnp.uint32, len(chosen) * _N_PROBES).reshape(-1, _N_PROBES) * jnp.uint32(
-            2654435761
-        )
-        bits = ((seeds ^ (seeds >> 15)) * jnp.uint32(2246822519)) >> 31
-        x, counts = jnp.where(bits > 0, 1, -1), is_independent & free.ravel()[chosen]
-        for transposed in (False, True):
-            x = _divide(factor, (x * counts[:, None]).astype(factor.dtype), transposed)
-        return jnp.sqrt((x**2).sum() / _N_PROBES)
-
-    norm, _ = _with_factor(matrix, penalty, free, probe)
-    return jnp.where(jnp.isnan(norm), jnp.inf, norm)
+    added = shift * jnp.diagonal(matrix).reshape(free.shape)
+    system = _system(matrix, penalty._replace(diagonal=penalty.diagonal + added), free)
+    factor = _cholesky(system)
+    least_pivot = (16 if is_narrow(matrix) else 100) * shift * jnp.diagonal(system)
+    counts = (free.ravel() & (jnp.diagonal(factor) ** 2 > least_pivot))[:, None]
+    x = np.random.default_rng(0).choice([-1, 1], (len(matrix), _N_PROBES)).astype(matrix.dtype)
+    for transposed in (False, True):
+        x = solve_triangular(factor, jnp.where(counts, x, 0), int(transposed), lower=True)
+    norm = jnp.sqrt((x**2).sum() / _N_PROBES)
+    return jnp.where(jnp.isnan(norm + factor[-1, -1]), jnp.inf, norm)
 
 
-def _divide(factor: Array, x: Array, transposed: bool) -> Array:
-    return lax.linalg.triangular_solve(
-        factor, x, left_side=True, lower=True, transpose_a=transposed
-    )
-
-
-def _with_factor(
-    matrix: Array, penalty: PenaltyHessian, free: Array, use: Callable[[Array, Array, Array], Array]
-) -> tuple[Array, Array]:
-    """`use(factor, its coefficients, the system's diagonal)`, with the free coefficients first."""
-    (n_features, n_classes), whole = free.shape[:2], free.size
+def _system(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
+    """matrix + penalty, with the identity for the coefficients that are not free."""
+    if penalty.groups is not None and penalty.direction is not None and penalty.bend is not None:
+        label, direction = penalty.groups.labels(*free.shape[:2]), penalty.direction.ravel()
+        within = penalty.bend.ravel() * direction * direction[:, None]
+        matrix += jnp.where(label == label[:, None], within, 0)
     is_free = free.ravel()
-    order = lax.top_k(is_free.astype(jnp.float32), whole)[1]
-
-    def of_size(size: int) -> Array:
-        chosen = order[:size]
-
-        def pick(x: Array) -> Array:
-            return x.ravel().at[chosen].get(mode="promise_in_bounds")
-
-        block = matrix.at[chosen].get(mode="promise_in_bounds")
-        block = block.at[:, chosen].get(mode="promise_in_bounds")
-        if (
-            penalty.groups is not None
-            and penalty.direction is not None
-            and penalty.bend is not None
-        ):
-            label, direction = (
-                pick(penalty.groups.labels(n_features, n_classes)),
-                pick(penalty.direction),
-            )
-            block += jnp.where(
-                label == label[:, None], pick(penalty.bend) * direction * direction[:, None], 0
-            )
-        counts = pick(is_free)
-        added = jnp.where(counts, pick(penalty.diagonal) + tiny(matrix) ** 0.5, 1)
-        block = jnp.where(counts & counts[:, None], block, 0) + jnp.diag(added)
-        factor = lax.linalg.cholesky(block.T, symmetrize_input=False)
-        return use(factor, chosen, pick(jnp.diagonal(matrix)) + added)
-
-    count = batch_max(is_free.sum(dtype=jnp.int32))
-    return switch_on_size(count, _sizes(whole), of_size), order
+    added = jnp.where(is_free, penalty.diagonal.ravel() + tiny(matrix) ** 0.5, 1)
+    return jnp.where(is_free & is_free[:, None], matrix, 0) + jnp.diag(added)
 
 
-def _sizes(whole: int) -> list[int]:
-    """Each size adds to the compile time, and a factor's cost grows with its cube."""
-    if whole <= 160:
-        return [whole]
-    return [whole // 2, whole] if whole <= 400 else [whole // 5, whole // 2, whole]
+def _cholesky(system: Array) -> Array:
+    return lax.linalg.cholesky(system.T, symmetrize_input=False)

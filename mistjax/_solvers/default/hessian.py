@@ -1,64 +1,71 @@
-"""Building the loss's Hessian as a stored matrix, with the classes of a feature side by side."""
+"""The loss's Hessian as a stored matrix, with the classes of a feature side by side."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mistjax._designs.tiles import Tiles
-from mistjax._families.base import Operator
-from mistjax._jax.batching import map_blocks
-from mistjax._jax.loops import fori_loop
-from mistjax._jax.numerics import product
+from mistjax._jax.batching import batch_any, map_blocks
+from mistjax._jax.loops import while_loop
+from mistjax._jax.numerics import one_lane, product, transposed_product
+from mistjax._penalties.regularizer import PenaltyHessian
+from mistjax._solvers.default import factorization
+from mistjax._solvers.default.curvature import Hessian
+from mistjax._solvers.default.quadratic import Proposal, Surrogate, minimize_surrogate
 from mistjax._solvers.shared.problem import DataLoss
 
-_BAND = 16  # columns at a time
+_BAND = 32  # columns at a time, of a Hessian that is known only by its products
 
 
-def build_hessian(loss: DataLoss, eta: Array, matrix: Array, n_kept: Array | int = 0) -> Array:
-    """Zᵀ(∇²η)Z at one lane's η. A quadratic loss has one matrix, which serves every class.
-
-    On a working set it is written over `matrix`, but for the entries among the first `n_kept` tiles.
-    """
+def build_hessian(loss: DataLoss, eta: Array) -> Array:
+    """Zᵀ(∇²η)Z at one lane's η, for a loss that is not quadratic."""
     design, likelihood = loss.design, loss.likelihood
-    eta = eta[:, :1] if loss.is_quadratic else eta
-    if isinstance(design, Tiles):
-        return _on_tiles(design, _for_columns(loss, eta, design.values.shape[1]), matrix, n_kept)
     if not likelihood.is_rowwise:
-        columns = lax.optimization_barrier(design.columns(jnp.arange(design.shape[1])))
-        images = _for_columns(loss, eta, min(_BAND, len(columns)))
-        return map_blocks(lambda band: product(columns, images(band.T))[:, 0], (columns.T,), _BAND)
-    diagonal = loss.row_hessian(eta)[1]
+        z = design.whole()
+        in_rows = loss.row_hessian(jnp.repeat(eta, min(_BAND, z.shape[1]), axis=-1))[0]
+        return transposed_product(z, map_blocks(in_rows, (z[:, None],), _BAND)[:, 0])
+    diagonal = loss.row_hessian(eta)[1][..., 0]
     if (coupling := likelihood.coupling(eta)) is None:
-        return design.gram(diagonal[:, 0, 0])
-    return design.coupled_gram((diagonal + coupling**2)[..., 0], coupling[..., 0])
+        return design.gram(diagonal[:, 0])
+    # Σᵢ zᵢzᵢᵀ ⊗ (diag(dᵢ + cᵢ²) − cᵢcᵢᵀ)
+    z, coupling = design.whole(), coupling[..., 0]
+    own = transposed_product(z, z[:, :, None] * (diagonal + coupling**2)[:, None])
+    blocks = own[:, None] * jnp.eye(eta.shape[1], dtype=own.dtype)[:, None]
+    shared = (z[:, :, None] * coupling[:, None]).reshape(len(z), -1)
+    return blocks.reshape(shared.shape[1], -1) - transposed_product(shared, shared)
 
 
-def _on_tiles(tiles: Tiles, images_of: Operator, matrix: Array, n_kept: Array | int) -> Array:
-    side = len(matrix) // len(tiles.values)
+class StoredHessian(Hessian):
+    """`matrix`, stretched for each lane. A quadratic loss has one that serves every class."""
 
-    def fill_band(i: Array, matrix: Array) -> Array:
-        images = images_of(tiles.values[i])
+    def __init__(
+        self, matrix: Array, stretch: Array, softness: Array, shape: tuple[int, ...]
+    ) -> None:
+        self.matrix, self.stretch, self.most_steps = matrix, stretch, 200 + 2 * len(matrix)
+        diagonal = stretch * jnp.diagonal(matrix).reshape(shape[0], -1, 1)
+        super().__init__(
+            lambda v: self._times(matrix, v), jnp.broadcast_to(diagonal, shape), softness
+        )
 
-        def fill_block(j: Array, matrix: Array) -> Array:
-            block = product(tiles.values[j], images).reshape(side, side)
-            matrix = lax.dynamic_update_slice(matrix, block, (j * side, i * side))
-            return lax.dynamic_update_slice(matrix, block.T, (i * side, j * side))
+    def _times(self, matrix: Array, v: Array) -> Array:
+        image = product(matrix, v.reshape(len(matrix), -1).astype(matrix.dtype))
+        return self.stretch * image.reshape(v.shape).astype(v.dtype)
 
-        return fori_loop(jnp.zeros_like(i), i + 1, fill_block, matrix)
+    def minimize(self, surrogate: Surrogate) -> Proposal:
+        narrow = self.matrix.astype(jnp.float32)  # since thresholding only proposes steps
+        return minimize_surrogate(surrogate, lambda v: self._times(narrow, v))
 
-    return fori_loop(n_kept, tiles.n_live, fill_band, matrix)
+    def solve(self, penalty: PenaltyHessian, free: Array, b: Array, wanted: Array) -> Array:
+        if len(self.matrix) < b[..., 0].size:
+            return super().solve(penalty, free, b, wanted)
 
+        def solve_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            lane = jnp.argmax(state[1])
+            arrays = penalty._replace(groups=None), free, b, self.stretch
+            own, is_free, force, stretch = jax.tree.map(lambda x: one_lane(x, lane), arrays)
+            own = own._replace(groups=penalty.groups)
+            x = factorization.solve(stretch * self.matrix, own, is_free, force)
+            is_lane = (jnp.arange(len(wanted)) == lane) & state[1]
+            return jnp.where(is_lane, x, state[0]), state[1] & ~is_lane
 
-def _for_columns(loss: DataLoss, eta: Array, width: int) -> Operator:
-    """The Hessian in η times `width` columns in each class, as (rows, classes, columns × classes)."""
-    n_classes = eta.shape[1]
-    if loss.likelihood.is_rowwise:
-        in_rows = loss.row_hessian(eta)[0]
-    else:  # a lane for each column, since `vmap` would turn its scatters the slow way round
-        in_rows = loss.row_hessian(jnp.broadcast_to(eta, (*eta.shape[:2], width * n_classes)))[0]
-
-    def images(columns: Array) -> Array:
-        one_class = jnp.eye(n_classes, dtype=columns.dtype)[None, :, None, :]
-        directions = (columns.T[:, None, :, None] * one_class).reshape(len(eta), n_classes, -1)
-        return lax.optimization_barrier(in_rows(directions))
-
-    return images
+        first = jnp.zeros_like(b), wanted
+        return while_loop(lambda state: batch_any(state[1]), solve_next, first)[0]

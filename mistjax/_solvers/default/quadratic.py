@@ -1,7 +1,4 @@
-"""Iterated soft thresholding on a quadratic surrogate: the default solver's inner loop.
-
-Here alone arrays are (lanes, classes, features), since XLA vectorizes along the last axis.
-"""
+"""Iterated soft thresholding on a quadratic surrogate: the default solver's inner loop."""
 
 from typing import NamedTuple
 
@@ -11,7 +8,7 @@ from jax import Array
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
-from mistjax._jax.numerics import epsilon, reduce_lanes, sums_and_largest, tiny
+from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.shared.lanes import Lanes
@@ -19,10 +16,6 @@ from mistjax._solvers.shared.lanes import Lanes
 _GROWTH = 1.3  # of the step length, while the curvature allows it
 _MARGIN = 0.8  # step × curvature stays below this; full momentum is unstable from 4/3
 _SPARE = 0.01  # a lane that waits for others goes on, at no cost, to this share of its target
-
-
-def lanes_first(x: Array) -> Array:
-    return jnp.expand_dims(x, range(3 - x.ndim)).T
 
 
 class Surrogate(PyTree):
@@ -41,7 +34,7 @@ class Surrogate(PyTree):
     def about(
         cls, lanes: Lanes, regularizer: Regularizer, diagonal: Array, target: Array, budget: Array
     ) -> "Surrogate":
-        """From arrays with their lanes last, of which `diagonal` is H's."""
+        """`diagonal` is H's."""
         point = lanes.point
         metric = jnp.where(regularizer.held, 0, diagonal) + lanes.damping
         largest, resolution = reduce_lanes(maxima=[metric, metric * jnp.abs(point.coef)])
@@ -52,16 +45,8 @@ class Surrogate(PyTree):
             metric *= 1 + jitter * regularizer.penalty._is_curved()
         target = jnp.maximum(target, 4 * epsilon(metric) * resolution)  # within reach of the dtype
         metric = jnp.broadcast_to(regularizer.pool(metric), point.coef.shape)
-        arrays = (lanes.lam, point.coef, point.gradient, lanes.damping, target, budget, metric)
-        return cls(regularizer, *map(lanes_first, arrays))
-
-    def leading(self, size: int) -> "Surrogate":
-        return self._replace(
-            regularizer=self.regularizer.take(slice(size)),
-            coef=self.coef[..., :size],
-            gradient=self.gradient[..., :size],
-            metric=self.metric[..., :size],
-        )
+        at_point = lanes.lam, point.coef, point.gradient, lanes.damping
+        return cls(regularizer, *at_point, target, budget, metric)
 
 
 class Proposal(NamedTuple):
@@ -87,7 +72,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
     """Each step costs one product with H. It keeps full momentum until that points uphill, and
     takes its length from the curvature met along the last step, not the largest eigenvalue.
     """
-    regularizer, lam, metric = surrogate.regularizer.transposed(), surrogate.lam, surrogate.metric
+    regularizer, lam, metric = surrogate.regularizer, surrogate.lam, surrogate.metric
     inverse_metric = 1 / metric
     # A step that grows until it is unstable amplifies rounding errors, and a concave fit would
     # then end in one valley or another by chance.
@@ -106,7 +91,7 @@ def minimize_surrogate(surrogate: Surrogate, multiply: Operator) -> Proposal:
         response = gradient_velocity - state.momentum * state.gradient_velocity
         pull = metric * move
         sums = [pull * move, response * move, pull * velocity]
-        length, bend, alignment, largest = map(lanes_first, sums_and_largest(sums, pull))
+        length, bend, alignment, largest = reduce_lanes(sums, [jnp.abs(pull)])
         n_steps = state.n_steps + state.live
         allowed = surrogate.target * state.step
         live = state.live & (n_steps < surrogate.budget) & (largest > _SPARE * allowed)

@@ -31,11 +31,10 @@ def needs_softness(problem: Problem, lanes: Lanes, lane: Array) -> Array:
 
 
 def matrix_softness(
-    problem: Problem, matrix: Array, lanes: Lanes, lane: Array, in_play: Array
+    problem: Problem, matrix: Array, coef: Array, lam: Array, in_play: Array
 ) -> Array:
-    """At half the lane's λ, so that it holds for those that follow."""
+    """For one lane, at half its λ, so that it holds for those that follow."""
     regularizer = problem.regularizer
-    coef, lam = one_lane(lanes.point.coef, lane), one_lane(lanes.lam, lane)
     penalty = PenaltyHessian(regularizer.ridge_curvature(lam / 2))
     if len(matrix) == coef.size:
         penalty = regularizer.hessian(coef, lam / 2, jnp.bool_(True))

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._designs.standardized import Standardized
 from mistjax._families.base import Rowwise
 from mistjax._jax.batching import batch_any
 from mistjax._jax.closure import Closure
@@ -131,10 +130,9 @@ def separable_majorizer(
     loss: DataLoss, held: Array, alpha: Array
 ) -> tuple[Callable[[Array], Array], Array]:
     """The function β ↦ (kⱼ(βⱼ; αⱼ))ⱼ, and the most that a unit of βⱼ moves any argument in it."""
-    assert isinstance(loss.design, Standardized)
     likelihood = loss.likelihood
     assert isinstance(likelihood, Rowwise)
-    x = jnp.where(held[:, 0], 0, loss.design.columns(jnp.arange(len(alpha))))
+    x = jnp.where(held[:, 0], 0, loss.design.whole().T)
     row_total = jnp.abs(x).sum(axis=0)
     theta = jnp.abs(x) / jnp.where(row_total > 0, row_total, 1)
     eta = loss.predictor(alpha)[:, 0]

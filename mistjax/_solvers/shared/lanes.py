@@ -11,6 +11,7 @@ from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._status import Status
 
 RUNNING = -1
+LANES = 8  # enough to share each product, and a short enough stretch to warm-start well
 
 
 class Lanes(PyTree):
@@ -51,11 +52,6 @@ class Method(PyTree):
     def improve(self, problem: Problem, lanes: Lanes) -> tuple["Method", Lanes]:
         """Make progress on the running lanes, and return all lanes measured."""
         raise NotImplementedError
-
-    @property
-    def is_full(self) -> Array | bool:
-        """Whether one with more room would do better from here on."""
-        return False
 
     @property
     def has_one_objective(self) -> bool:

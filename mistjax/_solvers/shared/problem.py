@@ -1,7 +1,7 @@
 """What a solver is given: a smooth loss, a regularizer and a rule for stopping.
 
-Solvers work on several λ at once, called lanes. Every array has its lanes on the last axis,
-which is the layout in which XLA multiplies fastest: coefficients are (features, classes, lanes).
+Solvers work on several λ at once, called lanes. Every array has its lanes on the last axis:
+coefficients are (features, classes, lanes).
 """
 
 from typing import Any
@@ -10,12 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._designs.sparse import Chunked
-from mistjax._designs.standardized import Standardized
-from mistjax._designs.tiles import Tiles
+from mistjax._designs.standardized import Raw, Standardized
 from mistjax._families.base import Likelihood, Operator
 from mistjax._jax.loops import vary
-from mistjax._jax.numerics import lane_sum, product, reduce_lanes, sums_and_largest
+from mistjax._jax.numerics import lane_max, lane_sum, product, reduce_lanes
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._solvers.shared.stopping import Stopping
@@ -61,7 +59,7 @@ class Loss(PyTree):
 class DataLoss(Loss):
     """A likelihood of η = Zβ + offset."""
 
-    design: Standardized | Tiles
+    design: Standardized
     likelihood: Likelihood
     offset: Array  # (rows, 1 or classes, 1 or lanes)
     unit: Array | None  # of η, for a loss that can fall for ever; inf if the family names none
@@ -97,9 +95,8 @@ class DataLoss(Loss):
 
     def reach(self, fitted: Array) -> Array:
         assert self.unit is not None
-        counted = jnp.where(self.likelihood.weights > 0, jax.lax.stop_gradient(fitted).T, 0)
-        total, largest = sums_and_largest([counted], counted)
-        largest = jnp.where(jnp.isnan(total), total, largest)  # a lone reduction would be slower
+        is_counted = self.likelihood.weights[:, None, None] > 0
+        largest = lane_max(jnp.where(is_counted, jnp.abs(jax.lax.stop_gradient(fitted)), 0))
         return largest / jnp.where(jnp.isinf(self.unit), 1, self.unit)
 
     def row_hessian(self, eta: Array) -> tuple[Operator, Array]:
@@ -172,15 +169,15 @@ class Problem(PyTree):
 
     @property
     def design(self) -> Standardized:
-        """The design of a regression that has not been restricted to tiles."""
-        assert isinstance(self.data_loss.design, Standardized)
         return self.data_loss.design
 
-    def with_chunks(self, chunked: Chunked | None) -> "Problem":
-        if chunked is None:
-            return self
-        design = self.design._replace(raw=self.design.raw._replace(chunked=chunked))
-        return self._replace(loss=self.loss._replace(design=design))
+    def with_raw(self, raw: Raw | None) -> "Problem":
+        return self._replace(loss=self.loss._replace(design=self.design._replace(raw=raw)))
+
+    def take(self, features: Array) -> "Problem":
+        """The problem in which only these distinct features can be nonzero."""
+        loss = self.loss._replace(design=self.design.take(features))
+        return Problem(loss, self.regularizer.take(features), self.stopping)
 
     def objective(self, point: Point, lam: Array) -> Array:
         return point.loss + lane_sum(self.regularizer.terms(point.coef, lam))

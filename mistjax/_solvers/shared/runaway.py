@@ -9,7 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mistjax._jax.batching import batch_any, map_blocks
+from mistjax._jax.loops import cond
 from mistjax._jax.numerics import is_narrow, lane_max, lane_sum
+from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.shared.path import Solution
 from mistjax._solvers.shared.problem import Problem
@@ -32,8 +35,21 @@ def is_suspect(solution: Solution, tol: Any) -> Any:
     )
 
 
-def find_runaways(problem: Problem, coef: Array, lams: Array) -> Array:
-    """For each coefficient of each lane, whether it is part of a direction that runs away."""
+def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -> Array:
+    """For each coefficient of each λ, whether it is part of a direction that runs away."""
+
+    def of_block(coef: Array, lams: Array, suspects: Array) -> Array:
+        none = jnp.zeros(coef.shape, bool)
+        return suspects & cond(
+            batch_any(suspects), lambda: _of_lanes(problem, coef, lams), lambda: none
+        )
+
+    return jnp.moveaxis(
+        map_blocks(of_block, (jnp.moveaxis(coef, 0, -1), lams, suspects), LANES), -1, 0
+    )
+
+
+def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
     loss, design, regularizer = problem.data_loss, problem.design, problem.regularizer
     is_flat = regularizer.is_flat(coef, lams)
     eta = loss.predictor(coef)

@@ -13,13 +13,12 @@ from mistjax._inputs.checks import Checks, as_floats, one_per_row
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
+from mistjax._jax import padding
 from mistjax._jax.host import default_float, is_concrete, is_outermost, to_numpy
+from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import static
-from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.display import Summarized, Summary, spread
 from mistjax._results.fit import Fit
-from mistjax._running import padding
-from mistjax._running.programs import compiled
 
 
 class SurvivalCurves(Summarized):
@@ -117,20 +116,7 @@ class BaselineHazard(Summarized):
         )
 
 
-def baseline_hazard(
-    fit: Fit | CrossValidation, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
-) -> BaselineHazard:
-    """Estimate a Cox fit's baseline hazard, treating ties as the fit did, like R's `survfit`.
-
-    Args:
-        fit: One Cox fit, or a cross-validation, which stands for its `best`. It is not traceable:
-            the number of event times is a shape.
-        X: The rows that it was fitted on.
-        y: Their survival response.
-        sample_weight: As in the fit.
-        offset: As in the fit.
-    """
-    fit = best_if_validated(fit)
+def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> BaselineHazard:
     if (
         not isinstance(getattr(fit, "family", None), Cox)
         or fit.lam.ndim

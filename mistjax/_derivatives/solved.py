@@ -1,0 +1,157 @@
+"""Derivatives of all that a solver found, whichever solver that was.
+
+Nothing here is traced until a derivative is asked for. The problem is then built again, in JAX,
+around the solution that is at hand.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mistjax import _standardize, _units
+from mistjax._derivatives.guards import moving_leaves, with_leaves, zero_tangents
+from mistjax._derivatives.implicit import differentiable
+from mistjax._designs.sparse import Sparse
+from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax.loops import varying_like
+from mistjax._jax.numerics import library_settings
+from mistjax._solvers.shared.lanes import code
+from mistjax._solvers.shared.path import Solution
+from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._solvers.shared.runaway import is_suspect
+from mistjax._status import Status
+from mistjax._units import Scaling, Solved
+
+_NO_DERIVATIVE = (
+    "A fit with rescale=True has no derivative here: it is a fixed point, and no minimum of one "
+    "objective. Use rescale=False, or jax.lax.stop_gradient on its arguments."
+)
+
+
+class Solving(NamedTuple):
+    """A solver, and what its derivatives must know before they are traced."""
+
+    solve: Callable[[Regression, Lams, Any], Solved]
+    fits_null: bool  # the null model has no closed form
+    is_rescaled: bool
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) -> Solved:
+    """`solving.solve`, with derivatives of any order in `regression` and `lams`."""
+    return solving.solve(regression, lams, choices)
+
+
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+@library_settings()
+def _solve_jvp(
+    solving: Solving, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solved, Solved]:
+    if solving.is_rescaled:
+        raise ValueError(_NO_DERIVATIVE)
+    solved = solve(solving, *primals)  # through the rule again, for higher derivatives
+    arguments, moving = primals[:2], moving_leaves(tangents[:2])
+    # The null model matters only for what moves it, and for the default grid.
+    moves_null = bool(moving_leaves(tangents[0])) or primals[1].values is None
+    leaves, fixed = jax.tree.leaves(arguments), jax.tree.map(_finite, lax.stop_gradient(solved))
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        regression, lams = _defused(*with_leaves(arguments, moved))
+        return _rebuilt(regression, lams, fixed, moves_null, solving.fits_null)
+
+    with varying_like(primals):
+        _, found = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+    # What a caller sends back for an invalid member may be NaN, and must go no further.
+    is_invalid = (solved.solution.status == code(Status.INVALID_INPUT)).any()
+    return solved, jax.tree.map(
+        lambda zero, x: zero if x is None else jnp.where(is_invalid, 0, x),
+        zero_tangents(solved),
+        _in_full(solved, found),
+    )
+
+
+def _in_full(solved: Solved, found: Any) -> Solved:
+    """The tangents that `_rebuilt` has, in their places, with None in all others."""
+    lams, scaling, (coef, loss, objective) = found
+    blank = jax.tree.map(lambda _: None, solved)
+    return blank._replace(
+        lams=lams,
+        scaling=blank.scaling if scaling is None else scaling,
+        solution=blank.solution._replace(coef=coef, loss=loss, objective=objective),
+    )
+
+
+def _rebuilt(
+    regression: Regression, lams: Lams, solved: Solved, moves_null: bool, fits_null: bool
+) -> Any:
+    """The λ values, the scaling if it moves, and each solution's coefficients, loss and objective."""
+    regression, scaling = _standardize.bare(regression), solved.scaling
+    raw = _standardize.design_of(regression)
+    problem = _standardize.problem_of(raw, regression, scaling.curvature)
+    if moves_null:
+        null = _null_point(regression, problem, solved, fits_null)
+        lam_max = scaling.lam_max
+        if lams.values is None:
+            own = _standardize.lam_max_of(problem.regularizer, null, lam_max)
+            # Where the null gradient is all rounding error, the solver has put a constant there.
+            lam_max = jnp.where(own > lam_max / 2, own, lam_max)
+        scaling = Scaling.of(problem, null, lam_max)
+    else:  # a higher derivative may still move the columns
+        scaling = scaling._replace(
+            center=problem.design.center[:-1], factor=problem.design.factor[:-1]
+        )
+    values, exact = _units.lam_values(regression, lams, scaling), problem
+    if lams.is_one_step:
+        assert lams.starts is not None
+        starts = _units.standardized_starts(regression, lams.starts, scaling)
+        problem = _standardize.expanded_about(exact, starts)
+    solution = differentiable(problem, values, solved.solution, solved.runaway)
+    if lams.is_one_step:
+        solution = _standardize.measured_exactly(exact, solution, values)
+    found = solution.coef, solution.loss, solution.objective
+    return values, scaling if moves_null else None, found
+
+
+def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fitted: bool) -> Point:
+    if not is_fitted:
+        return _standardize.intercept_only(regression, problem.data_loss)[0]
+    point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
+    is_saturated = point.loss < problem.stopping.separation_loss
+    status = jnp.where(is_saturated, code(Status.SATURATED), code(Status.CONVERGED))
+    zero = jnp.zeros_like(point.loss)
+    null = Solution(solved.null_coef[None], zero, zero, zero, status, status, point.reach, None)
+    # A runaway among the unpenalized terms leaves the others their derivatives.
+    is_deep = None if point.reach is None else is_suspect(null, 0.0)[:, None, None]
+    null = differentiable(_standardize.null_problem(problem), zero, null, is_deep, gathers=False)
+    return problem.loss.evaluate(null.coef[0, :, :, None])
+
+
+def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
+    """With harmless values for invalid ones, whose NaN would reach a gradient that a batch shares.
+
+    Each argument is mended by itself, so that what the members share stays shared.
+    """
+    X, weights, options = regression.X, regression.weights, regression.options
+    if isinstance(X, Sparse):
+        X = X._replace(values=_finite(X.values))
+    elif not regression.is_shifted:  # one from the host is shared by all members
+        X = _finite(X)
+    response, offset, ridge, values = jax.tree.map(
+        _finite, (regression.response, regression.offset, options.ridge, lams.values)
+    )
+    is_sound = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
+    regression = regression._replace(
+        X=X, response=response, offset=offset, weights=jnp.where(is_sound, weights, 1)
+    )
+    penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)
+    regression = regression.with_options(ridge=ridge, penalty_weights=penalty_weights)
+    return regression, lams._replace(values=values)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0) if jnp.issubdtype(x.dtype, jnp.floating) else x
