@@ -91,7 +91,7 @@ def problem_of(raw: Raw, regression: Regression, curvature: Any = 1.0) -> Proble
         curvature=curvature * one,
         null_loss=one,
         perfect_loss=perfect,
-        separation_loss=jnp.where(is_separable, perfect - least_weight / 2, -jnp.inf),
+        separation_loss=jnp.where(is_separable, perfect + least_weight / 2, -jnp.inf),
     )
     return Problem(loss, regularizer, stopping)
 

@@ -23,7 +23,7 @@ def moving_leaves(tangents: Any) -> dict[int, Array]:
 
 def with_leaves(tree: Tree, changed: dict[int, Array]) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+    return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def zero_tangents(tree: Tree) -> Tree:

@@ -6,7 +6,7 @@ array of zeros varies over none. So each is cast to vary as the call's arguments
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -50,6 +50,10 @@ def while_loop(
 
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], first: State) -> State:
     return lax.fori_loop(start, stop, lambda i, state: vary(step(i, state)), vary(first))
+
+
+def switch(index: Any, branches: Sequence[Callable[[], State]]) -> State:
+    return lax.switch(index, [lambda branch=branch: vary(branch()) for branch in branches])
 
 
 def cond(holds: Any, then: Callable[[], State], otherwise: Callable[[], State]) -> State:

@@ -52,9 +52,10 @@ def from_bytes(content: bytes) -> jax.stages.Compiled | None:
 
         if b"lapack_" in content:
             _load_lapack()
+        code, inputs, outputs = pickle.loads(content)
         devices = jax.local_devices()[:1]
         load = serialize_executable.deserialize_and_load
-        return load(*pickle.loads(content), execution_devices=devices)
+        return load(code, inputs, outputs, execution_devices=devices)
     except Exception:
         return None
 

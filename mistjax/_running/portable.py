@@ -54,7 +54,7 @@ def solve(
     task = choices.solver, problem, Path(values, starts, limit), null.point, null.verdict
     solution = fetched(_in_turns(*task, progress) if is_plain else _at_once(*task))
 
-    runaway = None
+    runaway: Any = None
     if choices.needs.runaway_check:
         suspects = is_suspect(solution, fetched(problem.stopping.tol))
         runaway = np.zeros(solution.coef.shape, bool)

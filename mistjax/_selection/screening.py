@@ -225,12 +225,12 @@ class _Screen:
         loss, coef = jax.device_get(self._add(base, start, np.zeros(0, int)))
         return base, coef[:-1, 0], loss[0]
 
-    def _add(self, base: np.ndarray, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
+    def _add(self, base: Any, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
         return fit_added_columns(
             self.likelihood, self.offset, base, coef, self._columns(features, self.chunk)
         )
 
-    def _columns(self, features: np.ndarray, size: int) -> np.ndarray:
+    def _columns(self, features: np.ndarray, size: int) -> Any:
         """Standardized, with zeros for a constant, and padded to `size` columns."""
         regression = self.regression
         values = np.subtract(regression.X[:, features], regression.origin[features], dtype=float)

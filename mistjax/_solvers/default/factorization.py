@@ -33,7 +33,8 @@ def softness(matrix: Array, penalty: PenaltyHessian, free: Array) -> Array:
     factor = _cholesky(system)
     least_pivot = (16 if is_narrow(matrix) else 100) * shift * jnp.diagonal(system)
     counts = (free.ravel() & (jnp.diagonal(factor) ** 2 > least_pivot))[:, None]
-    x = np.random.default_rng(0).choice([-1, 1], (len(matrix), _N_PROBES)).astype(matrix.dtype)
+    signs = np.random.default_rng(0).choice([-1, 1], (len(matrix), _N_PROBES))
+    x = jnp.asarray(signs, matrix.dtype)
     for transposed in (False, True):
         x = solve_triangular(factor, jnp.where(counts, x, 0), int(transposed), lower=True)
     norm = jnp.sqrt((x**2).sum() / _N_PROBES)

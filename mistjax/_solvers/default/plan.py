@@ -45,8 +45,8 @@ class Plan(PyTree):
             # More lanes where a step is mostly a product, with all of X or a large Gram matrix.
             is_shared = shape.n_classes == 1 and (p > 256 or not shape.is_quadratic)
             return cls(None, True, 2 * LANES if is_shared else LANES)
-        # A lasso has at most n nonzeros in each class, and newcomers need a little more room.
-        needed = max(64, 4 * n if shape.exceeds_rows else 5 * n // 4 * min(shape.n_classes, 2))
+        # A lasso has at most n nonzeros in each class, and the lanes' supports differ.
+        needed = 32 + (4 * n if shape.exceeds_rows else 5 * n // 4 * min(shape.n_classes, 2))
         # The columns are copied, and must stay small beside X itself.
         affordable = max(
             2**22 // n, p // 4 if shape.n_entries is None else 4 * shape.n_entries // n

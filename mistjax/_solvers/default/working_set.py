@@ -16,8 +16,6 @@ from mistjax._solvers.shared.lanes import RUNNING, Lanes, Method, code
 from mistjax._solvers.shared.problem import Problem
 from mistjax._status import Status
 
-_SPARE = 0.05  # the least share of the set that is left for newcomers
-
 
 class WorkingSet(Method):
     """Each round gathers the features in use, and those that press hardest to enter.
@@ -46,7 +44,7 @@ class WorkingSet(Method):
         # The strongest newcomer must fit in, with all of its group.
         is_in_use = jnp.isinf(pressure)
         n_wanted = (pressure >= jnp.where(is_in_use, 1, pressure).max()).sum()
-        overflows = n_wanted > int((1 - _SPARE) * self.capacity)
+        overflows = n_wanted > self.capacity
         on_all = AllFeatures(Curvature(), None, self.is_rescaled)
         inside = cond(
             batch_any(~overflows), lambda: self._solved_on(features, problem, lanes), lambda: lanes

@@ -71,7 +71,7 @@ class Window(PyTree):
         )
         return cls(method, lanes, start, verdict, zero, zero, jnp.bool_(True), blank, zero)
 
-    def advance(self, problem: Problem, path: Path, most_rounds: Array | int = 2**30) -> "Window":
+    def advance(self, problem: Problem, path: Path, most_rounds: Any = 2**30) -> "Window":
         """Go on until the path is done, or for `most_rounds`. Where it pauses changes nothing."""
         return while_loop(
             lambda state: batch_any(state[0].n_done < len(path.lams)) & (state[1] < most_rounds),
