@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mistjax._families.base import Likelihood
 from mistjax._families.cox import SurvivalFamily
+from mistjax._families.reductions import total
+from mistjax._families.running_sums import running_sum
 from mistjax._families.surv import Surv
 from mistjax._jax.host import namespace
-from mistjax._jax.numerics import decayed_cumsum
+from mistjax._jax.pytree import static
 
 
 class AFT(SurvivalFamily):
@@ -44,7 +47,7 @@ class AFT(SurvivalFamily):
 
     def bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
         log_time, event = y
-        weights = weights / weights.sum()
+        weights = weights / total(weights)
         return _Gehan(weights, log_time, jnp.where(event, weights, 0), jnp.asarray(self.bandwidth))
 
 
@@ -54,12 +57,20 @@ class _Gehan(Likelihood):
     log_time: Array
     event_weight: Array
     bandwidth: Array
+    is_serial: bool = static(default=False)
 
-    def __call__(self, eta: Array) -> Array:
+    def serial(self) -> Self:
+        return self._replace(is_serial=True)
+
+    def _sorted(self, eta: Array) -> tuple[Array, Array, Array, Array]:
+        """Each lane's order by residual, and its residuals, weights and event weights in it."""
         residual = self.log_time[:, None] - eta[:, 0]
         order = jnp.argsort(lax.stop_gradient(residual), axis=0)
         residual = jnp.take_along_axis(residual, order, axis=0)
-        weight, event = self.weights[order], self.event_weight[order]
+        return order, residual, self.weights[order], self.event_weight[order]
+
+    def __call__(self, eta: Array) -> Array:
+        _, residual, weight, event = self._sorted(eta)
 
         # Each gap between neighbours lies inside every pair with an event below and a row above.
         below, above = jnp.cumsum(event, axis=0), lax.cumsum(weight, reverse=True)
@@ -71,6 +82,22 @@ class _Gehan(Likelihood):
         decay = jnp.exp(-jnp.diff(frozen, axis=0, prepend=frozen[:1]))
         drift = jnp.exp(scaled - frozen)
         both = jnp.stack([weight * drift, event * drift], axis=1)
-        near = decayed_cumsum(both, decay[:, None])
+        near = running_sum(both, decay[:, None], self.is_serial)
         kernel = (event * near[:, 0] + weight * near[:, 1]) / drift - event * weight
         return hinge + self.bandwidth / 2 * kernel.sum(axis=0)
+
+    def curvature(self, eta: Array) -> Array:
+        """The Hessian is the Laplacian of the pairs, so its diagonal sums ρ″ over a row's pairs."""
+        order, residual, weight, event = self._sorted(eta)
+        decay = jnp.exp(-jnp.diff(residual, axis=0, prepend=residual[:1]) / self.bandwidth)[:, None]
+
+        def from_below(values: Array) -> Array:
+            """Each row is left out of its own sum, where a subtraction would cancel."""
+            shifted = jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+            return running_sum(decay * shifted, decay, self.is_serial)
+
+        both = jnp.stack([weight, event], axis=1)
+        below, transposed = jax.vjp(from_below, both)
+        near = below + transposed(both)[0]
+        diagonal = (event * near[:, 0] + weight * near[:, 1]) / (2 * self.bandwidth)
+        return jnp.put_along_axis(diagonal, order, diagonal, axis=0, inplace=False)[:, None]

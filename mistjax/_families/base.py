@@ -1,12 +1,13 @@
 """What a family is, and the likelihood that it makes of a response."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mistjax._families.reductions import are_all, total
 from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, static
@@ -15,6 +16,15 @@ ResponseKind = Literal[
     "real", "nonnegative", "positive", "binary", "classes", "columns", "survival", "any"
 ]
 Operator = Callable[[Array], Array]
+
+
+class Derivatives(NamedTuple):
+    """What a step needs of a likelihood. All but the loss have η's shape."""
+
+    loss: Array  # (lanes,)
+    gradient: Array
+    curvature: Array
+    coupling: Array | None
 
 
 class Likelihood(PyTree):
@@ -33,13 +43,26 @@ class Likelihood(PyTree):
         return jax.linearize(jax.grad(lambda eta: self(eta).sum()), eta)[1]
 
     def curvature(self, eta: Array) -> Array:
-        """The Hessian's diagonal. Unless the loss is a sum over rows, this default is rough."""
-        signs = 1 if self.is_rowwise else 1 - 2 * (jnp.arange(len(eta))[:, None, None] % 2)
-        return jnp.abs(self.hessian(eta)(jnp.ones_like(eta) * signs))
+        """The Hessian's diagonal, or a bound on it. This default needs a sum over rows."""
+        return jnp.abs(self.hessian(eta)(jnp.ones_like(eta)))
+
+    def hessian_diagonal(self, eta: Array) -> Array:
+        """The diagonal itself, where `curvature` is a bound."""
+        return self.curvature(eta)
 
     def coupling(self, eta: Array) -> Array | None:
         """c such that −cₖcₗ is the Hessian between classes k and l of a row; None if that is 0."""
         return None
+
+    def derivatives(self, eta: Array) -> Derivatives:
+        """The loss, its gradient, `curvature` and `coupling`, sharing what work they can."""
+        loss, pull_back = jax.vjp(self, eta)
+        (gradient,) = pull_back(jnp.ones_like(loss))
+        return Derivatives(loss, gradient, self.curvature(eta), self.coupling(eta))
+
+    def serial(self) -> Self:
+        """The same loss in the form that suits a CPU and a few lanes."""
+        return self
 
     def perfect_loss(self) -> Array:
         """The loss of a perfect fit, from which the deviance is measured."""
@@ -47,7 +70,7 @@ class Likelihood(PyTree):
 
     def null_intercept(self, offset: Array) -> Array:
         """The best constant to add to `offset`, for each class, or a guess at it."""
-        return -self.weights @ offset
+        return -total(self.weights[:, None] * offset)
 
     def is_separable(self) -> Array | bool:
         """Whether each row is an outcome that only an infinite η predicts perfectly."""
@@ -102,12 +125,12 @@ class Family(PyTree):
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         """Where the search for the intercept-only fit starts. The weights sum to 1."""
-        mean = weights @ y
+        mean = total(weights * y)
         is_inside = jnp.isfinite(self.link(mean))
         level = jnp.where(is_inside, self.link(jnp.where(is_inside, mean, 0.5)), 0)
         if self.response_kind in ("binary", "nonnegative"):
             weights = safe_divide(weights * y, mean)  # an empty row may have any offset
-        return level - weights @ offset
+        return level - total(weights * offset)
 
     def check_response(self, y: Any, require: Callable[..., None]) -> None:
         """Refuse a y that `response_kind` lets through, by `require(holds, message, values)`."""
@@ -132,7 +155,7 @@ class Family(PyTree):
 
     def bind(self, y: Any, weights: Array) -> Likelihood:
         """The mean loss of an encoded y."""
-        return Rowwise(weights / weights.sum(), self, y)
+        return Rowwise(weights / total(weights), self, y)
 
     def without_code(self) -> "Family":
         """What a result keeps of the family."""
@@ -153,23 +176,37 @@ class Rowwise(Likelihood):
     is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
-        eta = eta[:, 0]
-        if not self.family.is_of_residual:
-            # A row of weight 0 may overflow, and 0·inf would spoil the sum.
-            eta = jnp.where((self.weights[:, None] > 0) | (jnp.abs(eta) < 60), eta, 0)
-        return self.weights @ self.row_losses(eta)
+        return self.weights @ self.row_losses(self._tamed(eta[:, 0]))
+
+    def _tamed(self, eta: Array) -> Array:
+        """A row of weight 0 may overflow, and 0·inf would spoil the sum."""
+        if self.family.is_of_residual:
+            return eta
+        return jnp.where((self.weights[:, None] > 0) | (jnp.abs(eta) < 60), eta, 0)
+
+    def derivatives(self, eta: Array) -> Derivatives:
+        eta, weights = self._tamed(eta[:, 0]), self.weights[:, None]
+        ones = jnp.ones_like(eta)
+
+        def with_slopes(eta: Array) -> tuple[Array, Array]:
+            losses, pull_back = jax.vjp(self.row_losses, eta)
+            return losses, pull_back(ones)[0]
+
+        (losses, slopes), (_, bends) = jax.jvp(with_slopes, (eta,), (ones,))
+        gradient, curvature = ((weights * x)[:, None] for x in (slopes, jnp.abs(bends)))
+        return Derivatives(total(weights * losses), gradient, curvature, None)
 
     def row_losses(self, eta: Array) -> Array:
         return self.family.loss(eta, self.y[:, None])
 
     def perfect_loss(self) -> Array:
-        return self.weights @ self.family.perfect_loss(self.y)
+        return total(self.weights * self.family.perfect_loss(self.y))
 
     def null_intercept(self, offset: Array) -> Array:
         return self.family.null_intercept(self.y, self.weights, offset[:, 0])[None]
 
     def is_separable(self) -> Array | bool:
-        return self.family.response_kind == "binary" and (self.y * (1 - self.y) == 0).all()
+        return self.family.response_kind == "binary" and are_all(self.y * (1 - self.y) == 0)
 
 
 class CustomFamily(Family):
@@ -209,7 +246,7 @@ class CustomFamily(Family):
         return self._replace(function=None, is_entrywise=False)  # so that the result pickles
 
     def bind(self, y: Any, weights: Array) -> Likelihood:
-        return _CustomRowwise(weights / weights.sum(), self, y)
+        return _CustomRowwise(weights / total(weights), self, y)
 
 
 class _CustomRowwise(Likelihood):

@@ -1,15 +1,17 @@
 """Cox's partial likelihood: O(n) for each evaluation, or O(n log n) with start times."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._families.base import Family, Likelihood, ResponseKind
+from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
+from mistjax._families.reductions import lowest, total
 from mistjax._families.risk_sets import RiskSets
+from mistjax._families.running_sums import running_count, running_max, running_sum
 from mistjax._families.surv import Surv
-from mistjax._jax.numerics import decayed_cumsum, safe_divide, segmented_cummax, tiny
+from mistjax._jax.numerics import safe_divide, tiny
 from mistjax._jax.pytree import static
 
 
@@ -41,21 +43,28 @@ class Cox(SurvivalFamily):
         return RiskSets.of(y)
 
     def bind(self, y: RiskSets, weights: Array) -> "PartialLikelihood":
-        total = weights.sum()
-        weights = weights / total
-        event_weight = jnp.where(y.is_event, weights[y.order], 0)
+        total_weight = total(weights)
+        weights = weights / total_weight
+        event_weight = jnp.where(y.is_event, _take(weights, y.order), 0)
         share, removed = event_weight, None
         if self.ties == "efron":
-            counted = (event_weight > 0).astype(weights.dtype)
-            earlier = jnp.cumsum(counted > 0, dtype=jnp.int32) - (counted > 0)
-            n_tied, tied = _over_ties(y, jnp.stack([counted, event_weight], axis=1)).T
-            removed = counted * safe_divide(earlier - earlier[y.tie_first], n_tied)
-            share = jnp.where(n_tied > 0, counted * safe_divide(tied, n_tied), event_weight)
-        return PartialLikelihood(weights, y, event_weight, share, removed, total)
+            counted = event_weight > 0
+            count = running_count(counted)
+            before = _take(count - counted.astype(count.dtype), y.tie_first)
+            n_tied = jnp.where(y.is_event, _take(count, y.tie_last) - before, 0)
+            each = safe_divide(counted.astype(weights.dtype), n_tied.astype(weights.dtype))
+            removed = each * (count - 1 - before).astype(weights.dtype)
+            share = jnp.where(n_tied > 0, each * _over_ties(y, event_weight), event_weight)
+        return PartialLikelihood(weights, y, event_weight, share, removed, total_weight)
+
+
+def _take(values: Array, rows: Array) -> Array:
+    """`values[rows]`, without the kernels that would wrap and check the indices."""
+    return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _over_ties(sets: RiskSets, values: Array) -> Array:
-    return jax.ops.segment_sum(values, sets.tie_first, len(values))[sets.tie_first]
+    return _take(jax.ops.segment_sum(values, sets.tie_first, len(values)), sets.tie_first)
 
 
 class PartialLikelihood(Likelihood):
@@ -66,54 +75,81 @@ class PartialLikelihood(Likelihood):
     share: Array  # an event's own weight (Breslow), or the mean weight of its ties (Efron)
     removed: Array | None  # Efron: the fraction of the tied events that has left the risk set
     total_weight: Array
+    is_serial: bool = static(default=False)
 
     def __call__(self, eta: Array) -> Array:
-        eta = eta[self.sets.order, 0]
+        eta = _take(eta[:, 0], self.sets.order)
         log_risk = self.log_risk(eta) + jnp.log(self.total_weight)
         return self.share @ log_risk - self.event_weight @ eta
 
-    def log_risk(self, eta: Array) -> Array:
-        """log Σ weight·exp η over each event's risk set, for η in order and of shape (rows, lanes)."""
-        sets, weight = self.sets, self.weights[self.sets.order]
-        if sets.entries is not None:
-            eta, weight = eta[sets.entries], jnp.where(sets.entries >= 0, weight[sets.entries], 0)
-        # Each sum is scaled by the largest η so far, so that no spread of η over- or underflows.
-        peak = self._running_peak(lax.stop_gradient(eta), weight[:, None] > 0)
-        decay = jnp.exp(jnp.concatenate([peak[:1], peak[:-1]]) - peak)
-        if sets.continues is not None:
-            decay = jnp.where(sets.continues[:, None], decay, 0)
-        excess = eta - peak
-        running = decayed_cumsum(
-            weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0)), decay
-        )
-
-        reads = sets.reads[: 1 if self.removed is None else 2]
-        is_entry, sums, peaks = reads[..., None] >= 0, running[reads], peak[reads]
-        top = (
-            peaks[0, 0]
-            if sets.time_of is None
-            else jnp.where(is_entry[0], peaks[0], -jnp.inf).max(axis=0)
-        )
-        if reads.size > len(sets.order) or sets.time_of is not None:
-            sums *= jnp.where(is_entry, jnp.exp(jnp.minimum(peaks - top, 0)), 0)
-        risks = sums.sum(axis=1)
-        if sets.time_of is not None:
-            risks, top = risks[:, sets.time_of], top[sets.time_of]
-        risk = risks[0]
-        if (
-            self.removed is not None
-        ):  # Efron's is a mean of the risks with and without the tied events
-            risk = (1 - self.removed[:, None]) * risk + self.removed[:, None] * risks[1]
-        is_read = sets.is_event[:, None] & (risk > tiny(risk))
-        return jnp.where(is_read, jnp.log(jnp.where(is_read, risk, 1)) + top, 0)
-
-    def _running_peak(self, eta: Array, counts: Array) -> Array:
-        eta = jnp.where(counts, eta, eta.min(axis=0))
-        if self.sets.continues is None:
-            return lax.cummax(eta)
-        return segmented_cummax(eta, self.sets.continues[:, None])
+    def derivatives(self, eta: Array) -> Derivatives:
+        eta = _take(eta[:, 0], self.sets.order)
+        log_risk, pull_back = jax.vjp(self.log_risk, eta)
+        (expected,) = pull_back(jnp.broadcast_to(self.share[:, None], eta.shape))
+        expected = _take(expected, self.sets.place)[:, None]
+        observed = _take(self.event_weight, self.sets.place)[:, None, None]
+        log_risk += jnp.log(self.total_weight)
+        loss = total(self.share[:, None] * log_risk - self.event_weight[:, None] * eta)
+        return Derivatives(loss, expected - observed, expected, None)
 
     def curvature(self, eta: Array) -> Array:
+        """Each row's expected events: Σ share·π, over the events at which its probability is π."""
+        return self.derivatives(eta).curvature
+
+    def serial(self) -> Self:
+        return self._replace(is_serial=True)
+
+    def log_risk(self, eta: Array) -> Array:
+        """log Σ weight·exp η over each event's risk set, for η in order and of shape (rows, lanes)."""
+        weight = _take(self.weights, self.sets.order)
+        read = self._risks_in_order if self.sets.entries is None else self._risks_of_spans
+        risks, scale = read(eta, weight)
+        risk = risks[0]
+        if self.removed is not None:  # Efron's is a mean of the risks with and without the ties
+            risk = (1 - self.removed[:, None]) * risk + self.removed[:, None] * risks[1]
+        is_read = self.sets.is_event[:, None] & (risk > tiny(risk))
+        return jnp.where(is_read, jnp.log(jnp.where(is_read, risk, 1)) + scale, 0)
+
+    def _risks_in_order(self, eta: Array, weight: Array) -> tuple[Array, Array]:
+        """Each row's risk with and, for Efron, without its ties, and the log of their unit."""
+        sets = self.sets
+        scale = _take(self._running_peak(eta, weight), sets.tie_last)
+        running, decay = self._running_risk(eta, weight, scale)
+        if self.removed is None:
+            return _take(running, sets.tie_last)[None], scale
+        carried = decay * jnp.concatenate([jnp.zeros_like(running[:1]), running[:-1]])
+        reads = jnp.stack([sets.tie_last, sets.tie_first + len(eta)])
+        return _take(jnp.concatenate([running, carried]), reads), scale
+
+    def _risks_of_spans(self, eta: Array, weight: Array) -> tuple[Array, Array]:
+        """The same with start times, when a risk set is the sum of several running sums."""
+        sets = self.sets
+        assert sets.entries is not None
+        assert sets.reads is not None
+        eta, weight = eta[sets.entries], jnp.where(sets.entries >= 0, weight[sets.entries], 0)
+        peak = self._running_peak(eta, weight)
+        running, _ = self._running_risk(eta, weight, peak)
+        reads = sets.reads[: 1 if self.removed is None else 2]
+        is_entry, sums, peaks = reads[..., None] >= 0, running[reads], peak[reads]
+        top = jnp.where(is_entry[0], peaks[0], -jnp.inf).max(axis=0)
+        sums *= jnp.where(is_entry, jnp.exp(jnp.minimum(peaks - top, 0)), 0)
+        return sums.sum(axis=1)[:, sets.time_of], top[sets.time_of]
+
+    def _running_peak(self, eta: Array, weight: Array) -> Array:
+        """The largest η so far. Sums are scaled by it, so that no spread over- or underflows."""
+        counted = jnp.where(weight[:, None] > 0, lax.stop_gradient(eta), lowest(eta))
+        return running_max(counted, self.sets.continues, self.is_serial)
+
+    def _running_risk(self, eta: Array, weight: Array, scale: Array) -> tuple[Array, Array]:
+        """Σ weight·exp(η − scale) so far, and the factor that takes a sum to the next scale."""
+        decay = jnp.exp(jnp.concatenate([scale[:1], scale[:-1]]) - scale)
+        if self.sets.continues is not None:
+            decay = jnp.where(self.sets.continues[:, None], decay, 0)
+        excess = eta - scale
+        terms = weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0))
+        return running_sum(terms, decay, self.is_serial), decay
+
+    def hessian_diagonal(self, eta: Array) -> Array:
         """Σ share·π(1 − π), over the events at which a row has the probability π."""
         squared = self._replace(weights=self.weights**2)
         if self.removed is not None:
@@ -132,7 +168,7 @@ class PartialLikelihood(Likelihood):
         tied = _over_ties(self.sets, self.event_weight) * self.total_weight
         if self.removed is not None:
             tied = tied * (1 - self.removed)
-        return self.share @ jnp.log(jnp.where(tied > 0, tied, 1))
+        return total(self.share * jnp.log(jnp.where(tied > 0, tied, 1)))
 
     def is_separable(self) -> bool:
         return True

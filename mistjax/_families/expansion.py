@@ -1,5 +1,7 @@
 """A likelihood's second-order expansion, on which the one-step estimator is built."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +27,9 @@ class Expansion(Likelihood):
 
     def coupling(self, eta: Array) -> Array | None:
         return self.exact.coupling(jnp.broadcast_to(self.center, eta.shape))
+
+    def serial(self) -> Self:
+        return self._replace(exact=self.exact.serial())
 
     @property
     def is_rowwise(self) -> bool:  # type: ignore[override]

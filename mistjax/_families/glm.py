@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mistjax._families.base import Family, ResponseKind
+from mistjax._families.reductions import highest, total
 
 _Ranges = dict[str, tuple[float, float]]
 
@@ -103,9 +104,9 @@ class _LogLink(Family):
         return jnp.log(mean)
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
-        peak = jnp.where(weights > 0, offset, -jnp.inf).max()
-        exposure = weights @ jnp.exp(jnp.minimum(offset - peak, 0))
-        mean = weights @ y
+        peak = highest(jnp.where(weights > 0, offset, -jnp.inf))
+        exposure = total(weights * jnp.exp(jnp.where(weights > 0, offset - peak, 0)))
+        mean = total(weights * y)
         return jnp.log(jnp.where(mean > 0, mean, 1) / exposure) - peak
 
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._families.base import Family, Likelihood, ResponseKind
+from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
+from mistjax._families.reductions import are_all, class_sum, highest, total
 from mistjax._jax.pytree import static
 
 
@@ -38,7 +39,7 @@ class Multinomial(Family):
         return jax.nn.softmax(eta, axis=-1)
 
     def bind(self, y: Any, weights: Array) -> Likelihood:
-        return _Softmax(weights / weights.sum(), y)
+        return _Softmax(weights / total(weights), y)
 
 
 class _Softmax(Likelihood):
@@ -48,8 +49,20 @@ class _Softmax(Likelihood):
     def __call__(self, eta: Array) -> Array:
         return -self.weights @ (self.y[:, :, None] * jax.nn.log_softmax(eta, axis=1)).sum(axis=1)
 
+    def derivatives(self, eta: Array) -> Derivatives:
+        y, weights = self.y[:, :, None], self.weights[:, None, None]
+        eta = eta - highest(eta, axis=1)[:, None]
+        log_sum, pull_back = jax.vjp(lambda eta: jnp.log(class_sum(jnp.exp(eta))), eta)
+        (share,) = pull_back(jnp.ones_like(log_sum))
+        return Derivatives(
+            total(weights[:, 0] * (log_sum - class_sum(y * eta))),
+            weights * (share - y),
+            weights * share * (1 - share),
+            jnp.sqrt(weights) * share,
+        )
+
     def perfect_loss(self) -> Array:
-        return -self.weights @ (self.y * jnp.log(jnp.where(self.y > 0, self.y, 1))).sum(axis=1)
+        return -total(self.weights * class_sum(self.y * jnp.log(jnp.where(self.y > 0, self.y, 1))))
 
     def curvature(self, eta: Array) -> Array:
         share = jax.nn.softmax(eta, axis=1)
@@ -64,4 +77,4 @@ class _Softmax(Likelihood):
         return log_share - log_share.mean() - self.weights @ offset
 
     def is_separable(self) -> Array:
-        return (self.y * (1 - self.y) == 0).all()
+        return are_all(self.y * (1 - self.y) == 0)

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from mistjax._families.running_sums import running_count
 from mistjax._families.surv import Surv
 from mistjax._jax.host import namespace
 from mistjax._jax.pytree import PyTree
@@ -32,28 +33,31 @@ class Timeline(PyTree):
             y.start is not None,
         )
         has_rest = y._time_rest is not None and (not has_start or y._start_rest is not None)
-        time, rest = y.time, y._time_rest if has_rest else xp.zeros(n, "float32")
-        strata = xp.zeros(n, "int32") if y.strata is None else y.strata
+        time, rest, strata = y.time, y._time_rest, y.strata
         if has_start:
             time = xp.concatenate([time, y.start])
-            rest = xp.concatenate([rest, y._start_rest if has_rest else rest])
-            strata = xp.concatenate([strata, strata])
-        if time.dtype.itemsize == 8:
-            rest = xp.zeros_like(rest)  # nothing was dropped
-        order = xp.lexsort((-rest, -time, strata))
-        time, rest, strata = time[order], rest[order], strata[order]
+            rest = xp.concatenate([rest, y._start_rest]) if has_rest else None
+            strata = None if strata is None else xp.concatenate([strata, strata])
+        has_rest &= time.dtype.itemsize < 8  # else nothing was dropped
+        keys = ([] if strata is None else [strata]) + [-time] + ([-rest] if has_rest else [])
+        *keys, order = _sort(xp, keys)
 
-        gap = (time[:-1] - time[1:]).astype(float) + (rest[:-1] - rest[1:])
-        is_new = (gap > TIE_TOLERANCE * time.max()) | (strata[:-1] != strata[1:])
-        rank = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(is_new, dtype="int32")])
-        place = xp.argsort(order)
-        enters = 2 * rank[place[:n]] + y.event.astype("int32")
+        time = -keys[strata is not None]
+        gap = (_previous(xp, time) - time).astype(float)
+        if has_rest:
+            gap += keys[-1] - _previous(xp, keys[-1])
+        is_new = gap > TIE_TOLERANCE * (time[0] if strata is None else time.max())
+        if strata is not None:
+            is_new |= _previous(xp, keys[0]) != keys[0]
+        steps = 2 * running_count(is_new)
+        by_row = _unsort(xp, steps, order)
+        enters = by_row[:n] + y.event.astype("int32")
         if has_start:
-            return cls(enters, 2 * rank[place[n:]])
-        if y.strata is None:
+            return cls(enters, by_row[n:])
+        if strata is None:
             return cls(enters, None)
-        last_of_stratum = xp.searchsorted(strata, strata, side="right") - 1
-        return cls(enters, 2 * rank[last_of_stratum[place]] + 2)
+        stratum = running_count(_previous(xp, keys[0]) != keys[0])
+        return cls(enters, _unsort(xp, steps[_runs(xp, stratum, n)[1]] + 2, order))
 
     @property
     def is_event(self) -> Array:
@@ -72,8 +76,11 @@ class RiskSets(PyTree):
     order: Array  # the rows, in the timeline's order; the next three follow it
     is_event: Array
     tie_first: Array  # the first row of this row's run of ties
-    reads: Array  # (2, sizes, times): the entries to read, with and without the tied events; or −1
-    time_of: Array | None  # each row's place on the last axis of `reads`; None for its own
+    tie_last: Array
+    place: Array  # each row's place in `order`
+    # The next three are None without start times.
+    reads: Array | None  # (2, sizes, times): entries to read, with and without tied events; or −1
+    time_of: Array | None  # each row's place on the last axis of `reads`
     entries: Array | None  # each entry's place in `order`, or −1 if it is empty
     continues: Array | None  # whether an entry is in the segment of the one before
 
@@ -81,13 +88,11 @@ class RiskSets(PyTree):
     def of(cls, y: Surv) -> "RiskSets":
         timeline = Timeline.of(y)
         xp = namespace(timeline.enters)
-        order = xp.argsort(timeline.enters, stable=True).astype("int32")
-        enters, time_of, entries = timeline.enters[order], None, None
+        enters, order = _sort(xp, [timeline.enters])
+        tie_first, tie_last = _runs(xp, enters, 2 * len(y) * (1 if y.start is None else 2))
+        reads = time_of = entries = None
         if y.start is None or timeline.leaves is None:
-            keys, steps = enters, xp.stack([enters | 1, enters & ~1])[:, None]
-            segments = wanted = (
-                xp.zeros_like(enters) if timeline.leaves is None else timeline.leaves[order]
-            )
+            segments = None if timeline.leaves is None else timeline.leaves[order]
         else:
             # Only the times of events are ever read, so steps are counted anew on those alone.
             times = _event_steps(xp, enters)
@@ -101,18 +106,53 @@ class RiskSets(PyTree):
             sizes = xp.arange(n_sizes, dtype="int32")[:, None]
             steps, wanted = _in_block(xp.stack([steps + 1, steps])[:, None], sizes, n_sizes)
             time_of = xp.minimum(time_of, len(times) - 1)
-        found = xp.searchsorted(keys, steps, side="right").astype("int32") - 1
+            found = xp.searchsorted(keys, steps, side="right").astype("int32") - 1
+            reads = xp.where(segments[found] == wanted, found, -1)
         return cls(
             order,
             is_event=enters % 2 == 1,
-            tie_first=xp.searchsorted(enters, enters, side="left").astype("int32"),
-            reads=xp.where(segments[found] == wanted, found, -1),
+            tie_first=tie_first,
+            tie_last=tie_last,
+            place=_unsort(xp, xp.arange(len(y), dtype="int32"), order),
+            reads=reads,
             time_of=time_of,
             entries=entries,
-            continues=None
-            if timeline.leaves is None
-            else xp.concatenate([segments[:1], segments[:-1]]) == segments,
+            continues=None if segments is None else _previous(xp, segments) == segments,
         )
+
+
+def _sort(xp: Any, keys: list[Any]) -> list[Any]:
+    """The keys in stable order, the first deciding first, and then that order."""
+    if xp is np:
+        order = np.lexsort(keys[::-1]).astype("int32")
+        return [*(key[order] for key in keys), order]
+    rows = xp.arange(len(keys[0]), dtype="int32")
+    return list(lax.sort((*map(lax.stop_gradient, keys), rows), num_keys=len(keys)))
+
+
+def _unsort(xp: Any, values: Any, order: Any) -> Any:
+    if xp is np:
+        result = np.empty_like(values)
+        result[order] = values
+        return result
+    return xp.zeros_like(values).at[order].set(values, wrap_negative_indices=False)
+
+
+def _runs(xp: Any, labels: Any, limit: int) -> tuple[Any, Any]:
+    """Where each entry's run of equal labels begins and ends. They rise from 0, below `limit`."""
+    if xp is np:
+        counts = np.bincount(labels)
+        ends = np.cumsum(counts)
+        return (ends - counts)[labels].astype("int32"), (ends - 1)[labels].astype("int32")
+    rows = xp.arange(len(labels), dtype="int32")[:, None] * np.array([[1, -1]], "int32")
+    lowest = xp.full((limit, 2), len(labels), "int32")
+    ends = lowest.at[labels].min(rows, wrap_negative_indices=False)[labels]
+    return ends[:, 0], -ends[:, 1]
+
+
+def _previous(xp: Any, values: Any) -> Any:
+    """Each entry's predecessor. The first is its own."""
+    return xp.concatenate([values[:1], values[:-1]])
 
 
 def _event_steps(xp: Any, enters: Array) -> Any:

@@ -207,7 +207,9 @@ def rescaled_residual(fit, X, y, family, penalty):
     _, rows, hessian = exact.derivatives(
         "efron" if family == "cox" else family, np.eye(len(X)), y, eta
     )
-    tau = oracle.SLOPES[penalty](np.diag(hessian) @ Z**2 * abs(coef), float(fit.lam))
+    # For Cox, ncvsurv takes each row's expected events.
+    curvature = rows.ravel() + y.event / len(X) if family == "cox" else np.diag(hessian)
+    tau = oracle.SLOPES[penalty](curvature @ Z**2 * abs(coef), float(fit.lam))
     return abs(exact.net_force(Z.T @ rows, coef, tau)).max()
 
 

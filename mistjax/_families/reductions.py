@@ -1,0 +1,71 @@
+"""Reductions that compile to one kernel, together with whatever feeds them.
+
+On a CPU XLA splits a lone reduction into a tree of kernels, or hands a long one to a library
+that is slow on these shapes. It leaves a reduction of a pair whole.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mistjax._jax.numerics import is_narrow
+
+_Pair = tuple[Array, Array]
+
+
+def total(values: Any) -> Array:
+    """The sum over the first axis."""
+    return _total(values) if isinstance(values, jax.core.Tracer) else values.sum(axis=0)
+
+
+@jax.custom_jvp
+def _total(values: Array) -> Array:
+    if not is_narrow(values):
+        return _paired(values, lax.add, 0, 0)
+
+    # A pair is reduced in order, which would cost float32 digits, so its roundings are kept.
+    def add(a: _Pair, b: _Pair) -> _Pair:
+        rounded = a[0] + b[0]
+        return rounded, a[1] + (b[1] + ((a[0] - rounded) + b[0]))
+
+    zero = jnp.zeros((), values.dtype)
+    rounded, lost = lax.reduce((values, jnp.zeros_like(values)), (zero, zero), add, (0,))
+    return jnp.where(jnp.isfinite(lost), rounded + lost, rounded)
+
+
+@jax.custom_jvp
+def class_sum(values: Array) -> Array:
+    """The sum over the second axis."""
+    return _paired(values, lax.add, 0, 1)
+
+
+_total.defjvps(lambda tangent, *_: tangent.sum(axis=0))
+class_sum.defjvps(lambda tangent, *_: tangent.sum(axis=1))
+
+
+def lowest(values: Array, axis: int = 0) -> Array:
+    """The minimum, held constant. It may pass over a NaN."""
+    return _paired(lax.stop_gradient(values), lambda a, b: lax.select(a < b, a, b), jnp.inf, axis)
+
+
+def highest(values: Array, axis: int = 0) -> Array:
+    """The maximum, held constant. It may pass over a NaN."""
+    return _paired(lax.stop_gradient(values), lambda a, b: lax.select(a > b, a, b), -jnp.inf, axis)
+
+
+def are_all(flags: Array) -> Array:
+    return _paired(jnp.ravel(flags), lax.bitwise_and, True, 0)
+
+
+def _paired(values: Array, combine: Callable[..., Array], neutral: Any, axis: int) -> Array:
+    """The partner is neutral throughout. It enters the result, or else it would be dropped."""
+    first = jnp.asarray(neutral, values.dtype)
+    return lax.reduce(
+        (values, jnp.full_like(values, neutral)),
+        (first, first),
+        lambda a, b: (combine(a[0], combine(a[1], b[0])), b[1]),
+        (axis,),
+    )[0]
