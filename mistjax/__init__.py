@@ -29,6 +29,7 @@ from mistjax._inference.debiasing import infer
 from mistjax._inference.false_discoveries import false_discovery_rate
 from mistjax._inference.leave_one_out import leave_one_out
 from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
+from mistjax._kernel.library import kernel_info
 from mistjax._minimize import minimize
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
@@ -97,6 +98,7 @@ __all__ = [
     "fit_path",
     "infer",
     "isis",
+    "kernel_info",
     "leave_one_out",
     "load",
     "log_likelihood",

@@ -1,9 +1,7 @@
 """The driver of every fit: load, solve and report, once or for many members."""
 
 import operator
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,17 +12,19 @@ from mistjax._derivatives.guards import poisoned
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import has_x64, is_concrete, is_plain
+from mistjax._jax.lowering import choose_when_lowered
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
+from mistjax._kernel import library
 from mistjax._results.fit import Fit
-from mistjax._running import loading, planning, portable
+from mistjax._running import loading, on_kernel, planning, portable
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
+from mistjax._running.threads import map_on_threads
 from mistjax._status import Status
 from mistjax._units import Solved, report
 
 _POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
-_MOST_THREADS = 8
 _MEMORY_BESIDE = 2**30  # bytes that the fits of one call may hold together, beside X
 
 
@@ -54,12 +54,22 @@ def _solve_plainly(
     regression: Regression, lams: Lams, choices: Choices, progress: Progress
 ) -> Solved:
     """X is the caller's own, and the response is padded."""
+    if choices.uses_kernel and (kernel := library.in_use()) is not None:
+        return on_kernel.solve_plainly(kernel, (regression, lams, choices), progress)
     return portable.solve(regression, lams, choices, progress)
 
 
 def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solved:
     """This is never differentiated. The regression is as `loading.for_compiled_code` leaves it."""
-    return portable.solve(regression, lams, choices)
+    task = regression, lams, choices
+    if not choices.uses_kernel:
+        return _solve_portably(task)
+    shapes = on_kernel.shapes_of(task)
+    return choose_when_lowered(on_kernel.solve_traced, _solve_portably, shapes, task)
+
+
+def _solve_portably(task: on_kernel.Task) -> Solved:
+    return portable.solve(*task)
 
 
 @compiled
@@ -102,30 +112,10 @@ def map_fits(
         with jax.enable_x64(x64), library_settings():  # settings belong to a thread
             return function(*jax.tree.map(operator.itemgetter(index), members))
 
-    n_threads = min(size, _n_threads(regression)) if uses_threads else 1
-    results = (
-        _on_threads(run, size, n_threads, progress) if n_threads > 1 else map(run, range(size))
-    )
+    results = map_on_threads(run, size, _room_for_fits(regression) if uses_threads else 1, progress)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
-def _on_threads(
-    run: Callable[[int], Any], size: int, n_threads: int, progress: Progress
-) -> list[Any]:
-    pool = ThreadPoolExecutor(n_threads, "mistjax")
-    try:
-        return list(pool.map(run, range(size)))
-    except BaseException:
-        progress.is_cancelled = True  # so that the fits under way end at their next turn
-        raise
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _n_threads(regression: Regression) -> int:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+def _room_for_fits(regression: Regression) -> int:
     n, p = regression.n_rows, int(np.prod(regression.coef_shape))
-    each = 8 * (n * min(p, 2048) + 4 * min(p, 2 * n, 2048) ** 2 + 400 * p)
-    return max(1, min(cores, _MOST_THREADS, _MEMORY_BESIDE // each))
+    return _MEMORY_BESIDE // (8 * (n * min(p, 2048) + 4 * min(p, 2 * n, 2048) ** 2 + 400 * p))

@@ -9,6 +9,7 @@ from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import is_concrete
 from mistjax._jax.pytree import PyTree, static
+from mistjax._kernel import library
 from mistjax._penalties.functions import Lasso
 from mistjax._solvers.default.plan import Plan, Shape
 from mistjax._solvers.paper.iteration import PaperIteration
@@ -34,6 +35,7 @@ class Choices(PyTree):
     needs: Needs = static()
     is_polished: bool = static()
     is_rescaled: bool = static()
+    uses_kernel: bool = static()  # unless the program turns out to be for another device
 
 
 def choose(regression: Regression, lams: Lams) -> Choices:
@@ -60,7 +62,9 @@ def choose(regression: Regression, lams: Lams) -> Choices:
         solver = solver._replace(
             is_rescaled=is_rescaled, n_lanes=n_lanes(1 if is_sequential else solver.n_lanes)
         )
-    return Choices(solver, needs(regression, lams), is_polished(regression, lams), is_rescaled)
+    uses_kernel = regression.solver is None and library.in_use() is not None
+    flags = is_polished(regression, lams), is_rescaled, uses_kernel
+    return Choices(solver, needs(regression, lams), *flags)
 
 
 def needs(regression: Regression, lams: Lams) -> Needs:

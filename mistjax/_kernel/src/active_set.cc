@@ -41,7 +41,8 @@ void ActiveSet::renew(const Point& point, double lam) {
   const bool is_cluttered = problem_.gram == nullptr && hessian_.size() > 2 * length(active_);
   if (!is_fresh(point) || is_cluttered) {
     hessian_.reset(point.curvature);
-  } else if (lam == factor_lam_ || problem_.regularizer.ridge_value(problem_.working, point.coef, 1) == 0) {
+  } else if (lam == factor_lam_ ||
+             problem_.regularizer.ridge_value(problem_.working, point.coef, 1) == 0) {
     return;
   }
   factor_.clear();
@@ -53,7 +54,8 @@ double ActiveSet::renewal_cost() const {
   const Index order = length(active_);
   double cost = square(real(order)) * (3 + real(order) / 6 / kBlasSpeed);
   if (problem_.is_quadratic) return cost;
-  for (const Index c : active_) cost += problem_.design.cross_cost(c / problem_.n_classes, order / 2);
+  for (const Index c : active_)
+    cost += problem_.design.cross_cost(c / problem_.n_classes, order / 2);
   return cost;
 }
 
@@ -68,7 +70,8 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
   Vec force(active_.size());
   for (Index k = 0; k < length(active_); ++k) {
     const Index c = active_[k];
-    force[k] = regularizer.net_force(c, point.coef[c], point.gradient[c], surrogate.slopes[c], surrogate.lam);
+    force[k] = regularizer.net_force(c, point.coef[c], point.gradient[c], surrogate.slopes[c],
+                                     surrogate.lam);
   }
   for (const Index c : problem_.working.coordinates) target[c] = point.coef[c];
   while (!active_.empty()) {
@@ -100,11 +103,13 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
       wanted.push_back(c);
       continue;
     }
-    const double force = std::abs(regularizer.net_force(c, x, point.gradient[c], slope, surrogate.lam));
+    const double force =
+        std::abs(regularizer.net_force(c, x, point.gradient[c], slope, surrogate.lam));
     if (force > 64 * kEpsilon * std::abs(point.gradient[c])) pressing.emplace_back(-force, c);
   }
   const Index n_entering =
-      std::min(length(pressing), kFewestEntering + static_cast<Index>(kEnteringShare * real(length(wanted))));
+      std::min(length(pressing),
+               kFewestEntering + static_cast<Index>(kEnteringShare * real(length(wanted))));
   std::partial_sort(pressing.begin(), pressing.begin() + n_entering, pressing.end());
   for (Index k = 0; k < n_entering; ++k) wanted.push_back(pressing[k].second);
 
@@ -199,7 +204,8 @@ void ActiveSet::learn(const Point& before, const Point& after) {
   const Regularizer& regularizer = problem_.regularizer;
   const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
   if (hessian_.size() == 0) return;
-  if (problem_.is_quadratic && !is_curved && regularizer.ridge_value(problem_.working, after.coef, 1) == 0) {
+  if (problem_.is_quadratic && !is_curved &&
+      regularizer.ridge_value(problem_.working, after.coef, 1) == 0) {
     return;  // the factor is exact
   }
   Pair pair{Vec(active_.size()), Vec(active_.size())};
@@ -210,7 +216,8 @@ void ActiveSet::learn(const Point& before, const Point& after) {
       double change = after.gradient[c] - before.gradient[c];
       largest = std::max(largest, std::abs(change));
       if (is_curved && before.coef[c] * after.coef[c] >= 0) {
-        change += (after.slopes[c] - before.slopes[c]) * regularizer.unit[c] * sign(before.coef[c] + after.coef[c]);
+        change += (after.slopes[c] - before.slopes[c]) * regularizer.unit[c] *
+                  sign(before.coef[c] + after.coef[c]);
       }
       pair.step[k] = step;
       pair.change[k] += change;
@@ -232,7 +239,8 @@ Vec ActiveSet::direction(const Surrogate& surrogate, const Vec& force) {
     added[k] = problem_.regularizer.ridge_curvature(active_[k], surrogate.lam) + surrogate.damping;
   }
   const auto with_change = [&](const Pair& pair, const Vec& v) {
-    return dot(pair.change, v) + simd().weighted_dot(added.data(), pair.step.data(), v.data(), length(v));
+    return dot(pair.change, v) +
+           simd().weighted_dot(added.data(), pair.step.data(), v.data(), length(v));
   };
 
   Vec step(force.size());
@@ -242,7 +250,8 @@ Vec ActiveSet::direction(const Surrogate& surrogate, const Vec& force) {
   for (Index m = length(pairs_) - 1; m >= 0; --m) {
     const Pair& pair = pairs_[m];
     const double bend = with_change(pair, pair.step);
-    if (!(bend > 1e-8 * std::sqrt(dot(pair.step, pair.step) * dot(pair.change, pair.change)))) continue;
+    if (!(bend > 1e-8 * std::sqrt(dot(pair.step, pair.step) * dot(pair.change, pair.change))))
+      continue;
     inverse_bend[m] = 1 / bend;
     share[m] = dot(pair.step, step) / bend;
     add(-share[m], pair.change, step);
@@ -284,7 +293,8 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
   for (Index a = 0; a < length(crossing); ++a) {
     const Index c = active_[crossing[a]];
     const double* column = hessian_.column(c);
-    double image = (problem_.regularizer.ridge_curvature(c, surrogate.lam) + surrogate.damping) * excess[a];
+    double image =
+        (problem_.regularizer.ridge_curvature(c, surrogate.lam) + surrogate.damping) * excess[a];
     for (Index b = 0; b < length(crossing); ++b) {
       image += column[hessian_.slot(active_[crossing[b]])] * excess[b];
     }

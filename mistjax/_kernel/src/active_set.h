@@ -1,8 +1,8 @@
 // Newton's method on the support, for a penalty on single coefficients.
 //
-// The Hessian's factor is kept across steps and λ, and updated as features come and go. Quasi-Newton
-// pairs from the true gradients make up for its age, for a curvature that is only a guide, and for
-// the bend of a concave penalty.
+// The Hessian's factor is kept across steps and λ, and updated as features come and go.
+// Quasi-Newton pairs from the true gradients make up for its age, for a curvature that is only a
+// guide, and for the bend of a concave penalty.
 #pragma once
 
 #include <deque>

@@ -36,7 +36,8 @@ class Anderson {
     const Index n = length(moves_[0]);
     Vec products(m * m);
     for (Index a = 0; a < m; ++a) {
-      for (Index b = a; b < m; ++b) products[a * m + b] = simd().dot(moves_[a].data(), moves_[b].data(), n);
+      for (Index b = a; b < m; ++b)
+        products[a * m + b] = simd().dot(moves_[a].data(), moves_[b].data(), n);
       products[a * m + a] *= 1 + 1e-10;  // since the moves may be parallel
     }
     if (!blas::factorize(m, {products.data(), m})) return {};
@@ -49,7 +50,8 @@ class Anderson {
     if (!std::isfinite(total) || total <= 0) return {};
 
     Vec mixture(n);
-    for (Index a = 0; a < m; ++a) simd().add(shares[a] / total, results_[a].data(), mixture.data(), n);
+    for (Index a = 0; a < m; ++a)
+      simd().add(shares[a] / total, results_[a].data(), mixture.data(), n);
     for (Index i = 0; i < n; ++i) {
       if (sign(mixture[i]) != sign(results_.back()[i])) mixture[i] = 0;
     }

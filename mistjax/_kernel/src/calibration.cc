@@ -21,15 +21,16 @@ Calibration::Calibration(const Arguments& arguments, Problem& problem)
   if (!is_ridge_alone_) return;
   const Vec weights = arguments.array("penalty_weights").to_vec(problem.design.n_features);
   for (Index j = 0; j < length(weights); ++j) {
-    if (problem.regularizer.ridge[j * problem.n_classes] > 0 && std::isfinite(weights[j])) ridged_.push_back(j);
+    if (problem.regularizer.ridge[j * problem.n_classes] > 0 && std::isfinite(weights[j]))
+      ridged_.push_back(j);
   }
 }
 
 void Calibration::set_null_loss(double loss) {
   Stopping& stopping = problem_.stopping;
   stopping.null_loss = loss;
-  stopping.separation_loss =
-      std::min(given_.separation_loss, stopping.perfect_loss + (loss - stopping.perfect_loss) / 100);
+  stopping.separation_loss = std::min(given_.separation_loss,
+                                      stopping.perfect_loss + (loss - stopping.perfect_loss) / 100);
 }
 
 void Calibration::measure_guess(const Point& guess, const Buffer& offset, bool is_separable) {
@@ -97,7 +98,8 @@ bool Calibration::refine_lam_max(const Point& null) {
   if (!has_gradient_ || pressure == 0) return true;
   const double log_lam = std::log(lam_max_);
   const double log_pressure = std::log(pressure);
-  const double precision = regularizer.penalty.is_built_in() ? kEpsilon : problem_.stopping.epsilon();
+  const double precision =
+      regularizer.penalty.is_built_in() ? kEpsilon : problem_.stopping.epsilon();
   if (std::abs(log_pressure) <= 8 * precision || ++n_refinements_ > kMostRefinements) return true;
   const double elasticity = (last_log_pressure_ - log_pressure) / (log_lam - last_log_lam_);
   lam_max_ *= elasticity > 0 ? std::pow(pressure, 1 / std::clamp(elasticity, 0.1, 10.0)) : pressure;
@@ -120,11 +122,13 @@ Vec Calibration::default_grid() const {
   double top = lam_max_;
   double ratio = is_tall ? 1e-4 : 1e-2;
   if (!ridged_.empty()) {
-    // Ridge alone zeroes nothing. It halves a direction's effect where λ equals the curvature there.
+    // Ridge alone zeroes nothing. It halves a direction's effect where λ equals the curvature
+    // there.
     double total = 0;
     double least = kInf;
     for (const Index j : ridged_) {
-      const double curvature = problem_.stopping.curvature / (standardizes_ ? 1 : square(design.factor[j]));
+      const double curvature =
+          problem_.stopping.curvature / (standardizes_ ? 1 : square(design.factor[j]));
       total += curvature;
       least = std::min(least, curvature);
     }

@@ -90,7 +90,8 @@ void Cholesky::remove(const Indices& places) {
     least_pivots_[place] = least_pivots_[k];
     for (Buffer& held : removed) {
       const double norm = std::sqrt(square(own[place]) + square(held[place]));
-      simd().rotate(own[place] / norm, held[place] / norm, own + place, &held[place], n_kept - place);
+      simd().rotate(own[place] / norm, held[place] / norm, own + place, &held[place],
+                    n_kept - place);
     }
   }
   least_pivots_.resize(n_kept);

@@ -41,7 +41,8 @@ class Dense : public Design {
 
   void expect(const Indices& features) override {
     const double own = real(x_.size) * real(x_.item_size()) / sizeof(double);
-    const double most = is_direct_ && is_by_column_ ? kCachedKept : std::max(kLeastKept, kKeptShare * own);
+    const double most =
+        is_direct_ && is_by_column_ ? kCachedKept : std::max(kLeastKept, kKeptShare * own);
     if (real(length(features) + n_kept_) * real(n_rows) > most) drop_all_but(features);
     if (real(length(features)) * real(n_rows) <= most) keep(features);
   }
@@ -63,14 +64,16 @@ class Dense : public Design {
     const Index size = length(a) * length(b);
     // Each task needs a matrix of its own, so a large one has few.
     Index n_tasks = 8;
-    while (n_tasks > 1 && (n_tasks * 2 * kCrossRows > n_rows || (n_tasks > 2 && n_tasks * size > 1 << 22))) {
+    while (n_tasks > 1 &&
+           (n_tasks * 2 * kCrossRows > n_rows || (n_tasks > 2 && n_tasks * size > 1 << 22))) {
       n_tasks /= 2;
     }
     std::vector<Buffer> parts(n_tasks);
     workers.run(n_tasks, real(length(b)) * cross_cost(0, length(a)), [&](Index task) {
       parts[task] = cross_of_rows(a, b, w, n_rows * task / n_tasks, n_rows * (task + 1) / n_tasks);
     });
-    for (Index task = 1; task < n_tasks; ++task) simd().add(1, parts[task].data(), parts[0].data(), size);
+    for (Index task = 1; task < n_tasks; ++task)
+      simd().add(1, parts[task].data(), parts[0].data(), size);
     if (&a == &b) mirror(parts[0].data(), length(a));
     return std::move(parts[0]);
   }
@@ -176,7 +179,8 @@ class Dense : public Design {
 
   Index column_run(const Index* features, Index count) const {
     const auto is_kept = [&](Index j) { return !kept_[j].empty(); };
-    const bool is_ready = (is_direct_ && is_by_column_) || std::all_of(features, features + count, is_kept);
+    const bool is_ready =
+        (is_direct_ && is_by_column_) || std::all_of(features, features + count, is_kept);
     return is_ready ? kDirectRun : kRun;
   }
 
@@ -208,7 +212,8 @@ class Dense : public Design {
       const Index first = task % n_across * width;
       const Index n = std::min(width, n_columns - first);
       const Index top = n_rows * down / n_down / kLines * kLines;
-      const Index end = down + 1 == n_down ? n_rows : n_rows * (down + 1) / n_down / kLines * kLines;
+      const Index end =
+          down + 1 == n_down ? n_rows : n_rows * (down + 1) / n_down / kLines * kLines;
       double* part = target + (down * n_columns + first) * m;
       by_rows ? correlate_rows(first, n, top, end, vectors, part)
               : correlate_columns(features + first, n, top, end, vectors, part);
@@ -375,7 +380,7 @@ class Dense : public Design {
   Index row_stride_;  // in bytes
   Index column_stride_;
   bool is_by_column_;
-  bool is_direct_ = false;     // whether its lines need no converting
+  bool is_direct_ = false;    // whether its lines need no converting
   std::vector<Buffer> kept_;  // copies of the columns in use
   Index n_kept_ = 0;
 };

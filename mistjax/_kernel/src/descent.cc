@@ -5,10 +5,12 @@
 namespace mistjax {
 namespace {
 
-constexpr double kPatience = 8;               // idle steps
-constexpr double kPatienceOfPivots = 200;     // a pivot gains little, and need not lower the residual
-constexpr double kPatienceOfRescaling = 300;  // the residual can rise for long while a feature enters
-constexpr double kSettled = 0.2;  // rescaled slopes move once the lasso's residual is this share of theirs
+constexpr double kPatience = 8;            // idle steps
+constexpr double kPatienceOfPivots = 200;  // a pivot gains little, and need not lower the residual
+constexpr double kPatienceOfRescaling =
+    300;  // the residual can rise for long while a feature enters
+constexpr double kSettled =
+    0.2;  // rescaled slopes move once the lasso's residual is this share of theirs
 constexpr double kSeparatedKkt = 3e-3;
 constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
@@ -23,7 +25,8 @@ constexpr double kRowCost = 30;
 
 }  // namespace
 
-Descent::Descent(Problem& problem) : problem_(problem), active_set_(problem), thresholding_(problem) {}
+Descent::Descent(Problem& problem)
+    : problem_(problem), active_set_(problem), thresholding_(problem) {}
 
 void Descent::take_tangent(Point& point, double lam) const {
   const Regularizer& regularizer = problem_.regularizer;
@@ -45,7 +48,8 @@ const Vec& Descent::slopes_at(const Lane& lane, const Point& point) const {
 double Descent::residual_at(const Lane& lane, const Point& point, const Vec& slopes) const {
   double largest = 0;
   for (const Index block : problem_.working.blocks) {
-    largest = worse(largest, problem_.regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam));
+    largest = worse(largest, problem_.regularizer.residual(block, point.coef, point.gradient,
+                                                           slopes, lane.lam));
   }
   return largest;
 }
@@ -58,11 +62,13 @@ Descent::Support Descent::support_of(const Lane& lane) const {
   bool has_other = false;
   for (const Index block : problem_.working.blocks) {
     if (regularizer.size(block, point.coef) == 0 && slopes[block] > 0) continue;
-    const double residual = regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam);
+    const double residual =
+        regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam);
     support.residual = std::max(support.residual, residual);
     for (const Index c : regularizer.members(block)) {
       ++support.size;
-      support.pass_cost += problem_.design.pass_cost(problem_.n_classes == 1 ? c : c / problem_.n_classes);
+      support.pass_cost +=
+          problem_.design.pass_cost(problem_.n_classes == 1 ? c : c / problem_.n_classes);
       if (point.coef[c] == 0 || problem_.is_intercept(c)) continue;
       support.largest = std::max(support.largest, std::abs(point.coef[c]));
       (can_run_away(problem_, lane, c) ? support.has_flat : has_other) = true;
@@ -133,11 +139,13 @@ void Descent::judge(Lane& lane) {
     return regularizer.change(set, point.coef, trial.coef, slopes_at(lane, at), lane.lam);
   };
   const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
-  const double of_penalty = is_curved ? (by_tangent(point) + by_tangent(trial)) / 2 : by_tangent(point);
+  const double of_penalty =
+      is_curved ? (by_tangent(point) + by_tangent(trial)) / 2 : by_tangent(point);
   const double slope_change = (first_slope + last_slope) / 2 + of_penalty;
 
   // Where two objectives differ by rounding alone, the slopes at both ends judge the step.
-  double change = trial.loss - point.loss + (is_curved ? trial.penalty - point.penalty : of_penalty);
+  double change =
+      trial.loss - point.loss + (is_curved ? trial.penalty - point.penalty : of_penalty);
   const double size = std::abs(point.loss + point.penalty) + std::abs(stopping.null_loss);
   const bool is_blurred = std::abs(change) <= 1024 * stopping.epsilon() * size;
   if (is_blurred) change = slope_change;
@@ -145,19 +153,25 @@ void Descent::judge(Lane& lane) {
 
   if (problem_.has_linear_tails && is_finite) {
     const double share = lane.search.share();
-    last_slope += regularizer.rate(set, point.coef, trial.coef, true, slopes_at(lane, trial), lane.lam);
-    if (lane.search.refine({share, change, last_slope / share}, stopping.epsilon())) return place_trial(lane);
+    last_slope +=
+        regularizer.rate(set, point.coef, trial.coef, true, slopes_at(lane, trial), lane.lam);
+    if (lane.search.refine({share, change, last_slope / share}, stopping.epsilon()))
+      return place_trial(lane);
     if (last_slope <= 0 && is_blurred) change = std::min(change, last_slope);  // by convexity
   }
   // Far out along a runaway the loss is lower, but nothing can be computed there.
   const bool is_bounded = problem_.unit > 0 && std::isfinite(problem_.unit);
-  const double room = is_bounded ? (point.reach + 16) / std::max(trial.reach - point.reach, 0.0) : kInf;
+  const double room =
+      is_bounded ? (point.reach + 16) / std::max(trial.reach - point.reach, 0.0) : kInf;
   const bool descends =
-      change <= 0 || (is_blurred && residual_at(lane, trial, slopes_at(lane, trial)) < lane.residual);
+      change <= 0 ||
+      (is_blurred && residual_at(lane, trial, slopes_at(lane, trial)) < lane.residual);
   if (descends && is_finite && room >= 1) return accept(lane, change, slope_change);
 
-  const bool is_noise = std::abs(lane.search.first_slope() * lane.search.share()) <= square(stopping.epsilon()) * size;
-  if (!lane.search.can_go_on() || (is_blurred && (is_noise || lane.search.share() < 0.05))) return refuse(lane);
+  const bool is_noise = std::abs(lane.search.first_slope() * lane.search.share()) <=
+                        square(stopping.epsilon()) * size;
+  if (!lane.search.can_go_on() || (is_blurred && (is_noise || lane.search.share() < 0.05)))
+    return refuse(lane);
   lane.search.backtrack(change, room / 2);
   place_trial(lane);
 }
@@ -169,8 +183,11 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
   if (!problem_.has_linear_tails || share == 1) minimizer_->learn(lane.point, lane.trial);
   std::swap(lane.point, lane.trial);
   lane.residual = residual_at(lane, lane.point, slopes_at(lane, lane.point));
-  lane.kkt = (problem_.is_rescaled ? residual_at(lane, lane.point, lane.point.slopes) : lane.residual) / stopping.scale;
-  lane.is_level = lane.is_exact && share == 1 && std::abs(slope_change) <= stopping.negligible_gain();
+  lane.kkt =
+      (problem_.is_rescaled ? residual_at(lane, lane.point, lane.point.slopes) : lane.residual) /
+      stopping.scale;
+  lane.is_level =
+      lane.is_exact && share == 1 && std::abs(slope_change) <= stopping.negligible_gain();
   const Support support = support_of(lane);
 
   const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
@@ -191,17 +208,23 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
     for (const Index c : problem_.working.coordinates) {
       taken = std::max(taken, std::abs(lane.point.coef[c] - lane.trial.coef[c]));
     }
-    if (taken > 0) lane.damping = std::max(4 * lane.damping, std::min(lane.residual / taken, stopping.curvature));
+    if (taken > 0)
+      lane.damping =
+          std::max(4 * lane.damping, std::min(lane.residual / taken, stopping.curvature));
   }
 
   if (support.residual > std::max(kGoodStep * before, stopping.goal(lane.lam) * stopping.scale)) {
     waste_ += 1 - std::min(std::log(support.residual / before), 0.0) / std::log(kGoodStep);
   }
-  const double passes = problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;
-  const double rows = problem_.is_quadratic ? 0 : kCallCost + kRowCost * real(length(lane.point.rows));
-  const double step_cost = passes + rows + (minimizer_ == &active_set_ ? square(real(support.size)) : 0);
+  const double passes =
+      problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;
+  const double rows =
+      problem_.is_quadratic ? 0 : kCallCost + kRowCost * real(length(lane.point.rows));
+  const double step_cost =
+      passes + rows + (minimizer_ == &active_set_ ? square(real(support.size)) : 0);
   if (share < (problem_.has_linear_tails ? 1 : 0.25)) minimizer_->unlearn();
-  if (share < (problem_.has_linear_tails ? 1 : 0.25) || (waste_ > 0 && waste_ * step_cost > minimizer_->renewal_cost())) {
+  if (share < (problem_.has_linear_tails ? 1 : 0.25) ||
+      (waste_ > 0 && waste_ * step_cost > minimizer_->renewal_cost())) {
     renew(lane);
   }
   settle(lane, support);
@@ -225,7 +248,8 @@ void Descent::renew(const Lane& lane) {
 void Descent::settle(Lane& lane, const Support& support) {
   const Stopping& stopping = problem_.stopping;
   const Point& point = lane.point;
-  if (!std::isfinite(point.loss + point.penalty + lane.kkt)) return end(lane, Status::kInvalidInput);
+  if (!std::isfinite(point.loss + point.penalty + lane.kkt))
+    return end(lane, Status::kInvalidInput);
   if (lane.verdict != Status::kRunning) return end(lane, lane.verdict);
   if (support.is_all_flat && point.loss < stopping.separation_loss && lane.kkt < kSeparatedKkt) {
     return end(lane, Status::kSaturated);
@@ -256,7 +280,9 @@ void Descent::settle(Lane& lane, const Support& support) {
     const bool suffices = stopping.suffices(lane.lam, lane.kkt, lane.error);
     if (suffices || has_ended) {
       lane.n_iter = n_taken;
-      return end(lane, suffices ? Status::kConverged : is_spent ? Status::kMaxIter : Status::kStalled);
+      return end(lane, suffices   ? Status::kConverged
+                       : is_spent ? Status::kMaxIter
+                                  : Status::kStalled);
     }
   }
   lane.kind = Lane::Trial::kStep;
@@ -274,7 +300,8 @@ void Descent::propose(Lane& lane, const Support& support, double accuracy) {
     lane.residual = residual_at(lane, point, lane.fixed_slopes);
   }
 
-  const bool is_cheap = support.size <= kSmallFactor || square(real(support.size)) <= kPassesPerSolve * support.pass_cost;
+  const bool is_cheap = support.size <= kSmallFactor ||
+                        square(real(support.size)) <= kPassesPerSolve * support.pass_cost;
   Minimizer* best = &thresholding_;
   if (regularizer.is_separable && is_cheap && support.size <= kLargestFactor) best = &active_set_;
   if (best != minimizer_) {
@@ -284,15 +311,18 @@ void Descent::propose(Lane& lane, const Support& support, double accuracy) {
   }
 
   const double size = stopping.coef_size(support.largest);
-  const bool is_true = problem_.is_rowwise && (minimizer_ == &thresholding_ || minimizer_->is_fresh(point));
+  const bool is_true =
+      problem_.is_rowwise && (minimizer_ == &thresholding_ || minimizer_->is_fresh(point));
   const double margin = is_true && !regularizer.penalty.is_curved() ? 1 : kGuideMargin;
   const Vec& slopes = slopes_at(lane, point);
   const Index most_steps = std::max<Index>(stopping.max_iter - lane.n_iter, 1);
-  const Surrogate surrogate{point, slopes, lane.lam, lane.damping, lane.residual,
-                            goal,  accuracy * size / margin, most_steps};
+  const Surrogate surrogate{
+      point,     slopes, lane.lam, lane.damping, lane.residual, goal, accuracy * size / margin,
+      most_steps};
   const Proposal proposal = minimizer_->minimize(surrogate, lane.target);
   lane.n_iter += std::clamp<Index>(proposal.n_steps, 1, most_steps);
-  const bool is_undamped = lane.damping * proposal.error <= 0.1 * lane.residual || lane.damping == 0;
+  const bool is_undamped =
+      lane.damping * proposal.error <= 0.1 * lane.residual || lane.damping == 0;
   lane.error = is_undamped ? margin * proposal.error / size : kInf;
   lane.is_exact = minimizer_->is_fresh(point) || !problem_.is_rowwise;
 
@@ -302,7 +332,8 @@ void Descent::propose(Lane& lane, const Support& support, double accuracy) {
     if (!problem_.fits_intercept && problem_.is_intercept(c)) lane.target[c] = 0;
     slope += point.gradient[c] * (lane.target[c] - point.coef[c]);
   }
-  lane.search = LineSearch(slope + regularizer.rate(set, point.coef, lane.target, false, slopes, lane.lam));
+  lane.search =
+      LineSearch(slope + regularizer.rate(set, point.coef, lane.target, false, slopes, lane.lam));
 }
 
 void Descent::place_trial(Lane& lane) const {

@@ -25,9 +25,9 @@ class Descent {
   struct Support {
     Index size = 0;
     double pass_cost = 0;
-    double largest = 0;        // other than the intercept
-    double residual = 0;       // among them
-    bool has_flat = false;     // whether some slope is free to grow
+    double largest = 0;     // other than the intercept
+    double residual = 0;    // among them
+    bool has_flat = false;  // whether some slope is free to grow
     bool is_all_flat = false;
   };
 

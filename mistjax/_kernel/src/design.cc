@@ -69,7 +69,8 @@ Design::Design(const Arguments& arguments, const Workers& threads)
   require(n_rows > 0 && n_features > 0, "X is empty");
   weights = arguments.array("weights").to_vec(n_rows);
   const double total = sum(weights.data(), n_rows);
-  const auto n_counted = std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
+  const auto n_counted =
+      std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
   n_obs = std::max(total, real(n_counted));
   for (double& weight : weights) {
     weight /= total;
@@ -82,7 +83,7 @@ void Design::standardize(const Arguments& arguments, const Vec& pivot, const Vec
   const Vec origin = arguments.array("origin").to_vec(n_features);
   const bool is_shifted = arguments.flag("is_shifted");
   const double of_mean = rounding(arguments.flag("is_narrow"));
-  const double of_origin = arguments.number("is_narrowed") != 0 ? rounding(false) : of_mean;
+  const double of_origin = arguments.flag("is_narrowed") ? rounding(false) : of_mean;
   mean.assign(n_features + 1, 0);
   factor.assign(n_features + 1, 1);
   center_.assign(n_features + 1, 0);

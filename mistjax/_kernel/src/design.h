@@ -58,9 +58,9 @@ class Design {
   bool is_centered;
   bool is_valid = true;
   const Workers& workers;
-  Vec weights;          // summing to 1
-  double n_obs = 0;     // their sum as given, or the rows that have any if that is more
-  Vec mean;             // less the caller's origin
+  Vec weights;       // summing to 1
+  double n_obs = 0;  // their sum as given, or the rows that have any if that is more
+  Vec mean;          // less the caller's origin
   Vec factor;
   std::vector<char> is_constant;
 

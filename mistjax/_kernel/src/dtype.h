@@ -24,16 +24,26 @@ template <class Use>
 bool with_type(Dtype dtype, Use use) {
   switch (dtype) {
     case Dtype::kBool:
-    case Dtype::kUint8: return use(std::uint8_t{}), true;
-    case Dtype::kInt8: return use(std::int8_t{}), true;
-    case Dtype::kInt16: return use(std::int16_t{}), true;
-    case Dtype::kInt32: return use(std::int32_t{}), true;
-    case Dtype::kInt64: return use(std::int64_t{}), true;
-    case Dtype::kUint16: return use(std::uint16_t{}), true;
-    case Dtype::kUint32: return use(std::uint32_t{}), true;
-    case Dtype::kUint64: return use(std::uint64_t{}), true;
-    case Dtype::kFloat32: return use(float{}), true;
-    case Dtype::kFloat64: return use(double{}), true;
+    case Dtype::kUint8:
+      return use(std::uint8_t{}), true;
+    case Dtype::kInt8:
+      return use(std::int8_t{}), true;
+    case Dtype::kInt16:
+      return use(std::int16_t{}), true;
+    case Dtype::kInt32:
+      return use(std::int32_t{}), true;
+    case Dtype::kInt64:
+      return use(std::int64_t{}), true;
+    case Dtype::kUint16:
+      return use(std::uint16_t{}), true;
+    case Dtype::kUint32:
+      return use(std::uint32_t{}), true;
+    case Dtype::kUint64:
+      return use(std::uint64_t{}), true;
+    case Dtype::kFloat32:
+      return use(float{}), true;
+    case Dtype::kFloat64:
+      return use(double{}), true;
   }
   return false;
 }

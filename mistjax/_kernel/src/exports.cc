@@ -21,7 +21,8 @@ Array array_of(const Any& buffer) {
 ffi::Error error_of(const Outcome& outcome) {
   if (outcome.kind == Outcome::Kind::kOk) return ffi::Error::Success();
   const bool is_memory = outcome.kind == Outcome::Kind::kNoMemory;
-  return {is_memory ? ffi::ErrorCode::kResourceExhausted : ffi::ErrorCode::kInternal, outcome.message};
+  return {is_memory ? ffi::ErrorCode::kResourceExhausted : ffi::ErrorCode::kInternal,
+          outcome.message};
 }
 
 // The handle is passed on, which puts the calls in order.
@@ -29,8 +30,10 @@ ffi::Error on_call(HandleIn in, ffi::RemainingArgs operands, ffi::Result<HandleI
                    ffi::RemainingRets results, std::int64_t what, std::string_view names) {
   Handle handle = *in.typed_data();
   std::vector<Array> arrays;
-  for (std::size_t i = 0; i < operands.size(); ++i) arrays.push_back(array_of(*operands.get<Any>(i)));
-  for (std::size_t i = 0; i < results.size(); ++i) arrays.push_back(array_of(**results.get<Any>(i)));
+  for (std::size_t i = 0; i < operands.size(); ++i)
+    arrays.push_back(array_of(*operands.get<Any>(i)));
+  for (std::size_t i = 0; i < results.size(); ++i)
+    arrays.push_back(array_of(**results.get<Any>(i)));
   const Outcome outcome = call(static_cast<Call>(what), handle, names, arrays);
   *out->typed_data() = handle;
   return error_of(outcome);
@@ -50,7 +53,8 @@ ffi::Error on_step(HandleIn handle, Any x, ffi::RemainingArgs operands, AnyOut g
     } else {
       path.absorb({operand(0), operand(1), operand(2), operand(3), operand(4), operand(5)});
     }
-    const bool asks = path.ask({array_of(*eta), array_of(*center), array_of(*sizes), array_of(*levels)});
+    const bool asks =
+        path.ask({array_of(*eta), array_of(*center), array_of(*sizes), array_of(*levels)});
     array_of(*goes_on).set(0, asks ? 1 : 0);
   };
   const Outcome outcome = with_path(*handle.typed_data(), std::cref(step));

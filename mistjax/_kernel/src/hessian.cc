@@ -59,7 +59,8 @@ void Hessian::make_room(Index n_old) {
   if (size() <= stride_) return;
   const Index stride = (size() * 3 / 2 + 16) / 16 * 16 + 8;  // whole cache lines, and no power of 2
   Buffer storage(stride * stride);
-  for (Index s = 0; s < n_old; ++s) std::copy_n(&storage_[s * stride_], n_old, &storage[s * stride]);
+  for (Index s = 0; s < n_old; ++s)
+    std::copy_n(&storage_[s * stride_], n_old, &storage[s * stride]);
   storage_ = std::move(storage);
   entries_ = storage_.data();
   stride_ = stride;
@@ -77,9 +78,11 @@ void Hessian::fill(const Indices& a, const Indices& b) {
   const Indices right = features_of(b);
 
   Buffer scratch;
-  const double* w = between_classes(*curvature_, a[0] % n_classes, b[0] % n_classes, design.n_rows, scratch);
+  const double* w =
+      between_classes(*curvature_, a[0] % n_classes, b[0] % n_classes, design.n_rows, scratch);
   Buffer block;
-  if (w != nullptr && problem_.gram == nullptr) block = design.cross(left, &a == &b ? left : right, w);
+  if (w != nullptr && problem_.gram == nullptr)
+    block = design.cross(left, &a == &b ? left : right, w);
   for (Index g = 0; g < length(b); ++g) {
     for (Index f = 0; f < length(a); ++f) {
       double entry = 0;

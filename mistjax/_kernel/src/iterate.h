@@ -31,7 +31,8 @@ class Iterate {
   double gradient(Index a) const {
     const Index c = set_.coordinates[a];
     const double moved = coef_[c] - surrogate_.point.coef[c];
-    return surrogate_.point.gradient[c] + quadratic_.response(a, image_) + surrogate_.damping * moved;
+    return surrogate_.point.gradient[c] + quadratic_.response(a, image_) +
+           surrogate_.damping * moved;
   }
   void move_to(Index a, double value) {
     double& x = coef_[set_.coordinates[a]];

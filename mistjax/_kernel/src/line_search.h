@@ -44,7 +44,9 @@ class LineSearch {
     // In turn: exact at a corner, exact on a parabola, and sure.
     const double bend = high_.slope - low_.slope;
     const double corner = (high_.slope * width - (high_.change - low_.change)) / bend;
-    const double guess = n_trials_ % 3 == 0 ? corner : n_trials_ % 3 == 1 ? -low_.slope * width / bend : kNan;
+    const double guess = n_trials_ % 3 == 0   ? corner
+                         : n_trials_ % 3 == 1 ? -low_.slope * width / bend
+                                              : kNan;
     const double middle = low_.share > 0 ? std::sqrt(low_.share * high_.share) : high_.share / 100;
     share_ = guess > 0 && guess < width ? low_.share + guess : middle;
     ++n_trials_;

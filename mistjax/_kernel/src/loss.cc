@@ -59,7 +59,8 @@ void Loss::write_predictors(const Points& points, const Array& out) {
       continue;
     }
     if (k == 0) point->reach = 0;
-    if (problem_.unit > 0) point->reach = std::max(point->reach, per_unit * simd().largest(weights.data(), eta, n_));
+    if (problem_.unit > 0)
+      point->reach = std::max(point->reach, per_unit * simd().largest(weights.data(), eta, n_));
     if (!offset_.empty()) simd().add(1, &offset_[k * n_], eta, n_);
     std::fill(eta + n_, eta + padded, eta[n_ - 1]);
   }
@@ -96,7 +97,8 @@ void Loss::read(const Evaluation& evaluation, const Points& points) {
 void Loss::take_gradients(const Points& points, const Features& set) const {
   Vectors vectors;
   for (const Point* point : points) {
-    for (Index k = 0; k < n_classes_ && point != nullptr; ++k) vectors.push_back(&point->rows[k * n_]);
+    for (Index k = 0; k < n_classes_ && point != nullptr; ++k)
+      vectors.push_back(&point->rows[k * n_]);
   }
   const Vec found = problem_.design.correlate(set.features, vectors);
   const double* next = found.data();
@@ -121,7 +123,8 @@ void Loss::expand_about(Point& point) {
   // The rounding of JAX's sum would swamp the deviance of a close fit.
   const double excess = excess_of(point.rows);
   const double perfect = problem_.stopping.perfect_loss;
-  const bool is_perfect = std::abs(point.loss - excess - perfect) <= 1e3 * problem_.stopping.epsilon() * excess;
+  const bool is_perfect =
+      std::abs(point.loss - excess - perfect) <= 1e3 * problem_.stopping.epsilon() * excess;
   least_loss_ = is_perfect ? perfect : point.loss - excess;
   point.loss = least_loss_ + excess;
 
@@ -173,7 +176,8 @@ void Loss::evaluate_by_gram(Point& point) const {
   }
   constexpr Index kStreams = 8;  // as many as the processor prefetches
   for (Index f = 0; f < length(columns); f += kStreams) {
-    simd().combine(&columns[f], std::min(kStreams, length(columns) - f), &coef[f * n_classes_], outputs.data(), n_classes_, order);
+    simd().combine(&columns[f], std::min(kStreams, length(columns) - f), &coef[f * n_classes_],
+                   outputs.data(), n_classes_, order);
   }
   double rise = 0;
   for (const Index j : problem_.working.features) {

@@ -94,7 +94,9 @@ Vec Iterate::solve_by_products(const System& system) const {
     inverse[k] = 1 / (own + std::max(system.diagonal[k] - square(system.u[k]), 0.0));
     direction[k] = -inverse[k] * residual[k];
   }
-  const auto measure = [&] { return simd().weighted_dot(inverse.data(), residual.data(), residual.data(), order); };
+  const auto measure = [&] {
+    return simd().weighted_dot(inverse.data(), residual.data(), residual.data(), order);
+  };
   double error = measure();
   const double enough = square(kProductTolerance) * error;
   Vec image(image_.size());
@@ -104,7 +106,8 @@ Vec Iterate::solve_by_products(const System& system) const {
     std::fill(image.begin(), image.end(), 0);
     for (Index k = 0; k < order; ++k) quadratic_.move(system.places[k], direction[k], image);
     for (Index k = 0; k < order; ++k) {
-      product[k] = quadratic_.response(system.places[k], image) + least_shift(problem_) / inverse[k] * direction[k];
+      product[k] = quadratic_.response(system.places[k], image) +
+                   least_shift(problem_) / inverse[k] * direction[k];
     }
     system.add_product(direction, product);
     const double bend = simd().dot(direction.data(), product.data(), order);
@@ -113,7 +116,8 @@ Vec Iterate::solve_by_products(const System& system) const {
     simd().add(error / bend, product.data(), residual.data(), order);
     const double before = error;
     error = measure();
-    for (Index k = 0; k < order; ++k) direction[k] = error / before * direction[k] - inverse[k] * residual[k];
+    for (Index k = 0; k < order; ++k)
+      direction[k] = error / before * direction[k] - inverse[k] * residual[k];
   }
   return step;
 }
@@ -134,7 +138,8 @@ Vec Iterate::along(const System& system, const Vec& step, double share, double& 
       squares += square(unit * x);
       inward -= square(unit) * x * step[k];
     }
-    const bool closes = surrogate_.slopes[set_.blocks[b]] > 0 && inward > 0 && stops_at(squares / inward);
+    const bool closes =
+        surrogate_.slopes[set_.blocks[b]] > 0 && inward > 0 && stops_at(squares / inward);
     for (Index k = first; k < system.ends[b]; ++k) {
       const Index c = set_.coordinates[system.places[k]];
       double& x = moved[system.places[k]];
@@ -149,10 +154,12 @@ Vec Iterate::along(const System& system, const Vec& step, double share, double& 
 
 double Iterate::newton_step(const Hessian* hessian) {
   const System system = newton_system();
-  const Vec step = hessian != nullptr ? solve_directly(system, *hessian) : solve_by_products(system);
+  const Vec step =
+      hessian != nullptr ? solve_directly(system, *hessian) : solve_by_products(system);
   double share = 1;
   double nearest = kInf;
-  for (int trial = 0; trial < kMostTrials && !try_moving(along(system, step, share, nearest)); ++trial) {
+  for (int trial = 0; trial < kMostTrials && !try_moving(along(system, step, share, nearest));
+       ++trial) {
     // Past the first kink a step may fail however short it is.
     share = share > nearest && (trial >= 2 || share / 4 < nearest) ? nearest : share / 4;
   }

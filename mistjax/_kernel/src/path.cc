@@ -22,7 +22,7 @@ Problem problem_of(const Arguments& arguments, Design& design) {
   require(n_classes > 0, "there is no class");
   Stopping stopping;
   stopping.is_narrow = arguments.flag("is_narrow");
-  stopping.is_polished = arguments.number("is_polished") != 0;
+  stopping.is_polished = arguments.flag("is_polished");
   stopping.is_default = arguments.number("tol") < 0;
   stopping.tol = stopping.is_default ? stopping.default_tol() : arguments.number("tol");
   stopping.max_iter = static_cast<Index>(arguments.number("max_iter"));
@@ -51,15 +51,18 @@ Path::Path(const Arguments& arguments, Design& design)
       lanes_(arguments.setting("n_lanes")),
       turn_seconds_(real(arguments.setting("turn_ms")) / 1000),
       turn_lams_(arguments.setting("turn_lams")) {
-  const bool is_plain = problem_.regularizer.penalty.is_built_in() && !problem_.is_quadratic && !is_one_step_;
+  const bool is_plain =
+      problem_.regularizer.penalty.is_built_in() && !problem_.is_quadratic && !is_one_step_;
   require(lanes_.size() == 1 || (lanes_.size() > 1 && is_plain), "this fit takes one lane");
   require(!is_rescaled_ || problem_.regularizer.is_separable, "groups cannot be rescaled");
   if (arguments.has("lams")) lams_ = arguments.array("lams").to_vec(length(lams_));
   if (arguments.has("start_slopes")) {
     origin_slopes_ = arguments.array("start_slopes").to_vec(arguments.array("start_slopes").size);
-    origin_levels_ = arguments.array("start_levels").to_vec(length(origin_slopes_) / design.n_features);
+    origin_levels_ =
+        arguments.array("start_levels").to_vec(length(origin_slopes_) / design.n_features);
   }
-  if (arguments.number("valid") == 0 || !design.is_valid || !problem_.regularizer.is_valid) give_up();
+  if (arguments.number("valid") == 0 || !design.is_valid || !problem_.regularizer.is_valid)
+    give_up();
 }
 
 void Path::give_up() {
@@ -110,7 +113,8 @@ bool Path::ask(const Request& request) {
     advance();
   }
   if (loss_.is_expanded() || !goes_on()) {
-    for (const Array& unused : {request.eta, request.center, request.sizes, request.levels}) unused.clear();
+    for (const Array& unused : {request.eta, request.center, request.sizes, request.levels})
+      unused.clear();
     return false;
   }
   loss_.write_predictors(trials(), request.eta);
@@ -132,7 +136,8 @@ void Path::ask_for_tangent(const Request& request) const {
   Vec levels(request.sizes.size);
   require(length(sizes) >= regularizer.n_terms(), "the penalty has more terms");
   regularizer.for_each_term(regularizer.all, [&](Index term) {
-    sizes[term] = regularizer.size(term, lane.trial.coef) * (lane.has_sharpness ? lane.trial.sharpness[term] : 1);
+    sizes[term] = regularizer.size(term, lane.trial.coef) *
+                  (lane.has_sharpness ? lane.trial.sharpness[term] : 1);
     levels[term] = lane.lam * regularizer.weight[term];
   });
   request.sizes.write(0, length(sizes), sizes.data());
@@ -177,8 +182,10 @@ void Path::advance() {
 void Path::fit_null_model() {
   Lane& lane = lanes_[0];
   if (phase_ == Phase::kGuess) {
-    if (!std::isfinite(lane.trial.loss + sum(lane.trial.rows.data(), length(lane.trial.rows)))) return give_up();
-    if (problem_.is_quadratic && problem_.regularizer.penalty.is_built_in()) loss_.expand_about(lane.trial);
+    if (!std::isfinite(lane.trial.loss + sum(lane.trial.rows.data(), length(lane.trial.rows))))
+      return give_up();
+    if (problem_.is_quadratic && problem_.regularizer.penalty.is_built_in())
+      loss_.expand_about(lane.trial);
     calibration_.measure_guess(lane.trial, loss_.offset(), is_separable_);
     if (has_closed_form_) {
       lane.point = lane.trial;
@@ -231,8 +238,10 @@ bool Path::suits_gram() const {
     pass += design.pass_cost(j);
     gram += design.cross_cost(j, design.n_features / 2);
   }
-  const bool is_deep = lams_.back() < kDeepRatio * calibration_.lam_max() && std::isinf(max_features_);
-  const double saved = kPassesOfAnyFit + real(length(lams_)) * (is_deep ? kPassesIfDeep : kPassesIfShallow);
+  const bool is_deep =
+      lams_.back() < kDeepRatio * calibration_.lam_max() && std::isinf(max_features_);
+  const double saved =
+      kPassesOfAnyFit + real(length(lams_)) * (is_deep ? kPassesIfDeep : kPassesIfShallow);
   // It must be no larger than X, and no larger than what the fits would otherwise read.
   const bool is_compact = square(real(length(problem_.regularizer.all.features) - 1)) <= pass &&
                           4 * length(problem_.regularizer.all.features) > design.n_features;
@@ -252,7 +261,8 @@ void Path::begin_lams() {
   read_starts();
 
   if (suits_gram()) problem_.gram = &loss_.gram();
-  if (problem_.gram != nullptr || lanes_.size() > 1 || is_one_step_ || verdict_ != Status::kRunning) {
+  if (problem_.gram != nullptr || lanes_.size() > 1 || is_one_step_ ||
+      verdict_ != Status::kRunning) {
     screening_.take_all();
     if (problem_.gram == nullptr) problem_.design.expect(problem_.working.features);
   } else {
@@ -292,8 +302,8 @@ void Path::read_starts() {
   origin_slopes_ = Vec();
 }
 
-// Lanes that have ended leave at the head. One joins at the tail in each round, so that it can start
-// from a neighbour that has had a step.
+// Lanes that have ended leave at the head. One joins at the tail in each round, so that it can
+// start from a neighbour that has had a step.
 void Path::slide() {
   bool has_admitted = false;
   while (n_done_ < length(lams_)) {
@@ -302,7 +312,9 @@ void Path::slide() {
       continue;
     }
     const Index n_running = n_started_ - n_ended_;
-    if (n_started_ == length(lams_) || n_running == length(lanes_) || (n_running > 0 && has_admitted)) return;
+    if (n_started_ == length(lams_) || n_running == length(lanes_) ||
+        (n_running > 0 && has_admitted))
+      return;
     admit();
     has_admitted = true;
   }
@@ -340,7 +352,8 @@ void Path::admit() {
 void Path::retire() {
   const Index place = n_ended_++;
   Lane& lane = lane_at(place);
-  if (lane.status == Status::kInvalidInput && !starts_.empty() && lane.n_iter == 0 && !is_one_step_) {
+  if (lane.status == Status::kInvalidInput && !starts_.empty() && lane.n_iter == 0 &&
+      !is_one_step_) {
     Solution instead = null_;  // the loss has overflowed at the given start
     instead.n_iter = 1;
     return go_back_to(place, std::move(instead));
@@ -349,14 +362,16 @@ void Path::retire() {
   if (!screening_.is_needed()) return conclude(n_ended_);
 
   screening_.add(lane);
-  const bool may_stop = solution.status == Status::kSaturated || real(solution.n_features(problem_)) > max_features_;
+  const bool may_stop =
+      solution.status == Status::kSaturated || real(solution.n_features(problem_)) > max_features_;
   if (!screening_.is_due() && !may_stop && n_ended_ < length(lams_)) return;
   const Index end = n_ended_;
   const Index sound_end = n_done_ + screening_.check(&solutions_[n_done_], lane.point);
   conclude(sound_end);
   if (verdict_ != Status::kRunning) return;
   if (sound_end < end) {
-    ++solutions_[sound_end].n_iter;  // a round counts as a step, so that no sequence of them is endless
+    ++solutions_[sound_end]
+          .n_iter;  // a round counts as a step, so that no sequence of them is endless
     go_back_to(sound_end, solutions_[sound_end]);
   } else if (end < length(lams_)) {
     screening_.choose(lane.point, lane.lam, &lams_[end], length(lams_) - end);
@@ -400,7 +415,9 @@ void Path::write_results(const Arguments& results) const {
   };
   const Array& coef = results.array("coef");
   const Array runaway = results.has("runaway") ? results.array("runaway") : Array();
-  for (const Array& out : {coef, runaway, results.array("null_coef")}) out.clear();
+  for (const Array& out :
+       {coef, runaway, results.array("null_coef"), results.array("null_intercept")})
+    out.clear();
   for (Index place = 0; place < length(solutions_); ++place) {
     const Solution& solution = solutions_[place];
     write_coef(coef, place, solution);
@@ -414,11 +431,17 @@ void Path::write_results(const Arguments& results) const {
     results.array("status").set(place, static_cast<double>(solution.status));
   }
   write_coef(results.array("null_coef"), 0, null_);
+  for (Index k = 0; k < length(null_.values); ++k) {
+    const Index c = null_.coordinates[k];
+    if (problem_.is_intercept(c))
+      results.array("null_intercept").set(c % problem_.n_classes, null_.values[k]);
+  }
   results.array("lams").write(0, length(lams_), lams_.data());
 
   const Design& design = problem_.design;
   const Vec zeros(design.n_features);
-  results.array("center").write(0, design.n_features, (design.is_centered ? design.mean : zeros).data());
+  results.array("center").write(0, design.n_features,
+                                (design.is_centered ? design.mean : zeros).data());
   results.array("factor").write(0, design.n_features, design.factor.data());
   results.array("null_loss").set(0, problem_.stopping.null_loss);
   results.array("perfect_loss").set(0, problem_.stopping.perfect_loss);

@@ -61,7 +61,7 @@ class Path {
   bool is_rescaled_;
   bool is_one_step_;
   double max_features_;
-  Index n_fits_;  // that share the design
+  Index n_fits_;       // that share the design
   Vec origin_slopes_;  // of the starts, in the user's units,
   Vec origin_levels_;  // and their η at the origin
   std::vector<Solution> starts_;
@@ -72,7 +72,7 @@ class Path {
   std::vector<Lane> lanes_;
   Index n_started_ = 0;
   Index n_ended_ = 0;
-  Index n_done_ = 0;  // ended, and checked on every feature
+  Index n_done_ = 0;                   // ended, and checked on every feature
   Status verdict_ = Status::kRunning;  // of all later λ, once the path has stopped
   std::optional<Solution> restart_;    // for the next lane
   Buffer center_;

@@ -19,10 +19,10 @@ struct RowCurvature {
 // Coefficients, with what is known there. Only the working set's entries are kept up to date.
 struct Point {
   Vec coef;
-  Vec gradient;  // of the loss
-  Vec slopes;    // of the penalty
+  Vec gradient;   // of the loss
+  Vec slopes;     // of the penalty
   Vec sharpness;  // with `rescale`: the curvature along each column
-  Buffer rows;   // the gradient in η
+  Buffer rows;    // the gradient in η
   std::shared_ptr<RowCurvature> curvature;
   double loss = 0;
   double penalty = 0;  // with ridge

@@ -32,9 +32,10 @@ class ByMatrix : public Quadratic {
   Vectors columns_;
 };
 
-// A row's Hessian is diag(own) − ccᵀ. Centring would touch every row of a sparse column, so its part
-// of the change in η is kept apart, as a level for each class. With e for the rest, the image holds
-// own∘e for each class, then c·e, then the levels, and then each class's sum of the Hessian's image.
+// A row's Hessian is diag(own) − ccᵀ. Centring would touch every row of a sparse column, so its
+// part of the change in η is kept apart, as a level for each class. With e for the rest, the image
+// holds own∘e for each class, then c·e, then the levels, and then each class's sum of the Hessian's
+// image.
 class ByColumns : public Quadratic {
  public:
   ByColumns(const Problem& problem, const RowCurvature& curvature, const Indices& coordinates)
@@ -66,7 +67,8 @@ class ByColumns : public Quadratic {
     const Index k = classes_[a];
     double raw = column.dot(&image[k * n_]) - column.center * image[totals_ + k];
     if (!coupling_.empty()) raw -= column.weighted_dot(&coupling_[k * n_], &image[shared_]);
-    for (Index m = 0; m < n_classes_; ++m) raw += image[levels_ + m] * overlaps_[a * n_classes_ + m];
+    for (Index m = 0; m < n_classes_; ++m)
+      raw += image[levels_ + m] * overlaps_[a * n_classes_ + m];
     return raw * column.factor;
   }
 
@@ -78,7 +80,8 @@ class ByColumns : public Quadratic {
     if (!coupling_.empty()) column.weighted_add(t, &coupling_[k * n_], &image[shared_]);
     image[levels_ + k] -= t * column.center;
     for (Index m = 0; m < n_classes_; ++m) {
-      const double centered = overlaps_[a * n_classes_ + m] - column.center * class_sums_[k * n_classes_ + m];
+      const double centered =
+          overlaps_[a * n_classes_ + m] - column.center * class_sums_[k * n_classes_ + m];
       image[totals_ + m] += t * centered;
     }
   }

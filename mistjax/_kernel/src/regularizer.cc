@@ -48,7 +48,8 @@ void Regularizer::read_features(const Arguments& arguments, const Design& design
   for (Index j = 0; j < p; ++j) {
     // Without an intercept a constant column is a real feature, if its penalty has a scale.
     const bool is_absorbed = design.is_centered || design.mean[j] == 0;
-    const bool is_void = design.is_constant[j] != 0 && (is_absorbed || (standardizes && given[j] > 0));
+    const bool is_void =
+        design.is_constant[j] != 0 && (is_absorbed || (standardizes && given[j] > 0));
     const double omega = std::isinf(given[j]) ? 1 : given[j];
     is_valid = is_valid && omega >= 0 && ridges[j] >= 0 && lowest[j] <= 0 && highest[j] >= 0;
     for (Index c = j * n_classes; c < (j + 1) * n_classes; ++c) {
@@ -79,7 +80,8 @@ void Regularizer::form_blocks(const Indices& labels) {
     block_of[c] = first_of[labels[c]];
     ++starts_[block_of[c] + 1];
     all.coordinates.push_back(c);
-    if (n_classes == 1 || c % n_classes == 0) all.features.push_back(n_classes == 1 ? c : c / n_classes);
+    if (n_classes == 1 || c % n_classes == 0)
+      all.features.push_back(n_classes == 1 ? c : c / n_classes);
   }
   std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
   members_.resize(starts_.back());
@@ -165,7 +167,8 @@ double Regularizer::rate(const Features& set, const Vec& from, const Vec& to, bo
       total += slopes[term] * square(unit[c]) * at[c] * (to[c] - from[c]) / norm;
     }
   });
-  for (const Index c : set.coordinates) total += ridge_curvature(c, lam) * at[c] * (to[c] - from[c]);
+  for (const Index c : set.coordinates)
+    total += ridge_curvature(c, lam) * at[c] * (to[c] - from[c]);
   return total;
 }
 

@@ -8,8 +8,9 @@
 namespace mistjax {
 namespace {
 
-constexpr double kLeastDepth = 3;    // how far a runaway has carried some row's η, in the family's unit
-constexpr double kLongStep = 0.05;   // in the same unit; Newton's steps along a runaway are near 1
+constexpr double kLeastDepth =
+    3;  // how far a runaway has carried some row's η, in the family's unit
+constexpr double kLongStep = 0.05;  // in the same unit; Newton's steps along a runaway are near 1
 constexpr Index kLargestFactor = 2048;
 
 // The share of the null model's curvature below which none is left, and the share of a direction's
@@ -38,7 +39,8 @@ Buffer predictor_of(const Problem& problem, const Vec& coef) {
 double depth_of(const Problem& problem, const Buffer& eta) {
   double largest = 0;
   for (Index i = 0; i < length(eta); ++i) {
-    if (problem.design.weights[i % problem.design.n_rows] > 0) largest = std::max(largest, std::abs(eta[i]));
+    if (problem.design.weights[i % problem.design.n_rows] > 0)
+      largest = std::max(largest, std::abs(eta[i]));
   }
   return std::isinf(problem.unit) ? largest : largest / problem.unit;
 }
@@ -70,7 +72,8 @@ Vec flat_part(const Problem& problem, const Point& point, const Indices& flat) {
   for (Index j = 0; j < order; ++j) {
     std::copy_n(hessian.column(flat[j]), order, &matrix[j * order]);
     scales[j] = with_least_curvature(problem, hessian.diagonal(flat[j]));
-    part[j] = pull[std::lower_bound(coordinates.begin(), coordinates.end(), flat[j]) - coordinates.begin()];
+    part[j] = pull[std::lower_bound(coordinates.begin(), coordinates.end(), flat[j]) -
+                   coordinates.begin()];
   }
   Cholesky factor(least_shift(problem));
   factor.append(std::move(matrix), scales);
@@ -120,7 +123,8 @@ void update_runaways(const Problem& problem, Lane& lane) {
   const auto is_flat = [&](Index c) { return can_run_away(problem, lane, c); };
   if (!std::all_of(lane.runaways.begin(), lane.runaways.end(), is_flat)) lane.runaways.clear();
   const bool is_stationary =
-      (lane.status == Status::kConverged || lane.status == Status::kStalled) && lane.kkt <= stopping.tol;
+      (lane.status == Status::kConverged || lane.status == Status::kStalled) &&
+      lane.kkt <= stopping.tol;
   lane.is_suspect = is_stationary && point.reach > (stopping.is_narrow ? 1 : 1.5) * Stopping::kDeep;
   if (!lane.is_suspect) return;
 
@@ -141,7 +145,8 @@ void update_runaways(const Problem& problem, Lane& lane) {
   if (lane.is_level && !(is_small && problem.is_rowwise)) {
     Vec step(point.coef.size());
     for (const Index c : flat) step[c] = point.coef[c] - lane.trial.coef[c];
-    if (depth_of(problem, predictor_of(problem, step)) > kLongStep) mark(problem, flat, step, lane.runaways);
+    if (depth_of(problem, predictor_of(problem, step)) > kLongStep)
+      mark(problem, flat, step, lane.runaways);
   }
 }
 

@@ -1,7 +1,7 @@
 // Finding the coefficients that have no finite optimum.
 //
-// The descent follows a runaway until the loss has stopped changing. There the loss has no curvature
-// left in that direction, though the null model had. A collinear design is flat at both.
+// The descent follows a runaway until the loss has stopped changing. There the loss has no
+// curvature left in that direction, though the null model had. A collinear design is flat at both.
 #pragma once
 
 #include "lane.h"

@@ -3,13 +3,14 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kLongestBatch = 8;   // vectors; with more, a pass is no longer bound by memory
-constexpr double kBatchCost = 3;     // passes over the set that a λ may spend on its share of a check
+constexpr Index kLongestBatch = 8;  // vectors; with more, a pass is no longer bound by memory
+constexpr double kBatchCost = 3;  // passes over the set that a λ may spend on its share of a check
 constexpr double kLargestShare = 0.6;  // of X; a larger set saves less than its checks cost
 // Candidates beside the support: a few, and a share of its size for each λ in the batch.
 constexpr Index kFewestCandidates = 24;
 constexpr double kCandidatesPerLam = 0.25;
-constexpr double kNearEntry = 0.9;  // the pressure that brings a block in beside one that was missed
+constexpr double kNearEntry =
+    0.9;  // the pressure that brings a block in beside one that was missed
 
 }  // namespace
 
@@ -76,7 +77,8 @@ void Screening::take_entry_slopes(const Point& point, double lam) {
   }
   slopes_.resize(regularizer.n_terms());
   const double slope = lam * regularizer.penalty.entry_slope();
-  for (Index term = 0; term < length(slopes_); ++term) slopes_[term] = slope * regularizer.weight[term];
+  for (Index term = 0; term < length(slopes_); ++term)
+    slopes_[term] = slope * regularizer.weight[term];
 }
 
 void Screening::add_strongest(const Vec& gradient, double least, Index most, Indices& blocks) {
@@ -109,7 +111,8 @@ void Screening::choose(const Point& point, double lam, const double* later, Inde
   }
   // JAX has given a user's slopes at one λ alone, and a start may lie anywhere.
   const bool is_alone = !regularizer.penalty.is_built_in() || !insisted_.empty();
-  const double share = pass_cost(regularizer.all) / (kBatchCost * pass_cost(regularizer.cover(blocks)) + 1);
+  const double share =
+      pass_cost(regularizer.all) / (kBatchCost * pass_cost(regularizer.cover(blocks)) + 1);
   const Index longest = is_alone ? 1 : std::min(n_later, pieces(kLongestBatch, problem_.n_classes));
   batch_ = static_cast<Index>(std::clamp(share, 1.0, real(longest)));
 
@@ -117,7 +120,8 @@ void Screening::choose(const Point& point, double lam, const double* later, Inde
   const double least = std::min(2 * later[batch_ - 1] / lam - 1, kNearEntry);
   const double growth = kCandidatesPerLam * real(batch_ + 1);
   take_entry_slopes(point, lam);
-  add_strongest(point.gradient, least, kFewestCandidates + static_cast<Index>(growth * real(length(blocks))), blocks);
+  add_strongest(point.gradient, least,
+                kFewestCandidates + static_cast<Index>(growth * real(length(blocks))), blocks);
   take(blocks);
 }
 
@@ -152,7 +156,8 @@ Index Screening::check(Solution* solutions, Point& last) {
     take_entry_slopes(last, solution.lam);
     double outside = 0;
     for (const Index block : blocks) {
-      outside = worse(outside, regularizer.residual(block, last.coef, last.gradient, slopes_, solution.lam));
+      outside = worse(outside,
+                      regularizer.residual(block, last.coef, last.gradient, slopes_, solution.lam));
     }
     outside /= stopping.scale;
 
@@ -160,7 +165,8 @@ Index Screening::check(Solution* solutions, Point& last) {
     double allowed = stopping.is_default ? std::max(solution.kkt, stopping.floor()) : stopping.tol;
     if (solution.status == Status::kStalled) allowed = 2 * solution.kkt;
     solution.kkt = worse(solution.kkt, outside);
-    const bool has_ended_well = solution.status == Status::kConverged || solution.status == Status::kStalled;
+    const bool has_ended_well =
+        solution.status == Status::kConverged || solution.status == Status::kStalled;
     if (!has_ended_well || outside <= allowed) continue;
     if (std::isnan(outside) || solution.n_iter >= stopping.max_iter) {
       solution.status = std::isnan(outside) ? Status::kInvalidInput : Status::kMaxIter;

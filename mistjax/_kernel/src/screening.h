@@ -1,7 +1,7 @@
 // Choosing the working set, and checking solutions on all the other features.
 //
-// Several λ are solved on one set, and then a single pass over X checks them all. So every answer is
-// certified on every feature, however poorly the set was chosen.
+// Several λ are solved on one set, and then a single pass over X checks them all. So every answer
+// is certified on every feature, however poorly the set was chosen.
 #pragma once
 
 #include "lane.h"
@@ -29,7 +29,9 @@ class Screening {
  public:
   explicit Screening(Problem& problem) : problem_(problem) {}
 
-  bool is_needed() const { return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size(); }
+  bool is_needed() const {
+    return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size();
+  }
   void take_all();
   // These coordinates are in every set.
   void insist_on(const Indices& coordinates);
@@ -39,8 +41,9 @@ class Screening {
   void add(const Lane& lane);
   Index n_waiting() const { return length(waiting_); }
   bool is_due() const { return n_waiting() >= batch_; }
-  // Completes the residual of each waiting solution, and returns how many in a row stand. If not all,
-  // it adds what the next one lacks. `last` is the point of the last, and gets its whole gradient.
+  // Completes the residual of each waiting solution, and returns how many in a row stand. If not
+  // all, it adds what the next one lacks. `last` is the point of the last, and gets its whole
+  // gradient.
   Index check(Solution* solutions, Point& last);
 
  private:
@@ -51,7 +54,7 @@ class Screening {
   double pass_cost(const Features& set) const;
 
   Problem& problem_;
-  Indices insisted_;  // blocks
+  Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
   Index batch_ = 1;
   Vec slopes_;

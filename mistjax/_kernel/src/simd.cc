@@ -198,7 +198,7 @@ void rotate(double cosine, double sine, double* __restrict x, double* __restrict
 }  // namespace
 
 extern const Simd kLoops;
-const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,  combine, dot,
+const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,    combine, dot,
                      weighted_dot,      add,  weighted_add, largest, rotate};
 
 }  // namespace mistjax::MISTJAX_SIMD

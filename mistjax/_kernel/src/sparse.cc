@@ -122,7 +122,8 @@ class Sparse : public Design {
   }
 
   void measure_columns(const Arguments& arguments) {
-    const auto n_counted = std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
+    const auto n_counted =
+        std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
     Vec pivot(n_features);
     Vec rest(n_features);
     Vec variance(n_features);

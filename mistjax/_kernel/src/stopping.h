@@ -21,7 +21,7 @@ struct Stopping {
   // Of λ and of the largest coefficient: half of the 0.1% that is promised, since one is estimated.
   static constexpr double kShare = 5e-4;
   static constexpr double kPolished = 1e-9;  // where more digits are cheap or expected
-  static constexpr double kDeep = 6;         // the reach from which a coefficient may be running away
+  static constexpr double kDeep = 6;  // the reach from which a coefficient may be running away
 
   bool is_narrow = false;  // whether JAX computes the loss in float32
   bool is_default = true;
@@ -59,7 +59,8 @@ struct Stopping {
   // For a fit at `error` from the solution, as a share of the largest coefficient.
   bool suffices(double lam, double kkt, double error) const {
     // In float32 a computed residual is itself uncertain by the floor.
-    const double most = is_narrow ? share_of(lam, 0.1, -1, floor()) : share_of(lam, 2 * kShare, 1e-13, 0);
+    const double most =
+        is_narrow ? share_of(lam, 0.1, -1, floor()) : share_of(lam, 2 * kShare, 1e-13, 0);
     const bool is_near = is_narrow ? !std::isfinite(error) || error <= 0.02 : error <= 1e-3;
     const bool is_exact = kkt <= (is_narrow ? floor() / 8 : 1e-12);  // as where none is unique
     return kkt <= most && (is_near || is_exact || !is_default);

@@ -1,4 +1,5 @@
-// What an MM step minimizes: a quadratic in place of the loss, plus the penalty's tangent and ridge.
+// What an MM step minimizes: a quadratic in place of the loss, plus the penalty's tangent and
+// ridge.
 #pragma once
 
 #include "problem.h"

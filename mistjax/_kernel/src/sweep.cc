@@ -64,7 +64,8 @@ bool Iterate::try_moving(const Vec& wanted) {
   const double before = value();
   const Vec old_values = values();
   Vec old_image = image_;
-  for (Index a = 0; a < length(wanted); ++a) move_to(a, regularizer_.clip(set_.coordinates[a], wanted[a]));
+  for (Index a = 0; a < length(wanted); ++a)
+    move_to(a, regularizer_.clip(set_.coordinates[a], wanted[a]));
   if (value() <= before) return true;
   image_ = std::move(old_image);
   for (Index a = 0; a < length(wanted); ++a) coef_[set_.coordinates[a]] = old_values[a];
@@ -76,7 +77,8 @@ double Iterate::sweep(Vec& stiffness, bool checks) {
   Index first = 0;
   for (const Index block : set_.blocks) {
     const Index size = regularizer_.is_separable ? 1 : regularizer_.members(block).size();
-    const double force = size == 1 ? threshold_one(first) : threshold_group(block, first, stiffness[block], checks);
+    const double force =
+        size == 1 ? threshold_one(first) : threshold_group(block, first, stiffness[block], checks);
     largest = worse(largest, force);
     first += size;
   }
@@ -87,9 +89,11 @@ double Iterate::sweep(Vec& stiffness, bool checks) {
 double Iterate::threshold_one(Index a) {
   const Index c = set_.coordinates[a];
   const double old = coef_[c];
-  const double tau = surrogate_.slopes[c] * regularizer_.unit[c] + regularizer_.own_slope(c, surrogate_.slopes);
+  const double tau =
+      surrogate_.slopes[c] * regularizer_.unit[c] + regularizer_.own_slope(c, surrogate_.slopes);
   const double curvature = diagonal_[a] + regularizer_.ridge_curvature(c, surrogate_.lam);
-  move_to(a, regularizer_.clip(c, soft_threshold(diagonal_[a] * old - gradient(a), tau) / curvature));
+  move_to(a,
+          regularizer_.clip(c, soft_threshold(diagonal_[a] * old - gradient(a), tau) / curvature));
   return std::abs(coef_[c] - old) * curvature;
 }
 
@@ -111,7 +115,8 @@ double Iterate::threshold_group(Index block, Index first, double& stiffness, boo
     force[i] = gradient(first + i);
     // Bounds on groups are 0 or infinite, and then clipping first is exact.
     const double pull = regularizer_.clip(
-        c, soft_threshold(metric * old[i] - force[i], regularizer_.own_slope(c, surrogate_.slopes)));
+        c,
+        soft_threshold(metric * old[i] - force[i], regularizer_.own_slope(c, surrogate_.slopes)));
     u[i] = unit * pull / curvature;
     v[i] = tau * square(unit) / curvature;
     dual_squares += square(pull / unit);
@@ -125,7 +130,8 @@ double Iterate::threshold_group(Index block, Index first, double& stiffness, boo
     const Index c = set_.coordinates[first + i];
     move_to(first + i, is_in ? u[i] * r / (r + v[i]) / regularizer_.unit[c] : 0);
     const double step = coef_[c] - old[i];
-    squares += square(step * (stiffness * diagonal_[first + i] + regularizer_.ridge_curvature(c, surrogate_.lam)));
+    squares += square(step * (stiffness * diagonal_[first + i] +
+                              regularizer_.ridge_curvature(c, surrogate_.lam)));
     stated += diagonal_[first + i] * square(step);
   }
   // A very short step would measure rounding error.

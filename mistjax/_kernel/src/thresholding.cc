@@ -42,7 +42,8 @@ void Thresholding::choose(const Surrogate& surrogate) {
   const Point& point = surrogate.point;
   set_ = {};
   for (const Index block : problem_.working.blocks) {
-    if (regularizer.size(block, point.coef) == 0 && regularizer.pressure(block, point.gradient, surrogate.slopes) <= 1) {
+    if (regularizer.size(block, point.coef) == 0 &&
+        regularizer.pressure(block, point.gradient, surrogate.slopes) <= 1) {
       continue;
     }
     set_.blocks.push_back(block);
@@ -53,7 +54,8 @@ void Thresholding::choose(const Surrogate& surrogate) {
 std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   const Index order = length(set_.coordinates);
   double pass_cost = 0;
-  for (const Index c : set_.coordinates) pass_cost += problem_.design.pass_cost(c / problem_.n_classes);
+  for (const Index c : set_.coordinates)
+    pass_cost += problem_.design.pass_cost(c / problem_.n_classes);
   // A matrix that must be rebuilt has to be well below the size of its columns.
   const double most = problem_.is_quadratic ? 2 * pass_cost : pass_cost / 2;
   const bool was_stored = is_stored_;
@@ -102,7 +104,8 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
   Iterate iterate(problem_, surrogate, set_, *quadratic, target);
   const auto longest_move = [&] {
     double longest = 0;
-    for (const Index c : set_.coordinates) longest = worse(longest, std::abs(target[c] - point.coef[c]));
+    for (const Index c : set_.coordinates)
+      longest = worse(longest, std::abs(target[c] - point.coef[c]));
     return longest;
   };
   if (is_near && !is_probed) {
@@ -116,7 +119,8 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
 
   iterate.try_moving(ahead);
   const double for_accuracy = surrogate.allowed_error / (2 * kSoftnessMargin * softness_);
-  const double goal = std::fmax(std::fmin(surrogate.goal, for_accuracy), force_noise(problem_) / 16);
+  const double goal =
+      std::fmax(std::fmin(surrogate.goal, for_accuracy), force_noise(problem_) / 16);
   const double forced = (problem_.is_quadratic ? kForcingIfExact : kForcing) * surrogate.residual;
   const Index n_sweeps = descend(iterate, surrogate, std::max(forced, goal / 2));
   if (is_near) softness_ = std::max(softness_, longest_move() / surrogate.residual);
@@ -127,7 +131,8 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
 Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double enough) {
   const Index most = std::min(surrogate.most_steps, kMostSweeps);
   // A factor costs about as much as a sweep for every 24 coordinates.
-  const Index per_newton = to_factorize() != nullptr ? 8 + length(set_.coordinates) / 24 : kSweepsPerNewton;
+  const Index per_newton =
+      to_factorize() != nullptr ? 8 + length(set_.coordinates) / 24 : kSweepsPerNewton;
   Anderson sweeps;
   Index n_sweeps = 0;
   while (n_sweeps < most) {
@@ -162,9 +167,11 @@ void Thresholding::extrapolate_steps(const Surrogate& surrogate, Vec& target) {
   steps_.push(from, to);
   const Vec mixture = steps_.extrapolate();
   double agreement = 0;  // it is negative where the steps lead away from a saddle
-  for (Index a = 0; a < length(mixture); ++a) agreement += (mixture[a] - from[a]) * (to[a] - from[a]);
+  for (Index a = 0; a < length(mixture); ++a)
+    agreement += (mixture[a] - from[a]) * (to[a] - from[a]);
   if (!(agreement > 0)) return;
-  for (Index a = 0; a < length(mixture); ++a) target[coordinates[a]] = regularizer.clip(coordinates[a], mixture[a]);
+  for (Index a = 0; a < length(mixture); ++a)
+    target[coordinates[a]] = regularizer.clip(coordinates[a], mixture[a]);
 }
 
 }  // namespace mistjax

@@ -17,7 +17,9 @@ class Thresholding : public Minimizer {
   void unlearn() override { steps_.clear(); }
   void renew(const Point& point, double lam) override;
   double renewal_cost() const override;
-  bool is_fresh(const Point& point) const override { return !is_stored_ || hessian_.is_taken_at(point); }
+  bool is_fresh(const Point& point) const override {
+    return !is_stored_ || hessian_.is_taken_at(point);
+  }
 
  private:
   void choose(const Surrogate& surrogate);

@@ -1,0 +1,108 @@
+"""Finding and loading the kernel. Without it, fits are slower and no more."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import sys
+import threading
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from mistjax._jax import lowering
+from mistjax._kernel import blas
+from mistjax._status import warn
+
+_HERE = Path(__file__).parent
+_FILE = "libmistjax.so"
+_TARGETS = ("mistjax_call", "mistjax_m_step")
+_loading = threading.Lock()
+
+
+class Library(NamedTuple):
+    functions: ctypes.CDLL
+    instruction_set: str
+
+
+def kernel_info() -> str | None:
+    """A one-line description of the compiled kernel in use, or None if fits run without it.
+
+    The environment variable `MISTJAX_KERNEL=0` turns the kernel off.
+
+    >>> info = mj.kernel_info()
+    >>> info is None or "kernel" in info
+    True
+    """
+    if (library := in_use(warns=False)) is None:
+        return None
+    return f"compiled CPU kernel, with {library.instruction_set} instructions and SciPy's BLAS"
+
+
+def in_use(warns: bool = True) -> Library | None:
+    if os.environ.get("MISTJAX_KERNEL") == "0" or jax.default_backend() != "cpu":
+        return None
+    with _loading:
+        found = _load()
+        if isinstance(found, str) and warns:
+            _warn_once(found)
+    return None if isinstance(found, str) else found
+
+
+_warned: set[str] = set()
+
+
+def _warn_once(reason: str) -> None:
+    if reason not in _warned:
+        _warned.add(reason)
+        warn(
+            f"mistjax will be slower, since it runs without its compiled kernel: {reason}. Its "
+            "answers are as accurate. Set MISTJAX_KERNEL=0 to accept that in silence.",
+            RuntimeWarning,
+        )
+
+
+@functools.cache
+def _load() -> Library | str:
+    """The library, or why there is none."""
+    try:
+        functions = _find()
+        if isinstance(functions, str):
+            return functions
+        functions.mistjax_initialize.restype = ctypes.c_char_p
+        functions.mistjax_n_done.restype = functions.mistjax_n_open.restype = ctypes.c_int64
+        wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
+        instruction_set = functions.mistjax_initialize(blas.routines(), wanted).decode()
+    except Exception as error:
+        return f"it could not be loaded ({error})"
+    try:
+        # JAX's back end is running by now, so a refusal comes here and cannot stop it starting.
+        lowering.require_support()
+        for name in _TARGETS:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(functions, name)), "cpu")
+    except Exception as error:
+        return f"JAX {jax.__version__} refused it ({error}). A newer mistjax may suit this JAX"
+    return Library(functions, instruction_set)
+
+
+def _find() -> ctypes.CDLL | str:
+    """A clone has no library of its own, and takes an installed one that has the same source."""
+    folders = [_HERE, *(Path(entry, "mistjax", "_kernel") for entry in sys.path)]
+    reason = "none was built when it was installed. Install it again, with a C++17 compiler"
+    for file in (folder / _FILE for folder in folders):
+        if not file.is_file():
+            continue
+        functions = ctypes.CDLL(str(file))
+        functions.mistjax_source_digest.restype = ctypes.c_char_p
+        if functions.mistjax_source_digest().decode() == _source_digest():
+            return functions
+        reason = "the installed one was built from other source. Install mistjax again"
+    return reason
+
+
+def _source_digest() -> str:
+    """As CMakeLists.txt computes it."""
+    files = sorted(file for file in (_HERE / "src").iterdir() if file.suffix in (".cc", ".h"))
+    digests = "".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+    return hashlib.sha256(digests.encode()).hexdigest()

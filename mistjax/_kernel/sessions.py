@@ -1,0 +1,143 @@
+"""One X in the kernel's hands, from a plain call or from compiled code.
+
+Both kinds make the same calls, with arrays by name and settings that are whole numbers.
+"""
+
+import ctypes
+import enum
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mistjax._jax.programs import compiled
+from mistjax._kernel.library import Library
+from mistjax._kernel.loop import Model, mm_loop
+
+Arrays = Mapping[str, Any]  # None is left out
+Settings = Mapping[str, int]
+Shapes = Mapping[str, jax.ShapeDtypeStruct]
+
+# As XLA numbers them.
+DTYPES = {
+    np.dtype(name): code
+    for code, name in enumerate(
+        ["", "?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "", "f4", "f8"]
+    )
+    if name
+}
+_NO_MEMORY = 1
+_NO_X = np.zeros(0, np.float32)
+_mm_loop = compiled(mm_loop)
+
+
+class _Call(enum.IntEnum):
+    OPEN = 0
+    START = 1
+    FINISH = 2
+    CLOSE = 3
+
+
+def _names(arrays: Arrays, settings: Settings) -> str:
+    return " ".join([*arrays, *(f"{name}={int(value)}" for name, value in settings.items())])
+
+
+def _given(arrays: Arrays) -> dict[str, Any]:
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+class HostSession:
+    """The kernel reads NumPy's arrays where they lie. `close` must be called, even if `open` fails."""
+
+    def __init__(self, library: Library) -> None:
+        self._functions, self._handle = library.functions, ctypes.c_uint32(0)
+
+    def open(self, arrays: Arrays, settings: Settings) -> None:
+        self._X = arrays["X"]  # alive until `close`
+        self._call(_Call.OPEN, arrays, settings)
+
+    def fit(
+        self,
+        arrays: Arrays,
+        settings: Settings,
+        model: Model,
+        shapes: Shapes,
+        on_progress: Callable[[int], None],
+    ) -> dict[str, Any]:
+        self._call(_Call.START, arrays, settings)
+        n_done = 0
+        while n_done < settings["n_lams"]:
+            try:
+                _mm_loop(np.uint32(self._handle.value), _NO_X, model).block_until_ready()
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                raise _no_memory() from None
+            n_before, n_done = n_done, self._functions.mistjax_n_done(self._handle)
+            if n_done < 0:
+                raise RuntimeError("mistjax's kernel has lost the fit.")
+            on_progress(n_done - n_before)
+        results = {name: np.empty(like.shape, like.dtype) for name, like in shapes.items()}
+        self._call(_Call.FINISH, results, {})
+        return results
+
+    def close(self) -> None:
+        self._call(_Call.CLOSE, {}, {})
+
+    def _call(self, what: _Call, arrays: Arrays, settings: Settings) -> None:
+        arrays = {
+            name: array if name == "X" else np.asarray(array, order="C")
+            for name, array in _given(arrays).items()
+        }
+        described = [
+            number
+            for array in arrays.values()
+            for number in (array.ctypes.data, DTYPES[array.dtype], array.size)
+        ]
+        message = ctypes.create_string_buffer(128)
+        failure = self._functions.mistjax_call_on_host(
+            int(what),
+            ctypes.byref(self._handle),
+            _names(arrays, settings).encode(),
+            (ctypes.c_int64 * len(described))(*described),
+            len(arrays),
+            message,
+        )
+        if failure:
+            raise _no_memory() if failure == _NO_MEMORY else RuntimeError(message.value.decode())
+
+
+def _no_memory() -> MemoryError:
+    return MemoryError(
+        "The fit ran out of memory. Lower max_features or n_lams, or use a larger lam."
+    )
+
+
+class TracedSession:
+    """The same calls, as operations of the program that is being traced."""
+
+    def open(self, arrays: Arrays, settings: Settings) -> None:
+        self._X = arrays["X"]
+        self._handle, _ = _traced_call(_Call.OPEN, np.uint32(0), arrays, settings, {})
+
+    def fit(
+        self, arrays: Arrays, settings: Settings, model: Model, shapes: Shapes
+    ) -> dict[str, Any]:
+        handle, _ = _traced_call(_Call.START, self._handle, arrays, settings, {})
+        after = mm_loop(handle, self._X, model)
+        return _traced_call(_Call.FINISH, handle, {"after": after}, {}, shapes)[1]
+
+    def close(self, after: Any) -> None:
+        """Once `after` has been computed."""
+        _traced_call(_Call.CLOSE, self._handle, {"after": after}, {}, {})
+
+
+def _traced_call(
+    what: _Call, handle: Any, arrays: Arrays, settings: Settings, shapes: Shapes
+) -> tuple[Any, dict[str, Any]]:
+    arrays, outputs = _given(arrays), [jax.ShapeDtypeStruct((), np.uint32), *shapes.values()]
+    call = jax.ffi.ffi_call("mistjax_call", outputs, has_side_effect=True)
+    names = _names({**arrays, **shapes}, settings)
+    handle, *results = call(handle, *arrays.values(), what=np.int64(what), names=names)
+    return handle, dict(zip(shapes, results, strict=True))
