@@ -257,7 +257,9 @@ Vec ActiveSet::direction(const Surrogate& surrogate, const Vec& force) {
     add(-share[m], pair.change, step);
     simd().weighted_add(-share[m], added.data(), pair.step.data(), step.data(), length(step));
   }
-  factor_.solve(step, force_noise(problem_));
+  double n_noises = 1;  // each pair brings its own rounding error
+  for (const double part : share) n_noises += std::abs(part);
+  factor_.solve(step, n_noises * force_noise(problem_));
   for (Index m = 0; m < length(pairs_); ++m) {
     add(share[m] - inverse_bend[m] * with_change(pairs_[m], step), pairs_[m].step, step);
   }
