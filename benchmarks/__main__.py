@@ -6,13 +6,14 @@ import platform
 
 import jax
 
-from benchmarks import day, footprint, inference, real_data, transforms
+from benchmarks import day, footprint, inference, quick, real_data, sides, transforms, valleys
 from benchmarks.paths import Contest
 
 SECTIONS = (
     "day", "startup", "field", "random", "lasso", "floors", "defaults", "mcp", "single", "cv", "structured",
     "models", "hard", "gradients", "responses", "inference", "variants", "memory", "life", "real",
 )  # fmt: skip
+COMPARISONS = ("quick", "valleys")
 
 
 def main() -> None:
@@ -20,9 +21,15 @@ def main() -> None:
     parser.add_argument(
         "sections",
         nargs="*",
-        help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults",
+        help=f"'all', or any of {', '.join(SECTIONS)}; default: lasso defaults. "
+        f"With --against: {', '.join(COMPARISONS)}",
     )
-    parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run these workloads alone")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        metavar="WORKLOAD",
+        help="run these workloads alone; in 'quick', the rows whose names begin so",
+    )
     parser.add_argument(
         "--without", nargs="+", default=(), metavar="PEER", help="leave these peers out"
     )
@@ -31,22 +38,39 @@ def main() -> None:
         "--other-python", default="", help="a Python with another JAX, for 'variants'"
     )
     parser.add_argument("--draws", type=int, default=30, help="how many problems 'random' draws")
+    parser.add_argument("--against", metavar="COMMIT", help="what to compare the working tree with")
+    parser.add_argument("--full", action="store_true", help="every row of 'quick', and glmnet")
+    parser.add_argument(
+        "--portable", action="store_true", help="run the working tree with MISTJAX_KERNEL=0"
+    )
     arguments = parser.parse_args()
     sections = (
         SECTIONS if "all" in arguments.sections else arguments.sections or ("lasso", "defaults")
     )
-    if unknown := set(sections) - set(SECTIONS):
+    if unknown := set(sections) - {*SECTIONS, *COMPARISONS}:
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    if any((section in COMPARISONS) != bool(arguments.against) for section in sections):
+        parser.error(f"{' and '.join(COMPARISONS)} need --against, which no other section takes")
 
     os.environ.setdefault(
         "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
     )  # the worker shares a GPU with us
     jax.config.update("jax_enable_x64", True)
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}"
+    if arguments.against:
+        print(f"Python {platform.python_version()}, JAX {jax.__version__}; {machine}.\n")
+        with sides.against(arguments.against, arguments.portable) as pair:
+            if "quick" in sections:
+                quick.Comparison(pair, arguments.seed, arguments.only, arguments.full).report()
+            if "valleys" in sections:
+                valleys.report(pair, arguments.only)
+        return
+    if arguments.portable:
+        os.environ["MISTJAX_KERNEL"] = "0"
     contest = Contest(arguments.seed, arguments.only, arguments.without)
     versions = ", ".join(
         f"{solver.name} {solver.version or 'missing'}" for solver in (contest.us, *contest.peers)
     )
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}"
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {versions}; {machine}.")
     elsewhere = {
         "floors": lambda: transforms.floors(contest.lasso_races.values()),
@@ -56,7 +80,7 @@ def main() -> None:
         "startup": lambda: footprint.first_calls(contest.load(("small", "logit", "wide", "dlbcl"))),
         "memory": footprint.memory,
         "life": footprint.long_life,
-        "day": lambda: day.report(arguments.seed),
+        "day": lambda: day.report(arguments.seed, [contest.us]),
         "random": lambda: contest.random(arguments.draws),
         "inference": lambda: inference.report(arguments.seed),
         "real": lambda: real_data.report(arguments.only),

@@ -10,15 +10,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import workloads
+from benchmarks import origin, workloads
+from benchmarks.solvers import Solver
 from benchmarks.tables import show, times
 
 _PYTHON = """
-import sys, numpy as np, mistjax as mj
+import sys, numpy as np
+from benchmarks.origin import import_mistjax
+mj = import_mistjax()
 for line in open(sys.argv[1]):
     file, n, p, family = line.split()
     table = np.fromfile(file).reshape(int(n), int(p) + 1)
@@ -51,25 +55,30 @@ def _write_day(folder: Path, seed: int, share: float) -> Path:
     return index_file
 
 
-def report(seed: int) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder, rows = Path(name), []
+def _seconds(environment: dict[str, str], *command: object) -> float:
+    environment = os.environ | environment | {"PYTHONPATH": str(origin.CHECKOUT)}
+    start = time.perf_counter()
+    subprocess.run(list(map(str, command)), check=True, env=environment, capture_output=True)
+    return time.perf_counter() - start
+
+
+def report(seed: int, sides: Sequence[Solver]) -> None:
+    """Each of `sides` is a mistjax."""
+
+    def rows(folder: Path) -> Iterator[list[object]]:
         (script := folder / "day.R").write_text(_R)
-        environment = os.environ | {
-            "MISTJAX_CACHE_DIR": str(folder / "cache"),
-            "PYTHONPATH": str(Path(__file__).parents[1]),
-        }
-
-        def seconds(*command: object) -> float:
-            start = time.perf_counter()
-            subprocess.run(
-                list(map(str, command)), check=True, env=environment, capture_output=True
-            )
-            return time.perf_counter() - start
-
+        environments = [
+            side.environment | {"MISTJAX_CACHE_DIR": str(folder / f"cache-{place}")}
+            for place, side in enumerate(sides)
+        ]
         for day, share in (("day 1", 1.0), ("day 2", 0.98)):
             index = _write_day(folder, seed, share)
-            ours = seconds(sys.executable, "-c", _PYTHON, index)
-            theirs = seconds("Rscript", script, index) if shutil.which("Rscript") else np.nan
-            rows.append([day, f"{ours:.1f}", f"{theirs:.1f}", f"**{times(ours / theirs)}**"])
-    show("A day's work, s", ["", "mistjax", "glmnet", "mistjax over glmnet"], rows)
+            ours = [_seconds(each, sys.executable, "-c", _PYTHON, index) for each in environments]
+            theirs = _seconds({}, "Rscript", script, index) if shutil.which("Rscript") else np.nan
+            ratios = (f"**{times(seconds / theirs)}**" for seconds in ours)
+            yield [day, *(f"{seconds:.1f}" for seconds in (*ours, theirs)), *ratios]
+
+    names = [side.name for side in sides]
+    header = ["", *names, "glmnet", *(f"{name} over glmnet" for name in names)]
+    with tempfile.TemporaryDirectory() as folder:
+        show("A day's work, s", header, rows(Path(folder)))

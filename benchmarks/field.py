@@ -1,4 +1,4 @@
-"""Problems that users bring, each solver at its default grid's end and near its default accuracy."""
+"""Problems that users bring, each solver at its default grid's end and its default accuracy."""
 
 import math
 import statistics
@@ -13,7 +13,6 @@ from benchmarks.solvers import Solver
 from benchmarks.tables import show, summarize, times
 from benchmarks.workloads import Workload
 
-TOL = 1e-4  # tighter than what glmnet reaches at its default
 _Data = tuple[Any, np.ndarray]
 
 
@@ -179,7 +178,6 @@ def table(
 ) -> None:
     """glmnet at its defaults decides where the path ends. With groups, adelie stands in for it."""
     ratios: dict[str, float] = {}
-    default_ratios: list[float] = []
 
     def rows() -> Iterator[list[object]]:
         for work in works:
@@ -190,11 +188,9 @@ def table(
             )
             length = race.natural_length(reference, work)
             work = work.replace(lams=work.lams[:length])
-            ours, theirs = race.alone(us, work, TOL), race.Score(math.nan, note="no answer")
+            ours, theirs = race.alone(us, work, None), race.Score(math.nan, note="no answer")
             if length is not None:
                 theirs = race.alone(reference, work, None, warm_up=False)
-            by_default = race.alone(us, work, None, warm_up=False)
-            default_ratios.append(theirs.seconds / by_default.seconds)
             shape = " × ".join(f"{size:,}" for size in work.X.shape)
             ratio = ratios[f"{work.name} ({shape})"] = theirs.seconds / ours.seconds
             limit = 3 * min(ours.seconds, theirs.seconds)
@@ -205,18 +201,16 @@ def table(
                 len(work.lams),
                 *(score.with_residual() for score in (ours, theirs)),
                 f"**{times(ratio)}**",
-                by_default.with_residual(),
                 *(score.with_residual() for score in cells),
             ]
 
     names = [peer.name for peer in others if races_others]
     show(
         f"{title}, ms (residual)",
-        ["", "n × p", "λ", "mistjax", "glmnet", "ratio", "mistjax by default", *names],
+        ["", "n × p", "λ", "mistjax", "glmnet", "ratio", *names],
         rows(),
     )
     summarize("glmnet over mistjax", ratios.values())
-    summarize("glmnet over mistjax by default", default_ratios)
     known = sorted((ratio, name) for name, ratio in ratios.items() if math.isfinite(ratio))
     if known:
         worst = "; ".join(f"{name} {times(ratio)}" for ratio, name in known[:3])

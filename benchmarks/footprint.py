@@ -39,7 +39,7 @@ def first_calls(works: Iterable[Any]) -> None:
                     work.name,
                     overhead(us, job),
                     overhead(us, job),
-                    overhead(us, job | {"is_jitted": True}),
+                    overhead(us, job | {"transform": "jit"}),
                 ]
 
     header = ["", "cache empty", "cache warm", "under your own `jit`"]

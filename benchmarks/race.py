@@ -55,6 +55,8 @@ class Race:
 
 
 def milliseconds(seconds: float) -> str:
+    if math.isnan(seconds):
+        return "no answer"
     return f"{1e3 * seconds:,.0f}" if seconds >= 0.01 else f"{1e3 * seconds:.1f}"
 
 
@@ -123,6 +125,25 @@ def timed(
         objective = residual.mean_mcp_objective(work, last.coefs[..., 0], last.intercepts)
     cores = sum(run.cpu for run in runs) / sum(run.seconds for run in runs)
     return Score(statistics.median(run.seconds for run in runs), reached, tol, cores, objective)
+
+
+def in_turns(solvers: Sequence[Solver], work: Workload, **changes: Any) -> list[float]:
+    """Each solver's median time at its default, or NaN. Taking turns, they meet the same noise."""
+    seconds: list[list[float]] = [[] for _ in solvers]
+    with tempfile.TemporaryDirectory() as folder:
+        job = write_job(work, folder) | changes
+        for turn in range(26):
+            for solver, own in zip(solvers, seconds, strict=True):
+                if not sum(own) < 1:  # enough, or it has failed
+                    continue
+                try:
+                    run = solver.run(job, None)
+                except (SolverError, TimeoutError):
+                    own[:] = [math.nan]
+                    continue
+                if turn > 0 or solver.name == "glmnet":  # the others compile in their first turn
+                    own.append(run.seconds)
+    return [statistics.median(own) for own in seconds]
 
 
 def natural_length(solver: Solver, work: Workload) -> int | None:

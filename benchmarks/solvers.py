@@ -23,6 +23,7 @@ class Run(NamedTuple):
     cpu: float
     coefs: np.ndarray
     intercepts: np.ndarray
+    details: dict[str, Any]  # from mistjax, for a job that `describes`
 
 
 class SolverError(Exception):
@@ -37,6 +38,7 @@ class Solver:
     solves: Callable[[Workload], bool]
     environment: dict[str, str] = dataclasses.field(default_factory=dict)
     version: str | None = None
+    about: dict[str, Any] = dataclasses.field(default_factory=dict)  # the worker's first line
     process: subprocess.Popen[str] | None = None
 
     def start(self) -> bool:
@@ -51,7 +53,8 @@ class Solver:
                 text=True,
                 env=os.environ | self.environment,
             )
-            self.version = self._answer(120)["version"]
+            self.about = self._answer(120)
+            self.version = self.about["version"]
         except (OSError, SolverError):
             return False
         return True
@@ -59,6 +62,12 @@ class Solver:
     def stop(self) -> None:
         if self.process is not None:
             self.process.kill()
+            self.process.communicate()
+            self.process = None
+
+    def finish(self) -> None:
+        """Let the process end by itself, so that it completes what it writes to its cache."""
+        if self.process is not None:
             self.process.communicate()
             self.process = None
 
@@ -72,7 +81,8 @@ class Solver:
         )
         n_lams = max(1, answer["n_lams"])
         coefs = coefs.reshape(n_lams, job["shape"][1], -1)
-        return Run(answer["seconds"], answer["cpu"], coefs, intercepts.reshape(n_lams, -1))
+        intercepts = intercepts.reshape(n_lams, -1)
+        return Run(answer["seconds"], answer["cpu"], coefs, intercepts, answer.get("details", {}))
 
     def _answer(self, timeout: float) -> dict[str, Any]:
         if not select.select([self.process.stdout], [], [], timeout)[0]:
@@ -108,8 +118,10 @@ def write_job(work: Workload, folder: str, dtype: str = "float64") -> dict[str, 
         "sparse": sparse,
         "folds": work.folds is not None,
         "dtype": dtype,
-        "stops_early": False,
-        "is_jitted": False,
+        "stops_early": False,  # a path on the solver's own grid, with its own limits
+        "transform": None,  # "jit" for a path, or "grad" or "vmap" for a fit
+        "describes": False,
+        "ties": "breslow",  # as in glmnet
     }
 
 

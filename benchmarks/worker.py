@@ -2,12 +2,14 @@
 
 It prints one line of JSON with its version, then answers each line on standard input with one
 line of timings. Arrays travel as raw float64 files in the job's folder, column by column. It
-imports nothing from this project but the solver, so that it runs in adelie's own environment.
+imports nothing from this project but `origin` and the solver, so that it runs in adelie's own
+environment.
 """
 
 import functools
 import importlib.metadata
 import json
+import re
 import sys
 import time
 import warnings
@@ -27,9 +29,14 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
     import mistjax as mj
 
     jax.config.update("jax_enable_x64", job.X.dtype == np.float64)
-    y = mj.Surv(job.y[:, 0], job.y[:, 1]) if job.family == "cox" else job.y
+    y = mj.Surv(*job.y.T) if job.family == "cox" else job.y
+    lams = job.lams[0] if len(job.lams) == 1 else None if job.stops_early else job.lams
+    if job.transform:
+        function = _transformed(job.transform, job.family, job.ties, job.penalty)
+        job.describe = lambda: {"kernels": count_kernels(function.lower(job.X, y, lams).compile())}
+        return jax.block_until_ready(function(job.X, y, lams))[:2]
     options: dict[str, Any] = {"penalty": job.penalty, **tol}
-    options["family"] = mj.Cox(ties="breslow") if job.family == "cox" else job.family
+    options["family"] = mj.Cox(job.ties) if job.family == "cox" else job.family
     if job.group_size > 1:
         options |= {"groups": np.arange(job.X.shape[1]) // job.group_size, "within": job.within}
     if job.l1_ratio < 1:
@@ -38,24 +45,59 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
         fit = jax.block_until_ready(
             mj.cross_validate(job.X, y, job.lams, folds=job.folds, **options)
         ).path
-    elif job.is_jitted:
-        fit = _jitted_path(job.family)(job.X, y, job.lams)
-    elif len(job.lams) == 1:
-        fit = mj.fit(job.X, y, job.lams[0], **options)
     else:
-        fit = mj.fit_path(job.X, y, job.lams, **options)
+        fit = (mj.fit if len(job.lams) == 1 else mj.fit_path)(job.X, y, lams, **options)
+    job.describe = lambda: {
+        "lam": np.asarray(fit.lam).tolist(),
+        "objective": np.asarray(fit.objective).tolist(),
+        "is_solved": np.isin(
+            fit.status, (mj.Status.CONVERGED, mj.Status.PARTLY_SATURATED)
+        ).tolist(),
+    }
     return jax.block_until_ready((fit.coef, fit.intercept))
 
 
 @functools.cache
-def _jitted_path(family: str) -> Any:
+def _transformed(transform: str, family: str, ties: str, penalty: str) -> Any:
+    """A jitted function of (X, y, λ) whose first results are the coefficients and intercepts."""
     import jax
 
     import mistjax as mj
 
-    return jax.jit(
-        functools.partial(mj.fit_path, family=mj.Cox("breslow") if family == "cox" else family)
-    )
+    def solve(X: Any, y: Any, lam: Any) -> Path_:
+        fit = (mj.fit_path if transform == "jit" else mj.fit)(
+            X, y, lam, family=mj.Cox(ties) if family == "cox" else family, penalty=penalty
+        )
+        return fit.coef, fit.intercept
+
+    def with_gradient(X: Any, y: Any, lam: Any) -> Any:
+        def size(lam: Any) -> Any:
+            terms = solve(X, y, lam)
+            return (terms[0] ** 2).sum(), terms
+
+        gradient, terms = jax.grad(size, has_aux=True)(lam)
+        return *terms, gradient
+
+    over_responses = jax.vmap(solve, (None, 1, None), -1)
+    return jax.jit({"jit": solve, "grad": with_gradient, "vmap": over_responses}[transform])
+
+
+def count_kernels(compiled: Any) -> int:
+    """The instructions that XLA launches on a CPU, less copies and calls into other libraries."""
+    text = compiled.as_text()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M))
+    free = "parameter constant tuple get-tuple-element bitcast copy custom-call"
+
+    def count(name: str) -> int:
+        total = 0
+        for operation, rest in re.findall(r" = .*? ([a-z-]+)\((.*)", bodies[name]):
+            if operation in ("while", "conditional", "call") and "small_call" not in rest:
+                total += sum(count(x) for x in re.findall(r"%([\w.-]+)", rest) if x in bodies)
+            else:
+                total += operation not in free.split()
+        return total
+
+    return count(re.findall(r"^ENTRY %(\S+)", text, re.M)[0])
 
 
 def fit_adelie(job: Any, **tol: float) -> Path_:
@@ -222,21 +264,29 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
         job.X = scipy.sparse.csc_array(parts, shape=job.shape)
     else:
         job.X = read("X").reshape(job.shape, order="F")
-    if solver in ("mistjax", "pycasso"):
-        order = "F" if solver == "mistjax" else "C"
-        job.X = job.X.tocsr() if job.sparse else np.asarray(job.X, job.dtype, order)
+        if solver in ("mistjax", "pycasso"):
+            job.X = np.asarray(job.X, job.dtype, "F" if solver == "mistjax" else "C")
     job.y = job.y.reshape(job.shape[0], -1, order="F") if len(job.y) > job.shape[0] else job.y
     job.folds = read("folds").astype(int) if job.folds else None
     return job
 
 
+def introduce(solver: str) -> dict[str, Any]:
+    if solver != "mistjax":
+        importlib.import_module({"scikit-learn": "sklearn.linear_model"}.get(solver, solver))
+        return {"version": importlib.metadata.version(solver)}
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from benchmarks.origin import import_mistjax
+
+    mj = import_mistjax()
+    about = {"version": mj.__version__, "file": mj.__file__}
+    return about | ({"kernel": mj.kernel_info()} if hasattr(mj, "kernel_info") else {})
+
+
 def serve(solver: str) -> None:
     warnings.simplefilter("ignore")  # the residual is the judge
     answers, sys.stdout = sys.stdout, sys.stderr
-    sys.path.insert(0, str(Path(__file__).parents[1]))  # time this checkout, not an older install
-    module = importlib.import_module({"scikit-learn": "sklearn.linear_model"}.get(solver, solver))
-    version = module.__version__ if solver == "mistjax" else importlib.metadata.version(solver)
-    print(json.dumps({"version": version}), file=answers, flush=True)
+    print(json.dumps(introduce(solver)), file=answers, flush=True)
     for line in sys.stdin:
         job = read_job(json.loads(line), solver)
         cpu, start = time.process_time(), time.perf_counter()
@@ -246,9 +296,10 @@ def serve(solver: str) -> None:
         np.asarray(coefs, float).tofile(Path(job.folder, "coefs"))
         np.asarray(intercepts, float).tofile(Path(job.folder, "intercepts"))
         n_lams = 1 if len(job.lams) == 1 and np.size(coefs) else len(coefs)
-        print(
-            json.dumps({"seconds": seconds, "cpu": cpu, "n_lams": n_lams}), file=answers, flush=True
-        )
+        answer = {"seconds": seconds, "cpu": cpu, "n_lams": n_lams}
+        if job.describes:
+            answer["details"] = job.describe()
+        print(json.dumps(answer), file=answers, flush=True)
 
 
 if __name__ == "__main__":
