@@ -134,3 +134,17 @@ def test_long_serial_sums_keep_their_digits(float32):
 def test_a_total_keeps_its_digits_and_its_infinities(float32):
     assert abs(jax.jit(total)(np.full(4000, 0.1, "float32")) - 400) < 1e-4
     assert jax.jit(total)(np.float32([1, np.inf, 1])) == np.inf
+
+
+@pytest.mark.parametrize("name", ["cox", "breslow"])
+def test_the_diagonal_of_the_hessian_of_cox(name):
+    y, weights, eta = survival(has_strata=True)
+    steps = 1e-5 * np.eye(N)
+    ahead, behind = (
+        np.array([oracle.loss(name, eta + step * (sign + 1e-20j), y, weights) for step in steps])
+        for sign in (1, -1)
+    )
+    family = SURVIVAL[name]
+    likelihood = family.bind(family.encode(response(y), float), weights)
+    found = jax.jit(type(likelihood).hessian_diagonal)(likelihood, eta[:, None, None])
+    close(found.ravel(), (ahead - behind).imag / 2e-30, 1e-9)
