@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mistjax._jax import xla
 from mistjax._jax.host import is_on_host, is_outermost, to_numpy
 from mistjax._jax.numerics import library_settings
 
@@ -55,8 +56,8 @@ def publish(result: Result) -> Result:
             for i, node in enumerate(nodes)
             if _needs_converting(node)
         }
-    arrays = jax.device_put(arrays)  # in one call, which costs a third less
-    return jax.tree.unflatten(structure, [arrays.get(i, node) for i, node in enumerate(nodes)])
+    placed = dict(zip(arrays, xla.to_device(list(arrays.values())), strict=True))
+    return jax.tree.unflatten(structure, [placed.get(i, node) for i, node in enumerate(nodes)])
 
 
 def _needs_converting(leaf: Any) -> bool:

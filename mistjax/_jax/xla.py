@@ -1,20 +1,45 @@
-"""What JAX does not promise to keep: executables as bytes.
+"""What JAX does not promise to keep: a quick way to make arrays, and executables as bytes.
 
 Everything here has a fallback, so a JAX that lacks it is slower and no more.
 """
 
+import contextlib
 import functools
 import os
 import pickle
+from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+
+from mistjax._jax.host import is_outermost
 
 _SETTINGS = (
     "jax_enable_x64",
     "jax_disable_most_optimizations",
     "jax_exec_time_optimization_effort",
 )
+
+
+def to_device(arrays: list[np.ndarray]) -> list[jax.Array]:
+    """`jax.device_put`, whose checks cost more than copying a small array does."""
+    has_one_place = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if is_outermost() and has_one_place:
+        with contextlib.suppress(Exception):
+            put, sharding, devices = _direct_put()
+            return [
+                put(ShapedArray(x.shape, x.dtype), sharding, [x], devices, False) for x in arrays
+            ]
+    return jax.device_put(arrays)
+
+
+@functools.cache
+def _direct_put() -> tuple[Any, Any, Any]:
+    from jaxlib import xla_client
+
+    example = jax.device_put(np.False_)
+    return xla_client.batched_device_put, example.sharding, list(example.devices())
 
 
 def settings() -> str:
