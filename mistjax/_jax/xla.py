@@ -76,7 +76,7 @@ def from_bytes(content: bytes) -> jax.stages.Compiled | None:
         from jax.experimental import serialize_executable
 
         if b"lapack_" in content:
-            _load_lapack()
+            load_lapack()
         code, inputs, outputs = pickle.loads(content)
         devices = jax.local_devices()[:1]
         load = serialize_executable.deserialize_and_load
@@ -86,6 +86,6 @@ def from_bytes(content: bytes) -> jax.stages.Compiled | None:
 
 
 @functools.cache
-def _load_lapack() -> None:
+def load_lapack() -> None:
     """JAX binds LAPACK when it first lowers a call to it, which a loaded executable skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))

@@ -13,7 +13,7 @@ from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import is_outermost, namespace, to_numpy
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
-from mistjax._running import loading
+from mistjax._running import blas, loading
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._solvers.shared.path import Path, Solution, Window
@@ -86,6 +86,7 @@ def _calibrated(problem: Problem, null: NullModel) -> _Opened:
     return problem.with_raw(None), null, Scaling.of(problem, null.point, lam_max)
 
 
+@blas.one_thread()
 def _in_turns(
     solver: Solver, problem: Problem, path: Path, start: Point, verdict: Array, progress: Progress
 ) -> Solution:
