@@ -26,10 +26,6 @@ def with_leaves(tree: Tree, changed: dict[int, Array]) -> Tree:
     return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-def zero_tangents(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)
-
-
 @jax.custom_jvp
 def poisoned(values: Tree, is_invalid: Array, arguments: Any) -> Tree:
     """`values`, whose derivative in `arguments` is NaN along the leading axes that are invalid.

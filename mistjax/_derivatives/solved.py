@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from mistjax import _standardize, _units
-from mistjax._derivatives.guards import moving_leaves, with_leaves, zero_tangents
+from mistjax._derivatives.guards import moving_leaves, with_leaves
 from mistjax._derivatives.implicit import differentiable
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax.batching import batched_together
 from mistjax._jax.loops import varying_like
 from mistjax._jax.numerics import library_settings
 from mistjax._solvers.shared.lanes import code
@@ -43,7 +45,8 @@ class Solving(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) -> Solved:
     """`solving.solve`, with derivatives of any order in `regression` and `lams`."""
-    return solving.solve(regression, lams, choices)
+    # A tangent depends on the status, and JAX needs it to be batched as its value is.
+    return batched_together(solving.solve(regression, lams, choices))
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -69,8 +72,8 @@ def _solve_jvp(
     # What a caller sends back for an invalid member may be NaN, and must go no further.
     is_invalid = (solved.solution.status == code(Status.INVALID_INPUT)).any()
     return solved, jax.tree.map(
-        lambda zero, x: zero if x is None else jnp.where(is_invalid, 0, x),
-        zero_tangents(solved),
+        lambda value, x: zero_from_primal(value) if x is None else jnp.where(is_invalid, 0, x),
+        solved,
         _in_full(solved, found),
     )
 

@@ -30,6 +30,18 @@ def batch_any(flags: Array) -> Array:
     return batch_max(flags.any())
 
 
+@custom_vmap
+def batched_together(tree: Any) -> Any:
+    """`tree` itself; under `vmap`, with every leaf batched if any is."""
+    return tree
+
+
+@batched_together.def_vmap
+def _broadcast_over_batch(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+    tree = jax.tree.map(lambda x, flag: x if flag else lax.broadcast(x, (size,)), tree, batched[0])
+    return batched_together(tree), jax.tree.map(lambda _: True, tree)
+
+
 def map_blocks(function: Callable[..., Array], arrays: tuple[Array, ...], size: int) -> Array:
     """`function(*arrays)`, on blocks of `size` along the last axis of each and of the result."""
     length = arrays[0].shape[-1]
