@@ -42,6 +42,11 @@ def _free_compiled_code():
 
 
 @pytest.fixture
+def portable(monkeypatch):
+    monkeypatch.setenv("MISTJAX_KERNEL", "0")
+
+
+@pytest.fixture
 def float32():
     with jax.enable_x64(False):
         yield

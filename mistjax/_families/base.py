@@ -19,9 +19,9 @@ Operator = Callable[[Array], Array]
 
 
 class Derivatives(NamedTuple):
-    """What a step needs of a likelihood. All but the loss have η's shape."""
+    """What a step needs of a likelihood. All but the first have η's shape."""
 
-    loss: Array  # (lanes,)
+    terms: Array  # (any number, lanes), which add up to the loss. Their sum would not vectorize
     gradient: Array
     curvature: Array
     coupling: Array | None
@@ -58,7 +58,7 @@ class Likelihood(PyTree):
         """The loss, its gradient, `curvature` and `coupling`, sharing what work they can."""
         loss, pull_back = jax.vjp(self, eta)
         (gradient,) = pull_back(jnp.ones_like(loss))
-        return Derivatives(loss, gradient, self.curvature(eta), self.coupling(eta))
+        return Derivatives(loss[None], gradient, self.curvature(eta), self.coupling(eta))
 
     def serial(self) -> Self:
         """The same loss in the form that suits a CPU and a few lanes."""
@@ -194,7 +194,7 @@ class Rowwise(Likelihood):
 
         (losses, slopes), (_, bends) = jax.jvp(with_slopes, (eta,), (ones,))
         gradient, curvature = ((weights * x)[:, None] for x in (slopes, jnp.abs(bends)))
-        return Derivatives(total(weights * losses), gradient, curvature, None)
+        return Derivatives(weights * losses, gradient, curvature, None)
 
     def row_losses(self, eta: Array) -> Array:
         return self.family.loss(eta, self.y[:, None])

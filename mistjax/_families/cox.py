@@ -89,8 +89,8 @@ class PartialLikelihood(Likelihood):
         expected = _take(expected, self.sets.place)[:, None]
         observed = _take(self.event_weight, self.sets.place)[:, None, None]
         log_risk += jnp.log(self.total_weight)
-        loss = total(self.share[:, None] * log_risk - self.event_weight[:, None] * eta)
-        return Derivatives(loss, expected - observed, expected, None)
+        terms = self.share[:, None] * log_risk - self.event_weight[:, None] * eta
+        return Derivatives(terms, expected - observed, expected, None)
 
     def curvature(self, eta: Array) -> Array:
         """Each row's expected events: Σ share·π, over the events at which its probability is π."""

@@ -55,7 +55,7 @@ class _Softmax(Likelihood):
         log_sum, pull_back = jax.vjp(lambda eta: jnp.log(class_sum(jnp.exp(eta))), eta)
         (share,) = pull_back(jnp.ones_like(log_sum))
         return Derivatives(
-            total(weights[:, 0] * (log_sum - class_sum(y * eta))),
+            weights[:, 0] * (log_sum - class_sum(y * eta)),
             weights * (share - y),
             weights * share * (1 - share),
             jnp.sqrt(weights) * share,

@@ -115,7 +115,7 @@ def _terms(family: Family, response: Any, weights: Array, eta: Array) -> tuple[A
     if likelihood.is_rowwise:
         curvature = likelihood.hessian(eta)(jnp.ones_like(eta))
     else:
-        curvature = likelihood.curvature(eta)
+        curvature = likelihood.hessian_diagonal(eta)
     information = curvature
     if isinstance(family, _GLMS):
         # The loss is linear in y, so its expectation is its value at the mean.

@@ -45,23 +45,23 @@ def mm_loop(handle: Any, X: Any, model: Model) -> Array:
     m_step = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model), has_side_effect=True)
 
     def mm_step(request: _Request) -> _Request:
-        loss, gradient, curvature, coupling = _derivatives(likelihood, request)
+        terms, gradient, curvature, coupling = _derivatives(likelihood, request)
         values, slopes = _tangent(model.penalty, request)
-        return _Request(*m_step(handle, X, loss, gradient, curvature, coupling, values, slopes))
+        return _Request(*m_step(handle, X, terms, gradient, curvature, coupling, values, slopes))
 
     first = _Request(*m_step(handle, X, _facts(likelihood, model)))
     return lax.while_loop(lambda request: request.goes_on, mm_step, first).goes_on
 
 
 def _derivatives(likelihood: Likelihood, request: _Request) -> tuple[Array, ...]:
-    """The loss of each lane, and its gradient and curvature in η."""
+    """The terms of each lane's loss, and its gradient and curvature in η."""
 
     def of_lane(eta: Array, center: Array) -> tuple[Array, ...]:
         own = likelihood
         if center.size:
             own = Expansion(likelihood.weights, likelihood, center.T[..., None])
-        loss, *by_row = own.derivatives(eta.T[..., None])
-        return loss[0], *(eta[:0] if x is None else x[..., 0].T for x in by_row)
+        terms, *by_row = own.derivatives(eta.T[..., None])
+        return terms[:, 0], *(eta[:0] if x is None else x[..., 0].T for x in by_row)
 
     return jax.vmap(of_lane)(request.eta, request.center)
 

@@ -58,7 +58,7 @@ def test_the_curvature_of_cox_is_the_expected_events(name, has_start, has_strata
         counted = np.where(weights > 0, spread * eta, -1e5)
         gradient = oracle.row_gradient(name, counted, y, weights)
         for found in both_forms(SURVIVAL[name], response(y), weights, spread * eta):
-            close(found.loss[0], oracle.loss(name, counted, y, weights).real, 1e-10)
+            close(found.terms.sum(), oracle.loss(name, counted, y, weights).real, 1e-10)
             close(found.gradient.ravel(), gradient, 1e-12)
             close(found.curvature.ravel(), gradient + weights * y.event / weights.sum(), 1e-12)
             assert (found.curvature >= 0).all()
@@ -119,6 +119,7 @@ def test_shared_work_changes_nothing(family):
         return likelihood(eta), gradient, likelihood.curvature(eta), likelihood.coupling(eta)
 
     found, expected = both_forms(family, y, weights, eta)[1], separately(eta.reshape(N, -1, 1))
+    found = found._replace(terms=found.terms.sum(axis=0))
     for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         close(*pair, 1e-12)
 

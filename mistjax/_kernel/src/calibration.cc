@@ -51,7 +51,7 @@ void Calibration::measure_guess(const Point& guess, const Buffer& offset, bool i
   if (is_separable && std::all_of(offset.begin(), offset.end(), [](double x) { return x == 0; })) {
     double least = 1;
     for (const double weight : design.weights) least = weight > 0 ? std::min(least, weight) : least;
-    given_.separation_loss = stopping.perfect_loss - least / 2;
+    given_.separation_loss = stopping.perfect_loss + least / 2;
   }
   stopping.curvature = curvature > 0 ? curvature : 1;
   stopping.scale = magnitude_ > 0 ? magnitude_ : 1;

@@ -6,6 +6,21 @@
 
 namespace mistjax {
 
+namespace {
+
+double sum_of(const Array& terms, Index first, Index count) {
+  constexpr Index kRun = 512;
+  double run[kRun];
+  double total = 0;
+  for (Index i = 0; i < count; i += kRun) {
+    terms.read(first + i, std::min(kRun, count - i), run);
+    total += sum(run, std::min(kRun, count - i));
+  }
+  return total;
+}
+
+}  // namespace
+
 Loss::Loss(const Arguments& arguments, const Problem& problem)
     : problem_(problem), n_(problem.design.n_rows), n_classes_(problem.n_classes) {
   if (!arguments.has("offset")) return;
@@ -78,7 +93,8 @@ void Loss::read(const Evaluation& evaluation, const Points& points) {
         from.read((lane * n_classes_ + k) * padded, n_, &to[k * n_]);
       }
     };
-    point.loss = evaluation.loss.at(lane);
+    const Index n_terms = evaluation.terms.size / length(points);
+    point.loss = sum_of(evaluation.terms, lane * n_terms, n_terms);
     read_rows(evaluation.gradient, point.rows);
     if (curvature_ != nullptr) {
       point.curvature = curvature_;

@@ -15,7 +15,7 @@ struct Request {
 };
 
 struct Evaluation {
-  Array loss;
+  Array terms;  // which add up to each lane's loss
   Array gradient;
   Array curvature;
   Array coupling;
