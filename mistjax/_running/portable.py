@@ -65,7 +65,7 @@ def solve(
     if lams.is_one_step:  # the solver saw the expansion
         solution = _measure_exactly(exact, solution, values)
     solution = solution._replace(reach=None)
-    return fetched(Solved(values, scaling, null.point.coef[..., 0], solution, runaway))
+    return fetched(Solved(values, scaling, fetched(null.point.coef)[..., 0], solution, runaway))
 
 
 @compiled
