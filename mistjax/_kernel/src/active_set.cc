@@ -5,16 +5,14 @@
 namespace mistjax {
 namespace {
 
-// Pairs go out of date as the curvature changes, unless they are all that knows its true form.
-constexpr Index kPairs = 8;
-constexpr Index kPairsForGuide = 24;
-// Features enter a few at a time, since most that press at a cold start do not belong.
+// Features enter a few at a time, since most that press do not belong once the strongest are in.
+// More enter far from the solution, where some force exceeds its threshold by `kColdExcess` of
+// that.
 constexpr Index kFewestEntering = 2;
-constexpr double kEnteringShare = 0.5;
+constexpr double kEnteringShare = 0.03;
+constexpr double kEnteringShareIfCold = 0.5;
+constexpr double kColdExcess = 0.2;
 constexpr double kBlasSpeed = 6;  // products in a factorization, for each entry that a pass reads
-
-double dot(const Vec& a, const Vec& b) { return simd().dot(a.data(), b.data(), length(a)); }
-void add(double t, const Vec& x, Vec& y) { simd().add(t, x.data(), y.data(), length(x)); }
 
 template <class T>
 void erase(std::vector<T>& values, const Indices& places) {
@@ -35,6 +33,7 @@ ActiveSet::ActiveSet(const Problem& problem)
     : problem_(problem),
       hessian_(problem),
       factor_(least_shift(problem)),
+      pairs_(problem),
       place_of_(problem.regularizer.n_coordinates(), -1) {}
 
 void ActiveSet::renew(const Point& point, double lam) {
@@ -74,9 +73,19 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
                                      surrogate.lam);
   }
   for (const Index c : problem_.working.coordinates) target[c] = point.coef[c];
+  bool is_force_true = true;  // and not one that the stored Hessian has foretold
   while (!active_.empty()) {
     problem_.design.workers.stop_if_cancelled();
-    const Indices blocked = advance(surrogate, direction(surrogate, force), force, target);
+    extend_factor();
+    Vec step(force.size());
+    simd().add(-1, force.data(), step.data(), length(step));
+    if (is_force_true) {
+      pairs_.apply(
+          surrogate, active_, [&](Vec& x, double noise) { factor_.solve(x, noise); }, step);
+    } else {
+      factor_.solve(step, force_noise(problem_));
+    }
+    const Indices blocked = advance(surrogate, step, force, is_force_true, target);
     if (blocked.empty()) break;
     deactivate(blocked);
     erase(force, blocked);
@@ -107,9 +116,15 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
         std::abs(regularizer.net_force(c, x, point.gradient[c], slope, surrogate.lam));
     if (force > 64 * kEpsilon * std::abs(point.gradient[c])) pressing.emplace_back(-force, c);
   }
-  const Index n_entering =
-      std::min(length(pressing),
-               kFewestEntering + static_cast<Index>(kEnteringShare * real(length(wanted))));
+  const bool is_cold =
+      !pressing.empty() && std::any_of(pressing.begin(), pressing.end(), [&](const auto& one) {
+        return -one.first >
+               kColdExcess * surrogate.slopes[one.second] * regularizer.unit[one.second];
+      });
+  const Index n_entering = std::min(
+      length(pressing),
+      kFewestEntering + static_cast<Index>((is_cold ? kEnteringShareIfCold : kEnteringShare) *
+                                           real(length(wanted))));
   std::partial_sort(pressing.begin(), pressing.begin() + n_entering, pressing.end());
   for (Index k = 0; k < n_entering; ++k) wanted.push_back(pressing[k].second);
 
@@ -126,14 +141,8 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
   for (Index k = 0; k < length(active_); ++k) {
     if (stays[k] == 0) leaving.push_back(k);
   }
-  if (hessian_.size() == 0) {  // in one product, and for the pairs' sake with those that leave
-    Indices all = active_;
-    all.insert(all.end(), entering.begin(), entering.end());
-    hessian_.include(all);
-  }
   if (!leaving.empty()) deactivate(leaving);
   activate(entering);
-  extend_factor();
   return n_entering == length(pressing);
 }
 
@@ -143,34 +152,18 @@ void ActiveSet::add_column(Index c, double t, Vec& out) const {
 }
 
 void ActiveSet::activate(const Indices& coordinates) {
-  hessian_.include(coordinates);
-  Vec entries;
   for (const Index c : coordinates) {
-    if (!pairs_.empty()) {
-      entries.assign(active_.size(), 0);
-      add_column(c, 1, entries);
-    }
-    for (Pair& pair : pairs_) {
-      pair.change.push_back(dot(entries, pair.step));
-      pair.step.push_back(0);
-    }
     place_of_[c] = length(active_);
     active_.push_back(c);
   }
+  hessian_.include(active_);
 }
 
 void ActiveSet::deactivate(const Indices& places) {
   double n_rotated = 0;
   for (const Index place : places) {
-    for (Pair& pair : pairs_) {
-      if (pair.step[place] != 0) add_column(active_[place], -pair.step[place], pair.change);
-    }
     place_of_[active_[place]] = -1;
     n_rotated += square(real(length(active_) - place)) / 2;
-  }
-  for (Pair& pair : pairs_) {
-    erase(pair.step, places);
-    erase(pair.change, places);
   }
   const double order = real(length(active_));
   if (factor_.size() > 0 && n_rotated < square(order) * (3 + order / 6 / kBlasSpeed)) {
@@ -202,68 +195,9 @@ void ActiveSet::extend_factor() {
 
 void ActiveSet::learn(const Point& before, const Point& after) {
   const Regularizer& regularizer = problem_.regularizer;
-  const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
-  if (hessian_.size() == 0) return;
-  if (problem_.is_quadratic && !is_curved &&
-      regularizer.ridge_value(problem_.working, after.coef, 1) == 0) {
-    return;  // the factor is exact
-  }
-  Pair pair{Vec(active_.size()), Vec(active_.size())};
-  double largest = 0;
-  for (const Index c : problem_.working.coordinates) {
-    const double step = after.coef[c] - before.coef[c];
-    if (const Index k = place_of_[c]; k >= 0) {
-      double change = after.gradient[c] - before.gradient[c];
-      largest = std::max(largest, std::abs(change));
-      if (is_curved && before.coef[c] * after.coef[c] >= 0) {
-        change += (after.slopes[c] - before.slopes[c]) * regularizer.unit[c] *
-                  sign(before.coef[c] + after.coef[c]);
-      }
-      pair.step[k] = step;
-      pair.change[k] += change;
-    } else if (step != 0) {
-      if (hessian_.slot(c) < 0) return;
-      add_column(c, -step, pair.change);
-    }
-  }
-  if (largest < force_noise(problem_)) return;
-  pairs_.push_back(std::move(pair));
-  if (length(pairs_) > (problem_.is_rowwise ? kPairs : kPairsForGuide)) pairs_.pop_front();
-}
-
-// The two-loop recursion of L-BFGS, around the factor.
-Vec ActiveSet::direction(const Surrogate& surrogate, const Vec& force) {
-  extend_factor();
-  Vec added(pairs_.empty() ? 0 : active_.size());
-  for (Index k = 0; k < length(added); ++k) {
-    added[k] = problem_.regularizer.ridge_curvature(active_[k], surrogate.lam) + surrogate.damping;
-  }
-  const auto with_change = [&](const Pair& pair, const Vec& v) {
-    return dot(pair.change, v) +
-           simd().weighted_dot(added.data(), pair.step.data(), v.data(), length(v));
-  };
-
-  Vec step(force.size());
-  add(-1, force, step);
-  Vec inverse_bend(pairs_.size());
-  Vec share(pairs_.size());
-  for (Index m = length(pairs_) - 1; m >= 0; --m) {
-    const Pair& pair = pairs_[m];
-    const double bend = with_change(pair, pair.step);
-    if (!(bend > 1e-8 * std::sqrt(dot(pair.step, pair.step) * dot(pair.change, pair.change))))
-      continue;
-    inverse_bend[m] = 1 / bend;
-    share[m] = dot(pair.step, step) / bend;
-    add(-share[m], pair.change, step);
-    simd().weighted_add(-share[m], added.data(), pair.step.data(), step.data(), length(step));
-  }
-  double n_noises = 1;  // each pair brings its own rounding error
-  for (const double part : share) n_noises += std::abs(part);
-  factor_.solve(step, n_noises * force_noise(problem_));
-  for (Index m = 0; m < length(pairs_); ++m) {
-    add(share[m] - inverse_bend[m] * with_change(pairs_[m], step), pairs_[m].step, step);
-  }
-  return step;
+  const bool is_exact = problem_.is_quadratic && !regularizer.penalty.is_curved() &&
+                        regularizer.ridge_value(problem_.working, after.coef, 1) == 0;
+  if (!is_exact) pairs_.learn(before, after);
 }
 
 // The kink or bound that a coefficient is heading for.
@@ -275,7 +209,7 @@ double ActiveSet::edge(const Surrogate& surrogate, Index c, double step) const {
 }
 
 Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& force,
-                           Vec& target) const {
+                           bool& is_force_true, Vec& target) const {
   Indices crossing;
   Vec edges;
   Vec excess;  // of the step, beyond its edge
@@ -302,8 +236,11 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
     }
     lost += excess[a] * image;
   }
-  const bool stops_each = length(crossing) > 1 && lost < -dot(force, step) * square(1 - nearest);
+  const bool stops_each =
+      length(crossing) > 1 &&
+      lost < -simd().dot(force.data(), step.data(), length(step)) * square(1 - nearest);
   const double share = stops_each ? 1 : nearest;
+  is_force_true = is_force_true && !stops_each;
   for (double& part : force) part *= 1 - share;
 
   Indices blocked;

@@ -1,15 +1,11 @@
 // Newton's method on the support, for a penalty on single coefficients.
 //
 // The Hessian's factor is kept across steps and λ, and updated as features come and go.
-// Quasi-Newton pairs from the true gradients make up for its age, for a curvature that is only a
-// guide, and for the bend of a concave penalty.
 #pragma once
-
-#include <deque>
 
 #include "cholesky.h"
 #include "hessian.h"
-#include "surrogate.h"
+#include "quasi_newton.h"
 
 namespace mistjax {
 
@@ -25,20 +21,14 @@ class ActiveSet : public Minimizer {
   bool is_fresh(const Point& point) const override { return hessian_.is_taken_at(point); }
 
  private:
-  // A step, and the change that it made to the gradient, in the order of `active_`.
-  struct Pair {
-    Vec step;
-    Vec change;
-  };
-
   // Makes the support, and the features that press hardest, active. Returns whether all got in.
   bool choose(const Surrogate& surrogate);
   void activate(const Indices& coordinates);
   void deactivate(const Indices& places);
   void extend_factor();
-  Vec direction(const Surrogate& surrogate, const Vec& force);
   // Moves along `step` as far as signs and bounds allow. Returns the places that have met one.
-  Indices advance(const Surrogate& surrogate, const Vec& step, Vec& force, Vec& target) const;
+  Indices advance(const Surrogate& surrogate, const Vec& step, Vec& force, bool& is_force_true,
+                  Vec& target) const;
   double edge(const Surrogate& surrogate, Index c, double step) const;
   // out[k] += t·H(active_[k], c)
   void add_column(Index c, double t, Vec& out) const;
@@ -46,9 +36,9 @@ class ActiveSet : public Minimizer {
   const Problem& problem_;
   Hessian hessian_;
   Cholesky factor_;  // of the first of `active_`; `extend_factor` brings in the rest
+  QuasiNewton pairs_;
   Indices active_;
-  Indices place_of_;  // in `active_`, or −1
-  std::deque<Pair> pairs_;
+  Indices place_of_;       // in `active_`, or −1
   double factor_lam_ = 0;  // whose ridge is in the factor
   double factor_damping_ = 0;
 };

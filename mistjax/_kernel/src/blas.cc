@@ -75,10 +75,6 @@ void add_gram(Index n, Index k, double scale, View a, View c) {
 
 void divide(Index n, Index m, View lower, View b) {
   if (n == 0) return;
-  if (m <= 2) {  // too few columns to repay the copy that dtrsm makes of the factor
-    for (Index j = 0; j < m; ++j) divide(n, lower, b.data + j * b.stride, false);
-    return;
-  }
   dtrsm("L", "L", "N", "N", Size(n), Size(m), &kOne, lower.data, Size(lower.stride), b.data,
         Size(b.stride));
 }

@@ -7,7 +7,33 @@ namespace {
 
 constexpr double kDependent = 100;  // a squared pivot within this many shifts is the shift alone
 
+// dtrsm copies the factor first, which costs more than substituting for this many columns.
+constexpr Index kFewColumns = 48;
+
 }  // namespace
+
+void Cholesky::divide_few(Index n_columns, blas::View b) {
+  constexpr Index kBand = 8;
+  Vec coef(kBand * n_columns);
+  std::vector<double*> rests(n_columns);
+  const double* lines[kBand];
+  for (Index first = 0; first < size(); first += kBand) {
+    const Index end = std::min(first + kBand, size());
+    for (Index k = first; k < end; ++k) {
+      const double* own = column(k);
+      const double inverse = 1 / own[k];
+      lines[k - first] = own + end;
+      for (Index j = 0; j < n_columns; ++j) {
+        double* x = b.data + j * b.stride;
+        const double step = -(x[k] *= inverse);
+        for (Index i = k + 1; i < end; ++i) x[i] += step * own[i];
+        coef[(k - first) * n_columns + j] = step;
+      }
+    }
+    for (Index j = 0; j < n_columns; ++j) rests[j] = b.data + j * b.stride + end;
+    simd().combine(lines, end - first, coef.data(), rests.data(), n_columns, size() - end);
+  }
+}
 
 void Cholesky::make_room(Index order) {
   if (order <= stride_) return;
@@ -26,7 +52,11 @@ void Cholesky::append(Buffer block, const Vec& scales) {
   make_room(order);
   const blas::View border{block.data(), order};
   const blas::View corner{block.data() + n_old, order};
-  blas::divide(n_old, n_new, {lower_.data(), stride_}, border);
+  if (n_new > kFewColumns) {
+    blas::divide(n_old, n_new, {lower_.data(), stride_}, border);
+  } else {
+    divide_few(n_new, border);
+  }
   for (Index k = 0; k < n_old; ++k) {
     for (Index j = 0; j < n_new; ++j) column(k)[n_old + j] = block[j * order + k];
   }

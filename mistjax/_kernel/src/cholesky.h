@@ -24,6 +24,7 @@ class Cholesky {
  private:
   double* column(Index k) { return &lower_[k * stride_]; }
   void make_room(Index order);
+  void divide_few(Index n_columns, blas::View b);  // B = L⁻¹B
   void factorize_corner(Index first, blas::View corner, const Vec& scales);
 
   double shift_;

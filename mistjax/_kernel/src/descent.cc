@@ -15,6 +15,8 @@ constexpr double kSeparatedKkt = 3e-3;
 constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
 
+constexpr double kBlameOfGuide = 0.1;  // its age, where a curvature is rough even when it is new
+
 // A factor pays while a solve with it costs no more than a few passes over its columns.
 constexpr Index kSmallFactor = 300;
 constexpr Index kLargestFactor = 6000;
@@ -203,7 +205,7 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
 
   // Damping d shortens the next step to about residual / d.
   lane.damping = lane.damping > 1e-10 * stopping.curvature ? lane.damping / (share < 1 ? 1 : 8) : 0;
-  if (share < 0.05 && lane.is_exact && !problem_.has_linear_tails) {
+  if (share < 0.05 && lane.is_exact && problem_.is_rowwise && !problem_.has_linear_tails) {
     double taken = 0;
     for (const Index c : problem_.working.coordinates) {
       taken = std::max(taken, std::abs(lane.point.coef[c] - lane.trial.coef[c]));
@@ -214,7 +216,9 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
   }
 
   if (support.residual > std::max(kGoodStep * before, stopping.goal(lane.lam) * stopping.scale)) {
-    waste_ += 1 - std::min(std::log(support.residual / before), 0.0) / std::log(kGoodStep);
+    const double lost =
+        1 - std::min(std::log(support.residual / before), 0.0) / std::log(kGoodStep);
+    waste_ += problem_.is_rowwise ? lost : kBlameOfGuide * lost;
   }
   const double passes =
       problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;

@@ -27,6 +27,15 @@ class Iterate {
 
  private:
   struct System;
+  // What the update of a coordinate by itself reads, side by side.
+  struct Single {
+    double pull;  // the part of its gradient that no move changes
+    double tau;
+    double curvature;
+    double inverse;
+    double lower;
+    double upper;
+  };
 
   double gradient(Index a) const {
     const Index c = set_.coordinates[a];
@@ -58,6 +67,7 @@ class Iterate {
   Vec& coef_;
   Vec image_;
   Vec diagonal_;
+  std::vector<Single> singles_;
   Vec scratch_;
 };
 

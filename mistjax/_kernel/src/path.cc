@@ -266,7 +266,8 @@ void Path::begin_lams() {
     screening_.take_all();
     if (problem_.gram == nullptr) problem_.design.expect(problem_.working.features);
   } else {
-    screening_.choose(first.point, calibration_.lam_max(), lams_.data(), length(lams_));
+    first.lam = calibration_.lam_max();
+    screening_.choose(first, lams_.data(), length(lams_));
   }
   std::fill(lanes_.begin() + 1, lanes_.end(), first);
   descent_.emplace(problem_);
@@ -374,7 +375,7 @@ void Path::retire() {
           .n_iter;  // a round counts as a step, so that no sequence of them is endless
     go_back_to(sound_end, solutions_[sound_end]);
   } else if (end < length(lams_)) {
-    screening_.choose(lane.point, lane.lam, &lams_[end], length(lams_) - end);
+    screening_.choose(lane, &lams_[end], length(lams_) - end);
     lane.trial.coef = lane.target = lane.point.coef;
   }
 }

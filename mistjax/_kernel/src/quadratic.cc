@@ -127,6 +127,76 @@ class ByColumns : public Quadratic {
   Indices classes_;
 };
 
+// The same for one class and a sparse X, where a column has so few entries that all else shows. The
+// columns are packed side by side, weighted and scaled, and the image ends with its level and its
+// sum.
+class BySparseColumns : public Quadratic {
+ public:
+  BySparseColumns(const std::vector<Column>& columns, const Buffer& w) : w_(w), n_(length(w)) {
+    image_size = n_ + 2;
+    const double total = sum(w.data(), n_);
+    Index n_entries = 0;
+    for (const Column& column : columns) n_entries += column.count;
+    entries_.resize(n_entries);
+    Entry* next = entries_.data();
+    for (const Column& column : columns) {
+      Entry* const first = next;
+      const double center = column.center * column.factor;
+      double overlap = 0;
+      double squares = 0;
+      for (Index e = 0; e < column.count; ++e, ++next) {
+        const double value = column.values[e] * column.factor;
+        *next = {value, w[column.rows[e]] * value, column.rows[e]};
+        overlap += next->weighted;
+        squares += next->weighted * value;
+      }
+      columns_.push_back({first, next, center, overlap, overlap - center * total});
+      diagonal.push_back(std::max(squares + center * (center * total - 2 * overlap), 0.0));
+    }
+  }
+
+  double response(Index a, const Vec& image) const override {
+    const Packed& column = columns_[a];
+    double total = 0;
+    for (const Entry* e = column.first; e < column.last; ++e) total += e->value * image[e->row];
+    return total + image[n_] * column.overlap - column.center * image[n_ + 1];
+  }
+
+  void move(Index a, double step, Vec& image) const override {
+    const Packed& column = columns_[a];
+    for (const Entry* e = column.first; e < column.last; ++e) image[e->row] += step * e->weighted;
+    image[n_] -= step * column.center;
+    image[n_ + 1] += step * column.centered_overlap;
+  }
+
+  double energy(const Vec& /*d*/, const Vec& image) const override {
+    double total = 0;
+    for (Index i = 0; i < n_; ++i) {
+      if (w_[i] > 0) total += square(image[i] + w_[i] * image[n_]) / w_[i];
+    }
+    return total;
+  }
+
+ private:
+  struct Entry {
+    double value;
+    double weighted;
+    Index row;
+  };
+  struct Packed {
+    const Entry* first;
+    const Entry* last;
+    double center;
+    double overlap;
+    double centered_overlap;
+  };
+
+  const Buffer& w_;
+  Index n_;
+  std::vector<Entry, Aligned<Entry>> entries_;
+  std::vector<Packed> columns_;
+};
+
 }  // namespace
 
 std::unique_ptr<Quadratic> by_matrix(Hessian& hessian, const Indices& coordinates) {
@@ -135,6 +205,11 @@ std::unique_ptr<Quadratic> by_matrix(Hessian& hessian, const Indices& coordinate
 
 std::unique_ptr<Quadratic> by_columns(const Problem& problem, const RowCurvature& curvature,
                                       const Indices& coordinates) {
+  if (problem.n_classes == 1) {
+    const std::vector<Column> columns = problem.design.columns(coordinates);
+    if (columns[0].rows != nullptr)
+      return std::make_unique<BySparseColumns>(columns, curvature.diagonal);
+  }
   return std::make_unique<ByColumns>(problem, curvature, coordinates);
 }
 

@@ -3,14 +3,14 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kLongestBatch = 8;  // vectors; with more, a pass is no longer bound by memory
-constexpr double kBatchCost = 3;  // passes over the set that a λ may spend on its share of a check
+constexpr Index kLongestBatch = 8;   // vectors; with more, a pass is no longer bound by memory
+constexpr double kBatchShare = 0.5;  // λ in a batch, for each time that a pass costs what one does
+constexpr double kFurthest = 2;      // a forecast reaches this many times the span it rests on
 constexpr double kLargestShare = 0.6;  // of X; a larger set saves less than its checks cost
 // Candidates beside the support: a few, and a share of its size for each λ in the batch.
 constexpr Index kFewestCandidates = 24;
-constexpr double kCandidatesPerLam = 0.25;
-constexpr double kNearEntry =
-    0.9;  // the pressure that brings a block in beside one that was missed
+constexpr double kCandidatesPerLam = 0.15;
+constexpr double kNearEntry = 0.9;  // a block under this much pressure is a candidate at any λ
 
 }  // namespace
 
@@ -102,8 +102,9 @@ void Screening::add_strongest(const Vec& gradient, double least, Index most, Ind
   for (const auto& candidate : candidates) blocks.push_back(candidate.second);
 }
 
-void Screening::choose(const Point& point, double lam, const double* later, Index n_later) {
+void Screening::choose(const Lane& lane, const double* later, Index n_later) {
   const Regularizer& regularizer = problem_.regularizer;
+  const Point& point = lane.point;
   if (later[0] == 0) return take(regularizer.all.blocks);
   Indices blocks = insisted_;
   for (const Index block : problem_.working.blocks) {
@@ -111,17 +112,31 @@ void Screening::choose(const Point& point, double lam, const double* later, Inde
   }
   // JAX has given a user's slopes at one λ alone, and a start may lie anywhere.
   const bool is_alone = !regularizer.penalty.is_built_in() || !insisted_.empty();
-  const double share =
-      pass_cost(regularizer.all) / (kBatchCost * pass_cost(regularizer.cover(blocks)) + 1);
   const Index longest = is_alone ? 1 : std::min(n_later, pieces(kLongestBatch, problem_.n_classes));
-  batch_ = static_cast<Index>(std::clamp(share, 1.0, real(longest)));
+  // A longer batch saves passes, and has more to solve again if one of its λ fails the check.
+  const double work =
+      real(lane.n_iter + 2) * (pass_cost(regularizer.cover(blocks)) +
+                               pass_cost(regularizer.all) / real(length(regularizer.all.features)));
+  batch_ = static_cast<Index>(
+      std::clamp(kBatchShare * pass_cost(regularizer.all) / work, 1.0, real(longest)));
 
-  // The strong rule: a gradient seldom changes faster than λ.
-  const double least = std::min(2 * later[batch_ - 1] / lam - 1, kNearEntry);
-  const double growth = kCandidatesPerLam * real(batch_ + 1);
-  take_entry_slopes(point, lam);
-  add_strongest(point.gradient, least,
-                kFewestCandidates + static_cast<Index>(growth * real(length(blocks))), blocks);
+  // Each gradient is taken to go on as it has, until the batch ends.
+  const double end = is_alone || later[batch_ - 1] == 0 ? lane.lam : later[batch_ - 1];
+  const double onward = (lane.lam - end) / (last_lam_ - lane.lam);
+  Vec forecast = point.gradient;
+  for (Index c = 0; c < length(last_gradient_) && std::isfinite(onward); ++c) {
+    const double ahead =
+        forecast[c] + std::min(onward, kFurthest) * (forecast[c] - last_gradient_[c]);
+    if (std::abs(ahead) > std::abs(forecast[c])) forecast[c] = ahead;
+  }
+  last_gradient_ = point.gradient;
+  last_lam_ = lane.lam;
+
+  // The strong rule's margin: a gradient seldom changes faster than λ.
+  least_pressure_ = std::min(2 * later[batch_ - 1] / lane.lam - 1, kNearEntry);
+  const double n_more = kCandidatesPerLam * real((batch_ + 1) * length(blocks));
+  take_entry_slopes(point, lane.lam);
+  add_strongest(forecast, least_pressure_, kFewestCandidates + static_cast<Index>(n_more), blocks);
   take(blocks);
 }
 
@@ -173,7 +188,8 @@ Index Screening::check(Solution* solutions, Point& last) {
       continue;
     }
     Indices larger = problem_.working.blocks;
-    add_strongest(last.gradient, kNearEntry, kFewestCandidates + length(larger), larger);
+    batch_ = pieces(batch_, 2);
+    add_strongest(last.gradient, least_pressure_, kFewestCandidates + length(larger), larger);
     take(larger);
     return w;
   }

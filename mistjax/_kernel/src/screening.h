@@ -35,8 +35,8 @@ class Screening {
   void take_all();
   // These coordinates are in every set.
   void insist_on(const Indices& coordinates);
-  // A set for the λ that follow `lam`, around a point that has its gradient on all features.
-  void choose(const Point& point, double lam, const double* later, Index n_later);
+  // A set for the λ that follow a lane's, whose point has its gradient on all features.
+  void choose(const Lane& lane, const double* later, Index n_later);
 
   void add(const Lane& lane);
   Index n_waiting() const { return length(waiting_); }
@@ -57,6 +57,9 @@ class Screening {
   Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
   Index batch_ = 1;
+  double least_pressure_ = 0;  // of a candidate
+  Vec last_gradient_;          // where the last set was chosen
+  double last_lam_ = kNan;
   Vec slopes_;
   std::vector<char> is_chosen_;
 };

@@ -39,6 +39,15 @@ Iterate::Iterate(const Problem& problem, const Surrogate& surrogate, const Featu
   for (double& entry : diagonal_) {
     entry = std::max(entry, 1e-12 * problem.stopping.curvature) + surrogate.damping;
   }
+  singles_.reserve(diagonal_.size());
+  for (const Index c : set.coordinates) {
+    const double curvature =
+        diagonal_[singles_.size()] + regularizer_.ridge_curvature(c, surrogate.lam);
+    singles_.push_back(
+        {surrogate.damping * surrogate.point.coef[c] - surrogate.point.gradient[c],
+         surrogate.slopes[c] * regularizer_.unit[c] + regularizer_.own_slope(c, surrogate.slopes),
+         curvature, 1 / curvature, regularizer_.lower[c], regularizer_.upper[c]});
+  }
 }
 
 Vec Iterate::values() const {
@@ -87,14 +96,14 @@ double Iterate::sweep(Vec& stiffness, bool checks) {
 
 // The paper's update, with the step that is exact for one coordinate.
 double Iterate::threshold_one(Index a) {
-  const Index c = set_.coordinates[a];
-  const double old = coef_[c];
-  const double tau =
-      surrogate_.slopes[c] * regularizer_.unit[c] + regularizer_.own_slope(c, surrogate_.slopes);
-  const double curvature = diagonal_[a] + regularizer_.ridge_curvature(c, surrogate_.lam);
-  move_to(a,
-          regularizer_.clip(c, soft_threshold(diagonal_[a] * old - gradient(a), tau) / curvature));
-  return std::abs(coef_[c] - old) * curvature;
+  const Single& own = singles_[a];
+  const double old = coef_[set_.coordinates[a]];
+  const double pull =
+      own.pull + (diagonal_[a] - surrogate_.damping) * old - quadratic_.response(a, image_);
+  const double value =
+      std::clamp(soft_threshold(pull, own.tau) * own.inverse, own.lower, own.upper);
+  move_to(a, value);
+  return std::abs(value - old) * own.curvature;
 }
 
 double Iterate::threshold_group(Index block, Index first, double& stiffness, bool checks) {

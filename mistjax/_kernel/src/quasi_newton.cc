@@ -1,0 +1,103 @@
+#include "quasi_newton.h"
+
+#include "simd.h"
+
+namespace mistjax {
+namespace {
+
+// Pairs go out of date as the curvature changes, unless they are all that knows its true form.
+constexpr Index kPairs = 6;
+constexpr Index kPairsForGuide = 20;
+
+double dot(const Vec& a, const Vec& b) { return simd().dot(a.data(), b.data(), length(a)); }
+void add(double t, const Vec& x, Vec& y) { simd().add(t, x.data(), y.data(), length(x)); }
+
+}  // namespace
+
+void QuasiNewton::follow_working_set() {
+  const Indices& wanted = problem_.working.coordinates;
+  if (coordinates_ == wanted) return;
+  place_of_.resize(problem_.regularizer.n_coordinates(), -1);
+  const auto moved = [&](const Vec& old) {
+    Vec values(wanted.size());
+    for (Index a = 0; a < length(wanted); ++a) {
+      if (place_of_[wanted[a]] >= 0) values[a] = old[place_of_[wanted[a]]];
+    }
+    return values;
+  };
+  for (Pair& pair : pairs_) pair = {moved(pair.step), moved(pair.change)};
+  for (const Index c : coordinates_) place_of_[c] = -1;
+  coordinates_ = wanted;
+  for (Index a = 0; a < length(wanted); ++a) place_of_[wanted[a]] = a;
+}
+
+void QuasiNewton::learn(const Point& before, const Point& after) {
+  const Regularizer& regularizer = problem_.regularizer;
+  const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
+  follow_working_set();
+  Pair pair{Vec(coordinates_.size()), Vec(coordinates_.size())};
+  double largest = 0;
+  for (Index a = 0; a < length(coordinates_); ++a) {
+    const Index c = coordinates_[a];
+    pair.step[a] = after.coef[c] - before.coef[c];
+    pair.change[a] = after.gradient[c] - before.gradient[c];
+    largest = std::max(largest, std::abs(pair.change[a]));
+    if (is_curved && before.coef[c] * after.coef[c] >= 0) {
+      const double side = sign(before.coef[c] + after.coef[c]);
+      pair.change[a] += (after.slopes[c] - before.slopes[c]) * regularizer.unit[c] * side;
+    }
+  }
+  if (largest < force_noise(problem_)) return;
+  pairs_.push_back(std::move(pair));
+  if (length(pairs_) > (problem_.is_rowwise ? kPairs : kPairsForGuide)) pairs_.pop_front();
+}
+
+// The two-loop recursion.
+void QuasiNewton::apply(const Surrogate& surrogate, const Indices& active, const Solve& solve,
+                        Vec& x) {
+  if (pairs_.empty()) return solve(x, force_noise(problem_));
+  follow_working_set();
+  const Index size = length(coordinates_);
+  Vec ridge(size);
+  for (Index a = 0; a < size; ++a) {
+    ridge[a] =
+        problem_.regularizer.ridge_curvature(coordinates_[a], surrogate.lam) + surrogate.damping;
+  }
+  const auto with_change = [&](const Pair& pair, const Vec& v) {
+    return dot(pair.change, v) +
+           simd().weighted_dot(ridge.data(), pair.step.data(), v.data(), size);
+  };
+  Vec whole;
+  const auto spread = [&] {
+    whole.assign(size, 0);
+    for (Index k = 0; k < length(active); ++k) whole[place_of_[active[k]]] = x[k];
+  };
+  const auto gather = [&] {
+    for (Index k = 0; k < length(active); ++k) x[k] = whole[place_of_[active[k]]];
+  };
+
+  spread();
+  Vec inverse_bend(pairs_.size());
+  Vec share(pairs_.size());
+  double n_noises = 1;  // each pair brings its own rounding error
+  for (Index m = length(pairs_) - 1; m >= 0; --m) {
+    const Pair& pair = pairs_[m];
+    const double bend = with_change(pair, pair.step);
+    if (!(bend > 1e-8 * std::sqrt(dot(pair.step, pair.step) * dot(pair.change, pair.change))))
+      continue;
+    inverse_bend[m] = 1 / bend;
+    share[m] = dot(pair.step, whole) / bend;
+    n_noises += std::abs(share[m]);
+    add(-share[m], pair.change, whole);
+    simd().weighted_add(-share[m], ridge.data(), pair.step.data(), whole.data(), size);
+  }
+  gather();
+  solve(x, n_noises * force_noise(problem_));
+  spread();
+  for (Index m = 0; m < length(pairs_); ++m) {
+    add(share[m] - inverse_bend[m] * with_change(pairs_[m], whole), pairs_[m].step, whole);
+  }
+  gather();
+}
+
+}  // namespace mistjax

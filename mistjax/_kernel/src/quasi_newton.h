@@ -1,0 +1,40 @@
+// L-BFGS: the last steps, and the changes that they made to the true gradient, correct the inverse
+// of a Hessian that is old or only a guide. They also learn the bend of a concave penalty.
+//
+// Pairs cover the whole working set, so they stay true as the support changes.
+#pragma once
+
+#include <deque>
+#include <functional>
+
+#include "surrogate.h"
+
+namespace mistjax {
+
+class QuasiNewton {
+ public:
+  // Applies an inverse in place. A force below the second argument may be rounding error.
+  using Solve = std::function<void(Vec&, double)>;
+
+  explicit QuasiNewton(const Problem& problem) : problem_(problem) {}
+
+  void learn(const Point& before, const Point& after);
+  void clear() { pairs_.clear(); }
+  // As `solve`, with the corrections, for a vector on the `active` coordinates.
+  void apply(const Surrogate& surrogate, const Indices& active, const Solve& solve, Vec& x);
+
+ private:
+  struct Pair {
+    Vec step;
+    Vec change;  // without ridge, which depends on λ
+  };
+
+  void follow_working_set();
+
+  const Problem& problem_;
+  Indices coordinates_;  // that the pairs are on
+  Indices place_of_;
+  std::deque<Pair> pairs_;
+};
+
+}  // namespace mistjax
