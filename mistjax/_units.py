@@ -119,37 +119,32 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     if not family.has_columns:
         coef, intercept, rest = coef[..., 0], intercept[..., 0], rest[..., 0]
 
-    def for_each_lam(tree: Any) -> Any:
-        return jax.tree.map(lambda x: xp.broadcast_to(x, (len(values), *np.shape(x))), tree)
-
-    fit = Fit(
-        coef=unless_invalid(coef),
-        intercept=unless_invalid(intercept),
-        lam=values,
-        objective=unless_invalid(solution.objective),
-        kkt=unless_invalid(solution.kkt),
-        n_iter=solution.n_iter,
-        status=status.astype(int),
-        deviance=unless_invalid(deviance),
-        null_deviance=unless_invalid(null_deviance),
-        n_obs=n_obs,
-        runaway=runaway,
-        history=solution.history,
-        _intercept_rest=rest,
-        **for_each_lam(
-            {
-                "family": family.without_code(),
-                "_classes": regression.classes,
-                "_settings": Settings.of(
-                    options,
-                    regression.origin + scaling.center,
-                    1 / scaling.factor,
-                    regression.weights,
-                ),
-            }
-        ),
-    )
-    return jax.tree.map(lambda leaf: leaf[0], fit) if lams.is_single else fit
+    by_lam = {
+        "coef": unless_invalid(coef),
+        "intercept": unless_invalid(intercept),
+        "lam": values,
+        "objective": unless_invalid(solution.objective),
+        "kkt": unless_invalid(solution.kkt),
+        "n_iter": solution.n_iter,
+        "status": status.astype(int),
+        "deviance": unless_invalid(deviance),
+        "null_deviance": unless_invalid(null_deviance),
+        "n_obs": n_obs,
+        "runaway": runaway,
+        "history": solution.history,
+        "_intercept_rest": rest,
+    }
+    center, spread = regression.origin + scaling.center, 1 / scaling.factor
+    shared = {
+        "family": family.without_code(),
+        "_classes": regression.classes,
+        "_settings": Settings.of(options, center, spread, regression.weights),
+    }
+    if lams.is_single:
+        by_lam = {name: x if x is None else x[0] for name, x in by_lam.items()}
+        return Fit(**by_lam, **jax.tree.map(xp.asarray, shared))
+    shared = jax.tree.map(lambda x: xp.broadcast_to(x, (len(values), *np.shape(x))), shared)
+    return Fit(**by_lam, **shared)
 
 
 def _in_user_units(

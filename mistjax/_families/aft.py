@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import Likelihood
 from mistjax._families.cox import SurvivalFamily
-from mistjax._families.reductions import total
 from mistjax._families.running_sums import running_sum
 from mistjax._families.surv import Surv
 from mistjax._jax.host import namespace
 from mistjax._jax.pytree import static
+from mistjax._jax.reductions import total
 
 
 class AFT(SurvivalFamily):

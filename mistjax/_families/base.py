@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._families.reductions import are_all, total
 from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, static
+from mistjax._jax.reductions import are_all, total
 
 ResponseKind = Literal[
     "real", "nonnegative", "positive", "binary", "classes", "columns", "survival", "any"

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
-from mistjax._families.reductions import lowest, total
 from mistjax._families.risk_sets import RiskSets
 from mistjax._families.running_sums import running_count, running_max, running_sum
 from mistjax._families.surv import Surv
 from mistjax._jax.numerics import safe_divide, tiny
 from mistjax._jax.pytree import static
+from mistjax._jax.reductions import lowest, total
 
 
 class SurvivalFamily(Family):

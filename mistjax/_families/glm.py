@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mistjax._families.base import Family, ResponseKind
-from mistjax._families.reductions import highest, total
 from mistjax._jax.numerics import is_narrow
+from mistjax._jax.reductions import highest, total
 
 _Ranges = dict[str, tuple[float, float]]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
-from mistjax._families.reductions import are_all, class_sum, highest, total
 from mistjax._jax.pytree import static
+from mistjax._jax.reductions import are_all, class_sum, highest, total
 
 
 class Multinomial(Family):

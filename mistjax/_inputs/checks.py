@@ -10,6 +10,7 @@ import numpy as np
 
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.reductions import are_all
 from mistjax._labels import is_missing
 
 Choice = TypeVar("Choice")
@@ -24,7 +25,7 @@ class Checks:
     def require(self, ok: Any, message: str, values: Any = None, where: str = "row") -> None:
         """Require all of `ok`. The error adds the first offender among `values`, and its place."""
         if isinstance(ok, jax.Array) and not is_concrete(ok):
-            self.valid = ok.all() & self.valid
+            self.valid = are_all(ok) & self.valid
             return
         ok = np.asarray(ok)
         if ok.all():

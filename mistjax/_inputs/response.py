@@ -9,6 +9,7 @@ from mistjax._inputs.checks import Checks, as_array, as_floats, as_numbers, one_
 from mistjax._inputs.tables import is_frame, read_frame
 from mistjax._inputs.text import words_of
 from mistjax._jax.host import constant, namespace
+from mistjax._jax.reductions import are_all, is_any
 from mistjax._labels import Classes, encode_labels
 
 _SUCCESSES = {"success", "successes"}
@@ -76,7 +77,7 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
         xp, low, high = namespace(y), y.min(), y.max()
         is_share, has_two = (low >= 0) & (high <= 1), (y == low) | (y == high)
         checks.require(xp.isfinite(y) & (is_share | has_two), "y must have two classes")
-        has_labels = ~is_share | ((low == 0) & (high == 1) & has_two.all())
+        has_labels = ~is_share | ((low == 0) & (high == 1) & are_all(has_two))
         labels = constant(xp.where(has_labels, xp.stack([low, high]), xp.zeros(2, y.dtype)))
         return xp.where(is_share, y.astype(dtype), (y == high).astype(dtype)), Classes(labels)
     labels, codes = encode_labels("y", y)
@@ -133,14 +134,14 @@ def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
     counts = weights > 0
     match family.response_kind:
         case "binary":
-            ok = (counts & (y > 0)).any() & (counts & (y < 1)).any()
+            ok = is_any(counts & (y > 0)) & is_any(counts & (y < 1))
             return ok, "y has only one class among the rows of positive weight, and needs two"
         case "classes":
             ok = (counts[:, None] & (y > 0)).any(axis=0).all() & (y.shape[1] > 1)
             return ok, "y needs at least two classes, each in some row of positive weight"
         case "nonnegative":
-            ok = (counts & (y > 0)).any()
+            ok = is_any(counts & (y > 0))
             return ok, "y is 0 in every row of positive weight, so no rate can be fitted"
         case "survival":
-            return (counts & y.event).any(), "y has no events among the rows of positive weight"
+            return is_any(counts & y.event), "y has no events among the rows of positive weight"
     return counts.any(), "sample_weight is 0 in every row"

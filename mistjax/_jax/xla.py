@@ -28,10 +28,13 @@ def to_device(arrays: list[np.ndarray]) -> list[jax.Array]:
     if is_outermost() and has_one_place:
         with contextlib.suppress(Exception):
             put, sharding, devices = _direct_put()
-            return [
-                put(ShapedArray(x.shape, x.dtype), sharding, [x], devices, False) for x in arrays
-            ]
+            return [put(_type_of(x.shape, x.dtype), sharding, [x], devices, False) for x in arrays]
     return jax.device_put(arrays)
+
+
+@functools.lru_cache(256)
+def _type_of(shape: tuple[int, ...], dtype: np.dtype) -> ShapedArray:
+    return ShapedArray(shape, dtype)
 
 
 @functools.cache

@@ -42,7 +42,7 @@ def mm_loop(handle: Any, X: Any, model: Model) -> Array:
     `X` is passed only to keep it alive, and is empty if the host does that.
     """
     likelihood = model.family.bind(model.response, model.weights).serial()
-    m_step = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model), has_side_effect=True)
+    m_step = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model))
 
     def mm_step(request: _Request) -> _Request:
         terms, gradient, curvature, coupling = _derivatives(likelihood, request)

@@ -11,8 +11,8 @@ from helpers import close, response
 
 import mistjax as mj
 from mistjax._families.expansion import Expansion
-from mistjax._families.reductions import total
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.reductions import total
 
 N = 40
 SURVIVAL = {"cox": mj.Cox(), "breslow": mj.Cox("breslow"), "aft": mj.AFT(oracle.BANDWIDTH)}

@@ -152,10 +152,10 @@ def test_a_sparse_support_too_large_to_factorize(family):
 def test_a_feature_that_screening_misses_is_still_found():
     random = np.random.default_rng(0)
     X = random.normal(size=(80, 3000))
-    X[:, 0] += 3 * X[:, 1]
-    y = X[:, 0] - 3 * X[:, 1]  # the second column tells nothing until the first is in
-    X[:, 1] -= y * (X[:, 1] @ y) / (y @ y)
-    path = mj.fit_path(X, y, n_lams=30)
+    y = X[:, 0] - X[:, 0].mean()
+    X[:, 1] -= y * (X[:, 1] @ y) / (y @ y)  # it tells nothing until the first column is in
+    X[:, 0] += X[:, 1]
+    path = mj.fit_path(X, y, n_lams=3, lam_min_ratio=0.01)
     assert path.support[-1, 1]
     assert max(oracle.kkt(fit, X, y) for fit in path) < 1.1e-6
 

@@ -27,7 +27,7 @@ def layouts(X):
 @pytest.mark.parametrize(("n", "p"), [(531, 13), (37, 1101)], ids=["tall", "wide"])
 def test_every_dtype_and_layout(dtype, n, p):
     X, y = oracle.make_data("gaussian", n, p)
-    X = (X > X.mean(axis=0)) if dtype == "?" else np.round(2 * X + 50).astype(dtype)
+    X = (X.mean(axis=0) < X) if dtype == "?" else np.round(2 * X + 50).astype(dtype)
     options = {"n_lams": 6, "lam_min_ratio": 0.1, "tol": 1e-11}
     expected = mj.fit_path(X.astype(float), y, **options)
     assert oracle.kkt(expected[-1], X.astype(float), y) < 1e-10

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, count_compilations, data
+from helpers import close, count_compilations, data, slow_but
 
 import mistjax as mj
 
@@ -76,7 +76,12 @@ def test_whole_data_sets_with_bad_lanes_flagged_alone():
         assert fits.n_iter[i] <= 2 * alone.n_iter
 
 
-def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branches():
+@pytest.mark.parametrize("solver", slow_but(["kernel"], ["kernel", "portable"]))
+def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branches(
+    solver, request
+):
+    if solver == "portable":
+        request.getfixturevalue("portable")
     X, y = data(n=200, p=2000)
     weights = np.random.default_rng(0).uniform(size=(33, 200))
 
@@ -86,7 +91,7 @@ def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branc
     batched = jax.jit(jax.vmap(fit, (None, 0))).lower(X, weights).compile()
     # Each member has a working set and its matrix; a copy of X for each would make 33.
     assert batched.memory_analysis().temp_size_in_bytes < 12 * X.nbytes
-    assert "conditional(" in batched.as_text()
+    assert ("conditional(" if solver == "portable" else "mistjax_m_step") in batched.as_text()
     close(batched(X, weights)[32], fit(X, weights[32]))
 
 

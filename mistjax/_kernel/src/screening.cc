@@ -59,7 +59,7 @@ void Screening::take_all() {
 
 void Screening::take(const Indices& blocks) {
   problem_.working = problem_.regularizer.cover(blocks);
-  if (pass_cost(problem_.working) > kLargestShare * pass_cost(problem_.regularizer.all)) take_all();
+  if (pass_cost(problem_.working) > kLargestShare * whole_cost_) take_all();
   problem_.design.expect(problem_.working.features);
 }
 
@@ -115,10 +115,9 @@ void Screening::choose(const Lane& lane, const double* later, Index n_later) {
   const Index longest = is_alone ? 1 : std::min(n_later, pieces(kLongestBatch, problem_.n_classes));
   // A longer batch saves passes, and has more to solve again if one of its λ fails the check.
   const double work =
-      real(lane.n_iter + 2) * (pass_cost(regularizer.cover(blocks)) +
-                               pass_cost(regularizer.all) / real(length(regularizer.all.features)));
-  batch_ = static_cast<Index>(
-      std::clamp(kBatchShare * pass_cost(regularizer.all) / work, 1.0, real(longest)));
+      real(lane.n_iter + 2) *
+      (pass_cost(regularizer.cover(blocks)) + whole_cost_ / real(length(regularizer.all.features)));
+  batch_ = static_cast<Index>(std::clamp(kBatchShare * whole_cost_ / work, 1.0, real(longest)));
 
   // Each gradient is taken to go on as it has, until the batch ends.
   const double end = is_alone || later[batch_ - 1] == 0 ? lane.lam : later[batch_ - 1];

@@ -27,7 +27,8 @@ struct Solution {
 
 class Screening {
  public:
-  explicit Screening(Problem& problem) : problem_(problem) {}
+  explicit Screening(Problem& problem)
+      : problem_(problem), whole_cost_(pass_cost(problem.regularizer.all)) {}
 
   bool is_needed() const {
     return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size();
@@ -54,6 +55,7 @@ class Screening {
   double pass_cost(const Features& set) const;
 
   Problem& problem_;
+  double whole_cost_;            // of a pass over all features
   Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
   Index batch_ = 1;

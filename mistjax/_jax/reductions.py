@@ -56,8 +56,14 @@ def highest(values: Array, axis: int = 0) -> Array:
     return _paired(lax.stop_gradient(values), lambda a, b: lax.select(a > b, a, b), -jnp.inf, axis)
 
 
-def are_all(flags: Array) -> Array:
+def are_all(flags: Any) -> Any:
+    if not isinstance(flags, jax.core.Tracer):
+        return flags.all()
     return _paired(jnp.ravel(flags), lax.bitwise_and, True, 0)
+
+
+def is_any(flags: Any) -> Any:
+    return ~are_all(~flags)
 
 
 def _paired(values: Array, combine: Callable[..., Array], neutral: Any, axis: int) -> Array:
