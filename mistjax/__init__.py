@@ -50,7 +50,7 @@ from mistjax._survival.hazard import baseline_hazard
 
 _register_for_export(Assessment, CrossValidation, Fit, LeaveOneOut, Minimum, Stability)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AFT",

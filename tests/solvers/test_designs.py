@@ -61,8 +61,9 @@ def test_every_layout_of_a_dense_x_gives_one_stationary_path():
 def test_a_small_sparse_x_gives_the_dense_answer():
     X, y = oracle.make_data("binomial")
     X[np.abs(X) < 1] = 0
-    dense = mj.cross_validate(X, y, family="binomial", folds=3, n_lams=9)
-    sparse = mj.cross_validate(scipy.sparse.csc_array(X), y, family="binomial", folds=3, n_lams=9)
+    options = {"family": "binomial", "folds": 3, "n_lams": 9, "tol": 1e-12}
+    dense = mj.cross_validate(X, y, **options)
+    sparse = mj.cross_validate(scipy.sparse.csc_array(X), y, **options)
     close(sparse.mean, dense.mean, 1e-10)
     assert max(oracle.kkt(fit, X, y, "binomial") for fit in sparse.path) < 1.1e-6
 
