@@ -80,8 +80,15 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
     Vec step(force.size());
     simd().add(-1, force.data(), step.data(), length(step));
     if (is_force_true) {
+      Vec added(active_.size(), surrogate.damping);
+      for (Index k = 0; k < length(added); ++k)
+        added[k] += regularizer.ridge_curvature(active_[k], surrogate.lam);
       pairs_.apply(
-          surrogate, active_, [&](Vec& x, double noise) { factor_.solve(x, noise); }, step);
+          active_, [&](Vec& x, double noise) { factor_.solve(x, noise); },
+          [&](const Vec& v, Vec& out) {
+            simd().weighted_add(1, added.data(), v.data(), out.data(), length(v));
+          },
+          step);
     } else {
       factor_.solve(step, force_noise(problem_));
     }

@@ -1,8 +1,6 @@
 // Anderson extrapolation: the mixture of a map's last results whose moves most nearly cancel.
 #pragma once
 
-#include <deque>
-
 #include "base.h"
 #include "blas.h"
 #include "simd.h"
@@ -20,13 +18,9 @@ class Anderson {
   }
 
   void push(Vec from, Vec to) {
-    if (size() > 0 && moves_[0].size() != to.size()) clear();
     for (Index i = 0; i < length(to); ++i) from[i] = to[i] - from[i];
     moves_.push_back(std::move(from));
     results_.push_back(std::move(to));
-    if (size() <= kMemory) return;
-    moves_.pop_front();
-    results_.pop_front();
   }
 
   // It keeps the last result's zeros and signs, and is empty if there is none to be had.
@@ -59,8 +53,8 @@ class Anderson {
   }
 
  private:
-  std::deque<Vec> moves_;
-  std::deque<Vec> results_;
+  std::vector<Vec> moves_;
+  std::vector<Vec> results_;
 };
 
 }  // namespace mistjax

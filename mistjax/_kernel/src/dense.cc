@@ -6,12 +6,13 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kLines = 8;          // read together: as many streams as the processor prefetches
-constexpr Index kRun = 512;          // entries of each, so that converted lines stay in L1
-constexpr Index kDirectRun = 2048;   // where nothing is converted
-constexpr Index kTaskLines = 128;    // columns in a task that runs along them
-constexpr Index kTaskRows = 8192;    // rows in a task
-constexpr Index kCrossRows = 256;    // rows in each of BLAS's products
+constexpr Index kLines = 8;         // read together: as many streams as the processor prefetches
+constexpr Index kRun = 512;         // entries of each, so that converted lines stay in L1
+constexpr Index kDirectRun = 2048;  // where nothing is converted
+constexpr Index kTaskLines = 128;   // columns in a task that runs along them
+constexpr Index kTaskRows = 8192;   // rows in a task
+constexpr Index kCrossRows = 256;   // rows in each of BLAS's products
+constexpr Index kCrossEntries = 4'000'000;  // in the matrices of all tasks, if there are over two
 constexpr double kMildMean = 4;      // standard deviations; a larger mean is removed on reading
 constexpr double kLeastKept = 1e7;   // entries of copied columns that any X may have,
 constexpr double kKeptShare = 0.25;  // or else this share of its own bytes
@@ -65,7 +66,7 @@ class Dense : public Design {
     // Each task needs a matrix of its own, so a large one has few.
     Index n_tasks = 8;
     while (n_tasks > 1 &&
-           (n_tasks * 2 * kCrossRows > n_rows || (n_tasks > 2 && n_tasks * size > 1 << 22))) {
+           (n_tasks * 2 * kCrossRows > n_rows || (n_tasks > 2 && n_tasks * size > kCrossEntries))) {
       n_tasks /= 2;
     }
     std::vector<Buffer> parts(n_tasks);

@@ -30,6 +30,7 @@ ffi::Error on_call(HandleIn in, ffi::RemainingArgs operands, ffi::Result<HandleI
                    ffi::RemainingRets results, std::int64_t what, std::string_view names) {
   Handle handle = *in.typed_data();
   std::vector<Array> arrays;
+  arrays.reserve(operands.size() + results.size());
   for (std::size_t i = 0; i < operands.size(); ++i)
     arrays.push_back(array_of(*operands.get<Any>(i)));
   for (std::size_t i = 0; i < results.size(); ++i)

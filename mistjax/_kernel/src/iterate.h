@@ -3,7 +3,7 @@
 #pragma once
 
 #include "quadratic.h"
-#include "surrogate.h"
+#include "quasi_newton.h"
 
 namespace mistjax {
 
@@ -24,6 +24,9 @@ class Iterate {
   // Returns the length of the full step, of which it takes as much as descends. With `hessian` the
   // system is factorized, and otherwise solved by conjugate gradients.
   double newton_step(const Hessian* hessian);
+  // The same from the surrogate's own point, with the pairs' corrections. The surrogate cannot
+  // judge such a step, so it is taken as far as the first kink.
+  double quasi_newton_step(const Hessian* hessian, QuasiNewton& pairs);
 
  private:
   struct System;
@@ -54,8 +57,10 @@ class Iterate {
   double threshold_group(Index block, Index first, double& stiffness, bool checks);
 
   System newton_system() const;
-  Vec solve_directly(const System& system, const Hessian& hessian) const;
-  Vec solve_by_products(const System& system) const;
+  // x ← the system's inverse times x
+  void solve(const System& system, const Hessian* hessian, double noise, Vec& x) const;
+  void solve_directly(const System& system, const Hessian& hessian, double noise, Vec& x) const;
+  void solve_by_products(const System& system, Vec& x) const;
   // The values at a share of the step, where each stops at its own kink or bound.
   Vec along(const System& system, const Vec& step, double share, double& nearest) const;
 

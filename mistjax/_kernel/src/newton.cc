@@ -1,3 +1,5 @@
+#include <utility>
+
 #include "cholesky.h"
 #include "iterate.h"
 #include "simd.h"
@@ -9,13 +11,19 @@ constexpr double kProductTolerance = 1e-2;  // of conjugate gradients; sweeps or
 constexpr Index kMostProducts = 500;
 constexpr int kMostTrials = 8;
 
+double longest_of(const Vec& step) {
+  double longest = 0;
+  for (const double part : step) longest = worse(longest, std::abs(part));
+  return longest;
+}
+
 }  // namespace
 
 // On the coordinates where the surrogate is smooth. The regularizer's Hessian there is a diagonal,
 // less uuᵀ within each group.
 struct Iterate::System {
   Indices places;  // in the set
-  Vec force;
+  Vec descent;     // the gradient, negated
   Vec diagonal;
   Vec u;
   Indices ends;  // of each block, in `places`
@@ -48,7 +56,7 @@ Iterate::System Iterate::newton_system() const {
       const double across = pull * square(regularizer_.unit[c]);
       const double ridge = regularizer_.ridge_curvature(c, surrogate_.lam);
       system.places.push_back(a);
-      system.force.push_back(gradient(a) + (ridge + across) * x + own * sign(x));
+      system.descent.push_back(-(gradient(a) + (ridge + across) * x + own * sign(x)));
       system.diagonal.push_back(ridge + surrogate_.damping + (is_group ? across : 0));
       system.u.push_back(is_group && pull > 0 ? across * x / std::sqrt(tau * norm) : 0);
     }
@@ -57,7 +65,12 @@ Iterate::System Iterate::newton_system() const {
   return system;
 }
 
-Vec Iterate::solve_directly(const System& system, const Hessian& hessian) const {
+void Iterate::solve(const System& system, const Hessian* hessian, double noise, Vec& x) const {
+  hessian != nullptr ? solve_directly(system, *hessian, noise, x) : solve_by_products(system, x);
+}
+
+void Iterate::solve_directly(const System& system, const Hessian& hessian, double noise,
+                             Vec& x) const {
   const Index order = length(system.places);
   Indices slots;
   for (const Index a : system.places) slots.push_back(hessian.slot(set_.coordinates[a]));
@@ -77,22 +90,18 @@ Vec Iterate::solve_directly(const System& system, const Hessian& hessian) const 
   }
   Cholesky factor(least_shift(problem_));
   factor.append(std::move(matrix), scales);
-  Vec step(order);
-  simd().add(-1, system.force.data(), step.data(), order);
-  factor.solve(step, force_noise(problem_));
-  return step;
+  factor.solve(x, noise);
 }
 
-Vec Iterate::solve_by_products(const System& system) const {
+void Iterate::solve_by_products(const System& system, Vec& x) const {
   const Index order = length(system.places);
-  Vec step(order);
-  Vec residual = system.force;
+  Vec residual = std::exchange(x, Vec(order));
   Vec inverse(order);
   Vec direction(order);
   for (Index k = 0; k < order; ++k) {
     const double own = diagonal_[system.places[k]];
     inverse[k] = 1 / (own + std::max(system.diagonal[k] - square(system.u[k]), 0.0));
-    direction[k] = -inverse[k] * residual[k];
+    direction[k] = inverse[k] * residual[k];
   }
   const auto measure = [&] {
     return simd().weighted_dot(inverse.data(), residual.data(), residual.data(), order);
@@ -112,14 +121,13 @@ Vec Iterate::solve_by_products(const System& system) const {
     system.add_product(direction, product);
     const double bend = simd().dot(direction.data(), product.data(), order);
     if (!(bend > 0)) break;
-    simd().add(error / bend, direction.data(), step.data(), order);
-    simd().add(error / bend, product.data(), residual.data(), order);
+    simd().add(error / bend, direction.data(), x.data(), order);
+    simd().add(-error / bend, product.data(), residual.data(), order);
     const double before = error;
     error = measure();
     for (Index k = 0; k < order; ++k)
-      direction[k] = error / before * direction[k] - inverse[k] * residual[k];
+      direction[k] = error / before * direction[k] + inverse[k] * residual[k];
   }
-  return step;
 }
 
 Vec Iterate::along(const System& system, const Vec& step, double share, double& nearest) const {
@@ -154,8 +162,8 @@ Vec Iterate::along(const System& system, const Vec& step, double share, double& 
 
 double Iterate::newton_step(const Hessian* hessian) {
   const System system = newton_system();
-  const Vec step =
-      hessian != nullptr ? solve_directly(system, *hessian) : solve_by_products(system);
+  Vec step = system.descent;
+  solve(system, hessian, force_noise(problem_), step);
   double share = 1;
   double nearest = kInf;
   for (int trial = 0; trial < kMostTrials && !try_moving(along(system, step, share, nearest));
@@ -163,9 +171,22 @@ double Iterate::newton_step(const Hessian* hessian) {
     // Past the first kink a step may fail however short it is.
     share = share > nearest && (trial >= 2 || share / 4 < nearest) ? nearest : share / 4;
   }
-  double longest = 0;
-  for (const double part : step) longest = worse(longest, std::abs(part));
-  return longest;
+  return longest_of(step);
+}
+
+double Iterate::quasi_newton_step(const Hessian* hessian, QuasiNewton& pairs) {
+  const System system = newton_system();
+  Indices active;
+  for (const Index a : system.places) active.push_back(set_.coordinates[a]);
+  Vec step = system.descent;
+  pairs.apply(
+      active, [&](Vec& x, double noise) { solve(system, hessian, noise, x); },
+      [&](const Vec& v, Vec& out) { system.add_product(v, out); }, step);
+  double nearest = 1;
+  Vec moved = along(system, step, 1, nearest);
+  if (nearest < 1) moved = along(system, step, nearest, nearest);
+  for (Index a = 0; a < length(moved); ++a) move_to(a, moved[a]);
+  return longest_of(step);
 }
 
 }  // namespace mistjax

@@ -53,27 +53,29 @@ void QuasiNewton::learn(const Point& before, const Point& after) {
 }
 
 // The two-loop recursion.
-void QuasiNewton::apply(const Surrogate& surrogate, const Indices& active, const Solve& solve,
-                        Vec& x) {
+void QuasiNewton::apply(const Indices& active, const Solve& solve, const Product& product, Vec& x) {
   if (pairs_.empty()) return solve(x, force_noise(problem_));
   follow_working_set();
   const Index size = length(coordinates_);
-  Vec ridge(size);
-  for (Index a = 0; a < size; ++a) {
-    ridge[a] =
-        problem_.regularizer.ridge_curvature(coordinates_[a], surrogate.lam) + surrogate.damping;
+  Indices places(active.size());
+  for (Index k = 0; k < length(active); ++k) places[k] = place_of_[active[k]];
+  std::vector<Vec> changes;
+  Vec step(active.size());
+  Vec image(active.size());
+  for (const Pair& pair : pairs_) {
+    for (Index k = 0; k < length(active); ++k) step[k] = pair.step[places[k]];
+    std::fill(image.begin(), image.end(), 0);
+    product(step, image);
+    Vec& change = changes.emplace_back(pair.change);
+    for (Index k = 0; k < length(active); ++k) change[places[k]] += image[k];
   }
-  const auto with_change = [&](const Pair& pair, const Vec& v) {
-    return dot(pair.change, v) +
-           simd().weighted_dot(ridge.data(), pair.step.data(), v.data(), size);
-  };
   Vec whole;
   const auto spread = [&] {
     whole.assign(size, 0);
-    for (Index k = 0; k < length(active); ++k) whole[place_of_[active[k]]] = x[k];
+    for (Index k = 0; k < length(active); ++k) whole[places[k]] = x[k];
   };
   const auto gather = [&] {
-    for (Index k = 0; k < length(active); ++k) x[k] = whole[place_of_[active[k]]];
+    for (Index k = 0; k < length(active); ++k) x[k] = whole[places[k]];
   };
 
   spread();
@@ -81,21 +83,19 @@ void QuasiNewton::apply(const Surrogate& surrogate, const Indices& active, const
   Vec share(pairs_.size());
   double n_noises = 1;  // each pair brings its own rounding error
   for (Index m = length(pairs_) - 1; m >= 0; --m) {
-    const Pair& pair = pairs_[m];
-    const double bend = with_change(pair, pair.step);
-    if (!(bend > 1e-8 * std::sqrt(dot(pair.step, pair.step) * dot(pair.change, pair.change))))
-      continue;
+    const Vec& own = pairs_[m].step;
+    const double bend = dot(changes[m], own);
+    if (!(bend > 1e-8 * std::sqrt(dot(own, own) * dot(changes[m], changes[m])))) continue;
     inverse_bend[m] = 1 / bend;
-    share[m] = dot(pair.step, whole) / bend;
+    share[m] = dot(own, whole) / bend;
     n_noises += std::abs(share[m]);
-    add(-share[m], pair.change, whole);
-    simd().weighted_add(-share[m], ridge.data(), pair.step.data(), whole.data(), size);
+    add(-share[m], changes[m], whole);
   }
   gather();
   solve(x, n_noises * force_noise(problem_));
   spread();
   for (Index m = 0; m < length(pairs_); ++m) {
-    add(share[m] - inverse_bend[m] * with_change(pairs_[m], whole), pairs_[m].step, whole);
+    add(share[m] - inverse_bend[m] * dot(changes[m], whole), pairs_[m].step, whole);
   }
   gather();
 }

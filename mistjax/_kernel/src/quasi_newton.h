@@ -15,18 +15,21 @@ class QuasiNewton {
  public:
   // Applies an inverse in place. A force below the second argument may be rounding error.
   using Solve = std::function<void(Vec&, double)>;
+  // Adds to its second argument the regularizer's Hessian times its first.
+  using Product = std::function<void(const Vec&, Vec&)>;
 
   explicit QuasiNewton(const Problem& problem) : problem_(problem) {}
 
   void learn(const Point& before, const Point& after);
+  bool is_empty() const { return pairs_.empty(); }
   void clear() { pairs_.clear(); }
   // As `solve`, with the corrections, for a vector on the `active` coordinates.
-  void apply(const Surrogate& surrogate, const Indices& active, const Solve& solve, Vec& x);
+  void apply(const Indices& active, const Solve& solve, const Product& product, Vec& x);
 
  private:
   struct Pair {
     Vec step;
-    Vec change;  // without ridge, which depends on λ
+    Vec change;  // without the part that `Product` gives, which depends on λ
   };
 
   void follow_working_set();

@@ -31,8 +31,9 @@ Registry& registry() {
 Handle add(std::shared_ptr<Session> session) {
   const std::scoped_lock lock(registry().mutex);
   Handle& last = registry().last;
-  while (++last == 0 || registry().sessions.count(last) > 0) {
-  }
+  do {
+    ++last;
+  } while (last == 0 || registry().sessions.count(last) > 0);
   registry().sessions[last] = std::move(session);
   return last;
 }

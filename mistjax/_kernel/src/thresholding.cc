@@ -1,5 +1,7 @@
 #include "thresholding.h"
 
+#include "anderson.h"
+
 namespace mistjax {
 namespace {
 
@@ -10,6 +12,7 @@ constexpr Index kSweepsPerNewton = 40;  // about what conjugate gradients cost
 constexpr Index kMostSweeps = 1000;     // in one MM step, so that Python has its turn
 constexpr Index kProbeEvery = 10;       // values of λ; softness changes slowly along a path
 constexpr double kSoftnessMargin = 3;
+constexpr double kSettled = 0.5;  // of the residual; a stronger force at a kink calls for sweeps
 // A surrogate is not worth solving much further than it is right.
 constexpr double kForcing = 0.03;
 constexpr double kForcingIfExact = 0.003;
@@ -20,12 +23,41 @@ Thresholding::Thresholding(const Problem& problem)
     : problem_(problem),
       hessian_(problem),
       stiffness_(problem.regularizer.n_coordinates(), 1),
+      pairs_(problem),
       n_unprobed_(kProbeEvery) {}
 
 void Thresholding::renew(const Point& point, double /*lam*/) {
-  if (hessian_.is_taken_at(point)) return;
-  hessian_.reset(point.curvature);
-  if (is_stored_) steps_.clear();
+  if (!hessian_.is_taken_at(point)) hessian_.reset(point.curvature);
+}
+
+// Where the surrogate lies well above the objective, its own minimizers would converge slowly.
+void Thresholding::learn(const Point& before, const Point& after) {
+  const bool is_curved = problem_.regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
+  if (!problem_.is_rowwise || is_curved) pairs_.learn(before, after);
+}
+
+// Whether the coefficients that are held at a kink or a bound press much less than the others.
+bool Thresholding::is_support_settled(const Surrogate& surrogate) const {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Point& point = surrogate.point;
+  const double most = kSettled * surrogate.residual;
+  for (const Index block : set_.blocks) {
+    if (regularizer.size(block, point.coef) == 0) {
+      if (regularizer.residual(block, point.coef, point.gradient, surrogate.slopes, surrogate.lam) >
+          most)
+        return false;
+      continue;
+    }
+    for (const Index c : regularizer.members(block)) {
+      const double x = point.coef[c];
+      if (x != 0 && x > regularizer.lower[c] && x < regularizer.upper[c]) continue;
+      const double tau = regularizer.own_slope(c, surrogate.slopes) / regularizer.unit[c] +
+                         (regularizer.members(block).size() == 1 ? surrogate.slopes[c] : 0);
+      if (std::abs(regularizer.net_force(c, x, point.gradient[c], tau, surrogate.lam)) > most)
+        return false;
+    }
+  }
+  return true;
 }
 
 double Thresholding::renewal_cost() const {
@@ -85,7 +117,6 @@ Vec Thresholding::forecast(const Surrogate& surrogate) {
   lams_[1] = lams_[0];
   lams_[0] = surrogate.lam;
   last_start_ = coef;
-  steps_.clear();
   ++n_unprobed_;
   return ahead;
 }
@@ -94,6 +125,7 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
   const Point& point = surrogate.point;
   choose(surrogate);
   for (const Index c : problem_.working.coordinates) target[c] = point.coef[c];
+  const bool is_new_lam = surrogate.lam != lams_[0];
   const Vec ahead = forecast(surrogate);
   const bool is_near = surrogate.residual <= surrogate.goal;
   const bool is_probed = n_unprobed_ < kProbeEvery && length(set_.coordinates) > kSmallMatrix;
@@ -108,6 +140,11 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
       longest = worse(longest, std::abs(target[c] - point.coef[c]));
     return longest;
   };
+  if (!pairs_.is_empty() && !is_new_lam && is_support_settled(surrogate)) {
+    const double step = iterate.quasi_newton_step(to_factorize(), pairs_);
+    softness_ = step / surrogate.residual;
+    return {step, 1};
+  }
   if (is_near && !is_probed) {
     iterate.sweep(stiffness_, true);  // which lets in what presses
     const double step = iterate.newton_step(to_factorize());
@@ -124,7 +161,6 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
   const double forced = (problem_.is_quadratic ? kForcingIfExact : kForcing) * surrogate.residual;
   const Index n_sweeps = descend(iterate, surrogate, std::max(forced, goal / 2));
   if (is_near) softness_ = std::max(softness_, longest_move() / surrogate.residual);
-  extrapolate_steps(surrogate, target);
   return {kSoftnessMargin * softness_ * surrogate.residual, n_sweeps};
 }
 
@@ -150,28 +186,6 @@ Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double
     }
   }
   return n_sweeps;
-}
-
-// Where the surrogate lies well above the objective, the MM steps themselves converge slowly.
-void Thresholding::extrapolate_steps(const Surrogate& surrogate, Vec& target) {
-  const Regularizer& regularizer = problem_.regularizer;
-  const bool is_loose = !problem_.is_rowwise || regularizer.penalty.is_curved();
-  if (!is_loose || problem_.has_fixed_slopes()) return;
-  const Indices& coordinates = problem_.working.coordinates;
-  Vec from;
-  Vec to;
-  for (const Index c : coordinates) {
-    from.push_back(surrogate.point.coef[c]);
-    to.push_back(problem_.is_intercept(c) && !problem_.fits_intercept ? 0 : target[c]);
-  }
-  steps_.push(from, to);
-  const Vec mixture = steps_.extrapolate();
-  double agreement = 0;  // it is negative where the steps lead away from a saddle
-  for (Index a = 0; a < length(mixture); ++a)
-    agreement += (mixture[a] - from[a]) * (to[a] - from[a]);
-  if (!(agreement > 0)) return;
-  for (Index a = 0; a < length(mixture); ++a)
-    target[coordinates[a]] = regularizer.clip(coordinates[a], mixture[a]);
 }
 
 }  // namespace mistjax

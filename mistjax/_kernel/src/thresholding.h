@@ -4,7 +4,6 @@
 // measure how far a small residual can be from the solution.
 #pragma once
 
-#include "anderson.h"
 #include "iterate.h"
 
 namespace mistjax {
@@ -14,7 +13,8 @@ class Thresholding : public Minimizer {
   explicit Thresholding(const Problem& problem);
 
   Proposal minimize(const Surrogate& surrogate, Vec& target) override;
-  void unlearn() override { steps_.clear(); }
+  void learn(const Point& before, const Point& after) override;
+  void unlearn() override { pairs_.clear(); }
   void renew(const Point& point, double lam) override;
   double renewal_cost() const override;
   bool is_fresh(const Point& point) const override {
@@ -28,14 +28,14 @@ class Thresholding : public Minimizer {
   // Where the path was heading, if this is a new λ.
   Vec forecast(const Surrogate& surrogate);
   Index descend(Iterate& iterate, const Surrogate& surrogate, double enough);
-  void extrapolate_steps(const Surrogate& surrogate, Vec& target);
+  bool is_support_settled(const Surrogate& surrogate) const;
 
   const Problem& problem_;
   Features set_;  // the blocks that are nonzero or pressing, and their coordinates
   Hessian hessian_;
   bool is_stored_ = false;
   Vec stiffness_;
-  Anderson steps_;  // the MM steps at this λ
+  QuasiNewton pairs_;
 
   double softness_ = 0;  // the distance from the solution, over the residual
   Index n_unprobed_;     // values of λ since a Newton step last measured it
