@@ -163,13 +163,18 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
 
     # λ is compared with a residual as λmax is with the scale, or more strictly.
     per_lam = scale / lax.stop_gradient(lam_max)
-    excess = point.loss[0] - stopping.perfect_loss
+    stopping = stopping._replace(null_loss=point.loss[0])
     return stopping._replace(
         scale=scale,
         lam_unit=jnp.clip(-least_unit, per_lam / 100, per_lam) / scale,
-        null_loss=point.loss[0],
-        separation_loss=jnp.minimum(stopping.separation_loss, stopping.perfect_loss + excess / 100),
+        separation_loss=jnp.minimum(stopping.separation_loss, stopping.near_perfect_loss),
     ), lam_max
+
+
+def grid_curvature(stopping: Stopping, null: NullModel) -> Array:
+    """For a loss with linear tails, which may curve in one row alone, whatever the scale of y."""
+    secant = safe_divide(2 * null.magnitude**2, stopping.null_loss - stopping.perfect_loss)
+    return jnp.where(secant > 0, jnp.minimum(stopping.curvature, secant), stopping.curvature)
 
 
 def null_problem(problem: Problem) -> Problem:

@@ -7,7 +7,6 @@ import numpy as np
 
 from mistjax._inputs.regression import Lams, Regression, Starts
 from mistjax._jax.host import constant, namespace
-from mistjax._jax.numerics import safe_divide
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
@@ -43,31 +42,6 @@ class Solved(NamedTuple):
     null_coef: Any  # (features + 1, classes)
     solution: Solution  # without its `reach`
     runaway: Any  # shaped as `solution.coef`; None if the arguments rule a runaway out
-
-
-def lam_values(regression: Regression, lams: Lams, scaling: Scaling) -> Any:
-    """The λ values, largest first."""
-    if lams.values is not None:
-        return lams.values
-    options, weights, dtype = regression.options, regression.weights, regression.dtype
-    xp = namespace(scaling.lam_max, weights)
-    n = xp.maximum(weights.sum(), (weights > 0).sum())  # whole weights count as repeated rows
-    is_tall = n > regression.n_features
-    top, ratio = scaling.lam_max, xp.where(is_tall, 1e-4, 1e-2).astype(dtype)
-
-    # Ridge alone zeroes nothing. It halves a direction's effect where λ equals the curvature there.
-    curvatures = scaling.curvature * (1 if options.standardize else scaling.factor**-2)
-    counts = (options.ridge > 0) & xp.isfinite(options.penalty_weights)
-    total = xp.where(counts, curvatures, 0).sum()
-    least = xp.where(is_tall, 1e-4 * xp.where(counts, curvatures, total).min(), 1e-3 * total / n)
-    is_ridge = (options.l1_ratio == 0) & (total > 0)
-    top = xp.where(is_ridge, 100 * total, top)
-    ratio = (
-        xp.where(is_ridge, safe_divide(least, top), ratio)
-        if lams.min_ratio is None
-        else lams.min_ratio
-    )
-    return (top * ratio ** np.linspace(0, 1, lams.count, dtype=dtype)).astype(dtype)
 
 
 def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from mistjax import _standardize, _units
+from mistjax import _grid, _standardize, _units
 from mistjax._derivatives.guards import moving_leaves, with_leaves
 from mistjax._derivatives.implicit import differentiable
 from mistjax._designs.sparse import Sparse
@@ -108,7 +108,7 @@ def _rebuilt(
         scaling = scaling._replace(
             center=problem.design.center[:-1], factor=problem.design.factor[:-1]
         )
-    values, exact = _units.lam_values(regression, lams, scaling), problem
+    values, exact = _grid.lam_values(regression, lams, scaling), problem
     if lams.is_one_step:
         assert lams.starts is not None
         starts = _units.standardized_starts(regression, lams.starts, scaling)

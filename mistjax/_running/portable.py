@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mistjax import _standardize, _units
+from mistjax import _grid, _standardize, _units
 from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import is_outermost, namespace, to_numpy
@@ -43,7 +43,7 @@ def solve(
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
     problem = exact = exact.with_raw(raw)
     scaling, starts = fetched(scaling), None
-    values = _units.lam_values(regression, lams, scaling)
+    values = _grid.lam_values(regression, lams, scaling)
     if lams.starts is not None:
         starts = _units.standardized_starts(regression, lams.starts, scaling)
         if lams.is_one_step:
@@ -70,20 +70,23 @@ def solve(
 
 @compiled
 def _open(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
-    return _calibrated(*_standardize.standardize(raw, regression, is_polished))
+    return _calibrated(regression, *_standardize.standardize(raw, regression, is_polished))
 
 
 @compiled
 def _open_and_fit_null(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
     problem, guess = _standardize.standardize(raw, regression, is_polished)
-    return _calibrated(problem, _standardize.fit_null(problem, guess))
+    return _calibrated(regression, problem, _standardize.fit_null(problem, guess))
 
 
-def _calibrated(problem: Problem, null: NullModel) -> _Opened:
+def _calibrated(regression: Regression, problem: Problem, null: NullModel) -> _Opened:
     """The problem comes back without X, which XLA would copy."""
     stopping, lam_max = _standardize.calibrate(problem, null)
     problem = problem._replace(stopping=stopping)
-    return problem.with_raw(None), null, Scaling.of(problem, null.point, lam_max)
+    scaling = Scaling.of(problem, null.point, lam_max)
+    if regression.family.is_of_residual and not regression.family.is_quadratic:
+        scaling = scaling._replace(curvature=_standardize.grid_curvature(stopping, null))
+    return problem.with_raw(None), null, scaling
 
 
 @blas.one_thread()

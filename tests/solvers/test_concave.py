@@ -1,5 +1,7 @@
 """SCAD and MCP on the kinds of data that users bring."""
 
+import warnings
+
 import exact
 import jax
 import numpy as np
@@ -7,7 +9,7 @@ import oracle
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import close, data, response
+from helpers import close, data, response, slow_but
 from skglm import MCPRegression
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.preprocessing import PolynomialFeatures
@@ -246,3 +248,29 @@ def test_rescale_leaves_least_squares_alone_and_refuses_derivatives():
                 0
             ]
         )(0.1)
+
+
+@pytest.mark.parametrize("kernel", slow_but(["1"], ["1", "0"]))
+def test_a_rescaled_path_converges_or_saturates_near_separation(kernel, monkeypatch):
+    if kernel == "0":
+        monkeypatch.setenv("MISTJAX_KERNEL", kernel)
+    for seed in range(4):
+        X, y = oracle.make_data("binomial", n=110, p=50, seed=seed)
+        with warnings.catch_warnings(action="ignore"):
+            path = mj.fit_path(X, y, family="binomial", penalty="mcp", rescale=True)
+        saturated = path.status == mj.Status.SATURATED
+        assert (path.converged | saturated).all()
+        assert (path.deviance[saturated] < 0.01 * path.null_deviance[saturated]).all()
+        last = path[int(path.converged.sum()) - 1]
+        assert rescaled_residual(last, X, y, "binomial", "mcp") < 2e-6 * path.lam[0]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "cox"])
+@pytest.mark.parametrize("penalty", ["mcp", "log"])
+def test_concave_groups_of_repeated_columns_converge(family, penalty):
+    for seed in range(4):
+        X, y = oracle.make_data(family, n=100, p=10, seed=seed)
+        X, options = np.tile(X, 2), {"penalty": penalty, "groups": np.arange(20) // 3}
+        path = mj.fit_path(X, response(y), family=family, n_lams=30, lam_min_ratio=0.05, **options)
+        assert oracle.kkt(path[2], X, y, family, **options) < 1.1e-6
+        assert path.converged.all()

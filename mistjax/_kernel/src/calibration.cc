@@ -5,6 +5,9 @@ namespace {
 
 constexpr int kMostRefinements = 50;
 constexpr Index kNullMaxIter = 100'000;
+// At the end of the default grid, the most curvature that ridge may add, as a share of the loss's.
+constexpr double kLastRidgeIfTall = 0.01;
+constexpr double kLastRidgeIfWide = 0.1;
 
 }  // namespace
 
@@ -29,8 +32,7 @@ Calibration::Calibration(const Arguments& arguments, Problem& problem)
 void Calibration::set_null_loss(double loss) {
   Stopping& stopping = problem_.stopping;
   stopping.null_loss = loss;
-  stopping.separation_loss = std::min(given_.separation_loss,
-                                      stopping.perfect_loss + (loss - stopping.perfect_loss) / 100);
+  stopping.separation_loss = std::min(given_.separation_loss, stopping.near_perfect_loss());
 }
 
 void Calibration::measure_guess(const Point& guess, const Buffer& offset, bool is_separable) {
@@ -71,6 +73,7 @@ void Calibration::measure_null(const Point& null) {
     if (regularizer.is_penalized(c)) {
       largest = worse(largest, force);
       least_unit_ = std::min(least_unit_, regularizer.unit[c]);
+      least_ridge_ = std::min(least_ridge_, regularizer.ridge_curvature(c, 1));
     } else {
       unfitted = worse(unfitted, force);
     }
@@ -116,6 +119,15 @@ Vec Calibration::finish() {
   return lams_.empty() ? default_grid() : lams_;
 }
 
+// A loss with linear tails may curve in the one row that the null model passes through, whatever
+// the scale of y. Its slope and its height then tell more.
+double Calibration::grid_curvature() const {
+  const Stopping& stopping = problem_.stopping;
+  const double secant = 2 * square(magnitude_) / (stopping.null_loss - stopping.perfect_loss);
+  return problem_.has_linear_tails && secant > 0 ? std::min(stopping.curvature, secant)
+                                                 : stopping.curvature;
+}
+
 Vec Calibration::default_grid() const {
   const Design& design = problem_.design;
   const bool is_tall = design.n_obs > real(design.n_features);
@@ -127,13 +139,16 @@ Vec Calibration::default_grid() const {
     double total = 0;
     double least = kInf;
     for (const Index j : ridged_) {
-      const double curvature =
-          problem_.stopping.curvature / (standardizes_ ? 1 : square(design.factor[j]));
+      const double curvature = grid_curvature() / (standardizes_ ? 1 : square(design.factor[j]));
       total += curvature;
       least = std::min(least, curvature);
     }
     top = 100 * total;
     ratio = (is_tall ? 1e-4 * least : 1e-3 * total / design.n_obs) / top;
+  } else if (std::isfinite(least_ridge_)) {
+    // λmax grows with the units of y, and ridge's effect does not.
+    const double last = (is_tall ? kLastRidgeIfTall : kLastRidgeIfWide) * grid_curvature();
+    ratio = std::min(ratio, last / (least_ridge_ * top));
   }
   if (!std::isnan(min_ratio_)) ratio = min_ratio_;
   Vec lams(n_lams_);

@@ -18,6 +18,8 @@ class Calibration {
   // λmax is a root. Given the slopes at `lam_max()`, returns whether that is it, or else moves it.
   bool refine_lam_max(const Point& null);
   double lam_max() const { return lam_max_; }
+  // What ridge is weighed against.
+  double grid_curvature() const;
   // Completes the rule, and returns the λ values, largest first.
   Vec finish();
 
@@ -37,6 +39,7 @@ class Calibration {
 
   double magnitude_ = 0;  // of the terms that cancel in the null gradient, which sets its rounding
   double least_unit_ = kInf;
+  double least_ridge_ = kInf;  // at λ = 1
   bool has_gradient_ = false;
   double lam_max_ = 1;
   double last_log_lam_ = kNan;

@@ -7,10 +7,12 @@ namespace {
 
 constexpr double kPatience = 8;            // idle steps
 constexpr double kPatienceOfPivots = 200;  // a pivot gains little, and need not lower the residual
-constexpr double kPatienceOfRescaling =
-    300;  // the residual can rise for long while a feature enters
-constexpr double kSettled =
-    0.2;  // rescaled slopes move once the lasso's residual is this share of theirs
+// With `rescale` the residual can rise for long while a feature enters. The slopes move once the
+// weighted lasso's residual is `kSettled` of theirs.
+constexpr double kPatienceOfRescaling = 300;
+constexpr double kSettled = 0.2;
+// Near separation the curvature collapses, and slopes and coefficients chase each other.
+constexpr double kPatienceIfNearPerfect = 30;
 constexpr double kSeparatedKkt = 3e-3;
 constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
@@ -96,7 +98,7 @@ void Descent::resume(Lane& lane) {
 
 void Descent::open(Lane& lane) {
   lane.status = Status::kRunning;
-  lane.best_kkt = lane.error = kInf;
+  lane.best_kkt = lane.least_loss = lane.error = kInf;
   lane.idle = lane.damping = 0;
   lane.is_level = false;
   lane.relaxation = {};
@@ -192,12 +194,16 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
       lane.is_exact && share == 1 && std::abs(slope_change) <= stopping.negligible_gain();
   const Support support = support_of(lane);
 
+  if (problem_.is_rescaled) {  // it has no objective, but a swing brings no new low
+    change = lane.point.loss - lane.least_loss;
+    lane.least_loss = std::min(lane.least_loss, lane.point.loss);
+  }
   const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
   const bool is_closer = lane.kkt < 0.8 * lane.best_kkt;
   if (is_closer) lane.best_kkt = lane.kkt;
-  if (is_closer || (gain > std::sqrt(stopping.epsilon()) && !problem_.is_rescaled)) {
+  if (is_closer || gain > std::sqrt(stopping.epsilon())) {
     lane.idle = 0;
-  } else if (gain > 8 * stopping.epsilon() && !problem_.is_rescaled) {
+  } else if (gain > 8 * stopping.epsilon()) {
     lane.idle += 0.125;
   } else {
     lane.idle += stopping.suffices(lane.lam, lane.kkt, lane.error) ? kPatience / 3 : 1;
@@ -269,6 +275,10 @@ void Descent::settle(Lane& lane, const Support& support) {
 
   double patience = problem_.has_linear_tails ? kPatienceOfPivots : kPatience;
   if (problem_.is_rescaled) patience = kPatienceOfRescaling;
+  if (problem_.is_rescaled && problem_.unit > 0 && lane.idle >= kPatienceIfNearPerfect &&
+      point.loss < stopping.near_perfect_loss() && !may_suffice) {
+    return end(lane, Status::kSaturated);
+  }
   const bool is_spent = lane.n_iter >= stopping.max_iter;
   const bool has_ended = is_spent || lane.idle >= patience;
   if (has_ended && !may_suffice) return end(lane, is_spent ? Status::kMaxIter : Status::kStalled);

@@ -41,6 +41,7 @@ struct Lane {
 
   bool is_level = false;  // whether an exact step has left the objective as it was
   double best_kkt = kInf;
+  double least_loss = kInf;
   double idle = 0;  // about the steps since the objective or the residual last improved
 };
 

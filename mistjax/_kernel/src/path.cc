@@ -446,7 +446,7 @@ void Path::write_results(const Arguments& results) const {
   results.array("factor").write(0, design.n_features, design.factor.data());
   results.array("null_loss").set(0, problem_.stopping.null_loss);
   results.array("perfect_loss").set(0, problem_.stopping.perfect_loss);
-  results.array("curvature").set(0, problem_.stopping.curvature);
+  results.array("curvature").set(0, calibration_.grid_curvature());
   results.array("lam_max").set(0, calibration_.lam_max());
 }
 

@@ -31,6 +31,27 @@ void QuasiNewton::follow_working_set() {
   for (Index a = 0; a < length(wanted); ++a) place_of_[wanted[a]] = a;
 }
 
+// How the penalty's gradient changed because its slopes did. A step through a kink tells nothing.
+void QuasiNewton::add_concavity(const Point& before, const Point& after, Vec& change) const {
+  const Regularizer& regularizer = problem_.regularizer;
+  for (const Index block : problem_.working.blocks) {
+    double inner = 0;
+    double squares = 0;
+    for (const Index c : regularizer.members(block)) {
+      inner += square(regularizer.unit[c]) * before.coef[c] * after.coef[c];
+      squares += square(regularizer.unit[c] * (before.coef[c] + after.coef[c]));
+    }
+    if (inner < 0 || squares == 0) continue;
+    const double growth = (after.slopes[block] - before.slopes[block]) / std::sqrt(squares);
+    for (const Index c : regularizer.members(block)) {
+      const double middle = before.coef[c] + after.coef[c];
+      const double own =
+          regularizer.own_slope(c, after.slopes) - regularizer.own_slope(c, before.slopes);
+      change[place_of_[c]] += growth * square(regularizer.unit[c]) * middle + own * sign(middle);
+    }
+  }
+}
+
 void QuasiNewton::learn(const Point& before, const Point& after) {
   const Regularizer& regularizer = problem_.regularizer;
   const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
@@ -42,12 +63,9 @@ void QuasiNewton::learn(const Point& before, const Point& after) {
     pair.step[a] = after.coef[c] - before.coef[c];
     pair.change[a] = after.gradient[c] - before.gradient[c];
     largest = std::max(largest, std::abs(pair.change[a]));
-    if (is_curved && before.coef[c] * after.coef[c] >= 0) {
-      const double side = sign(before.coef[c] + after.coef[c]);
-      pair.change[a] += (after.slopes[c] - before.slopes[c]) * regularizer.unit[c] * side;
-    }
   }
   if (largest < force_noise(problem_)) return;
+  if (is_curved) add_concavity(before, after, pair.change);
   pairs_.push_back(std::move(pair));
   if (length(pairs_) > (problem_.is_rowwise ? kPairs : kPairsForGuide)) pairs_.pop_front();
 }

@@ -33,6 +33,7 @@ class QuasiNewton {
   };
 
   void follow_working_set();
+  void add_concavity(const Point& before, const Point& after, Vec& change) const;
 
   const Problem& problem_;
   Indices coordinates_;  // that the pairs are on

@@ -2,6 +2,13 @@
 
 namespace mistjax {
 
+namespace {
+
+// Near separation a change of the slopes comes back a hundred times as large, and reversed.
+constexpr double kLeastShare = 0.002;
+
+}  // namespace
+
 void measure_sharpness(const Problem& problem, Point& point) {
   const Index n = problem.design.n_rows;
   point.sharpness.resize(point.coef.size(), 1);
@@ -31,7 +38,7 @@ void Relaxation::move(const Indices& coordinates, const Vec& true_slopes, Vec& s
     gaps_[a] = gap;
   }
   const double aitken = along < 0 ? -share_ * along / squares : 2 * share_;
-  share_ = std::clamp(aitken, 0.02, std::min(3 * share_, 1.0));
+  share_ = std::clamp(aitken, kLeastShare, std::min(3 * share_, 1.0));
   for (Index a = 0; a < length(coordinates); ++a) slopes[coordinates[a]] += share_ * gaps_[a];
 }
 

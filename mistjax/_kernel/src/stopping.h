@@ -44,6 +44,9 @@ struct Stopping {
     return std::max(1e-12, 2 * epsilon()) * (null_loss - perfect_loss);
   }
 
+  // 1% of the null deviance
+  double near_perfect_loss() const { return perfect_loss + (null_loss - perfect_loss) / 100; }
+
   double goal(double lam) const { return share_of(lam, kShare, floor(), 0); }
 
   // How near the solution to come, as a share of the largest coefficient. A small residual is no

@@ -1,5 +1,7 @@
 #include "thresholding.h"
 
+#include <utility>
+
 #include "anderson.h"
 
 namespace mistjax {
@@ -12,7 +14,8 @@ constexpr Index kSweepsPerNewton = 40;  // about what conjugate gradients cost
 constexpr Index kMostSweeps = 1000;     // in one MM step, so that Python has its turn
 constexpr Index kProbeEvery = 10;       // values of λ; softness changes slowly along a path
 constexpr double kSoftnessMargin = 3;
-constexpr double kSettled = 0.5;  // of the residual; a stronger force at a kink calls for sweeps
+constexpr double kSettled = 0.5;    // of the residual; a stronger force at a kink calls for sweeps
+constexpr double kLeastGain = 0.9;  // what a useful step leaves of the residual, at most
 // A surrogate is not worth solving much further than it is right.
 constexpr double kForcing = 0.03;
 constexpr double kForcingIfExact = 0.003;
@@ -140,7 +143,11 @@ Proposal Thresholding::minimize(const Surrogate& surrogate, Vec& target) {
       longest = worse(longest, std::abs(target[c] - point.coef[c]));
     return longest;
   };
-  if (!pairs_.is_empty() && !is_new_lam && is_support_settled(surrogate)) {
+  // Only sweeps can close a group, so they have their turn whenever a corrected step gains little.
+  const bool has_gained =
+      surrogate.residual < kLeastGain * std::exchange(corrected_residual_, kInf);
+  if (!pairs_.is_empty() && !is_new_lam && has_gained && is_support_settled(surrogate)) {
+    corrected_residual_ = surrogate.residual;
     const double step = iterate.quasi_newton_step(to_factorize(), pairs_);
     softness_ = step / surrogate.residual;
     return {step, 1};

@@ -12,7 +12,7 @@ from jax import Array
 
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
-from mistjax._jax.numerics import reduce_lanes, tiny
+from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
 from mistjax._solvers.default.curvature import Curvature
 from mistjax._solvers.default.descent import mm_step
 from mistjax._solvers.shared.lanes import RUNNING, Lanes, code
@@ -20,6 +20,9 @@ from mistjax._solvers.shared.problem import Problem
 from mistjax._status import Status
 
 _PATIENCE = 300  # steps; the residual can rise for long while a feature enters or leaves
+# Near separation the curvature collapses, and slopes and coefficients chase each other. A change of
+# the slopes comes back a hundred times as large, and reversed.
+_PATIENCE_IF_NEAR_PERFECT, _LEAST_RELAXATION = 30, 0.002
 _SETTLED = 0.2  # the slopes move once the weighted lasso's residual is this share of the true one
 
 
@@ -30,6 +33,7 @@ class _State(NamedTuple):
     gap: Array  # from there to v|β|, when it last moved
     relaxation: Array
     best_kkt: Array
+    least_loss: Array
     idle: Array
 
 
@@ -59,16 +63,16 @@ def descend_rescaled(
         lanes, target = measured(stepped)
 
         is_better = lanes.kkt < 0.9 * state.best_kkt
-        idle = jnp.where(is_better, 0, state.idle + 1)
+        gain = (state.least_loss - lanes.point.loss) / (stopping.null_loss - stopping.perfect_loss)
+        idle = jnp.where(is_better | (gain > epsilon(gain) ** 0.5), 0, state.idle + 1)
         status = jnp.where(state.lanes.running, _status(problem, lanes, idle), state.lanes.status)
         lanes = lanes._replace(status=status, idle=jnp.zeros_like(lanes.idle))
 
         gap, moves = target - state.anchor, (stepped.kkt <= _SETTLED * lanes.kkt) | ~stepped.running
         along, length = reduce_lanes([state.gap * (gap - state.gap), (gap - state.gap) ** 2])
         aitken = jnp.where(along < 0, -state.relaxation * along / length, 2 * state.relaxation)
-        relaxation = jnp.where(
-            moves, jnp.clip(aitken, 0.02, jnp.minimum(3 * state.relaxation, 1)), state.relaxation
-        )
+        aitken = jnp.clip(aitken, _LEAST_RELAXATION, jnp.minimum(3 * state.relaxation, 1))
+        relaxation = jnp.where(moves, aitken, state.relaxation)
         return _State(
             curvature,
             lanes,
@@ -76,11 +80,13 @@ def descend_rescaled(
             jnp.where(moves, gap, state.gap),
             relaxation,
             jnp.where(is_better, lanes.kkt, state.best_kkt),
+            jnp.minimum(state.least_loss, lanes.point.loss),
             idle,
         )
 
     (lanes, anchor), ones = measured(lanes), jnp.ones_like(lanes.lam)
-    first = _State(curvature, lanes, anchor, 0 * anchor, ones / 4, jnp.inf * ones, 0 * lanes.n_iter)
+    never = jnp.inf * ones
+    first = _State(curvature, lanes, anchor, 0 * anchor, ones / 4, never, never, 0 * lanes.n_iter)
     last = while_loop(lambda state: batch_any(state.lanes.running), step, first)
     return last.curvature, last.lanes
 
@@ -98,4 +104,8 @@ def _status(problem: Problem, lanes: Lanes, idle: Array) -> Array:
     )
     ending = jnp.where(is_near, code(Status.CONVERGED), code(Status.STALLED))
     status = jnp.where(is_open, RUNNING, lanes.status)
+    if problem.data_loss.unit is not None:
+        is_swinging = (idle >= _PATIENCE_IF_NEAR_PERFECT) & ~is_near & (status == RUNNING)
+        is_near_perfect = lanes.point.loss < stopping.near_perfect_loss
+        status = jnp.where(is_swinging & is_near_perfect, code(Status.SATURATED), status)
     return jnp.where((status == RUNNING) & is_stuck, ending, status)

@@ -44,6 +44,11 @@ class Stopping(PyTree):
         lowest = null_loss - jnp.maximum(jnp.abs(null_loss), epsilon(scale) * scale)
         return cls(tol, max_iter, no, no, scale, one, one, null_loss, lowest, -jnp.inf * one)
 
+    @property
+    def near_perfect_loss(self) -> Array:
+        """1% of the null deviance."""
+        return self.perfect_loss + (self.null_loss - self.perfect_loss) / 100
+
     def goal(self, lam: Array) -> Array:
         return self._share_of(lam, SHARE_OF_LAM, self.floor)
 
