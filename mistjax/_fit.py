@@ -166,9 +166,10 @@ def fit_path(
         lams: In any order, which the result keeps. By default, `n_lams` values spaced evenly in
             log λ, down from the smallest λ at which every penalized coefficient is 0.
         n_lams: The length of the default grid.
-        lam_min_ratio: Its last λ over its first: 1e-4 with more rows than features, else 0.01.
-        batch_size: How many λ are solved together; 8 or 16 by default. `len(lams)` solves all at once
-            without warm starts, which may suit a GPU.
+        lam_min_ratio: Its last λ over its first: 1e-4 with more rows than features, else 0.01, and
+            less where ridge would still flatten the fit.
+        batch_size: How many λ the portable solver and `MIST` take together. `len(lams)` solves all
+            at once without warm starts, which may suit a GPU. The CPU kernel ignores it.
         max_features: Stop at the first λ with more features than this. From there on the path
             repeats the last fit within the limit, with `Status.FEATURE_LIMIT`.
         init: As for `fit`, or one start for each λ. Each λ then begins there, and not at its

@@ -14,7 +14,8 @@ def main() -> None:
     table = SurvLoader().load_dataset("DLBCL")["df"]
     genes = table.filter(regex="^num_gene").rename(columns=lambda name: name.removeprefix("num_"))
     X, y = genes.to_numpy(), mj.Surv(table["time"], table["event"])
-    print(f"{len(genes)} patients, {table['event'].sum()} deaths, {genes.shape[1]:,} genes\n")
+    print(f"{len(genes)} patients, {table['event'].sum()} deaths, {genes.shape[1]:,} genes")
+    print(f"Solver: {mj.kernel_info() or 'portable, in pure JAX'}\n")
 
     for name, penalty in (("lasso", "lasso"), ("MCP", "mcp")):
         seconds = []

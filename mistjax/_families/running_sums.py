@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mistjax._jax import numerics
+from mistjax._families import recurrences
 
 
 def running_count(flags: Any) -> Any:
@@ -30,7 +30,7 @@ def running_max(values: Array, continues: Array | None, is_serial: bool) -> Arra
     if not is_serial:
         if continues is None:
             return lax.cummax(values)
-        return numerics.segmented_cummax(values, continues[:, None])
+        return recurrences.segmented_cummax(values, continues[:, None])
 
     def step(peak: Array, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
         value, goes_on = row
@@ -44,7 +44,7 @@ def running_max(values: Array, continues: Array | None, is_serial: bool) -> Arra
 def running_sum(values: Array, decay: Array, is_serial: bool) -> Array:
     """Solve `s[i] = decay[i] * s[i - 1] + values[i]`."""
     if not is_serial:
-        return numerics.decayed_cumsum(values, decay)
+        return recurrences.decayed_cumsum(values, decay)
     # As a linear solve its transpose is compensated too, and JAX need not differentiate a loop.
     return lax.custom_linear_solve(
         lambda sums: sums - decay * lax.pad(sums, _zero_row(sums.ravel()), _down_one(sums)),
@@ -65,7 +65,7 @@ def _scan(values: Array, decay: Array, is_transposed: bool) -> Array:
         return [factor * part for part in after] if is_transposed else after, total
 
     # In float32 the roundings of so long a sum would show, so a second part collects them.
-    first = [_zero_row(values)] * (2 if numerics.is_narrow(values) else 1)
+    first = [_zero_row(values)] * (2 if recurrences.is_narrow(values) else 1)
     return lax.scan(step, first, (values, decay), reverse=is_transposed)[1]
 
 

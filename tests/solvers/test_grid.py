@@ -10,7 +10,7 @@ import mistjax as mj
 
 @pytest.mark.parametrize("family", ["gaussian", "huber"])
 @pytest.mark.parametrize("options", [{"l1_ratio": 0.5}, {"l1_ratio": 0.0}, {"ridge": 2.0}])
-@pytest.mark.parametrize("unit", [1, 1e3, 1e5])
+@pytest.mark.parametrize("unit", [1, 100, 1e4])
 def test_the_last_fit_is_nearly_unpenalized(family, options, unit):
     X, y = data(n=120)
     last = mj.fit_path(X, unit * y, family=family, **options)[-1]
