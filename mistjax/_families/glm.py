@@ -53,7 +53,7 @@ def _log1p_of_share(t: Array) -> Array:
     """
     s = t / (2 + t)
     n_terms = 7 if is_narrow(s) else 16  # each is at most a ninth of the one before
-    square, series = s * s, 2 / (2 * n_terms - 1)
+    square, series = s * s, jnp.full_like(s, 2 / (2 * n_terms - 1))
     for k in reversed(range(n_terms - 1)):
         series = series * square + 2 / (2 * k + 1)
     return s * series

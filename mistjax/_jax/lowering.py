@@ -37,7 +37,7 @@ def choose_when_lowered(
         return anywhere(arguments)
     results, result_structure = jax.tree.flatten(shapes)
     choice = _Choice(on_one_cpu, anywhere, structure, tuple(results))
-    return result_structure.unflatten(_primitive().bind(*leaves, choice=choice))
+    return jax.tree.unflatten(result_structure, _primitive().bind(*leaves, choice=choice))
 
 
 def map_members(function: Callable[[Any], Any], arguments: Any, batch: Batch) -> Any:
@@ -47,7 +47,8 @@ def map_members(function: Callable[[Any], Any], arguments: Any, batch: Batch) ->
 
     def of_member(own: list[Any]) -> Any:
         pairs = zip(own, leaves, strict=True)
-        return function(structure.unflatten(shared if x is None else x for x, shared in pairs))
+        merged = [shared if x is None else x for x, shared in pairs]
+        return function(jax.tree.unflatten(structure, merged))
 
     return lax.map(of_member, [x if flag else None for x, flag in zip(leaves, flags, strict=True)])
 
