@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from mistjax._families import recurrences
+from mistjax._jax.numerics import is_narrow
 
 
 def running_count(flags: Any) -> Any:
@@ -65,7 +66,7 @@ def _scan(values: Array, decay: Array, is_transposed: bool) -> Array:
         return [factor * part for part in after] if is_transposed else after, total
 
     # In float32 the roundings of so long a sum would show, so a second part collects them.
-    first = [_zero_row(values)] * (2 if recurrences.is_narrow(values) else 1)
+    first = [_zero_row(values)] * (2 if is_narrow(values) else 1)
     return lax.scan(step, first, (values, decay), reverse=is_transposed)[1]
 
 
