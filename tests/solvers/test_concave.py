@@ -274,3 +274,12 @@ def test_concave_groups_of_repeated_columns_converge(family, penalty):
         path = mj.fit_path(X, response(y), family=family, n_lams=30, lam_min_ratio=0.05, **options)
         assert oracle.kkt(path[2], X, y, family, **options) < 1.1e-6
         assert path.converged.all()
+
+
+def test_a_concave_path_does_not_amplify_rounding_from_one_lam_to_the_next():
+    options = {"penalty": "mcp", "n_lams": 30, "lam_min_ratio": 0.01, "tol": 1e-10}
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(50, 30)) + random.normal(size=(50, 1))
+        y = X[:, :6] @ random.normal(size=6) + random.normal(size=50)
+        close(mj.fit_path(X + 1, y, **options).coef, mj.fit_path(X, y, **options).coef)

@@ -102,6 +102,8 @@ void Descent::open(Lane& lane) {
   lane.idle = lane.damping = 0;
   lane.is_level = false;
   lane.relaxation = {};
+  // Pairs from the last, tiny steps would carry rounding error into the choice of the next valley.
+  if (problem_.regularizer.penalty.is_curved()) minimizer_->unlearn();
   if (problem_.has_fixed_slopes()) lane.fixed_slopes = lane.point.slopes;
   lane.residual = residual_at(lane, lane.point, slopes_at(lane, lane.point));
   lane.kkt = lane.residual / problem_.stopping.scale;
