@@ -3,6 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
+from mistjax._jax import source as _source  # noqa: F401  (first, to see the files as imported)
+
+# isort: split
 from mistjax import simulate
 from mistjax._assessment.likelihood import log_likelihood
 from mistjax._assessment.residuals import residuals

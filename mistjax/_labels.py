@@ -1,6 +1,7 @@
 """Labels of any kind, for classes, strata, groups and folds."""
 
-from collections.abc import Iterable
+import enum
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,18 +47,27 @@ class Classes(PyTree):
 
     numbers: Any = None  # (…, classes); all equal for proportions, which have no labels
     others: tuple[Any, ...] | None = static(default=None)  # labels that JAX cannot hold
+    counted: tuple[str, ...] | None = static(default=None)  # the columns of successes and failures
+    is_swapped: bool = static(default=False)  # the labels' byte order was not this machine's
+    # An enum can equal its value, and `jit` must not take a fit of one for a fit of the other.
+    _types: tuple[str, ...] = static(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        kinds = {type(label).__qualname__ for label in self.others or ()}
+        vars(self).update(_types=tuple(sorted(kinds)))
 
     @classmethod
     def of(cls, labels: tuple[Any, ...], dtype: np.dtype) -> "Classes":
-        if dtype.kind in "biuf":
-            numbers = np.array(labels, dtype)
+        if dtype.kind in "biuf" and dtype.itemsize <= 8:
+            numbers = np.array(labels, dtype.newbyteorder("="))
             with np.errstate(over="ignore", invalid="ignore"):
                 if (numbers.astype(f"{dtype.kind}{min(dtype.itemsize, 4)}") == numbers).all():
-                    return cls(numbers)
-        return cls(others=labels)
+                    return cls(numbers, is_swapped=not dtype.isnative)
+        return cls(others=labels, is_swapped=not dtype.isnative)
 
     @property
     def labels(self) -> tuple[Any, ...] | None:
+        """Those of the first fit."""
         if self.numbers is None:
             return self.others
         if not is_concrete(self.numbers):
@@ -65,33 +75,118 @@ class Classes(PyTree):
         labels = tuple(np.asarray(self.numbers).reshape(-1, self.numbers.shape[-1])[0].tolist())
         return None if labels[0] == labels[-1] else labels
 
+    def common_labels(self) -> tuple[Any, ...] | None:
+        """Those of every fit; None if they are traced."""
+        if not is_concrete(self.numbers):
+            return None
+        labels = self.labels
+        if labels and self.numbers is not None and (np.asarray(self.numbers) != labels).any():
+            raise ValueError("The fits of this batch have different classes. Index it first.")
+        return labels
+
     def at(self, index: Any) -> Any:
         """The label of each index, of shape (…, rows)."""
-        if self.numbers is None:
-            return index if self.others is None else namespace(index).asarray(self.others)[index]
         xp = namespace(index, self.numbers)
-        labels = xp.take_along_axis(self.numbers, index, axis=-1)
-        has_labels = self.numbers[..., :1] != self.numbers[..., -1:]
-        return xp.where(has_labels, labels, index.astype(labels.dtype))
+        if self.numbers is not None:
+            labels = xp.take_along_axis(self.numbers, index, axis=-1)
+            has_labels = self.numbers[..., :1] != self.numbers[..., -1:]
+            labels = xp.where(has_labels, labels, index.astype(labels.dtype))
+        elif self.others is None:
+            return index
+        elif xp is np:
+            labels = _as_they_were(self.others)[index]
+        elif all(isinstance(label, int | float) for label in self.others):
+            labels = xp.asarray(self.others)[index]
+        else:
+            raise ValueError(
+                "kind='class' cannot give these labels under a transformation, since they are not "
+                "numbers. Predict the response, and look the labels up in fit.classes."
+            )
+        is_swapped = self.is_swapped and xp is np
+        return labels.astype(labels.dtype.newbyteorder()) if is_swapped else labels
+
+
+def as_labels(values: Any) -> np.ndarray:
+    """An array of the very labels. NumPy alone would make text of enums, and of a NaN among text."""
+    values = unmasked(values)
+    if not isinstance(values, list | tuple):
+        return np.asarray(values)
+    kinds = set(map(type, values))
+    if kinds == {tuple} and set(map(len, values)) == {1}:  # a column, as a database returns it
+        return as_labels([row[0] for row in values])
+    if kinds == {int}:
+        return _as_they_were(values)
+    is_plain = all(kind in (bool, int, float) or issubclass(kind, np.number) for kind in kinds)
+    is_uniform = len(kinds) == 1 and all(
+        kind in (str, bytes, list) or hasattr(kind, "__array__") for kind in kinds
+    )
+    return np.asarray(values) if is_plain or is_uniform else as_objects(values)
+
+
+def as_objects(labels: Collection[Any]) -> np.ndarray:
+    """With one entry for each label, tuples too."""
+    return np.fromiter(labels, object, len(labels))
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN or None for the masked entries, which NumPy would read as the values beneath."""
+    if not isinstance(values, np.ma.MaskedArray) or values.dtype.names:
+        return values
+    blank: Any = np.nan if values.dtype.kind in "biufc" else None
+    return np.where(values.mask, blank, values.data) if values.mask.any() else values.data
+
+
+def in_native_order(array: np.ndarray) -> np.ndarray:
+    """JAX takes no other byte order."""
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _as_they_were(labels: Sequence[Any]) -> np.ndarray:
+    """In a dtype of NumPy's own where one holds them exactly."""
+    kind = type(labels[0])
+    is_plain = kind in (bool, int, float, str, bytes) or issubclass(kind, np.generic)
+    if not is_plain or any(type(label) is not kind for label in labels):
+        return as_objects(labels)
+    array = np.array(labels)
+    if kind is int and array.dtype.kind == "f":  # NumPy's answer to integers on both sides of 2⁶³
+        return np.array(labels, np.uint64) if min(labels) >= 0 else as_objects(labels)
+    return as_objects(labels) if kind in (str, bytes) and array.tolist() != list(labels) else array
+
+
+def listed(labels: np.ndarray) -> list[Any]:
+    """As Python's values, but for times, of which `tolist` can make integers."""
+    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
 
 
 def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
     """The distinct labels in sorted order, and each entry's place among them."""
-    if labels.dtype.kind in "fOUT":
-        missing = (
-            np.isnan(labels) if labels.dtype.kind == "f" else [is_missing(x) for x in labels.flat]
-        )
+    labels = in_native_order(labels)
+    if labels.dtype.kind in "fmMOUT":
+        is_numeric = labels.dtype.kind in "fmM"
+        missing = np.isnan(labels) if is_numeric else [is_missing(x) for x in labels.flat]
         if np.any(missing):
             raise ValueError(
-                f"{name} has a missing label (NaN or empty) at position {np.argmax(missing)}. "
-                "Drop that row or fill it in."
+                f"{name} has a missing label (NaN, masked or empty) at position "
+                f"{np.argmax(missing)}. Drop that row or fill it in."
             )
     try:
         distinct, codes = np.unique(labels, return_inverse=True)
     except TypeError:
-        raise ValueError(f"{name} mixes labels of different types. Convert them to one.") from None
+        distinct, codes = _unique_members(name, labels)
     require_no_spaced_twins(name, distinct.tolist())
-    return tuple(distinct.tolist()), codes.astype(np.int32)
+    return tuple(listed(distinct)), codes.astype(np.int32)
+
+
+def _unique_members(name: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Members of an enum that do not compare are in the order of their definition."""
+    kind, *others = set(map(type, labels.flat))
+    if others or not issubclass(kind, enum.Enum):
+        fault = "mixes labels of different types" if others else "has labels that cannot be sorted"
+        raise ValueError(f"{name} {fault}. Convert them to one type, such as text.")
+    present = dict.fromkeys(labels.flat)
+    members = [x for x in dict.fromkeys((*kind.__members__.values(), *present)) if x in present]
+    place = {member: i for i, member in enumerate(members)}
+    return as_objects(members), np.array([place[x] for x in labels.flat]).reshape(labels.shape)
 
 
 def require_no_spaced_twins(name: str, labels: Iterable[Any]) -> None:
@@ -107,6 +202,8 @@ def require_no_spaced_twins(name: str, labels: Iterable[Any]) -> None:
 def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
+    if value is np.ma.masked:
+        return True
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas' NA has no truth value

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from mistjax._inputs import options
 from mistjax._inputs.checks import Checks, as_floats, unwrapped
 from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.closure import Closure
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.host import is_concrete, is_outermost, namespace
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled, recheck_user_code
 from mistjax._jax.pytree import select, static
@@ -25,10 +25,11 @@ from mistjax._mist import MIST
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.minimum import Minimum
+from mistjax._running.turns import solve_in_turns
 from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.shared.lanes import RUNNING, code
-from mistjax._solvers.shared.path import Path
-from mistjax._solvers.shared.problem import Loss, Problem
+from mistjax._solvers.shared.path import Path, Solution
+from mistjax._solvers.shared.problem import Loss, Point, Problem
 from mistjax._solvers.shared.stopping import Stopping
 from mistjax._solvers.solve import solve_path
 from mistjax._standardize import NullModel, calibrate
@@ -111,20 +112,14 @@ def minimize(
     lams = as_floats("lam", lam, dtype)
     checks.nonnegative("lam", lams, "position")
     settings = options.read_solver(checks, solver or _DEFAULT_SOLVER, dtype)
-    result = _run(
-        _FunctionLoss(
-            function,
-            structure,
-            tuple(np.shape(leaf) for leaf in leaves),
-            penalty_weights is not None,
-        ),
-        regularizer,
-        start,
-        lams,
-        PaperIteration.of(settings, like, lams.size),
-        *options.read_limits(checks, tol, max_iter, dtype),
-        checks.valid,
-    )
+    shapes = tuple(np.shape(leaf) for leaf in leaves)
+    smooth = _FunctionLoss(function, structure, shapes, penalty_weights is not None)
+    limits = options.read_limits(checks, tol, max_iter, dtype)
+    task = _Task(smooth, regularizer, lams, start, *limits, checks.valid)
+    # Several processes would time their turns differently, and wait for each other.
+    takes_turns = is_outermost() and jax.process_count() == 1
+    run = _run_in_turns if takes_turns else _run_at_once
+    result = run(task, PaperIteration.of(settings, like, lams.size))
     if (
         is_concrete(result.status)
         and (np.asarray(jax.block_until_ready(result.status)) == Status.INVALID_INPUT).any()
@@ -169,66 +164,113 @@ def _flatten(name: str, prefix: Any, like: Any, dtype: Any) -> Any:
     return namespace(*parts).concatenate(parts)
 
 
+class _Task(NamedTuple):
+    loss: _FunctionLoss
+    regularizer: Regularizer
+    lam: Any
+    start: Any
+    tol: Any
+    max_iter: Any
+    valid: Any
+
+
+class _Opened(NamedTuple):
+    initial: Point
+    null: NullModel  # the start, without its penalized entries
+    stopping: Stopping  # for fitting the null model
+    null_regularizer: Regularizer | None  # None unless there are free parameters to fit
+
+
+def _run_in_turns(task: _Task, solver: PaperIteration) -> Minimum:
+    """In a plain call, which Ctrl-C must be able to stop."""
+    task = jax.device_put(task)  # once, for all turns
+    opened = _compiled_open(task)
+    null = _fit_null(task, opened, solve_in_turns)
+    stopping, path = _compiled_aim(task, opened, null)
+    problem = Problem(task.loss, task.regularizer, stopping)
+    solution = solve_in_turns(solver, problem, path, opened.initial, opened.null.verdict)
+    return _compiled_report(task, solution, opened.null.verdict)
+
+
 @compiled
-def _run(
-    loss: _FunctionLoss,
-    regularizer: Regularizer,
-    start: Array,
-    lam: Array,
-    solver: PaperIteration,
-    tol: Array,
-    max_iter: Array,
-    valid: Array,
-) -> Minimum:
-    arguments, start = (loss, regularizer, lam), jnp.where(regularizer.held, 0, start)
-    trial = jax.lax.stop_gradient(loss).evaluate(jax.lax.stop_gradient(start))
-    is_valid = valid & jnp.isfinite(trial.gradient.sum() + trial.loss[0])
+def _run_at_once(given: _Task, solver: PaperIteration) -> Minimum:
+    is_valid = _is_valid(given)
 
     def barred(x: Array) -> Array:
         """No NaN flows back from an invalid member. A large array would be copied for each, though."""
         is_small_float = jnp.issubdtype(x.dtype, jnp.floating) and x.size <= 2**12
         return jnp.where(is_valid, x, jax.lax.stop_gradient(x)) if is_small_float else x
 
-    loss, regularizer, lam = jax.tree.map(barred, (loss, regularizer, lam))
-    initial = loss.evaluate(start)
+    task = _Task(*jax.tree.map(barred, given[:3]), *given[3:])
+    opened = _open(task)
+    stopping, path = _aim(task, opened, _fit_null(task, opened, solve_path))
+    problem, verdict = Problem(task.loss, task.regularizer, stopping), opened.null.verdict
+    solution = solve_path(solver, problem, path, opened.initial, verdict)
+    result = _report(task, differentiable(problem, path.lams, solution), verdict)
+    found = {name: getattr(result, name) for name in ("params", "objective", "kkt")}
+    return result._replace(**poisoned(found, ~is_valid, given[:3]))
+
+
+def _is_valid(task: _Task) -> Array:
+    loss, start = jax.lax.stop_gradient((task.loss, task.start))
+    trial = loss.evaluate(jnp.where(task.regularizer.held, 0, start))
+    return task.valid & jnp.isfinite(trial.gradient.sum() + trial.loss[0])
+
+
+def _open(task: _Task) -> _Opened:
+    loss, regularizer = task.loss, task.regularizer
+    initial = loss.evaluate(jnp.where(regularizer.held, 0, task.start))
     point = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
     point = select(jnp.isfinite(point.gradient.sum() + point.loss), point, initial)
+    is_valid = task.valid & jnp.isfinite(initial.gradient.sum() + initial.loss[0])
     verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
     magnitude = jnp.abs(point.gradient).max()
     magnitude = jax.lax.stop_gradient(
         jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
     )
-    stopping = Stopping.by_residual(
-        tol, max_iter, jnp.where(magnitude > 0, magnitude, 1), point.loss[0]
-    )
-    if loss.has_free_params:
-        restricted = Problem(
-            loss, regularizer.null(), stopping._replace(max_iter=jnp.int32(_NULL_MAX_ITER))
-        )
-        iteration = PaperIteration.of(_DEFAULT_SOLVER, None, 1)
-        null_fit = solve_path(
-            iteration, restricted, Path(jnp.zeros_like(point.loss)), point, verdict
-        )
-        point = loss.evaluate(null_fit.coef[0, :, :, None])
-    scale = calibrate(Problem(loss, regularizer, stopping), NullModel(point, magnitude, verdict))[
-        0
-    ].scale
-    stopping = jax.lax.stop_gradient(Stopping.by_residual(tol, max_iter, scale, point.loss[0]))
-    problem, lams = Problem(loss, regularizer, stopping), lam.ravel()
+    scale = jnp.where(magnitude > 0, magnitude, 1)
+    stopping = Stopping.by_residual(task.tol, jnp.int32(_NULL_MAX_ITER), scale, point.loss[0])
+    restricted = regularizer.null() if loss.has_free_params else None
+    return _Opened(initial, NullModel(point, magnitude, verdict), stopping, restricted)
 
-    path = Path(lams, jnp.repeat(initial.coef, len(lams), axis=-1))
-    solution = differentiable(problem, lams, solve_path(solver, problem, path, initial, verdict))
-    found = [
-        jnp.where(is_valid, x, jnp.nan) for x in (solution.coef, solution.objective, solution.kkt)
-    ]
-    coef, objective, kkt = poisoned(found, ~is_valid, arguments)
+
+def _fit_null(task: _Task, opened: _Opened, solve: Callable[..., Solution]) -> Solution | None:
+    if opened.null_regularizer is None:
+        return None
+    problem = Problem(task.loss, opened.null_regularizer, opened.stopping)
+    iteration, path = (
+        PaperIteration.of(_DEFAULT_SOLVER, None, 1),
+        Path(jax.device_put(np.zeros(1, task.lam.dtype))),
+    )
+    return solve(iteration, problem, path, opened.null.point, opened.null.verdict)
+
+
+def _aim(task: _Task, opened: _Opened, null_fit: Solution | None) -> tuple[Stopping, Path]:
+    """When to stop, and where to start each λ."""
+    null, lams = opened.null, task.lam.ravel()
+    if null_fit is not None:
+        null = null._replace(point=task.loss.evaluate(null_fit.coef[0, :, :, None]))
+    scale = calibrate(Problem(task.loss, task.regularizer, opened.stopping), null)[0].scale
+    stopping = Stopping.by_residual(task.tol, task.max_iter, scale, null.point.loss[0])
+    starts = jnp.repeat(opened.initial.coef, len(lams), axis=-1)
+    return jax.lax.stop_gradient(stopping), Path(lams, starts)
+
+
+def _report(task: _Task, solution: Solution, verdict: Array) -> Minimum:
+    coef, objective, kkt = (
+        jnp.where(verdict == RUNNING, x, jnp.nan)
+        for x in (solution.coef, solution.objective, solution.kkt)
+    )
     result = Minimum(
-        params=loss.as_params(coef),
-        lam=lams,
+        params=task.loss.as_params(coef),
+        lam=task.lam.ravel(),
         objective=objective,
         kkt=kkt,
         n_iter=solution.n_iter,
         status=solution.status.astype(int),
         history=solution.history,
     )
-    return jax.tree.map(lambda leaf: leaf.reshape(lam.shape + leaf.shape[1:]), result)
+    return jax.tree.map(lambda leaf: leaf.reshape(task.lam.shape + leaf.shape[1:]), result)
+
+
+_compiled_open, _compiled_aim, _compiled_report = compiled(_open), compiled(_aim), compiled(_report)

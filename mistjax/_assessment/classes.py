@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mistjax._inputs import response
-from mistjax._inputs.checks import Checks, as_array, as_floats, one_per_row
-from mistjax._inputs.tables import is_frame, read_frame
+from mistjax._inputs.checks import Checks, as_array, as_floats, as_label_array, one_per_row
+from mistjax._inputs.columns import as_fitted
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._labels import Classes, encode_labels
 from mistjax._results.fit import Fit
@@ -14,10 +14,11 @@ from mistjax._results.fit import Fit
 
 def read_binary(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> tuple[Any, Any]:
     """Each row's share of successes, and its number of trials."""
-    if np.shape(y) == (n, 2):
+    y = as_fitted(y, "binary", fit._classes)
+    if response.n_columns(y) == 2 and np.shape(y)[0] == n:
         shares, _, trials = response.read_counts(checks, y, dtype)
         return shares, trials
-    y, classes, trials = one_per_row("y", as_array(y), n), fit._classes, np.ones(n, dtype)
+    y, classes, trials = one_per_row("y", as_label_array(y), n), fit._classes, np.ones(n, dtype)
     if classes.numbers is None or not _is_numeric(y):
         return _one_hot(checks, classes, y)[:, 1].astype(dtype), trials
     low, high = _numbers(classes)
@@ -31,14 +32,9 @@ def read_binary(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> tuple[A
 def read_columns(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> Any:
     """A column for each of the fit's classes or responses. A frame's are matched by name."""
     has_classes = fit.family.response_kind == "classes"
-    if has_classes and np.shape(y)[1:] in ((), (1,)):
-        return _one_hot(checks, fit._classes, one_per_row("y", as_array(y), n)).astype(dtype)
-    if is_frame(y):
-        y, names = read_frame("y", y)
-        if fit._classes.others is not None:
-            if absent := [name for name in fit._columns if name not in names]:
-                raise ValueError(f"y lacks the columns {absent[:5]}, which the fit has.")
-            y = y[:, [names.index(name) for name in fit._columns]]
+    if has_classes and response.n_columns(y) == 1:
+        return _one_hot(checks, fit._classes, one_per_row("y", as_label_array(y), n)).astype(dtype)
+    y = as_fitted(y, fit.family.response_kind, fit._classes)
     y, shape = as_floats("y", y, dtype), (n, fit.coef.shape[-1])
     if y.shape != shape:
         raise ValueError(f"y must have shape {shape}, to suit X and the fit, not {y.shape}.")

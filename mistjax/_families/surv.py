@@ -8,7 +8,7 @@ import numpy as np
 
 from mistjax._jax.host import namespace
 from mistjax._jax.pytree import PyTree, static
-from mistjax._labels import encode_labels
+from mistjax._labels import as_labels, encode_labels, in_native_order, unmasked
 
 
 class Surv(PyTree):
@@ -42,7 +42,8 @@ class Surv(PyTree):
             if getattr(state[name], "__jax_array__", None) is not None:
                 state[name] = state[name].__jax_array__()
             if hasattr(state[name], "__len__") and not isinstance(state[name], jax.Array):
-                state[name] = np.asarray(state[name])
+                read = as_labels if name == "strata" else np.asarray
+                state[name] = in_native_order(read(unmasked(state[name])))
         state.update(_time_rest=_beyond_float32(self.time), _start_rest=_beyond_float32(self.start))
         state.update(_strata_labels=None)
         # Settled here, since a slice of rows without an event would read as all events.
@@ -50,7 +51,7 @@ class Surv(PyTree):
             is_two = self.event == 2
             is_shifted = is_two.any() & (is_two | (self.event == 1)).all()
             state.update(event=namespace(is_two).where(is_shifted, self.event - 1, self.event))
-        if isinstance(self.strata, np.ndarray) and self.strata.dtype.kind in "OUST":
+        if isinstance(self.strata, np.ndarray) and self.strata.dtype.kind in "OUSTmM":
             labels, codes = encode_labels("strata", self.strata)  # text cannot pass through `jit`
             state.update(strata=codes, _strata_labels=labels)
 

@@ -10,7 +10,7 @@ from mistjax._inference.expansion import Expansion
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, one_per_row
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
-from mistjax._labels import encode_labels
+from mistjax._labels import as_labels, encode_labels
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import status_name
 from mistjax._results.fit import Fit
@@ -72,7 +72,7 @@ def read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[b
         return bool(sandwich), None
     if not sandwich:
         raise ValueError("clusters are for sandwich errors, so they need sandwich=True.")
-    clusters = one_per_row("clusters", np.asarray(clusters), regression.n_rows)
+    clusters = one_per_row("clusters", as_labels(clusters), regression.n_rows)
     labels, codes = encode_labels("clusters", clusters)
     if len(labels) < 2:
         raise ValueError("clusters must have more than one label.")

@@ -11,7 +11,7 @@ import numpy as np
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._jax.host import is_concrete, namespace
 from mistjax._jax.reductions import are_all
-from mistjax._labels import is_missing
+from mistjax._labels import as_labels, in_native_order, is_missing, unmasked
 
 Choice = TypeVar("Choice")
 
@@ -65,19 +65,24 @@ def as_array(values: Any) -> Any:
         return jax.numpy.asarray(values)
     if isinstance(values, jax.Array) and not is_concrete(values):
         return values
-    return np.asarray(values)
+    return in_native_order(np.asarray(unmasked(values)))
+
+
+def as_label_array(values: Any) -> Any:
+    """`as_array`, for labels of any kind."""
+    values = unwrapped(values)
+    is_traced = isinstance(values, list | tuple | jax.Array) and not is_concrete(values)
+    return as_array(values) if is_traced else as_labels(values)
 
 
 def as_numbers(name: str, values: Any) -> Any:
     """`as_array`, for real numbers. Missing entries become NaN."""
-    if hasattr(values, "tocsr"):
+    if hasattr(type(values), "tocsr"):
         raise ValueError(f"{name} must not be sparse. Pass {name}.toarray().")
     try:
         array = as_array(values)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths.") from None
-    if isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), np.nan, array)
     if array.dtype.kind in "biufV" and array.dtype.names is None:  # V covers bfloat16
         return array
     if array.dtype.kind == "c":

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from mistjax._labels import Encoding, indicated_levels, is_missing, require_no_s
 from mistjax._status import warn
 
 Levels = tuple[Any, ...]
+UNSEEN = -1  # the code of a level that was in no row of the fit
+# Punctuation that belongs to a level, as in "A-", "C#" and "5%".
+_MEANINGFUL = "-#%‰′″"
 
 
 def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | None) -> Levels:
@@ -21,6 +24,11 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
     present = set(_distinct(column, cells))
     ordered = sorted(present) if declared is None else [x for x in declared if x in present]
     levels = tuple(map(_as_level, ordered))
+    if clashes := _repeated(map(str, levels)):
+        raise ValueError(
+            f"X: column {column!r} has several levels that are written {clashes[0]!r}. Merge or "
+            "rename them."
+        )
     require_no_spaced_twins(f"X: column {column!r}", levels)
     _warn_of_lookalikes(column, levels)
     if len(levels) > max(20, len(cells) // 2):
@@ -32,23 +40,31 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
     return levels
 
 
-def level_codes(column: str, cells: Sequence[Any], levels: Levels) -> np.ndarray:
+def level_codes(column: str, cells: Sequence[Any], levels: Levels, unseen: str) -> np.ndarray:
     """Each cell's place among the levels."""
     distinct = _distinct(column, cells)
     code_of = dict(zip(distinct, _places(map(_as_level, distinct), levels), strict=True))
-    if unseen := [cell for cell in distinct if code_of[cell] is None]:
-        others = f", like {list(map(_as_level, unseen[1:6]))}," if unseen[1:] else ""
+    new = [cell for cell in distinct if code_of[cell] is None]
+    if new and unseen == "error":
+        others = f", like {list(map(_as_level, new[1:6]))}," if new[1:] else ""
         raise ValueError(
-            f"X: column {column!r} has the level {_as_level(unseen[0])!r} at row "
-            f"{cells.index(unseen[0])}, which{others} was in no row of the fit. "
-            f"The fit's levels are {_listed(levels)}."
+            f"X: column {column!r} has the level {_as_level(new[0])!r} at row "
+            f"{cells.index(new[0])}, which{others} was in no row of the fit. "
+            f"The fit's levels are {_listed(levels)}. To give it their mean effect, predict "
+            "with unseen='average'."
         )
+    code_of |= dict.fromkeys(new, UNSEEN)
     return np.fromiter(map(code_of.__getitem__, cells), np.int32, len(cells))
 
 
 def require_distinct_names(encoding: Encoding) -> None:
     names = encoding.feature_names
-    if clashes := [name for name, count in Counter(names).items() if count > 1]:
+    factors = [x for x, levels in zip(encoding.columns, encoding.levels, strict=True) if levels]
+    if shared := set(factors) & set(names):
+        raise ValueError(
+            f"X: {min(shared)!r} would name both a column and another column's level. Rename one."
+        )
+    if clashes := _repeated(names):
         owners = zip(names, encoding.owners, strict=True)
         columns = [encoding.columns[owner] for name, owner in owners if name == clashes[0]]
         raise ValueError(
@@ -105,15 +121,32 @@ def carry_over(name: str, old: Encoding, new: Encoding) -> tuple[np.ndarray, ...
 def _warn_of_lookalikes(column: str, levels: Levels) -> None:
     seen: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str)):
-        form = unicodedata.normalize("NFKC", level)
+        form = unicodedata.normalize("NFKC", _without_stray_marks(level))
         form = form.casefold() if len(form) > 2 else form  # genotypes such as "Aa" differ by case
         if seen.setdefault(form, level) != level:
             warn(
                 f"X: column {column!r} has the levels {seen[form]!a} and {level!a}, which differ "
-                "only by case or Unicode form. They are fitted apart; merge them if they are one.",
+                "only by case, Unicode form or punctuation at their ends. They are fitted apart; "
+                "merge them if they are one.",
                 UserWarning,
             )
             return
+
+
+def _without_stray_marks(level: str) -> str:
+    marks = "".join(
+        mark for mark in level if unicodedata.category(mark)[0] in "PZ" and mark not in _MEANINGFUL
+    )
+    word = level.strip(marks)
+    if word[:1].isdigit():  # ".5" is not "5", nor "(0, 1]" "[0, 1)"
+        return level if level[0] in ".,([" else word
+    if len(bare := word.strip(marks + "-")) > 3 and bare[-2:].islower():  # a word, and no grade
+        return bare
+    return word or level
+
+
+def _repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
 def _distinct(column: str, cells: Sequence[Any]) -> list[Any]:

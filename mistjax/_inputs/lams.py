@@ -8,7 +8,7 @@ import numpy as np
 from mistjax._inputs.checks import Checks, as_count, as_floats, as_scalar
 from mistjax._inputs.factors import carry_over
 from mistjax._inputs.regression import Lams, Regression, Starts
-from mistjax._jax.host import namespace
+from mistjax._jax.host import is_concrete, namespace
 from mistjax._labels import Encoding
 
 
@@ -64,7 +64,11 @@ def read_one_or_many(regression: Regression, lam: Any) -> tuple[Regression, Lams
 
 def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
     """From coefficients or a fit, for a regression that has been loaded."""
-    shape, dtype, is_fit = regression.coef_shape, regression.dtype, hasattr(given, "_level_at")
+    shape, dtype, is_fit = (
+        regression.coef_shape,
+        regression.dtype,
+        hasattr(type(given), "_level_at"),
+    )
     slopes = as_floats(name, given.coef if is_fit else given, dtype)
     places = _match_by_name(regression, given, name) if is_fit else None
     if places is not None:
@@ -79,7 +83,20 @@ def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
         with_zero = namespace(slopes).pad(slopes, ((0, 0), (0, 1), (0, 0)))
         own, reference, absorbed = (with_zero[:, place] for place in places)
         slopes, gain = own - reference, absorbed.sum(axis=1)
-    return Starts(slopes, given._level_at(regression.origin, slopes) + gain)
+    level, order = (
+        given._level_at(regression.origin, slopes) + gain,
+        _match_classes(regression, given),
+    )
+    return Starts(slopes, level) if order is None else Starts(slopes[..., order], level[..., order])
+
+
+def _match_classes(regression: Regression, fit: Any) -> np.ndarray | None:
+    """Where the fit has each class or response, if it has the same ones in another order."""
+    if not regression.family.has_columns or not is_concrete((regression.classes, fit._classes)):
+        return None
+    old, new = (list(map(str, x.labels or ())) for x in (fit._classes, regression.classes))
+    is_reordered = old != new and sorted(old) == sorted(new)
+    return np.array([old.index(label) for label in new]) if is_reordered else None
 
 
 def _match_by_name(regression: Regression, fit: Any, name: str) -> tuple[np.ndarray, ...] | None:

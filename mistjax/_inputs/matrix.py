@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._designs.sparse import Sparse
-from mistjax._inputs.checks import as_numbers, unwrapped
+from mistjax._inputs.checks import as_numbers, look_up, unwrapped
 from mistjax._inputs.factors import require_indicators
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import default_float, is_concrete, is_on_host, to_numpy
@@ -24,9 +24,12 @@ def read_features(X: Any) -> Features:
     return dataclasses.replace(features, values=_read_values(features.values))
 
 
-def match_features(X: Any, names: Names, encoding: Encoding | None, p: int) -> Features:
+def match_features(
+    X: Any, names: Names, encoding: Encoding | None, p: int, unseen: str = "error"
+) -> Features:
     """X for a model of `p` features. A frame's columns and levels are matched by name."""
-    features = read_features(match_frame(X, names, encoding) if is_frame(X) else X)
+    look_up("unseen", unseen, dict.fromkeys(("error", "average")))
+    features = read_features(match_frame(X, names, encoding, unseen) if is_frame(X) else X)
     if (width := size_of(features.values)[1]) != p:
         hint = "" if encoding is None else " It has factors, so pass a frame."
         raise ValueError(f"X has {width} features, but the model was fitted on {p}.{hint}")
@@ -75,7 +78,7 @@ def working_dtype(matrix: Any) -> np.dtype:
 def is_host_float64(X: Any) -> bool:
     """Whether X is data of the host, and not of JAX, that are not float32 or narrower."""
     X = unwrapped(X.values if isinstance(X, Features) else X)
-    if isinstance(X, jax.Array) or hasattr(X, "nse"):
+    if isinstance(X, jax.Array) or hasattr(type(X), "nse"):
         return False
     if isinstance(X, list | tuple):
         return not (X and isinstance(X[0], jax.Array))
@@ -115,7 +118,8 @@ def as_scipy(matrix: Sparse) -> Any:
 
 
 def _is_sparse(X: Any) -> bool:
-    return hasattr(X, "tocsr") or hasattr(X, "nse")
+    """The type is asked, since pandas gives a frame an attribute for each column."""
+    return hasattr(type(X), "tocsr") or hasattr(type(X), "nse")
 
 
 def _as_sparse(X: Any) -> Sparse:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mistjax._inputs.checks import as_array, did_you_mean, look_up
-from mistjax._labels import Encoding, encode_labels
+from mistjax._inputs.checks import as_label_array, did_you_mean, look_up
+from mistjax._labels import Encoding, as_objects, encode_labels
 
 _DEFAULTS = {"ridge": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_weights": 1.0}
 
@@ -43,23 +43,24 @@ def for_groups(weights: Any, labels: Sequence[Any], codes: np.ndarray) -> Any:
         _require_known("penalty_weights", weights, labels, "group")
         defaults = np.sqrt(np.bincount(codes)).tolist()
         return [weights.get(*pair) for pair in zip(labels, defaults, strict=True)]
-    if not _is_indexed_by_text(weights):
+    if not _is_indexed_by_name(weights, labels):
         return weights
     _require_all("penalty_weights", [label for label in labels if label not in weights.index])
-    return weights.loc[list(labels)]
+    by_label = dict(weights.items())
+    return [by_label[label] for label in labels]
 
 
 def _for_features(key: str, values: Any, encoding: Encoding, defaults: Sequence[Any]) -> Any:
     """A dict may leave columns at their defaults. A Series has all, and may have others too."""
     is_dict = isinstance(values, Mapping)
-    if not (is_dict or _is_indexed_by_text(values)):
+    if not (is_dict or _is_indexed_by_name(values, encoding.columns)):
         has_factors = any(encoding.levels)
         if (
             has_factors
             and values is not None
-            and np.shape(as_array(values)) == (len(encoding.columns),)
+            and np.shape(as_label_array(values)) == (len(encoding.columns),)
         ):
-            return as_array(values)[encoding.owners]
+            return as_label_array(values)[encoding.owners]
         return values
 
     given = {str(name): value for name, value in values.items()}
@@ -82,15 +83,21 @@ def _complete_groups(given: Mapping[Any, Any], encoding: Encoding) -> tuple[list
     """Labels and codes. A column without a label is a group of its own name, after the others."""
     columns = [encoding.columns[owner] for owner in encoding.owners]
     by_feature = _for_features("groups", given, encoding, columns)
-    ordered = (*encode_labels("groups", np.array(list(given.values()), object))[0], *columns)
+    ordered = (*encode_labels("groups", as_objects(given.values()))[0], *columns)
     used = set(by_feature)
     labels = [label for label in dict.fromkeys(ordered) if label in used]
     code = {label: i for i, label in enumerate(labels)}
     return labels, np.array([code[label] for label in by_feature])
 
 
-def _is_indexed_by_text(values: Any) -> bool:
-    return hasattr(values, "iloc") and all(isinstance(key, str) for key in values.index)
+def _is_indexed_by_name(values: Any, names: Sequence[Any]) -> bool:
+    """Whether it is a Series whose index is text, or has these names and is no mere numbering."""
+    if not hasattr(values, "iloc"):
+        return False
+    if all(isinstance(key, str) for key in values.index):
+        return True
+    is_numbered = type(values.index).__name__ == "RangeIndex"
+    return not is_numbered and set(map(str, names)) <= set(map(str, values.index))
 
 
 def _require_known(key: str, given: Mapping[Any, Any], known: Sequence[Any], what: str) -> None:

@@ -9,7 +9,14 @@ import numpy as np
 
 from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
-from mistjax._inputs.checks import Checks, as_array, as_floats, as_scalar, look_up, unwrapped
+from mistjax._inputs.checks import (
+    Checks,
+    as_floats,
+    as_label_array,
+    as_scalar,
+    look_up,
+    unwrapped,
+)
 from mistjax._inputs.named import for_groups
 from mistjax._inputs.regression import DEFAULT_TOL, Options
 from mistjax._jax.host import is_concrete, namespace
@@ -210,7 +217,7 @@ def read_weights_and_groups(
     leader: Any = None
     n_weights = p
     if groups is not None:
-        groups = as_array(groups)
+        groups = as_label_array(groups)
         if groups.shape != (p,):
             raise ValueError(
                 f"groups must have one label for each of the {p} features, not shape {groups.shape}."

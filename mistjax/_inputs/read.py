@@ -12,6 +12,7 @@ from mistjax._families.surv import Surv
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs import options, response
 from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, one_per_row
+from mistjax._inputs.columns import as_fitted
 from mistjax._inputs.named import in_feature_order
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
@@ -120,6 +121,7 @@ def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:
     if kept.penalty is None and "penalty" not in given:
         raise ValueError("A fit does not keep a user's penalty. Pass it again as penalty=.")
     warn_of_row_order(X, y)
+    y = as_fitted(y, fit.family.response_kind, fit._classes)
     regression = read_regression(fit._read_features(X), y, **keywords | given)
 
     # Options that are read together are kept together.
@@ -190,7 +192,7 @@ def read_response(
         y, classes = response.read_classes(checks, y, n, getattr(family, "n_classes", None), dtype)
     elif family.response_kind == "columns":
         y, classes = response.read_columns(checks, y, n)
-    elif family.response_kind == "binary" and np.shape(y) == (n, 2):
+    elif family.response_kind == "binary" and response.n_columns(y) == 2 and np.shape(y)[0] == n:
         y, classes, trials = response.read_counts(checks, y, dtype)
         weights = weights * trials
     elif family.response_kind == "binary":

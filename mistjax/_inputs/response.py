@@ -5,15 +5,35 @@ from typing import Any
 import numpy as np
 
 from mistjax._families.base import Family
-from mistjax._inputs.checks import Checks, as_array, as_floats, as_numbers, one_per_row
-from mistjax._inputs.tables import is_frame, read_frame
-from mistjax._inputs.text import words_of
-from mistjax._jax.host import constant, namespace
+from mistjax._inputs.checks import (
+    Checks,
+    as_array,
+    as_floats,
+    as_label_array,
+    as_numbers,
+    one_per_row,
+)
+from mistjax._inputs.columns import Columns, as_counts, as_labelled, warn_if_totals
+from mistjax._inputs.tables import declared_order, is_frame
+from mistjax._inputs.text import is_number
+from mistjax._jax.host import constant, is_concrete, namespace
 from mistjax._jax.reductions import are_all, is_any
 from mistjax._labels import Classes, encode_labels
+from mistjax._status import warn
 
-_SUCCESSES = {"success", "successes"}
-_TRIALS = {"trials", "total", "attempts", "n", "num", "size"}
+
+def n_columns(y: Any) -> int:
+    """1 for labels that are tuples, unless they are all numbers."""
+    if isinstance(y, list | tuple) and y and isinstance(y[0], tuple):
+        is_numeric = all(
+            isinstance(row, tuple) and len(row) == len(y[0]) and all(map(is_number, row))
+            for row in y
+        )
+        return len(y[0]) if is_numeric or not is_concrete(y) else 1
+    if isinstance(y, list | tuple):  # its first entry tells, and the others may be of any kind
+        return len(y[0]) if y and np.ndim(y[0]) == 1 else 1
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return shape[1] if len(shape) == 2 else 1
 
 
 def read_numbers(checks: Checks, family: Family, y: Any, n: int) -> Any:
@@ -39,40 +59,32 @@ def read_any(checks: Checks, y: Any, n: int, dtype: Any) -> Any:
 
 def read_columns(checks: Checks, y: Any, n: int) -> tuple[Any, Classes]:
     """Several responses, not yet narrowed. A frame's column names label them."""
-    y, names = read_frame("y", y) if is_frame(y) else (as_numbers("y", y), None)
+    y = as_labelled(y) if is_frame(y) else y
+    y, classes = as_numbers("y", y), y.classes if isinstance(y, Columns) else Classes()
     if y.ndim != 2 or len(y) != n or y.shape[1] == 0:
         raise ValueError(
             f"y must have shape (rows, responses) with the {n} rows of X, not {y.shape}."
         )
     checks.finite("y", y)
-    return y, Classes(others=names)
+    return y, classes
 
 
 def read_counts(checks: Checks, y: Any, dtype: Any) -> tuple[Any, Classes, Any]:
     """Columns of successes and failures, as proportions and trials."""
-    y = as_floats("y", _counts_by_name(y) if is_frame(y) else y, dtype)
+    given = as_counts(y) if is_frame(y) else y
+    y = as_floats("y", given, dtype)
     checks.nonnegative("y's successes and failures", y)
+    if isinstance(y, np.ndarray) and not isinstance(given, Columns):
+        warn_if_totals(y)
     trials = y.sum(axis=1)
-    return y[:, 0] / namespace(y).where(trials > 0, trials, 1), Classes(np.zeros(2, dtype)), trials
-
-
-def _counts_by_name(frame: Any) -> np.ndarray:
-    """Successes come first, unless the names say otherwise."""
-    counts, names = read_frame("y", frame)
-    first, second = (set(words_of(name)) for name in names)
-    for name, words in zip(names, (first, second), strict=True):
-        if words and words <= _TRIALS:
-            raise ValueError(
-                f"y must hold successes and failures, but its column {name!r} seems to hold the "
-                "trials. Subtract the successes from it, or rename it."
-            )
-    is_reversed = second & _SUCCESSES and not first & _SUCCESSES
-    return counts[:, ::-1] if is_reversed else counts
+    counted = given.classes.counted if isinstance(given, Columns) else None
+    classes = Classes(np.zeros(2, dtype), counted=counted)
+    return y[:, 0] / namespace(y).where(trials > 0, trials, 1), classes, trials
 
 
 def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classes]:
     """Proportions as they are. Of two labels, the later in sorted order is 1."""
-    y = one_per_row("y", as_array(y), n)
+    given, y = y, one_per_row("y", as_label_array(y), n)
     if not isinstance(y, np.ndarray):
         xp, low, high = namespace(y), y.min(), y.max()
         is_share, has_two = (low >= 0) & (high <= 1), (y == low) | (y == high)
@@ -83,23 +95,35 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
     labels, codes = encode_labels("y", y)
     is_share = all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
     if is_share and labels != (0, 1):
-        return y.astype(dtype), Classes(np.zeros(2, y.dtype if y.dtype.kind in "biuf" else dtype))
+        is_held = y.dtype.kind in "biuf" and y.dtype.itemsize <= 8
+        return y.astype(dtype), Classes(np.zeros(2, y.dtype.name if is_held else dtype))
     if len(labels) > 2:
         raise ValueError(
             f"y must have two classes, or proportions from 0 to 1, but has {len(labels)} distinct "
             f"values, such as {list(labels[:4])}. For more classes, use family='multinomial'."
         )
+    warn_of_declared_order(given, labels)
     return codes.astype(dtype), Classes.of(labels, y.dtype)
+
+
+def warn_of_declared_order(y: Any, labels: tuple[Any, ...]) -> None:
+    """Classes are sorted, which the owner of an ordered categorical may not expect."""
+    declared = [label for label in declared_order(y) if label in labels]
+    if len(declared) == len(labels) and declared != list(labels):
+        meaning = f", so the success is {labels[1]!r}" if len(labels) == 2 else ""
+        warn(
+            f"y is an ordered categorical, {declared}, but its order is not used. The classes are "
+            f"sorted, as {list(labels)}{meaning}. To keep the order, pass its codes.",
+            UserWarning,
+        )
 
 
 def read_classes(
     checks: Checks, y: Any, n: int, n_classes: int | None, dtype: Any
 ) -> tuple[Any, Classes]:
     """One column for each class."""
-    names = None
-    if is_frame(y) and y.shape[1] > 1:
-        y, names = read_frame("y", y)
-    y = as_array(y)
+    given = as_labelled(y) if is_frame(y) and y.shape[1] > 1 else y
+    y = as_array(given) if n_columns(given) > 1 else as_label_array(given)
     if y.ndim == 2 and y.shape[1] > 1 and len(y) == n:
         y = as_floats("y", y, dtype)
         checks.nonnegative("y", y)
@@ -109,7 +133,7 @@ def read_classes(
             "Each row of y must sum to 1 (pass counts as sample_weight)",
             total,
         )
-        return y / total, Classes(others=names)
+        return y / total, given.classes if isinstance(given, Columns) else Classes()
     y = one_per_row("y", y, n)
     if isinstance(y, np.ndarray):
         labels, codes = encode_labels("y", y)
@@ -117,6 +141,7 @@ def read_classes(
             raise ValueError(f"y has {len(labels)} classes, but n_classes is {n_classes}.")
         if len(labels) > max(20, n // 2):
             raise ValueError(f"y has {len(labels)} classes in {n} rows. It looks continuous.")
+        warn_of_declared_order(given, labels)
         return np.eye(len(labels), dtype=dtype)[codes], Classes.of(labels, y.dtype)
     if n_classes is None:
         raise ValueError(

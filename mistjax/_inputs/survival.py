@@ -66,7 +66,7 @@ def _as_surv(y: Any) -> Surv:
     if isinstance(y, tuple) and len(y) == 2 and np.ndim(y[0]) == 1 and len(y[0]) != 2:
         columns = [as_array(column) for column in y]
         titles = [getattr(column, "name", "") for column in y]
-    elif names := getattr(getattr(y, "dtype", None), "names", None):
+    elif not is_frame(y) and (names := getattr(getattr(y, "dtype", None), "names", None)):
         columns, titles, is_records = [y[name] for name in names], list(names), True
     else:
         y, names = read_frame("y", y) if is_frame(y) else (as_numbers("y", y), None)

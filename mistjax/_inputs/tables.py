@@ -1,7 +1,9 @@
 """Data frames, through narwhals, which is imported only when one arrives."""
 
+import copy
 import dataclasses
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,9 @@ class Features:
     values: Any
     names: tuple[str, ...] | None = None
     encoding: Encoding | None = None
+    # For a factor's place among the columns, the rows of a level that the fit never saw. There
+    # its features are all 0.
+    unseen: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 class _Block(NamedTuple):
@@ -40,6 +45,7 @@ class _Block(NamedTuple):
     places: np.ndarray
     values: np.ndarray
     width: int
+    unseen: np.ndarray | None = None
 
 
 def is_frame(table: Any) -> bool:
@@ -57,17 +63,19 @@ def encode_frame(X: Any) -> Features:
         return Features(_values("X", frame), _names(frame))
     encoding = Encoding(_names(frame), levels)
     factors.require_distinct_names(encoding)
-    return Features(_values("X", frame, levels), encoding.feature_names, encoding)
+    return _with_factors(frame, encoding, "error")
 
 
-def match_frame(X: Any, names: Sequence[str] | None, encoding: Encoding | None) -> Features:
+def match_frame(
+    X: Any, names: Sequence[str] | None, encoding: Encoding | None, unseen: str = "error"
+) -> Features:
     """A frame for a model that has these features. Without names, its columns count by position."""
     frame = _open("X", X)
     if names is not None:
         frame = _select(frame, names if encoding is None else encoding.columns)
     if encoding is None:
         return Features(_values("X", frame), _names(frame))
-    return Features(_values("X", frame, encoding.levels), encoding.feature_names, encoding)
+    return _with_factors(frame, encoding, unseen)
 
 
 def read_frame(name: str, table: Any) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -80,7 +88,34 @@ def read_frame(name: str, table: Any) -> tuple[np.ndarray, tuple[str, ...]]:
 def make_frame(columns: dict[str, Any], backend: Any) -> Any:
     import narwhals as nw
 
-    return nw.from_dict(columns, backend=backend).to_native()
+    if any(getattr(values, "ndim", 1) > 1 for values in columns.values()):
+        raise ValueError("to_frame needs one result, not a batch. Take a member with jax.tree.map.")
+    # A frame may keep the arrays that it is given, and is the user's to change.
+    copies = {name: copy.copy(values) for name, values in columns.items()}
+    return nw.from_dict(copies, backend=backend).to_native()
+
+
+def free_names(names: Sequence[str], taken: Collection[str]) -> list[str]:
+    """The user's names in a table of coefficients. One that is `taken` gets the prefix "coef_"."""
+    used, wanted, free = set(taken), set(names), []
+    for own in names:
+        name = own
+        while name in used or (name != own and name in wanted):
+            name = f"coef_{name}"
+        used.add(name)
+        free.append(name)
+    return free
+
+
+def column_labels(table: Any) -> tuple[Any, ...]:
+    """The names as the user gave them, which in pandas need not be text."""
+    return tuple(_open("y", table).columns)
+
+
+def declared_order(y: Any) -> list[Any]:
+    """The categories of an ordered categorical or of polars' Enum, or else none."""
+    dtype = next(iter(getattr(y, "dtypes", ())), None) if is_frame(y) else getattr(y, "dtype", None)
+    return list(getattr(dtype, "categories", ())) if getattr(dtype, "ordered", True) else []
 
 
 def _open(name: str, table: Any) -> Any:
@@ -92,6 +127,9 @@ def _open(name: str, table: Any) -> Any:
         raise ValueError(f"{name} has columns of the same name. {error}") from None
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    if len(set(names := _names(frame))) < len(names):
+        twice = Counter(names).most_common(1)[0][0]
+        raise ValueError(f"{name} has columns of the same name, {twice!r}, once it is made text.")
     return frame
 
 
@@ -124,7 +162,7 @@ def _is_categorical(dtype: Any) -> bool:
 
 
 def _is_sparse(column: Any) -> bool:
-    return hasattr(column.to_native(), "sparse")
+    return hasattr(getattr(column.to_native(), "dtype", None), "fill_value")
 
 
 def _find_levels(column: Any) -> factors.Levels:
@@ -136,19 +174,30 @@ def _find_levels(column: Any) -> factors.Levels:
     )
 
 
-def _values(name: str, frame: Any, levels: Sequence[factors.Levels | None] | None = None) -> Any:
-    """An array, or a SciPy matrix if there are sparse columns or factors of many levels."""
+def _with_factors(frame: Any, encoding: Encoding, unseen: str) -> Features:
+    if not len(frame):
+        return Features(np.zeros(frame.shape), encoding.feature_names, encoding)
+    blocks = [
+        _numeric_block("X", column) if levels is None else _factor_block(column, levels, unseen)
+        for column, levels in zip(frame.iter_columns(), encoding.levels, strict=True)
+    ]
+    rows = {i: block.unseen for i, block in enumerate(blocks) if block.unseen is not None}
+    return Features(_as_matrix(frame, blocks), encoding.feature_names, encoding, rows)
+
+
+def _values(name: str, frame: Any) -> Any:
     if 0 in frame.shape:
         return np.zeros(frame.shape)
-    if levels is None and all(map(_is_numeric, frame.schema.values())):
+    if all(map(_is_numeric, frame.schema.values())):
         values = frame.to_numpy()
         if values.dtype != object:  # as it is with nullable or mixed columns
             return values
-    columns, n = list(frame.iter_columns()), len(frame)
-    blocks = [
-        _numeric_block(name, column) if own is None else _factor_block(column, own)
-        for column, own in zip(columns, levels or [None] * len(columns), strict=True)
-    ]
+    return _as_matrix(frame, [_numeric_block(name, column) for column in frame.iter_columns()])
+
+
+def _as_matrix(frame: Any, blocks: list[_Block]) -> Any:
+    """An array, or a SciPy matrix if there are sparse columns or factors of many levels."""
+    columns, n = frame.iter_columns(), len(frame)
     is_narrow = all(block.values.dtype == np.float32 for block in blocks)
     size = n * sum(block.width for block in blocks)
     is_mostly_empty = sum(len(block.rows) for block in blocks) < _SPARSE_SHARE * size
@@ -173,11 +222,14 @@ def _join(blocks: list[_Block], n: int, dtype: Any, is_sparse: bool) -> Any:
     return sparse
 
 
-def _factor_block(column: Any, levels: factors.Levels) -> _Block:
+def _factor_block(column: Any, levels: factors.Levels, unseen: str) -> _Block:
     width = len(indicated_levels(levels))
-    places = factors.level_codes(str(column.name), column.to_list(), levels) - (len(levels) - width)
+    codes = factors.level_codes(str(column.name), column.to_list(), levels, unseen)
+    places, is_unseen = codes - (len(levels) - width), codes == factors.UNSEEN
     rows = np.flatnonzero(places >= 0)
-    return _Block(rows, places[rows], np.ones(len(rows), bool), width)
+    return _Block(
+        rows, places[rows], np.ones(len(rows), bool), width, is_unseen if is_unseen.any() else None
+    )
 
 
 def _numeric_block(name: str, column: Any) -> _Block:

@@ -5,22 +5,26 @@ import functools
 import hashlib
 import os
 import platform
+import re
+import stat
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from mistjax._jax import xla
+from mistjax._jax import source, xla
 
 MOST_BYTES = 2**29
-_SUFFIX, _UNFINISHED = ".mistjax", ".mistjax-part"
+_SUFFIX, _UNFINISHED = ".mistjax-code", ".mistjax-part"
+# The folder may hold a user's files too, so only names that `write` makes are ever removed.
+_OWN_NAME = re.compile(rf"[0-9a-f]{{64}}(\{_SUFFIX}|-\w+\{_UNFINISHED})")
 _DIGEST_SIZE = 32
 _ABANDONED = 3600  # seconds after which an unfinished entry has no writer
 
 
 def key_for(description: str) -> str:
     """Covers all that could make an entry stale: the source, JAX, the CPU, flags and settings."""
-    parts = (_source_digest(), _processor(), sys.version, xla.settings(), description)
+    parts = (source.digest(), _processor(), sys.version, xla.settings(), description)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -41,9 +45,10 @@ def read(key: str) -> bytes | None:
 
 def write(key: str, content: bytes) -> None:
     with contextlib.suppress(OSError):
-        if (folder := _private_folder()) is None:
+        # A module that has changed may have been reloaded, and then the key is not its own.
+        if not source.is_unchanged() or (folder := _private_folder()) is None:
             return
-        handle, name = tempfile.mkstemp(_UNFINISHED, dir=folder)
+        handle, name = tempfile.mkstemp(_UNFINISHED, f"{key}-", folder)
         try:
             with open(handle, "wb") as file:
                 file.write(_digest(key, content) + content)
@@ -54,7 +59,8 @@ def write(key: str, content: bytes) -> None:
 
 
 def is_enabled() -> bool:
-    return os.environ.get("MISTJAX_CACHE_DIR") != ""
+    """Not if no key can describe the code that was imported, as after an upgrade under way."""
+    return os.environ.get("MISTJAX_CACHE_DIR") != "" and source.digest() is not None
 
 
 def _digest(key: str, content: bytes) -> bytes:
@@ -63,12 +69,16 @@ def _digest(key: str, content: bytes) -> bytes:
 
 def _trim(folder: Path) -> None:
     entries = []
-    for path in folder.glob(f"*{_SUFFIX}*"):
+    for path in folder.iterdir():
+        if not _OWN_NAME.fullmatch(path.name):
+            continue
         with contextlib.suppress(OSError):  # another process may be trimming too
-            status = path.stat()
+            status = path.lstat()
+            if not stat.S_ISREG(status.st_mode):
+                continue
             if path.suffix == _SUFFIX:
                 entries.append((status.st_mtime, status.st_size, path))
-            elif path.suffix == _UNFINISHED and time.time() - status.st_mtime > _ABANDONED:
+            elif time.time() - status.st_mtime > _ABANDONED:
                 path.unlink()
     total = 0
     for _, size, path in sorted(entries, reverse=True):
@@ -79,8 +89,6 @@ def _trim(folder: Path) -> None:
 
 def _private_folder() -> Path | None:
     """Entries are code, so a folder that someone else can write to is not used."""
-    if not is_enabled():
-        return None
     try:
         folder = Path(os.environ.get("MISTJAX_CACHE_DIR") or _default_folder()).expanduser()
     except RuntimeError:  # no home folder
@@ -101,14 +109,6 @@ def _default_folder() -> Path:
         "Windows": ("LOCALAPPDATA", "AppData/Local"),
     }.get(platform.system(), ("XDG_CACHE_HOME", ".cache"))
     return Path(os.environ.get(variable) or Path.home() / fallback, "mistjax")
-
-
-@functools.cache
-def _source_digest() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    for path in sorted(package.rglob("*.py")) or sorted(package.rglob("*.pyc")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 @functools.cache

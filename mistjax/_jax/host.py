@@ -73,6 +73,23 @@ def to_numpy(tree: Any) -> Any:
     )
 
 
+def read_only(tree: Any) -> Any:
+    """With views that cannot be written to, in place of NumPy's leaves."""
+
+    def protected(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and leaf.flags.writeable:
+            leaf = leaf.view()
+            leaf.flags.writeable = False
+        return leaf
+
+    return jax.tree.map(protected, tree)
+
+
+def unrepeated(array: np.ndarray) -> np.ndarray:
+    """With length 1 on each axis along which it has been broadcast."""
+    return array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
+
+
 def namespace(*arrays: Any) -> Any:
     """NumPy for host arrays, which keeps their precision and compiles nothing; else jax.numpy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

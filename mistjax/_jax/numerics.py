@@ -13,6 +13,11 @@ from mistjax._jax.host import namespace
 from mistjax._jax.loops import vary
 
 _LARGE = 2**15  # entries, from which more kernels pay for their compile time
+_TRANSFER_GUARDS = (
+    "transfer_guard_host_to_device",
+    "transfer_guard_device_to_device",
+    "transfer_guard_device_to_host",
+)
 
 
 @contextlib.contextmanager
@@ -26,8 +31,25 @@ def library_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        _without_false_alarms(),
     ):
         yield
+
+
+def _without_false_alarms() -> contextlib.AbstractContextManager[Any]:
+    """The library means its infinite bounds, its NaN for "unknown", and its transfers.
+
+    A guard that forbids explicit transfers too stays in force.
+    """
+    config: Any = jax.config
+    stack = contextlib.ExitStack()
+    if config.jax_debug_nans or config.jax_debug_infs:
+        stack.enter_context(jax.debug_nans(False))
+        stack.enter_context(jax.debug_infs(False))
+    for name in _TRANSFER_GUARDS:
+        if getattr(config, f"jax_{name}") in ("log", "disallow"):
+            stack.enter_context(getattr(jax, name)("allow"))
+    return stack
 
 
 def epsilon(like: Array) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._jax import xla
-from mistjax._jax.host import is_on_host, is_outermost, to_numpy
+from mistjax._jax.host import is_on_host, is_outermost, read_only, to_numpy
 from mistjax._jax.numerics import library_settings
 
 Arguments = ParamSpec("Arguments")
@@ -38,7 +38,9 @@ def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         )  # type: ignore[assignment]
         with np.errstate(all="ignore"):
             answer = method(*args, **options)
-        return publish(answer) if own else answer
+        if own:
+            return publish(answer)
+        return answer if isinstance(answer, np.ndarray) else read_only(answer)
 
     return call
 

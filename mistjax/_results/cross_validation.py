@@ -16,6 +16,8 @@ from mistjax._results.fit import Fit
 class CrossValidation(Summarized):
     """A cross-validated path. With `search`, it is that of the best combination.
 
+    In a batch, as `vmap` returns, each member has its own choice of λ.
+
     Attributes:
         mean: The score at each λ, averaged over the folds by their weight. It is infinitely bad
             at a λ that cannot be chosen.
@@ -54,23 +56,25 @@ class CrossValidation(Summarized):
     @on_host
     def lam_min(self) -> Array:
         """The λ with the best mean score."""
-        return self.lams[self.index_min]
+        return self.lams[_in_each(self.index_min)]
 
     @property
     @on_host
     def lam_1se(self) -> Array:
         """The largest λ whose mean score is within one standard error of the best."""
-        return self.lams[self.index_1se]
+        return self.lams[_in_each(self.index_1se)]
 
     @property
+    @on_host
     def best(self) -> Fit:
         """The fit at `lam_min`."""
-        return self.path[self.index_min]
+        return self.path[_in_each(self.index_min)]
 
     @property
+    @on_host
     def best_1se(self) -> Fit:
         """The fit at `lam_1se`."""
-        return self.path[self.index_1se]
+        return self.path[_in_each(self.index_1se)]
 
     @property
     def coef(self) -> Array:
@@ -124,6 +128,11 @@ class CrossValidation(Summarized):
         return Summary(
             title, ("", "index", "lam", self.score, "se", "nonzero"), rows, "; ".join(notes)
         )
+
+
+def _in_each(index: Any) -> tuple[Any, ...]:
+    """An index into the last axis, for each member of a batch."""
+    return (*np.indices(np.shape(index), sparse=True), index)
 
 
 def best_if_validated(fit: Any) -> Any:

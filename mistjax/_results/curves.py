@@ -14,11 +14,13 @@ from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
 from mistjax._jax import padding
-from mistjax._jax.host import default_float, is_concrete, is_outermost, to_numpy
+from mistjax._jax.host import default_float, is_concrete, is_outermost, read_only, to_numpy
+from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import static
+from mistjax._labels import as_labels, listed
 from mistjax._results.display import Summarized, Summary, spread
-from mistjax._results.fit import Fit
+from mistjax._results.fit import Fit, Unseen
 
 
 class SurvivalCurves(Summarized):
@@ -26,6 +28,9 @@ class SurvivalCurves(Summarized):
 
     times: np.ndarray
     survival: np.ndarray
+
+    def __post_init__(self) -> None:
+        vars(self).update(read_only(vars(self)))
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with the columns row, time and survival."""
@@ -55,6 +60,9 @@ class BaselineHazard(Summarized):
     _log_hazard: np.ndarray  # (strata, times); at X = 0 the hazard itself can be beyond a float
     strata: tuple[Any, ...] | None = static()
 
+    def __post_init__(self) -> None:
+        vars(self).update(vars(read_only(self)))
+
     @property
     def cumulative_hazard(self) -> np.ndarray:
         """At X = 0 and offset 0: (times,), or (strata, times). R's `basehaz(centered=FALSE)`."""
@@ -62,7 +70,13 @@ class BaselineHazard(Summarized):
         return hazard[0] if self.strata is None else hazard
 
     def survival(
-        self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        unseen: Unseen = "error",
     ) -> SurvivalCurves:
         """The curve exp(−H₀(t) exp η) of each row of X.
 
@@ -71,8 +85,9 @@ class BaselineHazard(Summarized):
             times: Where to evaluate the curves; at `self.times` by default.
             strata: Each row's stratum, or one for all. Required if the model has strata.
             offset: As for `predict`.
+            unseen: As for `predict`. It covers the levels of X, and not strata.
         """
-        eta = _linear_predictor(self.fit, X, offset)
+        eta = _linear_predictor(self.fit, X, offset, unseen)
         times = self.times if times is None else as_floats("times", times, float).reshape(-1)
         Checks().require(~np.isnan(times), "times must not be NaN")
         steps = np.pad(self._log_hazard, ((0, 0), (1, 0)), constant_values=-np.inf)
@@ -82,12 +97,14 @@ class BaselineHazard(Summarized):
         with np.errstate(over="ignore"):
             return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
 
-    def median_survival(self, X: Any, *, strata: Any = None, offset: Any = None) -> np.ndarray:
+    def median_survival(
+        self, X: Any, *, strata: Any = None, offset: Any = None, unseen: Unseen = "error"
+    ) -> np.ndarray:
         """The first event time at which each row's curve is 1/2 or less; NaN if there is none.
 
         The arguments are those of `survival`.
         """
-        eta = _linear_predictor(self.fit, X, offset)
+        eta = _linear_predictor(self.fit, X, offset, unseen)
         stratum, place = self._rows_of(strata, len(eta)), np.zeros(len(eta), int)
         at_half = np.log(np.log(2)) - eta
         for k in np.unique(stratum):
@@ -100,10 +117,15 @@ class BaselineHazard(Summarized):
             raise ValueError("The model has no strata." if self.strata is None else needed)
         if self.strata is None:
             return np.zeros(n, int)
-        labels = one_per_row(
-            "strata", np.full(n, strata) if np.ndim(strata) == 0 else np.asarray(strata), n
-        ).tolist()
+        if isinstance(strata, list | tuple):
+            is_one = isinstance(strata, tuple) and strata in self.strata
+        else:
+            is_one = np.ndim(strata) == 0
+        given = as_labels([strata]).repeat(n) if is_one else as_labels(strata)
+        labels = listed(one_per_row("strata", given, n))
         place = {label: i for i, label in enumerate(self.strata)}
+        # NumPy's times equal those of another type, but need not hash alike.
+        place |= {x: self.strata.index(x) for x in set(labels) - set(place) if x in self.strata}
         if unknown := [label for label in labels if label not in place]:
             raise ValueError(
                 f"strata has the label {unknown[0]!r}, which is not among {self.strata}."
@@ -116,6 +138,7 @@ class BaselineHazard(Summarized):
         )
 
 
+@library_settings()
 def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> BaselineHazard:
     if (
         not isinstance(getattr(fit, "family", None), Cox)
@@ -152,8 +175,10 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), labels)
 
 
-def _linear_predictor(fit: Fit, X: Any, offset: Any) -> np.ndarray:
-    return to_numpy(fit)._linear_predictor(to_numpy(fit._read_matrix(X)), to_numpy(offset))
+def _linear_predictor(fit: Fit, X: Any, offset: Any, unseen: Unseen = "error") -> np.ndarray:
+    features = fit._read_finite(X, unseen)
+    matrix = to_numpy(features.values)
+    return to_numpy(fit)._linear_predictor(matrix, to_numpy(offset), features.unseen)
 
 
 @compiled

@@ -47,7 +47,9 @@ class Diagnosed(Summarized):
                 "A path is indexed by position. For a given lam, use path.at(lam), mj.fit or cv.best."
             )
         index = np.asarray(index) if isinstance(index, list) else index
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        # With the axes of one fit spelt out, an ellipsis stands for the batch's alone.
+        index, n_axes = index if isinstance(index, tuple) else (index,), np.ndim(self.lam)
+        return jax.tree.map(lambda x: x[index + (slice(None),) * (x.ndim - n_axes)], self)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))

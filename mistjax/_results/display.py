@@ -2,12 +2,12 @@
 
 import html
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mistjax._jax.host import is_concrete
+from mistjax._jax.host import is_concrete, read_only
 from mistjax._jax.pytree import PyTree
 from mistjax._status import Status
 
@@ -51,6 +51,11 @@ class Summarized(PyTree):
 
     def _summary(self) -> Summary:
         raise NotImplementedError
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickling and copying make new arrays, which would be writable."""
+        vars(self).update(state)
+        vars(self).update(vars(read_only(self)))
 
     def __repr__(self) -> str:
         return self._summary_if_concrete().text()

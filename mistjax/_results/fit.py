@@ -12,7 +12,7 @@ from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
 from mistjax._inputs.read import read_offset
-from mistjax._inputs.tables import Features, make_frame
+from mistjax._inputs.tables import Features, free_names, make_frame
 from mistjax._jax.host import (
     has_x64,
     is_concrete,
@@ -38,9 +38,11 @@ from mistjax._results.display import (
 )
 from mistjax._results.interpolation import interpolate
 from mistjax._results.settings import Settings
+from mistjax._results.unseen import mean_effects
 from mistjax._status import Status, warn
 
 Criterion = Literal["aic", "bic", "ebic"]
+Unseen = Literal["error", "average"]
 
 
 class Fit(Diagnosed):
@@ -79,7 +81,7 @@ class Fit(Diagnosed):
     @property
     def classes(self) -> tuple[Any, ...] | None:
         """The labels, in the order of the columns of `coef`. Of two, the second is "1"."""
-        return self._classes.labels
+        return self._classes.common_labels() or self._classes.labels
 
     @property
     @on_host
@@ -101,7 +103,12 @@ class Fit(Diagnosed):
 
     @library_settings()
     def predict(
-        self, X: Any, *, offset: Any = None, kind: Literal["response", "link", "class"] = "response"
+        self,
+        X: Any,
+        *,
+        offset: Any = None,
+        kind: Literal["response", "link", "class"] = "response",
+        unseen: Unseen = "error",
     ) -> Any:
         """Predict for the rows of X. A path gives (λ, rows).
 
@@ -110,9 +117,12 @@ class Fit(Diagnosed):
             offset: Added to the linear predictor; 0 by default.
             kind: "response" is the mean (for Cox, the relative risk), "link" the linear
                 predictor, and "class" the most probable label.
+            unseen: For a factor's level that was in no row of the fit, "error" raises, and
+                "average" gives it the mean effect of the training rows' levels, by their weights.
         """
         look_up("kind", kind, dict.fromkeys(("response", "link", "class")))
-        eta = self._linear_predictor(self._read_matrix(X), offset)
+        features = self._read_finite(X, unseen)
+        eta = self._linear_predictor(features.values, offset, features.unseen)
         if kind == "class":
             return self._classify(eta)
         answer = prediction.mean_at(self.family, eta) if kind == "response" else eta
@@ -126,6 +136,7 @@ class Fit(Diagnosed):
 
         Between two of the path's values the coefficients are interpolated linearly in λ, `status` is
         `INTERPOLATED` and `kkt` is NaN. For a certified fit, pass it to `mj.fit` as `init`.
+        If the path begins with the null model, as on the default grid, any larger λ gives that too.
 
         >>> X, y, _ = mj.simulate.linear(seed=0)
         >>> mj.Status(int(mj.fit_path(X, y).at(0.3).status)).name
@@ -172,42 +183,43 @@ class Fit(Diagnosed):
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
 
         A fit's last row is "(intercept)", if it has one. A path's columns are its diagnostics, then
-        the coefficients that are ever nonzero.
+        the coefficients that are ever nonzero. A feature or a class whose name the table itself uses
+        gets the prefix "coef_".
         """
         coef, names = np.asarray(self.coef), self._names
         if self.lam.ndim == 0:
             if self._settings.fit_intercept:
-                coef, names = (
-                    np.concatenate([coef, np.asarray(self.intercept)[None]]),
-                    (*names, "(intercept)"),
-                )
-            by_class = dict(zip(self._columns, coef.reshape(len(names), -1).T, strict=True))
+                coef = np.concatenate([coef, np.asarray(self.intercept)[None]])
+                names = (*free_names(names, {"(intercept)"}), "(intercept)")
+            columns = free_names(self._columns, {"feature"})
+            by_class = dict(zip(columns, coef.reshape(len(names), -1).T, strict=True))
             return make_frame({"feature": list(names), **by_class}, backend)
         if self.lam.ndim > 1:
             raise ValueError("to_frame needs one fit or one path. Index the batch first.")
         fields = ("lam", "n_nonzero", "deviance_explained", "objective", "kkt", "n_iter")
         table: dict[str, Any] = {field: np.asarray(getattr(self, field)) for field in fields}
         table["status"] = [status_name(status) for status in np.asarray(self.status)]
-        terms = np.concatenate([np.asarray(self.intercept)[:, None], coef], axis=1)
-        terms = terms.reshape(len(self), len(names) + 1, -1)
-        for j in np.flatnonzero(np.append(True, np.asarray(self.support).any(axis=0))):
-            for k, column in enumerate(self._columns):
-                name = (names[j - 1] if j else "intercept") + (
-                    f"[{column}]" if self.family.has_columns else ""
-                )
-                table[f"coef_{name}" if name in table else name] = terms[:, j, k]
+        suffixes = [f"[{x}]" for x in self._columns] if self.family.has_columns else [""]
+        own = free_names([f"intercept{suffix}" for suffix in suffixes], table)
+        table |= zip(own, np.asarray(self.intercept).reshape(len(self), len(own)).T, strict=True)
+        used = np.flatnonzero(np.asarray(self.support).any(axis=0))
+        columns = free_names([names[j] + suffix for j in used for suffix in suffixes], table)
+        table |= zip(columns, coef[:, used].reshape(len(self), len(columns)).T, strict=True)
         return make_frame(table, backend)
 
-    def _read_features(self, X: Any) -> Features:
+    def _read_features(self, X: Any, unseen: Unseen = "error") -> Features:
         p = self.coef.shape[self.lam.ndim]
-        return matrices.match_features(X, self.feature_names, self._encoding, p)
+        return matrices.match_features(X, self.feature_names, self._encoding, p, unseen)
+
+    def _read_finite(self, X: Any, unseen: Unseen = "error") -> Features:
+        features = self._read_features(X, unseen)
+        matrices.require_finite(features.values, features.names)
+        return features
 
     def _read_matrix(self, X: Any) -> Any:
-        features = self._read_features(X)
-        matrices.require_finite(features.values, features.names)
-        return features.values
+        return self._read_finite(X).values
 
-    def _linear_predictor(self, matrix: Any, offset: Any = None) -> Any:
+    def _linear_predictor(self, matrix: Any, offset: Any = None, unseen: Any = None) -> Any:
         """η of shape (…, rows[, classes]) for a matrix that has been read. On the host it is float64."""
         batch, shape = self.lam.shape, self.coef.shape[self.lam.ndim :]
         is_plain = is_outermost() and is_on_host(
@@ -221,6 +233,8 @@ class Fit(Diagnosed):
         else:
             center = as_array(fit._settings.per_feature)[(0,) * len(batch)][0]
             eta = prediction.traced(matrix, slopes, intercept, rest, center)
+        if unseen:
+            eta = eta + mean_effects(fit, slopes, unseen)
         if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:
             eta = eta + offset
         return eta.reshape(*batch, n, *shape[1:])
@@ -359,6 +373,7 @@ class Fit(Diagnosed):
             if len(chosen) > len(shown)
             else ""
         )
-        if self.classes and not self.family.has_columns:
-            note = f"{note}{note and '; '}the response is the probability of {self.classes[1]!r}"
+        success = self._classes.counted or (self.classes or ())[1:]
+        if success and not self.family.has_columns:
+            note = f"{note}{note and '; '}the response is the probability of {success[0]!r}"
         return Summary(title, ("feature", *self._columns), rows, note)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mistjax._inputs.checks import Checks
 from mistjax._jax.host import namespace
+from mistjax._results.settings import PER_FEATURE
 from mistjax._status import Status
 
 Path = TypeVar("Path", bound=Any)
@@ -20,7 +21,9 @@ def interpolate(path: Path, lam: Any) -> Path:
         raise ValueError(f"lam must be one number or a list of them, not shape {lam.shape}.")
     order = xp.argsort(path.lam)
     lams = path.lam[order]
-    is_inside = (lam >= lams[0] * (1 - _SLACK)) & (lam <= lams[-1] * (1 + _SLACK))
+    is_null = _is_null(jax.tree.map(lambda leaf: leaf[order[-1]], path))
+    is_beyond = is_null & (lam > lams[-1]) & (lam < np.inf)
+    is_inside = is_beyond | (lam >= lams[0] * (1 - _SLACK)) & (lam <= lams[-1] * (1 + _SLACK))
     ends = f", {lams[0]:.4g} to {lams[-1]:.4g}" if xp is np else ""
     checks.require(
         is_inside,
@@ -32,7 +35,8 @@ def interpolate(path: Path, lam: Any) -> Path:
     above = xp.clip(xp.searchsorted(lams, lam), min(1, len(lams) - 1), len(lams) - 1)
     below = xp.maximum(above - 1, 0)
     width = lams[above] - lams[below]
-    share = xp.where(width > 0, (lam - lams[below]) / xp.where(width > 0, width, 1), 1)
+    is_between = (width > 0) & ~is_beyond
+    share = xp.where(is_between, (lam - lams[below]) / xp.where(is_between, width, 1), 1)
     low, high, nearest = (
         jax.tree.map(lambda leaf, i=i: leaf[order[i]], path)
         for i in (below, above, xp.where(share < 0.5, below, above))
@@ -64,3 +68,12 @@ def interpolate(path: Path, lam: Any) -> Path:
             widened(is_on_path, low.runaway), nearest.runaway, low.runaway | high.runaway
         ),
     )
+
+
+def _is_null(fit: Any) -> Any:
+    """Whether every penalized coefficient is 0, so that the fit is also that of any larger λ."""
+    settings = fit._settings
+    rows = dict(zip(PER_FEATURE, settings.per_feature, strict=True))
+    is_penalized = (rows["penalty_weights"] > 0) | (rows["ridge"] > 0) | (settings.within > 0)
+    is_used = (fit.coef != 0).reshape(len(is_penalized), -1).any(axis=1)
+    return fit._is_solved & ~(is_used & is_penalized).any()

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mistjax._inputs.regression import Options
-from mistjax._jax.host import constant, is_concrete, namespace
+from mistjax._jax.host import constant, is_concrete, namespace, unrepeated
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import BY_NAME, Penalty
 
@@ -25,6 +25,7 @@ class Settings(PyTree):
     fit_intercept: bool = static()
     standardize: bool = static()
     rescale: bool = static()
+    level_shares: Any = None  # (…, features): their means, if there are factors and no centring
 
     @classmethod
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
@@ -69,23 +70,28 @@ class Settings(PyTree):
         return self.per_feature[..., 1, :]
 
     @property
+    def within(self) -> Any:
+        return self.numbers[..., 1]
+
+    @property
     def n_rows(self) -> Any:
         return self.numbers[..., 2]
 
-    def _published(self, publish: Any) -> "Settings":
-        """On a long path, `per_feature` stays one NumPy array that every λ views."""
+    @property
+    def stays_a_view(self) -> bool:
+        """On a long path, `per_feature` is published as one NumPy array that every λ views."""
         rows = self.per_feature
-        if not (isinstance(rows, np.ndarray) and rows.size > 2**16 and rows.strides[0] == 0):
-            return self._replace(
-                **publish(
-                    {name: vars(self)[name] for name in ("per_feature", "numbers", "penalty")}
-                )
-            )
-        rows = np.broadcast_to(
-            rows[0].astype(jax.dtypes.canonicalize_dtype(rows.dtype)), rows.shape
-        )
+        return isinstance(rows, np.ndarray) and rows.size > 2**16 and 0 in rows.strides[:-2]
+
+    def _published(self, publish: Any) -> "Settings":
+        names = ["numbers", "penalty", "level_shares"]
+        if not self.stays_a_view:
+            return self._replace(**publish({x: vars(self)[x] for x in ("per_feature", *names)}))
+        rows = self.per_feature
+        distinct = unrepeated(rows).astype(jax.dtypes.canonicalize_dtype(rows.dtype))
         return self._replace(
-            per_feature=rows, numbers=publish(self.numbers), penalty=publish(self.penalty)
+            per_feature=np.broadcast_to(distinct, rows.shape),
+            **publish({name: vars(self)[name] for name in names}),
         )
 
     def options(self) -> Options:

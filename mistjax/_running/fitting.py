@@ -17,6 +17,7 @@ from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
 from mistjax._kernel import library
 from mistjax._results.fit import Fit
+from mistjax._results.unseen import with_level_shares
 from mistjax._running import loading, on_kernel, planning, portable
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
@@ -47,6 +48,7 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
             "The loss, its gradient or the penalty is NaN or inf at the null model. Look for values of "
             f"X, y or offset too large for {regression.dtype}, or a family that is undefined at eta = 0."
         )
+    fit = with_level_shares(fit, regression)
     return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
 
 

@@ -14,6 +14,9 @@ class Progress:
     def is_shown(self) -> bool:
         return self._bar is not None
 
+    def cancel(self) -> None:
+        self.is_cancelled = self is not NO_PROGRESS  # which all calls share
+
     def update(self, count: int) -> None:
         if self.is_cancelled:
             raise KeyboardInterrupt

@@ -7,6 +7,7 @@ import numpy as np
 from mistjax._inputs.regression import Regression
 from mistjax._results.fit import Fit
 from mistjax._results.settings import Settings
+from mistjax._results.unseen import with_level_shares
 
 
 def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Regression:
@@ -37,7 +38,7 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
     zeros = np.zeros(p, regression.dtype)
     rows = Settings.of(regression.options, zeros, zeros + 1, regression.weights).per_feature
     rows[:, columns] = settings.per_feature[(0,) * axis][:, : len(columns)]
-    return fit._replace(
+    fit = fit._replace(
         coef=with_zeros(fit.coef),
         runaway=with_zeros(fit.runaway),
         feature_names=regression.feature_names,
@@ -46,3 +47,4 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
             per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape))
         ),
     )
+    return with_level_shares(fit, regression)

@@ -10,7 +10,7 @@ from mistjax._inputs.checks import as_count, one_per_row
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_concrete, is_on_host
-from mistjax._labels import encode_labels
+from mistjax._labels import as_labels, encode_labels
 
 
 def strata_of(regression: Regression) -> np.ndarray:
@@ -41,7 +41,7 @@ def read_folds(
     if not is_concrete(groups if hasattr(groups, "shape") else None):
         raise ValueError("fold_groups must not be traced: the size of a fold is a shape.")
     if groups is not None:
-        groups = encode_labels("fold_groups", one_per_row("fold_groups", np.asarray(groups), n))[1]
+        groups = encode_labels("fold_groups", one_per_row("fold_groups", as_labels(groups), n))[1]
     if folds is None or isinstance(folds, str):
         raise ValueError(
             f"folds must be a number, a label for each row, a splitter or pairs of indices, not {folds!r}."
@@ -56,7 +56,7 @@ def read_folds(
             if groups is None
             else _deal_groups(random, strata, groups, count)
         )
-    elif hasattr(folds, "split"):
+    elif hasattr(type(folds), "split"):
         folds = _split(folds, regression, strata, groups)
     elif not hasattr(folds, "__len__"):
         folds = list(folds)
@@ -68,7 +68,7 @@ def read_folds(
         )
         train, is_tested = counts[:, 0], counts[:, 1] > 0
     else:
-        labels, codes = encode_labels("folds", one_per_row("folds", np.asarray(folds), n))
+        labels, codes = encode_labels("folds", one_per_row("folds", as_labels(folds), n))
         if len(labels) < 2:
             raise ValueError("folds must have at least two distinct labels.")
         is_tested = codes == np.arange(len(labels))[:, None]

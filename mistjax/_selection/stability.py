@@ -51,6 +51,10 @@ class Stability(Summarized):
     @property
     def selected(self) -> np.ndarray:
         """The indices of the stable features."""
+        if self.frequency.ndim > 2:
+            raise ValueError(
+                "selected needs one result. For a batch, compare scores with threshold."
+            )
         return np.flatnonzero(np.asarray(self.scores) >= self.threshold)
 
     @property
@@ -68,6 +72,8 @@ class Stability(Summarized):
         )
 
     def _summary(self) -> Summary:
+        if self.frequency.ndim > 2:
+            return Summary(f"Stability: a batch of shape {self.frequency.shape[:-2]}")
         scores = np.asarray(self.scores)
         names = name_features(self.feature_names, len(scores))
         rows = [(names[j], scores[j]) for j in np.argsort(-scores, kind="stable")[:MOST_ROWS]]

@@ -1,28 +1,30 @@
 """The container: a zip of one JSON description and NumPy arrays. It knows no model."""
 
 import contextlib
-import io
 import json
 import math
 import os
-import secrets
-import shutil
 import struct
 import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-File = str | os.PathLike[str] | IO[bytes]
+from mistjax._storage import streams
+from mistjax._storage.streams import File
+
 Shape = tuple[int | tuple[int, ...] | None, ...]  # for each axis a length, a choice of them, or any
 
 FORMAT, VERSION = "mistjax", 1
 _DESCRIPTION = "model.json"
-_JSON_COST = 8  # about how many bytes of Python objects a byte of JSON becomes
+# The most memory that Python takes, in bytes:
+_LISTING_COST = 16  # for a byte of a zip's list of contents
+_TEXT_COST = 10  # for a byte of JSON: as read, and twice as text of 4 bytes a character
+_VALUE_COST = 160  # for a value in JSON, and the label that is made of it
+_ARRAY_COST = 4096  # for an array beside its entries, in NumPy and in JAX
 # What zipfile, json and NumPy's header reader raise for bad bytes.
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -42,7 +44,7 @@ _UNREADABLE = (
 def write(file: File, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     header = {"format": FORMAT, "version": VERSION, **description, "arrays": list(arrays)}
     text = json.dumps(header, indent=1, allow_nan=False)
-    with _replacing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with streams.writing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_member(_DESCRIPTION), text)
         for name, array in arrays.items():
             with archive.open(_member(f"{name}.npy"), "w", force_zip64=True) as member:
@@ -57,61 +59,57 @@ def _member(name: str) -> zipfile.ZipInfo:
 
 
 @contextlib.contextmanager
-def _replacing(file: File) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the file's place once it is complete."""
-    if not isinstance(file, str | os.PathLike):
-        yield _as_stream(file, "write")
-        return
-    target = Path(file).resolve()
-    if target.exists() and not target.is_file():
-        raise ValueError(f"file {os.fspath(file)!r} exists, and is not a regular file.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"file {os.fspath(file)!r} is in a folder that does not exist.")
-    draft = target.with_name(f".mistjax-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as stream:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _as_stream(file: Any, method: str) -> IO[bytes]:
-    if not hasattr(file, method) or isinstance(file, io.TextIOBase):
-        raise TypeError(f"file must be a path or a binary file, not {type(file).__name__}.")
-    return file
-
-
-@contextlib.contextmanager
 def read(file: File, max_bytes: float) -> Iterator["Archive"]:
-    if isinstance(file, str | os.PathLike):
-        with open(file, "rb") as stream:
-            yield Archive(stream, f"file {os.fspath(file)!r}", max_bytes)
-    else:
-        yield Archive(_as_stream(file, "read"), "file", max_bytes)
+    name = f"file {os.fspath(file)!r}" if isinstance(file, str | os.PathLike) else "file"
+    budget = _Budget(name, max_bytes)
+    with streams.reading(file, budget.reserve) as stream:
+        yield Archive(stream, name, budget)
+
+
+class _TooLargeError(ValueError):
+    pass
+
+
+class _Budget:
+    """Memory is reserved before it is taken."""
+
+    def __init__(self, name: str, max_bytes: float) -> None:
+        self._name, self._max_bytes, self._n_bytes = name, max_bytes, 0
+
+    def require_room(self, n_bytes: int) -> None:
+        if (total := self._n_bytes + n_bytes) > self._max_bytes:
+            raise _TooLargeError(
+                f"{self._name} needs {total:,} bytes or more, which is above "
+                f"max_bytes={self._max_bytes:,}. If you trust it, raise max_bytes."
+            )
+
+    def reserve(self, n_bytes: int) -> None:
+        self.require_room(n_bytes)
+        self._n_bytes += n_bytes
 
 
 class Archive:
     """An open file of a known version. Nothing is unpacked before its size has been checked."""
 
-    def __init__(self, stream: IO[bytes], name: str, max_bytes: float) -> None:
-        self._name, self._max_bytes, self._n_bytes = name, max_bytes, 0
+    def __init__(self, stream: IO[bytes], name: str, budget: _Budget) -> None:
+        self._name, self.reserve = name, budget.reserve
+        metered: Any = streams.Metered(stream, lambda size: self.reserve(_LISTING_COST * size))
         with self._reading("its list of contents"):
-            self._zip = zipfile.ZipFile(stream)
+            self._zip = zipfile.ZipFile(metered)
+        metered.on_read = None
         members = self._zip.infolist()
         self._sizes = {member.filename: member.file_size for member in members}
         self.require(_DESCRIPTION in self._sizes, f"it has no {_DESCRIPTION}")
         # zipfile cannot stop the other methods at a given size.
         methods = {member.compress_type for member in members}
         self.require(methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}, "it is not deflated")
-        self.reserve(sum(self._sizes.values()) + (_JSON_COST - 1) * self._sizes[_DESCRIPTION])
+        budget.require_room(sum(self._sizes.values()))
 
+        self.reserve(_TEXT_COST * self._sizes[_DESCRIPTION])
         with self._reading(_DESCRIPTION), self._zip.open(_DESCRIPTION) as member:
-            self.description = json.loads(member.read(self._sizes[_DESCRIPTION]))
+            text = member.read(self._sizes[_DESCRIPTION])
+            self.reserve(_VALUE_COST * sum(map(text.count, b"[{,:")))
+            self.description = json.loads(text)
         self.require(self.entry(self.description, "format", str) == FORMAT, "it has another format")
         version = self.entry(self.description, "version", int)
         if version > VERSION:
@@ -122,14 +120,6 @@ class Archive:
         self.require(version >= 1, f"it has version {version}")
         for array in self.names(self.description, "arrays"):
             self.require(self.has(array), f"the array {array!r} is missing")
-
-    def reserve(self, n_bytes: int) -> None:
-        self._n_bytes += n_bytes
-        if self._n_bytes > self._max_bytes:
-            raise ValueError(
-                f"{self._name} unpacks to {self._n_bytes:,} bytes or more, which is above "
-                f"max_bytes={self._max_bytes:,}. If you trust it, raise max_bytes."
-            )
 
     def require(self, holds: Any, fault: str) -> None:
         if not holds:
@@ -172,17 +162,29 @@ class Archive:
             n_bytes = math.prod(found) * dtype.itemsize
             is_whole = n_bytes == self._sizes[f"{name}.npy"] - member.tell()
             self.require(is_whole, f"{subject} does not have the size of its shape")
+            self.reserve(n_bytes + _ARRAY_COST)
             with self._reading(subject):
-                values = np.frombuffer(member.read(n_bytes), dtype)  # the checksum is tested here
-                values = values.reshape(found, order="F" if is_transposed else "C")
-        return values.astype(dtype.newbyteorder("="), copy=False)
+                values = _unpacked(member, n_bytes).view(dtype.newbyteorder("="))
+                values = values if dtype.isnative else values.byteswap(inplace=True)
+                return values.reshape(found, order="F" if is_transposed else "C")
 
     @contextlib.contextmanager
     def _reading(self, subject: str) -> Iterator[None]:
         try:
             yield
+        except _TooLargeError:
+            raise
         except _UNREADABLE as error:
             raise self.damaged(f"{subject} cannot be read ({error})") from None
+
+
+def _unpacked(member: IO[bytes], n_bytes: int) -> np.ndarray:
+    """In chunks, since one read would hold it all several times. The last tests the checksum."""
+    content = np.empty(n_bytes, np.uint8)
+    for first in range(0, n_bytes, streams.CHUNK):
+        part = content[first : first + streams.CHUNK].data
+        part[:] = member.read(len(part))
+    return content
 
 
 def _has_shape(found: tuple[int, ...], shape: Shape) -> bool:

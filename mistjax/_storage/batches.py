@@ -34,10 +34,7 @@ class Batch(NamedTuple):
     def array(
         self, name: str, kinds: str, shape: Shape = (), more_axes: bool = False
     ) -> np.ndarray:
-        stored = self.stored(name, kinds, shape, more_axes)
-        array = self.expanded(stored)
-        self.archive.reserve(array.nbytes - stored.nbytes)  # JAX will copy it in full
-        return array
+        return self.expanded(self.stored(name, kinds, shape, more_axes))
 
     def stacked(self, parts: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
         """Stored arrays, along a new axis after the batch's. What all share stays a view."""

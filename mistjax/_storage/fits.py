@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mistjax._jax.host import unrepeated
 from mistjax._labels import Classes, Encoding
 from mistjax._results.fit import Fit
 from mistjax._results.settings import PER_FEATURE, Settings
@@ -48,14 +49,19 @@ def describe_fit(fit: Any) -> models.Described:
         **{flag: bool(getattr(settings, flag)) for flag in _FLAGS},
         "feature_names": None if fit.feature_names is None else list(fit.feature_names),
         "columns": _describe_encoding(fit._encoding),
-        "classes": describe_labels("the classes", classes.others),
+        **describe_labels("classes", "the classes", classes.others),
     }
+    if classes.counted:
+        description["counted"] = list(classes.counted)
+    if classes.is_swapped:
+        description["classes_swapped"] = True
     arrays = {
         "intercept": fit.intercept,
         "intercept_correction": fit._intercept_rest,
         "runaway": fit.runaway,
         "history": fit.history,
         "classes": classes.numbers,
+        "level_shares": settings.level_shares,
         **{name: getattr(fit, name) for name in _NUMBERS},
         **{name: settings.numbers[..., i] for i, name in enumerate(_SETTINGS_NUMBERS)},
         **family_arrays,
@@ -79,7 +85,7 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
     p, columns = coef.shape[lam.ndim], coef.shape[lam.ndim + 1 :]
 
     fields: dict[str, Any] = {name: batch.array(name, kind) for name, kind in _NUMBERS.items()}
-    archive.require(np.isin(fields["status"], list(Status)).all(), "a status is unknown")
+    archive.require(_are_below(fields["status"], len(Status)), "a status is unknown")
     fields |= {
         "lam": lam,
         "coef": coef,
@@ -98,17 +104,25 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
     )
 
 
+def _are_below(codes: np.ndarray, count: int) -> bool:
+    distinct = unrepeated(codes)
+    return bool(distinct.min() >= 0 and distinct.max() < count)
+
+
 def _rebuild_settings(batch: Batch, p: int, dtype: np.dtype) -> Settings:
     archive = batch.archive
     rows = {
         name: batch.stored(_SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (p,))
         for name in PER_FEATURE
     }
-    archive.require(((rows["leader"] >= 0) & (rows["leader"] < p)).all(), "a group is out of range")
+    archive.require(_are_below(rows["leader"], p), "a group is out of range")
     penalty, penalty_name = models.rebuild_penalty(batch)
     return Settings(
         per_feature=batch.stacked(list(rows.values()), dtype),
         numbers=batch.stacked([batch.stored(name, "f") for name in _SETTINGS_NUMBERS], dtype),
+        level_shares=batch.array("level_shares", "f", (p,))
+        if archive.has("level_shares")
+        else None,
         penalty=penalty,
         penalty_name=penalty_name,
         **{flag: archive.entry(archive.description, flag, bool) for flag in _FLAGS},
@@ -125,18 +139,23 @@ def _rebuild_names(archive: Archive, p: int) -> tuple[str, ...] | None:
 
 def _rebuild_classes(batch: Batch, size: int) -> Classes:
     archive = batch.archive
+    is_swapped = archive.description.get("classes_swapped") is True
+    counted = (
+        archive.names(archive.description, "counted") if "counted" in archive.description else None
+    )
+    archive.require(counted is None or len(counted) == 2, "'counted' is not two names")
     if archive.has("classes"):
-        return Classes(batch.array("classes", "biuf", (size,)))
+        return Classes(batch.array("classes", "biuf", (size,)), None, counted, is_swapped)
     labels = rebuild_labels(archive, archive.description, "classes")
     archive.require(labels is None or len(labels) == size, f"it should have {size} classes")
-    return Classes(others=labels)
+    return Classes(None, labels, counted, is_swapped)
 
 
 def _describe_encoding(encoding: Encoding | None) -> list[dict[str, Any]] | None:
     if encoding is None:
         return None
     return [
-        {"name": name, "levels": describe_labels(f"the levels of column {name!r}", levels)}
+        {"name": name, **describe_labels("levels", f"the levels of column {name!r}", levels)}
         for name, levels in zip(encoding.columns, encoding.levels, strict=True)
     ]
 

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import enum
 import importlib
 import math
 import sys
@@ -11,23 +12,35 @@ from typing import Any
 import numpy as np
 
 from mistjax._storage.archive import Archive
+from mistjax._storage.enums import describe_members, with_members
 
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
-def describe_labels(subject: str, labels: Iterable[Any] | None) -> list[Any] | None:
-    return None if labels is None else [_describe(subject, label) for label in labels]
+def describe_labels(key: str, subject: str, labels: tuple[Any, ...] | None) -> dict[str, Any]:
+    """The entries that `rebuild_labels` reads under `key`."""
+    entries = {key: None if labels is None else _describe_all(subject, labels)}
+    members = describe_members(labels)
+    return entries if members is None else entries | {f"{key}_enums": members}
 
 
 def rebuild_labels(archive: Archive, section: Any, key: str) -> tuple[Any, ...] | None:
     labels = archive.entry(section, key, list, None)
     try:
-        return None if labels is None else tuple(map(_rebuild, labels))
+        if labels is None:
+            return None
+        return with_members(tuple(map(_rebuild, labels)), section.get(f"{key}_enums"))
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
         raise archive.damaged(f"{key!r} has a label that cannot be read") from None
 
 
+def _describe_all(subject: str, labels: Iterable[Any]) -> list[Any]:
+    return [_describe(subject, label) for label in labels]
+
+
 def _describe(subject: str, label: Any) -> Any:
+    if isinstance(label, enum.Enum):
+        return _describe(subject, label.value)
     if isinstance(label, np.generic) and label.dtype.kind in "biufUS":
         label = label.item()
     if label is None or type(label) in (str, int, bool):
@@ -48,8 +61,8 @@ def _as_typed(subject: str, label: Any) -> tuple[str, Any]:
         return "timedelta", label // _MICROSECOND
     if kind is bytes:
         return "bytes", label.hex()
-    if kind is tuple:
-        return "tuple", describe_labels(subject, label)
+    if isinstance(label, tuple):
+        return "tuple", _describe_all(subject, label)
     if kind in (np.datetime64, np.timedelta64):
         return f"numpy.{kind.__name__}", [
             int(label.astype("int64")),
@@ -64,7 +77,7 @@ def _as_typed(subject: str, label: Any) -> tuple[str, Any]:
             return "pandas.Period", [label.ordinal, label.freqstr]
         if kind is pandas.Interval:
             parts = label.left, label.right, label.closed
-            return "pandas.Interval", describe_labels(subject, parts)
+            return "pandas.Interval", _describe_all(subject, parts)
     raise ValueError(
         f"result cannot be saved: among {subject} is {label!r}, a {kind.__name__}, which the format "
         "cannot hold. Convert such labels to text before fitting."

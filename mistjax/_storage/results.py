@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._jax.host import default_float, is_concrete
+from mistjax._jax.host import default_float, is_concrete, read_only, unrepeated
 from mistjax._jax.publishing import publish
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.curves import BaselineHazard
 from mistjax._results.fit import Fit
 from mistjax._storage import archive as archives
-from mistjax._storage.archive import Archive, File
+from mistjax._storage.archive import Archive
 from mistjax._storage.fits import describe_fit, rebuild_fit
 from mistjax._storage.labels import describe_labels, rebuild_labels
 from mistjax._storage.models import Described
+from mistjax._storage.streams import File
 
 _CROSS_VALIDATION_ARRAYS = (
     "mean", "se", "fold_scores", "index_min", "index_1se", "searched_mean", "folds", "held_out",
@@ -28,7 +29,7 @@ def save(result: Fit | CrossValidation | BaselineHazard, file: File) -> None:
     Args:
         result: A fit, a path, a batch of either, a cross-validation or a baseline hazard. Its
             names, levels, classes and options go with it; a user's own code does not.
-        file: A path, used as given, or a binary file. A path holds its old content until the new
+        file: A path, used as given, or any binary file. A path holds its old content until the new
             is complete.
 
     >>> import io
@@ -66,10 +67,10 @@ def load(file: File, *, family: Any = None, max_bytes: float = 2**30) -> Any:
     that it loses no digit.
 
     Args:
-        file: A path or a binary file.
+        file: A path or any binary file, which is read from its start if it can seek.
         family: For a model of a user's own subclass of `Family`, an instance of it. Its parameters
             are replaced by the saved ones.
-        max_bytes: The most that the file may unpack to.
+        max_bytes: The most memory that loading may take, the result included.
 
     Raises:
         ValueError: If the file is damaged, of a newer version, or too large.
@@ -81,11 +82,25 @@ def load(file: File, *, family: Any = None, max_bytes: float = 2**30) -> Any:
         is_known = kind in ("fit", "cross_validation", "baseline_hazard")
         archive.require(is_known, f"the kind {kind!r} is unknown")
         fit = rebuild_fit(archive, family)
-        jax_can_hold_it = fit.coef.itemsize <= default_float().itemsize
-        finish: Any = publish if jax_can_hold_it else lambda result: result
         if kind == "baseline_hazard":
-            return _rebuild_baseline(archive, finish(fit))
-        return finish(fit if kind == "fit" else _rebuild_cross_validation(archive, fit))
+            return _rebuild_baseline(archive, _finished(archive, fit, fit))
+        result = fit if kind == "fit" else _rebuild_cross_validation(archive, fit)
+        return _finished(archive, result, fit)
+
+
+def _finished(archive: Archive, result: Any, fit: Fit) -> Any:
+    """In JAX's arrays if they can hold the fit, and then with what its members share in full."""
+    if fit.coef.itemsize > default_float().itemsize:
+        return read_only(result)
+    for leaf in jax.tree.leaves(result):
+        if leaf is fit._settings.per_feature and fit._settings.stays_a_view:
+            archive.reserve(unrepeated(leaf).nbytes)
+            continue
+        is_ready = leaf.flags.c_contiguous and leaf.dtype == jax.dtypes.canonicalize_dtype(
+            leaf.dtype
+        )
+        archive.reserve(leaf.nbytes * (1 if is_ready else 2))  # else it is converted first
+    return publish(result)
 
 
 def _describe_cross_validation(cv: Any) -> Described:
@@ -105,7 +120,7 @@ def _rebuild_cross_validation(archive: Archive, path: Fit) -> CrossValidation:
 
     choices = {name: read(name, "i") for name in ("index_min", "index_1se")}
     for name, index in choices.items():
-        archive.require(((index >= 0) & (index < n_lams)).all(), f"{name!r} is out of range")
+        archive.require(0 <= index.min() <= index.max() < n_lams, f"{name!r} is out of range")
     searched = archive.names(archive.description, "searched")
     searched_mean, folds = read("searched_mean", "f", None, n_lams), read("folds", "i", None)
     held_out = None
@@ -130,19 +145,22 @@ def _rebuild_cross_validation(archive: Archive, path: Fit) -> CrossValidation:
 
 
 def _describe_baseline(baseline: BaselineHazard) -> Described:
-    strata = describe_labels("the strata", baseline.strata)
     arrays = {
         "baseline/times": baseline.times,
         "baseline/log_cumulative_hazard": baseline._log_hazard,
     }
-    return {"kind": "baseline_hazard", "strata": strata}, arrays
+    return {
+        "kind": "baseline_hazard",
+        **describe_labels("strata", "the strata", baseline.strata),
+    }, arrays
 
 
 def _rebuild_baseline(archive: Archive, fit: Fit) -> BaselineHazard:
     archive.require(fit.coef.ndim == 1, "its baseline hazard is not of one fit")
     strata = rebuild_labels(archive, archive.description, "strata")
     times = archive.array("baseline/times", "f", (None,))
-    archive.require((np.diff(times) > 0).all(), "its times are out of order")
+    archive.reserve(len(times))
+    archive.require((times[1:] > times[:-1]).all(), "its times are out of order")
     shape = (1 if strata is None else len(strata), len(times))
     log_hazard = archive.array("baseline/log_cumulative_hazard", "f", shape)
     return BaselineHazard(times=times, fit=fit, _log_hazard=log_hazard, strata=strata)

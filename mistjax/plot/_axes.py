@@ -10,6 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from mistjax._results.cross_validation import CrossValidation
 
 SCORE_NAMES = {"mse": "mean squared error", "mae": "mean absolute error", "auc": "AUC"}
+_TEX_ESCAPES = str.maketrans(
+    {mark: f"\\{mark}" for mark in "$%&#_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
+)
 
 
 def new_axes() -> Axes:
@@ -17,7 +21,10 @@ def new_axes() -> Axes:
 
 
 def literal(name: object) -> str:
-    return str(name).replace("$", r"\$")
+    """Text that matplotlib draws as it is, whichever markup it has been set to read."""
+    if plt.rcParams["text.usetex"]:
+        return str(name).translate(_TEX_ESCAPES)
+    return str(name).replace("$", r"\$") if plt.rcParams["text.parse_math"] else str(name)
 
 
 def in_order(lams: Any, usable: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from mistjax._status import Status
 from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
 
 _GREY = "0.8"
+_NAMED = "mistjax-named"  # marks a line that the user has labelled
 
 
 def path(
@@ -82,7 +83,7 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     ax = ax or new_axes()
     ax.fill_between(lams, mean - se, mean + se, alpha=0.2, linewidth=0)
     ax.plot(lams, mean, marker=".", markersize=4)
-    ax.set_ylabel(f"cross-validated {SCORE_NAMES.get(cv.score, cv.score)}")
+    ax.set_ylabel(f"cross-validated {literal(SCORE_NAMES.get(cv.score, cv.score))}")
     shades = _shade_barred(ax, lams, is_barred)
     lam_axis(ax, lams, np.asarray(cv.path.n_nonzero)[order])
     # On the shade, its own swatch would be invisible without a frame.
@@ -103,6 +104,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
             "plot.convergence needs a path, or one fit from solver=mj.MIST(history=True)."
         )
     ax = ax or new_axes()
+    named: dict[str, Any] = {} if label in (None, "") else {"label": literal(label), "gid": _NAMED}
     if np.ndim(result.lam):
         lams, kkt, failed = (
             np.asarray(result.lam),
@@ -110,18 +112,21 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
             ~_is_usable(result),
         )
         kkt = np.maximum(kkt, np.finfo(kkt.dtype).eps)
-        ax.plot(lams, kkt, ".", label=label)
+        ax.plot(lams, kkt, ".", **named)
         if failed.any():
             ax.plot(lams[failed], kkt[failed], "x", color="tab:red", label="not converged")
         ax.set(ylabel="stationarity residual (kkt)")
         lam_axis(ax, lams, None)
     else:
         excess = np.asarray(result.history) - float(result.objective)
-        ax.plot(np.where(excess > 0, excess, np.nan), label=label)
+        ax.plot(np.where(excess > 0, excess, np.nan), **named)
         ax.set(xlabel="MM updates", ylabel="objective above its final value")
     ax.set_yscale("log")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+    # Left to itself, a legend passes over labels that start with an underscore.
+    found = ax.get_legend_handles_labels()[0]
+    lines = [line for line in ax.lines if line.get_gid() == _NAMED or line in found]
+    if handles := lines + [handle for handle in found if handle not in lines]:
+        ax.legend(handles, [handle.get_label() for handle in handles], frameon=False)
     return ax
 
 

@@ -10,8 +10,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mistjax._fit import fit
+from mistjax._inputs.checks import look_up
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
-from mistjax._results.fit import Fit
+from mistjax._jax.host import read_only
+from mistjax._labels import unmasked
+from mistjax._results.fit import Fit, Unseen
 from mistjax._status import warn
 from mistjax.sklearn._finishing import relax_one
 
@@ -62,7 +65,7 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         X = self._read_new(data.X)
-        y, family = self._read_target(data.y)
+        y, family = self._read_target(unmasked(data.y))
         weights = self._read_weights(y, data.sample_weight)
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
         options |= {"family": family, "sample_weight": weights, "offset": data.offset}
@@ -74,7 +77,7 @@ class Estimator(BaseEstimator):
     def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
         """Set the attributes that follow from a fit to these data."""
         # On the host, float64 results outlive the block that enables them.
-        self.result_: Fit = jax.device_get(result)
+        self.result_: Fit = read_only(jax.device_get(result))
         self.n_iter_ = max(1, int(self.result_.n_iter))
         self.coef_ = np.array(self.result_.coef.T)
         intercept = np.array(self.result_.intercept)
@@ -92,26 +95,27 @@ class Estimator(BaseEstimator):
 
     def _read_new(self, X: Any) -> Features:
         if not is_frame(X):
-            return Features(validate_data(self, X, **_ACCEPTED))
+            return Features(validate_data(self, unmasked(X), **_ACCEPTED))
         features = _as_floats(encode_frame(X))
         validate_data(self, X, skip_check_array=True)
         # Columns that are only numbered count by position, as everywhere in scikit-learn.
         is_named = hasattr(self, "feature_names_in_") or features.encoding is not None
         return features if is_named else Features(features.values)
 
-    def _read_as_fitted(self, X: Any) -> Features:
+    def _read_as_fitted(self, X: Any, unseen: Unseen) -> Features:
         check_is_fitted(self)
+        look_up("unseen", unseen, dict.fromkeys(("error", "average")))
         encoding = self.result_._encoding
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
             names = None if encoding is None else self.result_.feature_names
-            return _as_floats(match_frame(X, names, encoding))
+            return _as_floats(match_frame(X, names, encoding, unseen))
         if encoding is not None:
             raise ValueError("X must be a frame, since the model has categorical columns.")
-        return Features(validate_data(self, X, reset=False, **_ACCEPTED))
+        return Features(validate_data(self, unmasked(X), reset=False, **_ACCEPTED))
 
-    def _predict(self, X: Any, offset: Any, kind: Any) -> np.ndarray:
-        features = self._read_as_fitted(X)
+    def _predict(self, X: Any, offset: Any, kind: Any, unseen: Unseen) -> np.ndarray:
+        features = self._read_as_fitted(X, unseen)
         return np.array(self.result_.predict(features, offset=self._offset(offset), kind=kind))
 
     def _offset(self, given: Any) -> Any:

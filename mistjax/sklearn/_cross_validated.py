@@ -14,6 +14,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from mistjax._families.surv import Surv
 from mistjax._inputs.tables import Features
+from mistjax._jax.host import read_only
 from mistjax._results.fit import Fit
 from mistjax._selection.cross_validation import cross_validate
 from mistjax._selection.scores import HostScorer
@@ -76,7 +77,7 @@ class CrossValidated(Estimator):
             name = self.scoring if isinstance(self.scoring, str) else "score"
             score_path = self._path_scorer(scorer, X, y, data)
             cv = cross_validate(X, y, self.lams, score=HostScorer(score_path, name), **settings)  # type: ignore[arg-type]
-        self.cv_result_ = cv = jax.device_get(cv)
+        self.cv_result_ = cv = read_only(jax.device_get(cv))
         best = cv.best if self.rule == "min" else cv.best_1se
         self.lam_ = float(best.lam)
         l1_ratio = cv.chosen.get("l1_ratio", self.l1_ratio)
@@ -95,7 +96,7 @@ class CrossValidated(Estimator):
                 f"cv is a {type(cv).__name__}, so pass each row's group: fit(X, y, groups=...). "
                 "The constructor's groups labels features."
             )
-        if hasattr(cv, "split") and not isinstance(cv, str):
+        if hasattr(type(cv), "split") and not isinstance(cv, str):
             X, target = indexable(data.X, y.event if isinstance(y, Surv) else y)
             try:
                 pairs = list(cv.split(X, target, *([] if groups is None else [groups])))

@@ -7,22 +7,22 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, check_array
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from mistjax._families.aft import AFT
 from mistjax._families.cox import Cox
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._inputs.checks import Checks
+from mistjax._inputs.columns import as_fitted
 from mistjax._inputs.options import response_kind
 from mistjax._inputs.read import read_sample_weight
-from mistjax._inputs.response import read_counts
+from mistjax._inputs.response import n_columns, read_counts, warn_of_declared_order
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import Features
-from mistjax._labels import encode_labels
+from mistjax._labels import as_labels, encode_labels, unmasked
 from mistjax._results.curves import SurvivalCurves
-from mistjax._results.fit import Fit
+from mistjax._results.fit import Fit, Unseen
 from mistjax._survival.concordance import concordance
 from mistjax._survival.hazard import baseline_hazard
 from mistjax.sklearn._base import AtOneLam, Estimator
@@ -30,29 +30,39 @@ from mistjax.sklearn._cross_validated import CrossValidated
 
 
 class _Regression(RegressorMixin, Estimator):
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """The mean response."""
-        return self._predict(X, offset, "response")
+        return self._predict(X, offset, "response", unseen)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        unseen: Unseen = "error",
+    ) -> float:
         """R². Successes and failures count as proportions, weighted by their trials."""
         self._warn_if_offset_is_lost(offset)
-        mean = self.predict(X, offset)
-        if self.result_.family.response_kind == "binary" and _n_columns(y) == 2:
+        mean = self.predict(X, offset, unseen=unseen)
+        kind = self.result_.family.response_kind
+        y = as_fitted(unmasked(y), kind, self.result_._classes)
+        if kind == "binary" and n_columns(y) == 2:
             y, _, trials = read_counts(Checks(), y, np.float64)
             sample_weight = trials * read_sample_weight(Checks(), sample_weight, len(y), np.float64)
-        return float(r2_score(y, mean, sample_weight=sample_weight))
+        return float(r2_score(np.asarray(y), mean, sample_weight=sample_weight))
 
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         family = self.family or "gaussian"
         kind = response_kind(family)
         if kind in ("classes", "survival"):
             raise ValueError(f"family {family!r} needs MISTClassifier or MISTSurvival.")
-        if kind == "columns" or (kind == "binary" and _n_columns(y) == 2):
+        if kind == "columns" or (kind == "binary" and n_columns(y) == 2):
             return y, family
-        if _n_columns(y) > 1:
+        if n_columns(y) > 1:
             raise ValueError(
-                f"y should be a 1d array, but has {_n_columns(y)} columns. For several responses, "
+                f"y should be a 1d array, but has {n_columns(y)} columns. For several responses, "
                 "use family='multigaussian'."
             )
         y = check_array(
@@ -73,47 +83,81 @@ class _Regression(RegressorMixin, Estimator):
         return tags
 
 
-def _n_columns(y: Any) -> int:
-    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
-    return shape[1] if len(shape) == 2 else 1
+def _read_labels(y: Any) -> np.ndarray:
+    return column_or_1d(as_labels(y) if n_columns(y) == 1 else y, warn=True)
+
+
+def _is_native_to_sklearn(classes: np.ndarray) -> bool:
+    """Whether its checks and metrics are for such labels, as they are not for enums and dates."""
+    if classes.dtype == object:
+        return all(type(label) in (str, int, float, bool) for label in classes)
+    return classes.dtype.kind not in "mMS"
+
+
+def _by_class(class_weight: dict[Any, Any], labels: tuple[Any, ...]) -> np.ndarray:
+    """As in scikit-learn, a key that is no class is an error if some class then has no weight."""
+    absent = [label for label in labels if label not in class_weight]
+    if absent and len(labels) - len(absent) < len(class_weight):
+        raise ValueError(f"The classes, {absent}, are not in class_weight")
+    return np.array([class_weight.get(label, 1.0) for label in labels], float)
 
 
 @dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class _Classification(ClassifierMixin, Estimator):
     class_weight: Any = None
 
-    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+    def decision_function(
+        self, X: Any, offset: Any = None, *, unseen: Unseen = "error"
+    ) -> np.ndarray:
         """The linear predictor: (rows,) for two classes, else (rows, classes)."""
-        eta = self._predict(X, offset, "link")
+        eta = self._predict(X, offset, "link", unseen)
         return eta[:, 1] - eta[:, 0] if eta.shape[1:] == (2,) else eta
 
-    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """(rows, classes), in the order of `classes_`."""
-        mean = self._predict(X, offset, "response")
+        mean = self._predict(X, offset, "response", unseen)
         return np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean
 
-    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_log_proba(
+        self, X: Any, offset: Any = None, *, unseen: Unseen = "error"
+    ) -> np.ndarray:
         """The log of `predict_proba`."""
         with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X, offset))
+            return np.log(self.predict_proba(X, offset, unseen=unseen))
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """The most probable label."""
-        eta = self.decision_function(X, offset)
+        eta = self.decision_function(X, offset, unseen=unseen)
         return self.classes_[eta.argmax(axis=1) if eta.ndim == 2 else (eta > 0).astype(int)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        unseen: Unseen = "error",
+    ) -> float:
         """The accuracy."""
         self._warn_if_offset_is_lost(offset)
-        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        predicted, y = self.predict(X, offset, unseen=unseen), _read_labels(y)
+        encode_labels("y", y)  # for its errors
+        if _is_native_to_sklearn(self.classes_):
+            return float(accuracy_score(y, predicted, sample_weight=sample_weight))
+        check_consistent_length(y, predicted, sample_weight)
+        return float(np.average(y == predicted, weights=sample_weight))
 
     def _read_target(self, y: Any) -> tuple[Any, Any]:
-        y = column_or_1d(y, warn=True)
+        given, y = y, _read_labels(y)
         if y.dtype.kind == "f":
             check_array(y, ensure_2d=False, input_name="y")
-        encode_labels("y", y)  # for its errors, which name the row
-        check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        labels, codes = encode_labels("y", y)
+        classes = y[np.unique(codes, return_index=True)[1]]
+        if _is_native_to_sklearn(classes):
+            check_classification_targets(y)
+        warn_of_declared_order(given, labels)
+        self.classes_ = classes
         family = self.family or ("multinomial" if len(self.classes_) > 2 else "binomial")
         if response_kind(family) not in ("binary", "classes"):
             raise ValueError(f"family must be binomial, probit or multinomial, not {family!r}.")
@@ -123,9 +167,9 @@ class _Classification(ClassifierMixin, Estimator):
         if self.class_weight is None:
             return sample_weight
         weights = read_sample_weight(Checks(), sample_weight, len(y), np.float64)
-        codes = np.searchsorted(self.classes_, y)
+        codes = encode_labels("y", y)[1]
         if isinstance(self.class_weight, dict):
-            by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+            by_class = _by_class(self.class_weight, encode_labels("y", y)[0])
             Checks().nonnegative("class_weight", by_class, "class")
         elif isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(codes, weights)
@@ -142,25 +186,39 @@ class _Classification(ClassifierMixin, Estimator):
 
 
 class _Survival(Estimator):
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """A risk score, higher for an earlier event: Cox's linear predictor, or minus AFT's."""
-        eta = self._predict(X, offset, "link")
+        eta = self._predict(X, offset, "link", unseen)
         return -eta if isinstance(self.result_.family, AFT) else eta
 
     def predict_survival(
-        self, X: Any, times: Any = None, *, strata: Any = None, offset: Any = None
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        unseen: Unseen = "error",
     ) -> SurvivalCurves:
         """A Cox model's survival curves, as `BaselineHazard.survival` gives them."""
-        X, offset = self._read_as_fitted(X), self._offset(offset)
+        X, offset = self._read_as_fitted(X, unseen), self._offset(offset)
         if self.baseline_hazard_ is None:
             raise ValueError("Survival curves need family='cox'.")
         with self._precision():
             return self.baseline_hazard_.survival(X, times, strata=strata, offset=offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        unseen: Unseen = "error",
+    ) -> float:
         """Harrell's concordance."""
         self._warn_if_offset_is_lost(offset)
-        risk = self.predict(X, offset)
+        risk = self.predict(X, offset, unseen=unseen)
         with self._precision():
             return float(concordance(y, risk, sample_weight=sample_weight))
 

@@ -91,7 +91,7 @@ def test_a_jax_that_cannot_do_it(folder, monkeypatch, name):
     assert compiles()
 
 
-@pytest.mark.parametrize("part", ["disk._source_digest", "disk._processor", "xla.settings"])
+@pytest.mark.parametrize("part", ["source.digest", "disk._processor", "xla.settings"])
 def test_other_source_cpu_or_settings_have_other_entries(folder, monkeypatch, part):
     compiles()
     monkeypatch.setattr(f"mistjax._jax.{part}", lambda: "another")

@@ -34,7 +34,9 @@ _LOOKOUT = 63  # updates between checks for a runaway; whole SQUAREM cycles
 _ROUND = 8 * _LOOKOUT  # updates before the path's loop has its turn
 
 
-class _State(NamedTuple):
+class Round(NamedTuple):
+    """Updates under way. `clock` counts them."""
+
     lanes: Lanes
     stride: Stride
     squarem: Squarem
@@ -82,6 +84,14 @@ class PaperIteration(Method):
         )
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
+        return self, self._run(problem, self.begin(problem, lanes), _ROUND).lanes
+
+    def resume(self, problem: Problem, state: Round, n_updates: Array) -> Round:
+        """At most `n_updates` of those that `improve` would make, called again and again."""
+        state = cond(state.clock == _ROUND, lambda: self.begin(problem, state.lanes), lambda: state)
+        return self._run(problem, state, jnp.minimum(state.clock + n_updates, _ROUND))
+
+    def begin(self, problem: Problem, lanes: Lanes) -> Round:
         lanes = self._record(lanes.measured(problem))
         if not self.paper_rule:  # a start that is good enough takes no update
             is_solved = (
@@ -97,14 +107,16 @@ class PaperIteration(Method):
         stride = (
             Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones, None)
         )
-        last = while_loop(
-            lambda state: batch_any(state.lanes.running) & (state.clock < _ROUND),
-            lambda state: self._update(problem, state),
-            _State(lanes, stride, Squarem.start(coef), coef, jnp.int32(0)),
-        )
-        return self, last.lanes
+        return Round(lanes, stride, Squarem.start(coef), coef, jnp.int32(0))
 
-    def _update(self, problem: Problem, state: _State) -> _State:
+    def _run(self, problem: Problem, state: Round, until: Array | int) -> Round:
+        return while_loop(
+            lambda state: batch_any(state.lanes.running) & (state.clock < until),
+            lambda state: self._update(problem, state),
+            state,
+        )
+
+    def _update(self, problem: Problem, state: Round) -> Round:
         lanes, stride, squarem, landmark, clock = state
         origin, leaps = lanes.point, clock % 3 == 2
         if self.accelerated:
@@ -128,9 +140,9 @@ class PaperIteration(Method):
         if self.paper_rule:
             after = self._apply_paper_rule(problem, lanes, after, accepted)
         landmark = jnp.where(looks_out, after.point.coef, landmark)
-        return _State(self._record(after), stride, squarem, landmark, clock + 1)
+        return Round(self._record(after), stride, squarem, landmark, clock + 1)
 
-    def _resume(self, after: Lanes, before: Lanes, problem: Problem) -> Lanes:
+    def _unstopped(self, after: Lanes, before: Lanes, problem: Problem) -> Lanes:
         """Under the paper's rule, a small residual does not end a lane."""
         goes_on = before.running & (after.status == code(Status.CONVERGED))
         goes_on &= (after.n_iter < problem.stopping.max_iter) & (after.idle < _PATIENCE)
@@ -145,7 +157,7 @@ class PaperIteration(Method):
         stops = moved & (is_still | (is_flat & (after.n_iter > _PAPER_PATIENCE)))
         stopped = jnp.where(after.running, code(Status.STALLED), after.status)
         return after._replace(
-            status=jnp.where(stops, stopped, self._resume(after, before, problem).status)
+            status=jnp.where(stops, stopped, self._unstopped(after, before, problem).status)
         )
 
     def _record(self, lanes: Lanes) -> Lanes:
