@@ -201,14 +201,15 @@ def _run_at_once(given: _Task, solver: PaperIteration) -> Minimum:
         is_small_float = jnp.issubdtype(x.dtype, jnp.floating) and x.size <= 2**12
         return jnp.where(is_valid, x, jax.lax.stop_gradient(x)) if is_small_float else x
 
-    task = _Task(*jax.tree.map(barred, given[:3]), *given[3:])
+    arguments = {name: getattr(given, name) for name in ("loss", "regularizer", "lam")}
+    task = given._replace(**jax.tree.map(barred, arguments))
     opened = _open(task)
     stopping, path = _aim(task, opened, _fit_null(task, opened, solve_path))
     problem, verdict = Problem(task.loss, task.regularizer, stopping), opened.null.verdict
     solution = solve_path(solver, problem, path, opened.initial, verdict)
     result = _report(task, differentiable(problem, path.lams, solution), verdict)
     found = {name: getattr(result, name) for name in ("params", "objective", "kkt")}
-    return result._replace(**poisoned(found, ~is_valid, given[:3]))
+    return result._replace(**poisoned(found, ~is_valid, arguments))
 
 
 def _is_valid(task: _Task) -> Array:

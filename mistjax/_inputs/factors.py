@@ -126,8 +126,8 @@ def _warn_of_lookalikes(column: str, levels: Levels) -> None:
         if seen.setdefault(form, level) != level:
             warn(
                 f"X: column {column!r} has the levels {seen[form]!a} and {level!a}, which differ "
-                "only by case, Unicode form or punctuation at their ends. They are fitted apart; "
-                "merge them if they are one.",
+                "only by case or Unicode form, or by punctuation at their ends. They are fitted "
+                "apart; merge them if they are one.",
                 UserWarning,
             )
             return

@@ -1,6 +1,7 @@
 """The paper's iteration in short turns, between which Python can be interrupted."""
 
 import time
+from typing import Any
 
 import jax
 import numpy as np
@@ -43,7 +44,7 @@ def _open(
 
 @compiled
 def _turn(
-    method: PaperIteration, problem: Problem, state: Round, n_updates: Array
+    method: PaperIteration, problem: Problem, state: Round, n_updates: Any
 ) -> tuple[Round, Solution, Array]:
     state = method.resume(problem, state, n_updates)
     return state, Solution.of(state.lanes), state.lanes.running.any()

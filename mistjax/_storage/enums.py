@@ -46,7 +46,7 @@ def with_members(labels: tuple[Any, ...], described: Any) -> tuple[Any, ...]:
     return labels
 
 
-def _subclasses(kind: type) -> Iterator[type]:
-    for subclass in type.__subclasses__(kind):
+def _subclasses(kind: Any) -> Iterator[type]:
+    for subclass in kind.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

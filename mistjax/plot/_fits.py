@@ -126,7 +126,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
     found = ax.get_legend_handles_labels()[0]
     lines = [line for line in ax.lines if line.get_gid() == _NAMED or line in found]
     if handles := lines + [handle for handle in found if handle not in lines]:
-        ax.legend(handles, [handle.get_label() for handle in handles], frameon=False)
+        ax.legend(handles, [str(handle.get_label()) for handle in handles], frameon=False)
     return ax
 
 

@@ -1,9 +1,13 @@
 """Compiled code on disk: it is used, and no damage to it costs more than time."""
 
 import errno
+import importlib.util
+import inspect
 import os
+import shutil
 import subprocess
 import sys
+import zipimport
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +15,7 @@ import pytest
 from helpers import close, count_compilations
 
 import mistjax as mj
-from mistjax._jax import disk, programs
+from mistjax._jax import disk, programs, source
 
 
 @programs.compiled
@@ -135,3 +139,51 @@ def test_racing_processes_and_then_one_that_compiles_nothing(folder):
         np.linalg.lstsq(np.column_stack([X, np.ones(100)]), y)[0][0],
     )
     assert answers[-1][1] == "0"
+
+
+def test_trimming_removes_only_what_the_cache_wrote(folder, monkeypatch):
+    folder.mkdir(mode=0o700)
+    names = ["model.mistjax", 64 * "a" + ".mistjax", "model.mistjax-code", "model.mistjax-part"]
+    for name in [*names, 64 * "a" + "-abandoned.mistjax-part"]:
+        (folder / name).write_text("old")
+        os.utime(folder / name, (0, 0))
+    monkeypatch.setattr(disk, "MOST_BYTES", 0)
+    compiles()
+    assert sorted(path.name for path in folder.iterdir()) == sorted(names)
+
+
+def test_nothing_is_stored_once_the_library_has_changed(folder, monkeypatch):
+    compiles(2)
+    monkeypatch.setattr(source, "_IMPORTED", {"another": ()})
+    assert compiles()
+    assert compiles()
+
+
+@pytest.mark.parametrize("is_zipped", [False, True])
+@pytest.mark.parametrize("changed", ["_fit.py", "_kernel/src/path.cc"])
+def test_the_key_is_that_of_the_code_as_it_was_imported(tmp_path, changed, is_zipped):
+    package, module = tmp_path / "site" / "mistjax", "mistjax._jax.source"
+
+    def install(content):
+        for name, text in {"_jax/source.py": inspect.getsource(source), changed: content}.items():
+            (package / name).parent.mkdir(parents=True, exist_ok=True)
+            (package / name).write_text(text)
+        if is_zipped:
+            shutil.make_archive(tmp_path / "site", "zip", tmp_path / "site")
+
+    def imported():
+        archive = tmp_path / "site.zip"
+        if is_zipped:
+            (finder := zipimport.zipimporter(f"{archive}/mistjax/_jax")).invalidate_caches()
+            spec = finder.find_spec(module)
+        else:
+            spec = importlib.util.spec_from_file_location(module, package / "_jax/source.py")
+        spec.loader.exec_module(found := importlib.util.module_from_spec(spec))
+        return found
+
+    install("old")
+    old, upgraded_meanwhile = imported().digest(), imported()
+    assert old == imported().digest() is not None
+    install("newer")
+    assert upgraded_meanwhile.digest() is None
+    assert imported().digest() not in (old, None)

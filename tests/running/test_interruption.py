@@ -3,10 +3,13 @@
 import signal
 import threading
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from helpers import data
+from helpers import close, data
 
 import mistjax as mj
+from mistjax._running import threads, turns
 from mistjax._running.progress import Progress
 
 
@@ -33,3 +36,45 @@ def test_most_of_a_long_call_is_never_run(function, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert sum(done) < n_before + n_lams / 2
+
+
+def ill_conditioned(w):
+    return jnp.sum(np.logspace(0, -6, 30) * (w - 1) ** 2)
+
+
+def test_minimize_is_stopped_and_its_turns_change_nothing(monkeypatch):
+    def run(lam=1e-7):
+        return mj.minimize(
+            ill_conditioned, jnp.zeros(30), lam, tol=0, max_iter=1200, solver=mj.MIST()
+        )
+
+    with pytest.warns(mj.ConvergenceWarning):
+        whole = run()
+    turn, done = turns._turn, []
+
+    def count_and_interrupt(*args):
+        done.append(args[-1])
+        if len(done) == 3:
+            raise KeyboardInterrupt
+        return turn(*args)
+
+    monkeypatch.setattr(turns, "_turn", count_and_interrupt)
+    monkeypatch.setattr(turns, "_TURN", 0)
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    with pytest.warns(mj.ConvergenceWarning):
+        close(run().params, whole.params, 0)
+    assert done == [1] * (3 + 1200)
+
+
+def test_members_run_where_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threads, "n_threads_here", lambda: 4)
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)  # as once the main thread ends
+    assert threads.map_on_threads(lambda i: i * i, 5, 4, Progress()) == [0, 1, 4, 9, 16]
+    with pytest.raises(ZeroDivisionError):
+        threads.map_on_threads(lambda i: 1 / (i - 3), 5, 4, Progress())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert threads.map_on_threads(lambda i: i * i, 5, 4, Progress()) == [0, 1, 4, 9, 16]
