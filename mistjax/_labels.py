@@ -171,22 +171,28 @@ def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.nd
             )
     try:
         distinct, codes = np.unique(labels, return_inverse=True)
+        # Sorting need not bring equal labels together if some do not compare, as sets do not.
+        is_sorted = labels.dtype != object or all(distinct[:-1] < distinct[1:])
     except TypeError:
-        distinct, codes = _unique_members(name, labels)
+        is_sorted = False
+    if not is_sorted:
+        distinct, codes = _unique_without_order(name, labels)
     require_no_spaced_twins(name, distinct.tolist())
     return tuple(listed(distinct)), codes.astype(np.int32)
 
 
-def _unique_members(name: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Members of an enum that do not compare are in the order of their definition."""
+def _unique_without_order(name: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An enum's members are in the order of their definition, and others in that of their text."""
     kind, *others = set(map(type, labels.flat))
-    if others or not issubclass(kind, enum.Enum):
-        fault = "mixes labels of different types" if others else "has labels that cannot be sorted"
-        raise ValueError(f"{name} {fault}. Convert them to one type, such as text.")
-    present = dict.fromkeys(labels.flat)
-    members = [x for x in dict.fromkeys((*kind.__members__.values(), *present)) if x in present]
-    place = {member: i for i, member in enumerate(members)}
-    return as_objects(members), np.array([place[x] for x in labels.flat]).reshape(labels.shape)
+    if others:
+        raise ValueError(f"{name} mixes labels of different types. Convert them to one.")
+    if kind.__hash__ is None:
+        raise ValueError(f"{name} has a {kind.__name__} as a label. Convert such labels to text.")
+    members = kind.__members__.values() if issubclass(kind, enum.Enum) else ()
+    rank = {member: i for i, member in enumerate(dict.fromkeys(members))}
+    distinct = sorted(dict.fromkeys(labels.flat), key=lambda x: (rank.get(x, len(rank)), str(x)))
+    place = {label: i for i, label in enumerate(distinct)}
+    return as_objects(distinct), np.array([place[x] for x in labels.flat]).reshape(labels.shape)
 
 
 def require_no_spaced_twins(name: str, labels: Iterable[Any]) -> None:

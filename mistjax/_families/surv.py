@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mistjax._jax.host import namespace
+from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import PyTree, static
 from mistjax._labels import as_labels, encode_labels, in_native_order, unmasked
 
@@ -19,8 +20,8 @@ class Surv(PyTree):
         event: True or 1 for an event, False or 0 for a censoring. R's coding, 2 for an event
             and 1 for a censoring, is understood where a 2 occurs, and stored as 1 and 0.
         start: When the row came under observation. It is at risk in (start, time].
-        strata: Labels of any kind. Each stratum has its own baseline hazard. Text is stored
-            as each label's rank.
+        strata: Labels of any kind. Each stratum has its own baseline hazard. Any but numbers
+            are stored as each label's rank.
 
     >>> y = mj.Surv([5.0, 8.0, 3.0], [1, 0, 1])
     >>> len(y), y[1:].time
@@ -36,6 +37,7 @@ class Surv(PyTree):
     _start_rest: Any = dataclasses.field(default=None, init=False, repr=False)
     _strata_labels: tuple[Any, ...] | None = static(default=None, init=False, repr=False)
 
+    @library_settings()
     def __post_init__(self) -> None:
         state = vars(self)
         for name in ("time", "event", "start", "strata"):
@@ -63,6 +65,7 @@ class Surv(PyTree):
         """That of `time`. With it, scikit-learn's splitters can take rows."""
         return np.shape(self.time)
 
+    @library_settings()
     def __getitem__(self, rows: Any) -> "Surv":
         return jax.tree.map(lambda column: column[rows], self)
 

@@ -1,5 +1,6 @@
 """Categorical columns: their levels, and matching these by name."""
 
+import enum
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -44,6 +45,9 @@ def level_codes(column: str, cells: Sequence[Any], levels: Levels, unseen: str) 
     """Each cell's place among the levels."""
     distinct = _distinct(column, cells)
     code_of = dict(zip(distinct, _places(map(_as_level, distinct), levels), strict=True))
+    # pandas turns some enums into their values, and leaves the same ones alone elsewhere.
+    members = [cell for cell in distinct if code_of[cell] is None and isinstance(cell, enum.Enum)]
+    code_of |= zip(members, _places([_as_level(x.value) for x in members], levels), strict=True)
     new = [cell for cell in distinct if code_of[cell] is None]
     if new and unseen == "error":
         others = f", like {list(map(_as_level, new[1:6]))}," if new[1:] else ""

@@ -115,7 +115,8 @@ def column_labels(table: Any) -> tuple[Any, ...]:
 def declared_order(y: Any) -> list[Any]:
     """The categories of an ordered categorical or of polars' Enum, or else none."""
     dtype = next(iter(getattr(y, "dtypes", ())), None) if is_frame(y) else getattr(y, "dtype", None)
-    return list(getattr(dtype, "categories", ())) if getattr(dtype, "ordered", True) else []
+    is_ordered = getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum"
+    return list(getattr(dtype, "categories", ())) if is_ordered else []
 
 
 def _open(name: str, table: Any) -> Any:

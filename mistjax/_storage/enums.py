@@ -31,7 +31,10 @@ def with_members(labels: tuple[Any, ...], described: Any) -> tuple[Any, ...]:
             return label
         if isinstance(entry, list):
             return tuple(restored(*pair) for pair in zip(label, entry, strict=True))
-        members = getattr(kinds.get((entry["module"], entry["class"])), "__members__", {})
+        kind = kinds.get((entry["module"], entry["class"]))
+        if kind is not None and issubclass(kind, enum.Flag):  # a union of flags is no named member
+            return kind(label)
+        members = getattr(kind, "__members__", {})
         if entry["name"] not in members:
             absent.add(f"{entry['module']}.{entry['class']}.{entry['name']}")
         return members.get(entry["name"], label)

@@ -13,6 +13,7 @@ from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._jax import padding
 from mistjax._jax.host import is_plain, namespace, to_numpy
+from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
 from mistjax._jax.publishing import publish
 
@@ -36,6 +37,7 @@ def count_concordant(timeline: Timeline, risks: Array, weights: Array) -> tuple[
     return agreeing.sum(axis=0), pairs.sum()
 
 
+@library_settings()
 def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
     """Harrell's C: the share of comparable pairs in which the row of higher risk fails first.
 

@@ -76,3 +76,10 @@ def test_lams_that_could_not_be_chosen_are_shaded():
     ends = sorted([shade.get_x(), shade.get_x() + shade.get_width()])
     close(ends, [lams[-1], np.sqrt(lams[first - 1] * lams[first])])
     assert min(ax.get_xlim()) <= lams[-1]
+
+
+def test_labels_of_convergence_stay_text():
+    path, labels = mj.fit_path(*data(), n_lams=3), ["_baseline", "price_$_vs_cost_$"]
+    ax = mj.plot.convergence(path, label=labels[1], ax=mj.plot.convergence(path, label=labels[0]))
+    ax.figure.canvas.draw()
+    assert [text.get_text().replace("\\", "") for text in ax.get_legend().get_texts()] == labels

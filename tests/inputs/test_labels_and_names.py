@@ -48,6 +48,7 @@ LABELS = (
     objects(*(datetime.date(2020, month, 1) for month in (1, 2, 3))),
     objects(*pd.date_range("2020", periods=3, tz="UTC")),
     objects(*pd.interval_range(0, 3)),
+    objects((Plain.A, 1), (Plain.M, 1), (Plain.Z, 1)),
     objects(*map(decimal.Decimal, ("1.5", "2", "2.25"))),
 )
 RANDOM = np.random.default_rng(0)
@@ -132,6 +133,17 @@ def test_estimators_folds_groups_and_strata_take_such_labels(labels):
         baseline = reloaded(mj.baseline_hazard(mj.fit(X, surv, 0.1, family="cox"), X, surv))
         curves.append(baseline.survival(X[:2], strata=kind[1]).survival)
     close(*curves, 0)
+
+
+def test_labels_that_are_only_partly_ordered_stay_whole():
+    labels = objects(*map(frozenset, "abc"))
+    assert mj.fit(X, labels[CODES], 0.1, family="multinomial").classes == tuple(labels)
+
+
+def test_a_level_is_found_by_its_enum():
+    frame = pd.DataFrame({"a": pd.Categorical(np.array(list("abc"))[CODES])})
+    fit, members = mj.fit(frame, CODES, 0.01), pd.Series(objects(*Text)[CODES], dtype=object)
+    close(fit.predict(pd.DataFrame({"a": members})), fit.predict(frame), 0)
 
 
 def test_jit_tells_an_enum_from_its_value():
