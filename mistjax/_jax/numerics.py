@@ -13,11 +13,10 @@ from mistjax._jax.host import namespace
 from mistjax._jax.loops import vary
 
 _LARGE = 2**15  # entries, from which more kernels pay for their compile time
-_TRANSFER_GUARDS = (
-    "transfer_guard_host_to_device",
-    "transfer_guard_device_to_device",
-    "transfer_guard_device_to_host",
-)
+_GUARDS = {
+    f"transfer_guard_{way}": f"jax_transfer_guard_{way}"
+    for way in ("host_to_device", "device_to_device", "device_to_host")
+}
 
 
 @contextlib.contextmanager
@@ -42,13 +41,14 @@ def _without_false_alarms() -> contextlib.AbstractContextManager[Any]:
     A guard that forbids explicit transfers too stays in force.
     """
     config: Any = jax.config
+    guards = [name for name, key in _GUARDS.items() if getattr(config, key) in ("log", "disallow")]
+    if not (guards or config.jax_debug_nans or config.jax_debug_infs):
+        return contextlib.nullcontext()
     stack = contextlib.ExitStack()
-    if config.jax_debug_nans or config.jax_debug_infs:
-        stack.enter_context(jax.debug_nans(False))
-        stack.enter_context(jax.debug_infs(False))
-    for name in _TRANSFER_GUARDS:
-        if getattr(config, f"jax_{name}") in ("log", "disallow"):
-            stack.enter_context(getattr(jax, name)("allow"))
+    stack.enter_context(jax.debug_nans(False))
+    stack.enter_context(jax.debug_infs(False))
+    for name in guards:
+        stack.enter_context(getattr(jax, name)("allow"))
     return stack
 
 

@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._solvers.solve import open_window
 
 _TURN = 0.25  # seconds that the compiled loop should run for at a time
+_FIRST_TURN = 16  # updates, before any has been timed
 _GROWTH = 16  # the most that one turn may exceed the last by, since a short one is timed badly
 
 
@@ -22,11 +22,11 @@ def solve_in_turns(
 ) -> Solution:
     """`solve_path` outside a trace, for a solver with a lane for each λ."""
     method, state = _open(solver, problem, path, start, verdict)
-    n_updates, goes_on = 1, True
+    n_updates, goes_on = _FIRST_TURN, True
     while goes_on:
         began = time.perf_counter()
         state, solution, is_running = _turn(method, problem, state, np.int32(n_updates))
-        goes_on = bool(jax.device_get(is_running))
+        goes_on = bool(is_running)
         speed = n_updates / (time.perf_counter() - began)
         n_updates = max(1, int(min(speed * _TURN, _GROWTH * n_updates)))
     return solution

@@ -111,6 +111,7 @@ def test_no_name_of_a_column_or_a_row_changes_the_precision(float32):
 @pytest.mark.parametrize(
     "labels", [objects(*Plain), LABELS[16], objects((0, "a"), (0, "b"), (1, "a"))]
 )
+@pytest.mark.slow
 def test_estimators_folds_groups_and_strata_take_such_labels(labels):
     y = labels[CODES]
     plain = MISTClassifier(class_weight={1: 3}).fit(X, CODES)

@@ -42,6 +42,7 @@ def ill_conditioned(w):
     return jnp.sum(np.logspace(0, -6, 30) * (w - 1) ** 2)
 
 
+@pytest.mark.slow
 def test_minimize_is_stopped_and_its_turns_change_nothing(monkeypatch):
     def run(lam=1e-7):
         return mj.minimize(
@@ -60,6 +61,7 @@ def test_minimize_is_stopped_and_its_turns_change_nothing(monkeypatch):
 
     monkeypatch.setattr(turns, "_turn", count_and_interrupt)
     monkeypatch.setattr(turns, "_TURN", 0)
+    monkeypatch.setattr(turns, "_FIRST_TURN", 1)
     with pytest.raises(KeyboardInterrupt):
         run()
     with pytest.warns(mj.ConvergenceWarning):

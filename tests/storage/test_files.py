@@ -85,7 +85,7 @@ def batch_of(shape, p, byte_order="<"):
         lambda: batch_of((), 50_000, ">"),
         lambda: rewritten(description={"more": [[{}]] * 20_000}),
         lambda: rewritten(description={"more": "😀" + "a" * 10**6}),
-        lambda: rewritten(n_more_members=5000),
+        pytest.param(lambda: rewritten(n_more_members=5000), marks=pytest.mark.slow),
         lambda: gzip.GzipFile(fileobj=io.BytesIO(gzip.compress(bytes(4 * 10**6) + model()[1]))),
     ],
 )
