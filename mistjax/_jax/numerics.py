@@ -12,6 +12,10 @@ from jax import Array, lax
 from mistjax._jax.host import namespace
 
 _LARGE = 2**15  # entries, from which more kernels pay for their compile time
+_GUARDS = {
+    f"transfer_guard_{way}": f"jax_transfer_guard_{way}"
+    for way in ("host_to_device", "device_to_device", "device_to_host")
+}
 
 
 @contextlib.contextmanager
@@ -25,8 +29,26 @@ def library_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        _without_false_alarms(),
     ):
         yield
+
+
+def _without_false_alarms() -> contextlib.AbstractContextManager[Any]:
+    """The library means its infinite bounds, its NaN for "unknown", and its transfers.
+
+    A guard that forbids explicit transfers too stays in force.
+    """
+    config: Any = jax.config
+    guards = [name for name, key in _GUARDS.items() if getattr(config, key) in ("log", "disallow")]
+    if not (guards or config.jax_debug_nans or config.jax_debug_infs):
+        return contextlib.nullcontext()
+    stack = contextlib.ExitStack()
+    stack.enter_context(jax.debug_nans(False))
+    stack.enter_context(jax.debug_infs(False))
+    for name in guards:
+        stack.enter_context(getattr(jax, name)("allow"))
+    return stack
 
 
 def epsilon(like: Array) -> float:
