@@ -27,8 +27,13 @@ def digest() -> str | None:
     return found if is_unchanged() else None
 
 
-def is_unchanged() -> bool:
-    return _stamps() == _IMPORTED
+def is_unchanged(folder: str = "") -> bool:
+    """Whether the files, or those in a folder of the package, are as they were at import."""
+    now, then = (
+        {path: stamp for path, stamp in stamps.items() if path.startswith(folder)}
+        for stamps in (_stamps(), _IMPORTED)
+    )
+    return now == then
 
 
 def _stamps() -> dict[str, tuple[int, ...]]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 
-from mistjax._jax import lowering
+from mistjax._jax import lowering, source
 from mistjax._kernel import blas
 from mistjax._status import warn
 
@@ -88,6 +88,8 @@ def _load() -> Library | str:
 
 def _find() -> ctypes.CDLL | str:
     """A clone has no library of its own, and takes an installed one that has the same source."""
+    if not source.is_unchanged(str(_HERE)):
+        return "mistjax was installed again after this process imported it. Restart Python"
     folders = [_HERE, *(Path(entry, "mistjax", "_kernel") for entry in sys.path)]
     reason = "none was built when it was installed. Install it again, with a C++17 compiler"
     for file in (folder / _FILE for folder in folders):

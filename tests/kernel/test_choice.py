@@ -93,6 +93,7 @@ def _refuse(*_):
     [
         ("mistjax._kernel.library._FILE", "none.so", "none was built.*compiler"),
         ("mistjax._kernel.library._source_digest", str, "other source"),
+        ("mistjax._jax.source._stamps", dict, "installed again.*Restart"),
         ("jax.ffi.register_ffi_target", _refuse, "refused it.*incompatible"),
     ],
 )

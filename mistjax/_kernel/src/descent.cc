@@ -13,6 +13,7 @@ constexpr double kPatienceOfRescaling = 300;
 constexpr double kSettled = 0.2;
 // Near separation the curvature collapses, and slopes and coefficients chase each other.
 constexpr double kPatienceIfNearPerfect = 30;
+constexpr double kClearOfRounding = 1000;  // times the least residual that it allows
 constexpr double kSeparatedKkt = 3e-3;
 constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
@@ -207,6 +208,9 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
     lane.idle = 0;
   } else if (gain > 8 * stopping.epsilon()) {
     lane.idle += 0.125;
+  } else if (!problem_.is_rowwise && !problem_.is_rescaled &&
+             lane.kkt > kClearOfRounding * stopping.floor()) {
+    lane.idle += 0.5;  // quasi-Newton steps do not lower the residual one by one
   } else {
     lane.idle += stopping.suffices(lane.lam, lane.kkt, lane.error) ? kPatience / 3 : 1;
   }
