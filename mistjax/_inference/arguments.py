@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from mistjax._designs.sparse import Sparse
+from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
+from mistjax._inference.contrasts import Factor, count_parameters
+from mistjax._inference.dispersion import OF_COUNTS
 from mistjax._inference.expansion import Expansion
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, one_per_row
 from mistjax._inputs.matrix import as_scipy
@@ -17,9 +20,14 @@ from mistjax._results.fit import Fit
 from mistjax._status import Status
 
 _MOST_DENSE = 2**27  # entries of a sparse X
+# With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
+_ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 25, 2
+_MOST_NODE_LAM = 0.5  # a larger one leaves even close columns unadjusted for one another
 
 
-def refuse_uncovered(regression: Regression, fit: Fit) -> None:
+def refuse_uncovered(
+    regression: Regression, fit: Fit, factors: list[Factor], measures_noise: bool
+) -> None:
     if fit.status in (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT):
         raise ValueError(
             f"The fit's status is {status_name(fit.status)}, so it is no estimate to start from. "
@@ -30,7 +38,7 @@ def refuse_uncovered(regression: Regression, fit: Fit) -> None:
             "infer does not cover a fit with bounds: near a bound no estimate is normal. Fit without "
             "lower and upper."
         )
-    if is_dense(regression, fit):
+    if is_dense(regression, fit, factors, measures_noise):
         raise ValueError(
             f"The fit has {fit.n_nonzero} features, so it leaves too few rows to measure the noise. "
             "infer needs a sparse fit: use a larger lam, and not ridge alone."
@@ -38,26 +46,60 @@ def refuse_uncovered(regression: Regression, fit: Fit) -> None:
     warn_unless_converged(fit, kinds=(Status.MAX_ITER, Status.STALLED))
 
 
-def is_dense(regression: Regression, fit: Fit) -> bool:
-    n = min(loss_terms.count_of_rows(regression), (regression.weights > 0).sum())
-    return bool(fit.n_nonzero + regression.options.fit_intercept >= n)
+def is_dense(regression: Regression, fit: Fit, factors: list[Factor], measures_noise: bool) -> bool:
+    """A table of counts may have a coefficient for each row, unless residuals must show the noise."""
+    size = count_parameters(fit.coef, factors) + regression.options.fit_intercept
+    n_rows, n = (regression.weights > 0).sum(), loss_terms.count_of_rows(regression)
+    if measures_noise or not isinstance(regression.family, OF_COUNTS):
+        return bool(size >= min(n_rows, n))
+    if regression.family.response_kind == "nonnegative":
+        n = regression.weights @ regression.y
+    return bool(size > n_rows or size >= n)
 
 
-def read_node_lam(regression: Regression, expansion: Expansion, node_lam: Any) -> float:
-    n, p = (regression.weights > 0).sum(), len(expansion.features)
+def read_node_lam(
+    regression: Regression, expansion: Expansion, factors: list[Factor], node_lam: Any
+) -> float:
+    is_here, is_fitted = np.zeros((2, regression.n_features), bool)
+    is_here[expansion.features] = is_fitted[expansion.features[expansion.support]] = True
+    n_rows, p = (regression.weights > 0).sum(), count_parameters(is_here, factors)
+    n, size = loss_terms.count_of_rows(regression), p + regression.options.fit_intercept
+    is_determined = size <= n_rows and size < n
     if node_lam is not None:
         node_lam = float(as_scalar("node_lam", node_lam, float))
         Checks().nonnegative("node_lam", node_lam)
-        if node_lam == 0 and p + regression.options.fit_intercept >= n:
-            raise ValueError(f"node_lam=0 needs more rows than features, not {n} for {p}.")
+        if node_lam == 0 and not is_determined:
+            raise ValueError(f"node_lam=0 needs more rows than features, not {n_rows} for {p}.")
         return node_lam if p > 1 else 0.0
-    # With few rows for each feature a full Newton step has the upward bias of the MLE.
-    rows_each = 2 if regression.family.is_quadratic else 25
-    if rows_each * p <= n or len(expansion.support) == p or p == 1:
+    has_many_rows = _ROWS_EACH * p <= n
+    if regression.family.is_quadratic:
+        has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows
+    if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return 0.0
     information = expansion.terms.information[0]
     effective_rows = information.sum() ** 2 / (information**2).sum()
-    return min(float(np.sqrt(np.log(p) / effective_rows)), 0.5)
+    return min(float(np.sqrt(np.log(p) / effective_rows)), _MOST_NODE_LAM)
+
+
+def read_dispersion(regression: Regression, dispersion: Any, sandwich: bool) -> bool:
+    """Whether to estimate one that the family would fix."""
+    if dispersion is None:
+        return False
+    if not (isinstance(dispersion, str) and dispersion == "estimate"):
+        raise ValueError(f"dispersion must be None or 'estimate', not {dispersion!r}.")
+    if isinstance(regression.family, Cox):
+        raise ValueError("A Cox model has no dispersion to estimate. Use sandwich=True.")
+    if sandwich:
+        raise ValueError("Sandwich errors allow for any dispersion, so leave out dispersion=.")
+    return isinstance(regression.family, OF_COUNTS)
+
+
+def read_intercept(regression: Regression, intercept: Any) -> bool:
+    if not isinstance(intercept, bool | np.bool_):
+        raise ValueError(f"intercept must be True or False, not {intercept!r}.")
+    if intercept and (isinstance(regression.family, Cox) or not regression.options.fit_intercept):
+        raise ValueError("intercept=True needs a model with an intercept, and this one has none.")
+    return bool(intercept)
 
 
 def read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[bool, Any]:
@@ -73,22 +115,29 @@ def read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[b
     if not sandwich:
         raise ValueError("clusters are for sandwich errors, so they need sandwich=True.")
     clusters = one_per_row("clusters", np.asarray(clusters), regression.n_rows)
-    labels, codes = encode_labels("clusters", clusters)
-    if len(labels) < 2:
+    codes = encode_labels("clusters", clusters)[1]
+    if len(np.unique(codes[regression.weights > 0])) < 2:
         raise ValueError("clusters must have more than one label.")
     return True, codes
 
 
-def with_levels(features: Any, regression: Regression) -> Any:
-    """With each factor that is named replaced by its features."""
-    encoding, chosen = regression.encoding, np.atleast_1d(np.asarray(features))
-    if features is None or encoding is None or chosen.dtype.kind not in "OUT":
-        return features
-    names, owners = np.array(encoding.feature_names), np.array(encoding.columns)[encoding.owners]
-    return [x for name in chosen.tolist() for x in names[owners == name].tolist() or [name]]
+def read_wanted(features: Any, names: tuple[str, ...], factors: list[Factor]) -> np.ndarray:
+    """The features to report. A factor's name stands for its levels, and references are left out."""
+    chosen = np.atleast_1d(np.asarray(features))
+    if features is not None and chosen.dtype.kind in "OUT":
+        levels = {factor.name: [names[j] for j in factor.own] for factor in factors}
+        features = [x for name in chosen.tolist() for x in levels.get(name, [name])]
+    wanted = _read_features(features, names)
+    references = [j for factor in factors for j in np.setdiff1d(factor.own, factor.reported)]
+    wanted = wanted[~np.isin(wanted, references)]
+    if not wanted.size:
+        raise ValueError(
+            "features names only reference levels, with which the others are compared."
+        )
+    return wanted
 
 
-def read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
+def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
     p = len(names)
     if features is None:
         return np.arange(p)

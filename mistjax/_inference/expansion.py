@@ -6,6 +6,7 @@ import numpy as np
 
 from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
+from mistjax._inference.kinks import with_steady_curvature
 from mistjax._inference.nodewise import Columns, pseudo_inverse
 from mistjax._inference.penalty_terms import bends_at
 from mistjax._inputs.regression import Regression
@@ -17,14 +18,17 @@ class Expansion(NamedTuple):
     """In units where each column has zᵀHz = 1, and with the intercept minimized out."""
 
     features: np.ndarray  # the columns of X that are here
-    scale: np.ndarray  # what each was divided by
+    center: np.ndarray  # what each was shifted by
+    scale: np.ndarray  # and then divided by
     columns: Columns
     coef: np.ndarray
     eta: np.ndarray
     terms: loss_terms.Terms
     gradient: np.ndarray  # in η
+    diagonal: np.ndarray  # of H
     support: np.ndarray  # places among `features`
-    inverse: np.ndarray  # of the objective's Hessian on the support
+    hessian: np.ndarray  # the objective's, on the support
+    inverse: np.ndarray
     n_parameters: float  # the fit's degrees of freedom, with the intercept
 
 
@@ -34,7 +38,7 @@ def expand(
     """Unless `is_observed`, a GLM's Hessian is the expected one."""
     options, is_cox = regression.options, isinstance(regression.family, Cox)
     eta = fit._linear_predictor(regression.X, regression.offset)
-    terms = loss_terms.terms_at(regression, eta[None])
+    terms = with_steady_curvature(regression, eta, loss_terms.terms_at(regression, eta[None]))
     gradient, diagonal = (
         terms.gradient[0],
         (terms.curvature if is_observed else terms.information)[0],
@@ -45,8 +49,11 @@ def expand(
         )
 
     plain = np.subtract(X.T[features], regression.origin[features, None], dtype=float)
+    center = regression.origin[features].astype(float)
     if options.fit_intercept or is_cox:
-        plain -= (plain @ diagonal / diagonal.sum())[:, None]
+        mean = plain @ diagonal / diagonal.sum()
+        plain -= mean[:, None]
+        center += mean
         gradient = gradient - diagonal * gradient.sum() / diagonal.sum()
     rough = np.sqrt(np.einsum("ji,ji,i->j", plain, plain, diagonal))
     bent = plain * diagonal
@@ -57,7 +64,8 @@ def expand(
     varies = scale > 10 * np.finfo(regression.dtype).eps ** 0.5 * rough
     varies &= _is_varying(regression, X, features)
     if not varies.all():
-        features, scale, plain, bent = (x[varies] for x in (features, scale, plain, bent))
+        features, center, scale = features[varies], center[varies], scale[varies]
+        plain, bent = plain[varies], bent[varies]
     plain /= scale[:, None]
     bent /= scale[:, None]
     columns, coef = Columns(plain, bent), fit.coef[features].astype(float)
@@ -76,8 +84,9 @@ def expand(
     inverse = pseudo_inverse(hessian)[0]
     n_parameters = float((inverse * gram).sum()) + options.fit_intercept
     return Expansion(
-        features, scale, columns, coef * scale, eta, terms, gradient, support, inverse, n_parameters
-    )
+        features, center, scale, columns, coef * scale, eta, terms, gradient, diagonal, support,
+        hessian, inverse, n_parameters,
+    )  # fmt: skip
 
 
 def _is_varying(regression: Regression, X: np.ndarray, features: np.ndarray) -> np.ndarray:
@@ -87,9 +96,38 @@ def _is_varying(regression: Regression, X: np.ndarray, features: np.ndarray) -> 
     return ((X[counts.argmax()] != X) & counts[:, None]).any(axis=0)[features]
 
 
-def unabsorbed(expansion: Expansion, nodes: np.ndarray, residuals: Columns) -> Columns:
-    """What is left of each node's residual once the fit's other coefficients have responded to it."""
+def newton_step(expansion: Expansion) -> tuple[np.ndarray, int]:
+    """What the unpenalized step in all coefficients takes from each, and the rank of the columns."""
+    columns = expansion.columns
+    gram = columns.plain @ columns.bent.T
+    inverse = pseudo_inverse(gram)[0]
+    return inverse @ (columns.plain @ expansion.gradient), round((inverse * gram).sum())
+
+
+def at_least_squares(regression: Regression, expansion: Expansion) -> Expansion:
+    """For a quadratic loss. Those residuals measure the noise exactly."""
+    step, rank = newton_step(expansion)
+    gradient = expansion.gradient - step @ expansion.columns.bent
+    return expansion._replace(
+        coef=expansion.coef - step,
+        gradient=gradient,
+        terms=expansion.terms._replace(gradient=gradient[None]),
+        n_parameters=rank + regression.options.fit_intercept,
+    )
+
+
+def unabsorbed(
+    expansion: Expansion, nodes: np.ndarray, residuals: Columns, are_together: bool = False
+) -> Columns:
+    """What is left of each residual once the fit's other coefficients have responded to it.
+
+    Each residual's own node does not respond; or, if they `are_together`, none of the nodes.
+    """
     support, inverse = expansion.support, expansion.inverse
+    if are_together:
+        is_other = ~np.isin(support, nodes)
+        support = support[is_other]
+        inverse = pseudo_inverse(expansion.hessian[np.ix_(is_other, is_other)])[0]
     active = expansion.columns.take(support)
     response = residuals.bent @ active.plain.T @ inverse
     lanes, places = np.nonzero(nodes[:, None] == support)

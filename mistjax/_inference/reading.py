@@ -20,7 +20,7 @@ _GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
 
 
 def read_fitted(
-    caller: str, fit: Any, X: Any, y: Any, given: dict[str, Any]
+    caller: str, fit: Any, X: Any, y: Any, given: dict[str, Any], checks_counts: bool = True
 ) -> tuple[Regression, Fit]:
     """The loaded regression, and the fit in NumPy's arrays."""
     if not isinstance(fit, Fit):
@@ -48,7 +48,19 @@ def read_fitted(
     read_coefficients(regression, fit, "The fit")
     require_finite(regression.X, regression.feature_names)
     _check_same_data(regression, fit if fit.lam.ndim else fit_as_path(fit))
+    if checks_counts:
+        warn_unless_counts(regression)
     return regression, fit
+
+
+def warn_unless_counts(regression: Regression) -> None:
+    total, n_rows = regression.weights.sum(dtype=float), (regression.weights > 0).sum()
+    if total < 0.99 * n_rows:
+        warn(
+            f"The sample weights count as rows, but they sum to {total:.3g} over {n_rows} rows, so "
+            "they cannot be counts. Rescale them to a mean of 1.",
+            UserWarning,
+        )
 
 
 def fit_as_path(fit: Fit) -> Fit:
@@ -57,16 +69,10 @@ def fit_as_path(fit: Fit) -> Fit:
 
 def _check_same_data(regression: Regression, path: Fit) -> None:
     advice = "Pass the rows that it was fitted on, with the same sample_weight and offset."
-    total, n_rows = regression.weights.sum(dtype=float), (regression.weights > 0).sum()
+    total = regression.weights.sum(dtype=float)
     if not np.allclose(total, path.n_obs, rtol=1e-4):
         raise ValueError(
             f"The fit has a total weight of {path.n_obs.max():.6g}, and these rows {total:.6g}. {advice}"
-        )
-    if total < 0.99 * n_rows:
-        warn(
-            f"The sample weights count as rows, but they sum to {total:.3g} over {n_rows} rows, so "
-            "they cannot be counts. Rescale them to a mean of 1.",
-            UserWarning,
         )
     gap = np.abs(total_deviance(regression, path) - path.deviance)
     if ((path.status == Status.CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():

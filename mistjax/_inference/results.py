@@ -1,7 +1,7 @@
 """The results of `infer`, `false_discovery_rate` and `leave_one_out`."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,11 +16,28 @@ from mistjax._results.fit import Fit
 _INFERRED = ("coef", "estimate", "se", "lower", "upper", "p_value", "p_adjusted")
 
 
+class JointTest(NamedTuple):
+    """The Wald test that a factor's levels do not differ."""
+
+    statistic: float  # on the scale of χ²
+    df: int
+    p_value: float
+
+
+class Levels(NamedTuple):
+    """A factor among the reported features."""
+
+    name: str
+    labels: tuple[str, ...]
+    reference: int | None
+    test: JointTest
+
+
 class Inference(Summarized):
     """The result of `infer`. Each array has one entry for each reported feature.
 
     A coefficient that the data cannot determine has an infinite `se` and a `p_value` of 1: that of
-    a constant column, of one that others add up to, or a runaway.
+    a constant column, of one that others add up to, a runaway, or one with too little information.
 
     Attributes:
         estimate: The debiased coefficient, in the units of X.
@@ -30,13 +47,12 @@ class Inference(Summarized):
         p_value: Two-sided, of the hypothesis that the coefficient is 0.
         p_adjusted: `p_value` after `correction`.
         coef: The fit's own, penalized coefficient.
-        features: The place of each among the columns of X.
+        features: The place of each among the columns of X; −1 for the intercept.
         feature_names: Their names.
-        references: The first level of each factor of three or more. It has no entry, and the
-            factor's other entries are differences from it.
         level: The intervals' nominal coverage.
         correction: The name of the correction for multiple tests.
         sandwich: Whether `se` is a sandwich error.
+        dispersion: What the model's variances were multiplied by; None for sandwich errors.
     """
 
     estimate: Array
@@ -48,36 +64,82 @@ class Inference(Summarized):
     coef: Array
     features: Array | np.ndarray
     feature_names: tuple[str, ...] = static()
-    references: tuple[str, ...] = static()
     level: float = static()
     correction: str = static()
     sandwich: bool = static()
+    dispersion: float | None = static()
+    _size: Array  # of each test's statistic
+    _unit: Array  # a numeric column's standard deviation, and 1 for a level
+    _levels: tuple[Levels, ...] = static()
+    _has_ratios: bool = static()
     _model_name: str = static()
 
-    def to_frame(self, backend: str = "pandas") -> Any:
-        """A "pandas" or "polars" frame with a row for each feature."""
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The reference level of each factor of three or more.
+
+        It has no entry, and the factor's other entries are differences from it.
+        """
+        factors = (x for x in self._levels if len(x.labels) > 2)
+        return tuple(x.labels[x.reference] for x in factors if x.reference is not None)
+
+    @property
+    def factors(self) -> dict[str, JointTest]:
+        """For each categorical column, the joint Wald test of its levels.
+
+        Each has a `statistic` on the scale of χ², its `df` and a `p_value`, which is not adjusted.
+        """
+        return {x.name: x.test for x in self._levels}
+
+    def to_frame(self, backend: str = "pandas", *, exponentiate: bool = False) -> Any:
+        """A "pandas" or "polars" frame with a row for each feature.
+
+        With `exponentiate`, `coef`, `estimate`, `lower` and `upper` are odds, rate or hazard ratios,
+        and `se` stays that of their logarithm.
+        """
         columns = {name: np.asarray(getattr(self, name)) for name in _INFERRED}
+        columns |= self._effects(exponentiate, standardized=False)
         return make_frame({"feature": list(self.feature_names), **columns}, backend)
+
+    def _effects(self, exponentiate: bool, standardized: bool) -> dict[str, np.ndarray]:
+        if exponentiate and not self._has_ratios:
+            raise ValueError(
+                "exponentiate=True needs a log or logit link, or a Cox model. The coefficients of "
+                f"this one ({self._model_name}) are no logarithms of ratios."
+            )
+        effects = {x: np.asarray(getattr(self, x)) for x in ("coef", "estimate", "lower", "upper")}
+        with np.errstate(over="ignore", invalid="ignore"):
+            if standardized:
+                effects = {name: x * np.asarray(self._unit) for name, x in effects.items()}
+            return {name: np.exp(x) for name, x in effects.items()} if exponentiate else effects
 
     def _strongest(self, count: int) -> np.ndarray:
         """The places of the features with the most evidence, which p-values can be too small to rank."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            size = np.abs(np.asarray(self.estimate)) / np.asarray(self.se)
-        return np.argsort(-size, kind="stable")[:count]
+        keys = np.isinf(np.asarray(self.se)), -np.asarray(self._size), np.asarray(self.p_value)
+        order = np.lexsort(keys)
+        return order[np.asarray(self.features)[order] >= 0][:count]
 
     def _summary(self) -> Summary:
         size, columns = len(self.feature_names), [np.asarray(getattr(self, x)) for x in _INFERRED]
-        shown = np.arange(size) if size <= 2 * MOST_ROWS else self._strongest(MOST_ROWS)
+        intercept = np.flatnonzero(np.asarray(self.features) < 0)
+        shown = np.arange(size)
+        if size > 2 * MOST_ROWS:
+            shown = np.append(intercept, self._strongest(MOST_ROWS))
         rows = [(self.feature_names[j], *(x[j] for x in columns)) for j in shown]
         title = (
-            f"Inference({self._model_name}): {size} features, {100 * self.level:g}% intervals, "
+            f"Inference({self._model_name}): {size - len(intercept)} features, {100 * self.level:g}% intervals, "
             f"{'sandwich' if self.sandwich else 'model'} errors, adjusted by {self.correction}"
         )
         notes = [f"and {size - len(shown)} with larger p-values"] if len(shown) < size else []
         if self.references:
             notes.append(f"levels are compared with {', '.join(self.references)}")
         if n_unknown := np.isinf(np.asarray(self.se)).sum():
-            notes.append(f"{n_unknown} constant, collinear or runaway, with an infinite se")
+            notes.append(f"{n_unknown} that the data cannot test, with an infinite se")
+        if self.dispersion not in (None, 1):
+            notes.append(f"dispersion {self.dispersion:.4g}")
+        tests = [f"{name} {x.p_value:.3g}" for name, x in self.factors.items() if x.df > 1]
+        if tests:
+            notes.append(f"joint p-values: {', '.join(tests[:MOST_ROWS])}")
         return Summary(title, ("feature", *_INFERRED), rows, "; ".join(notes))
 
 

@@ -1,0 +1,116 @@
+"""Every row that `infer` reports: the columns, the factors' levels and the intercept."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mistjax._inference import events
+from mistjax._inference.contrasts import Factor, differences
+from mistjax._inference.directions import Directions, Nodes, of_mean
+from mistjax._inference.estimates import Estimator, Verdict, untested
+from mistjax._inference.results import JointTest
+from mistjax._status import warn
+
+_REASONS = {
+    Verdict.FEW_EVENTS: "too few events stand behind them",
+    Verdict.NO_MINIMUM: "the loss falls for ever along them, as for a level without events",
+    Verdict.ONE_CLUSTER: (
+        "they rest on one cluster or row, whose residuals cannot show their variance"
+    ),
+}
+_MOST_NAMED = 30
+_CENTRED = 1e-6  # in standard deviations: a column whose mean is less leaves the intercept alone
+
+
+class Table(NamedTuple):
+    rows: np.ndarray  # a `ROW` for each feature, and last the intercept's
+    tests: dict[str, JointTest]
+
+
+def make_table(
+    estimator: Estimator,
+    nodes: Nodes,
+    X: np.ndarray,
+    factors: list[Factor],
+    wanted: np.ndarray,
+    runaway: np.ndarray,
+    mean_eta: float | None,
+) -> Table:
+    """With the intercept's row if there is a `mean_eta`: the fit's η at the columns' centre."""
+    expansion, p, has_intercept = estimator.expansion, X.shape[1], mean_eta is not None
+    table = Table(untested(p + 1), {})
+    # The last entry of these stands for the first of two levels, which has no feature.
+    verdicts, runaway = np.append(_judge_columns(estimator, X, factors), 0), np.append(runaway, False)
+    # The intercept is η at the centre, plus each slope times the way from there to 0.
+    way, intercept = np.zeros(p + 1), of_mean(expansion, mean_eta or 0.0)
+    is_off_centre = np.abs(expansion.center) > _CENTRED * expansion.scale
+    way[expansion.features] = np.where(is_off_centre, -expansion.center, 0)
+
+    in_factors = [j for factor in factors for j in factor.own]
+    needed = np.setdiff1d(np.arange(p) if has_intercept else wanted, in_factors)
+    for features, directions in nodes.of_columns(needed):
+        intercept = intercept.plus(directions.combined(way[None, features]))
+        directions.is_known[runaway[features]] = False
+        is_wanted = np.isin(features, wanted)
+        directions, features = directions.take(is_wanted), features[is_wanted]
+        table.rows[features] = estimator.rows(directions, verdicts[features])
+
+    of_references = Verdict.TESTED
+    for factor in factors:
+        is_wanted = np.isin(factor.own, wanted).any()
+        if not (is_wanted or has_intercept):
+            continue
+        levels = nodes.of_levels(factor)
+        intercept = intercept.plus(levels.combined(way[None, factor.features]))
+        levels.is_known[runaway[factor.features]] = False
+        if factor.reference is not None:
+            intercept = intercept.plus(levels.take(np.array([factor.reference])))
+            of_references = max(of_references, verdicts[factor.features[factor.reference]])
+        if is_wanted:
+            rows, table.tests[factor.name] = _compare(estimator, factor, levels, verdicts)
+            table.rows[factor.reported] = rows
+    if has_intercept:
+        table.rows[p:] = estimator.rows(intercept, np.array([of_references]))
+    return table
+
+
+def _judge_columns(estimator: Estimator, X: np.ndarray, factors: list[Factor]) -> np.ndarray:
+    """What each column rules out by itself. Unlike a direction, it owes nothing to the response."""
+    verdicts = np.full(X.shape[1], Verdict.TESTED)
+    if (expected := events.expected_events(estimator.regression)) is not None:
+        for factor in factors:
+            counts = expected @ X[:, factor.own]
+            least = np.minimum(counts, expected.sum() - counts)
+            verdicts[factor.own[least < events.LEAST_EVENTS]] = Verdict.FEW_EVENTS
+    if estimator.sandwich:
+        verdicts[estimator.sandwich.is_confined(X)] = Verdict.ONE_CLUSTER
+    return verdicts
+
+
+def _compare(
+    estimator: Estimator, factor: Factor, levels: Directions, verdicts: np.ndarray
+) -> tuple[np.ndarray, JointTest]:
+    """The rows against the reference, and the joint test, which no choice of reference changes."""
+
+    def against(level: int | None) -> tuple[Directions, np.ndarray]:
+        matrix = differences(factor, level)
+        directions = levels.combined(matrix)
+        worst = ((matrix != 0) * verdicts[factor.features]).max(axis=1)
+        return directions, estimator.rows(directions, worst)
+
+    directions, rows = against(factor.base)
+    test = estimator.joint_test(directions, rows)
+    return rows if factor.reference == factor.base else against(factor.reference)[1], test
+
+
+def warn_of_untested(names: tuple[str, ...], rows: np.ndarray, has_levels: bool) -> None:
+    for verdict, reason in _REASONS.items():
+        if found := [names[j] for j in np.flatnonzero(rows["verdict"] == verdict)]:
+            listed = ", ".join(found[:_MOST_NAMED])
+            listed += f" and {len(found) - _MOST_NAMED} more" if found[_MOST_NAMED:] else ""
+            advice = " Merge rare levels, and choose a common one as reference=."
+            warn(
+                f"These get no test, but an infinite se and a p_value of 1, since {reason}: "
+                f"{listed}.{advice if has_levels else ''}",
+                UserWarning,
+            )
