@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mistjax._families import glm
+from mistjax._families.cox import Cox
 from mistjax._families.quantile import Quantile
 from mistjax._inference import arguments, contrasts, loss_terms
 from mistjax._inference import dispersion as pearson
@@ -25,7 +26,13 @@ from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 
-_WITHOUT_RATIOS = (glm.Gaussian, glm.Huber, glm.Probit, Quantile)
+_RATIOS: tuple[tuple[Any, str | None], ...] = (
+    (glm.Binomial, "odds ratio"),
+    (Cox, "hazard ratio"),
+    (glm.Poisson | glm.NegativeBinomial, "rate ratio"),
+    (glm.Gaussian | glm.Huber | glm.Probit | Quantile, None),
+    (object, "ratio"),
+)
 
 
 @entry_point
@@ -139,7 +146,7 @@ def infer(
     mean_eta = None
     if intercept:
         mean_eta = np.average(start._linear_predictor(regression.X), weights=expansion.diagonal)
-    nodes, runaway = Nodes(expansion, factors, node_lam), start.runaway | fit.runaway
+    nodes, runaway = Nodes(regression, expansion, factors, node_lam), start.runaway | fit.runaway
     table = make_table(estimator, nodes, X, factors, wanted, runaway, mean_eta)
     reported = np.append(-1, wanted) if intercept else wanted
     return _report(estimator, table, fit, factors, reported, names, correction)
@@ -185,6 +192,6 @@ def _report(
             for x in factors
             if x.name in table.tests
         ),
-        _has_ratios=not isinstance(fit.family, _WITHOUT_RATIOS),
+        _ratio=next(name for kind, name in _RATIOS if isinstance(fit.family, kind)),
         _model_name=fit._model_name,
     )

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from mistjax._inference import nodewise
+from mistjax._families.cox import Cox
+from mistjax._inference import loss_terms, nodewise
 from mistjax._inference.contrasts import Factor
 from mistjax._inference.expansion import Expansion, unabsorbed
 from mistjax._inference.nodewise import Columns
+from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
 
 
@@ -24,6 +27,10 @@ class Directions(NamedTuple):
     def zeros(cls, size: int, n: int) -> "Directions":
         left = Columns(np.zeros((size, n)), np.zeros((size, n)))
         return cls(np.zeros(size), np.zeros((size, n)), left, np.ones(size, bool))
+
+    @classmethod
+    def stacked(cls, parts: list["Directions"]) -> "Directions":
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def take(self, index: np.ndarray) -> "Directions":
         left = self.left.take(index)
@@ -44,8 +51,12 @@ class Directions(NamedTuple):
 class Nodes:
     """Finds directions by regressions among the columns: by the scaled lasso, or least squares."""
 
-    def __init__(self, expansion: Expansion, factors: list[Factor], lam: float) -> None:
-        self.expansion, self.lam = expansion, lam
+    def __init__(
+        self, regression: Regression, expansion: Expansion, factors: list[Factor], lam: float
+    ) -> None:
+        self.regression, self.expansion, self.lam = regression, expansion, lam
+        is_blind = lam and isinstance(regression.family, Cox)
+        self.blind = _blind_to_times(regression, expansion.columns.plain) if is_blind else None
         bases = [x.features[x.base] for x in factors if x.base is not None]
         self.free = np.flatnonzero(~np.isin(expansion.features, bases))
         self.is_identified = np.ones(len(expansion.features), bool)
@@ -105,8 +116,29 @@ class Nodes:
         if not self.lam:
             weights = safe_divide(self.inverse[nodes], self.inverse[nodes, nodes, None])
             return columns.combined(weights), self.is_identified[nodes]
-        residuals, is_left = nodewise.lasso_residuals(columns, nodes, self.lam, barred)
+        residuals, is_left = nodewise.lasso_residuals(
+            self.blind or columns, nodes, self.lam, barred
+        )
+        if self.blind:
+            bent = loss_terms.hessian_times(self.regression, self.expansion.eta, residuals.plain)
+            residuals = residuals._replace(bent=bent.astype(float))
         return residuals, is_left & self.is_identified[nodes]
+
+
+def _blind_to_times(regression: Regression, plain: np.ndarray) -> Columns:
+    """The columns under the sample weights alone, centred within strata.
+
+    Cox's Hessian weighs each row by its own time. A lasso fits that noise, and its residuals then
+    give scores with a tenth more variance than they claim.
+    """
+    weights, strata = regression.weights.astype(float), regression.y.strata
+    codes = (
+        np.zeros(len(weights), int) if strata is None else np.unique(strata, return_inverse=True)[1]
+    )
+    totals = np.array([np.bincount(codes, weights * column) for column in plain])
+    plain = plain - safe_divide(totals, np.bincount(codes, weights))[:, codes]
+    plain = safe_divide(plain, np.sqrt(plain**2 @ weights)[:, None])
+    return Columns(plain, plain * weights)
 
 
 def of_mean(expansion: Expansion, value: float) -> Directions:

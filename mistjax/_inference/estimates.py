@@ -91,7 +91,7 @@ class Estimator(NamedTuple):
             return JointTest(0.0, 0, 1.0)
         directions, rows = directions.take(is_tested), rows[is_tested]
         covariance = directions.left.bent @ directions.score.T
-        if self.sandwich and not self._has_floor(self._events(directions)).any():
+        if self.sandwich and not (self._events(directions) < events.LEAST_FOR_SANDWICH).any():
             scores = self.sandwich.spread(directions).scores
             covariance = scores @ scores.T
         sd = np.sqrt(np.diag(covariance))
@@ -114,21 +114,22 @@ class Estimator(NamedTuple):
         if self.sandwich is None:
             return np.sqrt(variance), np.full(len(variance), self.freedom), verdict
         scores, freedom, is_seen = self.sandwich.spread(directions)
-        floor = np.where(self._has_floor(n_events), variance, 0)
+        has_floor = (n_events < events.LEAST_FOR_SANDWICH) | isinstance(
+            self.regression.family, Quantile
+        )
+        floor = np.where(has_floor, variance, 0)
         verdict[~is_seen] = Verdict.ONE_CLUSTER
         return np.sqrt(np.maximum((scores**2).sum(axis=1), floor)), freedom, verdict
 
     def _events(self, directions: Directions) -> np.ndarray:
         return events.events_behind(directions.left.plain, events.expected_events(self.regression))
 
-    @staticmethod
-    def _has_floor(n_events: np.ndarray) -> np.ndarray:
-        return n_events < events.LEAST_FOR_SANDWICH
-
     def _model_variance(self, directions: Directions) -> np.ndarray:
         family, n = self.regression.family, loss_terms.count_of_rows(self.regression)
         if isinstance(family, Quantile):
-            q = np.asarray(family.q)
-            return q * (1 - q) * directions.left.plain**2 @ (self.regression.weights / n) ** 2
+            # Whatever the noise, a row's gradient has the variance q(1 − q), less what smoothing takes.
+            q, density = np.asarray(family.q), self.expansion.diagonal.sum()
+            each = max(q * (1 - q) - np.asarray(family.bandwidth) * density / np.sqrt(np.pi), 0)
+            return each * directions.left.plain**2 @ (self.regression.weights / n) ** 2
         variance = np.einsum("ji,ji->j", directions.left.bent, directions.score)
         return self.dispersion * np.maximum(variance, 0) / n

@@ -137,7 +137,7 @@ def _widened(leaf: Any) -> Any:
 def _along(
     family: Family, response: Any, weights: Array, eta: Array, lines: Array, t: Array
 ) -> Array:
-    likelihood, ones = family.bind(response, weights).serial(), jnp.ones_like(t)
+    likelihood, ones = family.bind(response, weights), jnp.ones_like(t)
 
     def loss(t: Array) -> Array:
         return likelihood((eta[:, None] + t[None] * lines)[:, None])

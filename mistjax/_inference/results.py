@@ -71,7 +71,7 @@ class Inference(Summarized):
     _size: Array  # of each test's statistic
     _unit: Array  # a numeric column's standard deviation, and 1 for a level
     _levels: tuple[Levels, ...] = static()
-    _has_ratios: bool = static()
+    _ratio: str | None = static()  # what exp(coefficient) is called, if it means anything
     _model_name: str = static()
 
     @property
@@ -102,7 +102,7 @@ class Inference(Summarized):
         return make_frame({"feature": list(self.feature_names), **columns}, backend)
 
     def _effects(self, exponentiate: bool, standardized: bool) -> dict[str, np.ndarray]:
-        if exponentiate and not self._has_ratios:
+        if exponentiate and self._ratio is None:
             raise ValueError(
                 "exponentiate=True needs a log or logit link, or a Cox model. The coefficients of "
                 f"this one ({self._model_name}) are no logarithms of ratios."

@@ -40,7 +40,10 @@ def make_table(
     expansion, p, has_intercept = estimator.expansion, X.shape[1], mean_eta is not None
     table = Table(untested(p + 1), {})
     # The last entry of these stands for the first of two levels, which has no feature.
-    verdicts, runaway = np.append(_judge_columns(estimator, X, factors), 0), np.append(runaway, False)
+    verdicts, runaway = (
+        np.append(_judge_columns(estimator, X, factors), 0),
+        np.append(runaway, False),
+    )
     # The intercept is η at the centre, plus each slope times the way from there to 0.
     way, intercept = np.zeros(p + 1), of_mean(expansion, mean_eta or 0.0)
     is_off_centre = np.abs(expansion.center) > _CENTRED * expansion.scale
@@ -55,7 +58,7 @@ def make_table(
         directions, features = directions.take(is_wanted), features[is_wanted]
         table.rows[features] = estimator.rows(directions, verdicts[features])
 
-    of_references = Verdict.TESTED
+    of_references, compared = Verdict.TESTED, []
     for factor in factors:
         is_wanted = np.isin(factor.own, wanted).any()
         if not (is_wanted or has_intercept):
@@ -67,8 +70,9 @@ def make_table(
             intercept = intercept.plus(levels.take(np.array([factor.reference])))
             of_references = max(of_references, verdicts[factor.features[factor.reference]])
         if is_wanted:
-            rows, table.tests[factor.name] = _compare(estimator, factor, levels, verdicts)
-            table.rows[factor.reported] = rows
+            compared.append((factor, levels))
+    if compared:
+        _compare(table, estimator, compared, verdicts)
     if has_intercept:
         table.rows[p:] = estimator.rows(intercept, np.array([of_references]))
     return table
@@ -88,19 +92,26 @@ def _judge_columns(estimator: Estimator, X: np.ndarray, factors: list[Factor]) -
 
 
 def _compare(
-    estimator: Estimator, factor: Factor, levels: Directions, verdicts: np.ndarray
-) -> tuple[np.ndarray, JointTest]:
-    """The rows against the reference, and the joint test, which no choice of reference changes."""
-
-    def against(level: int | None) -> tuple[Directions, np.ndarray]:
-        matrix = differences(factor, level)
-        directions = levels.combined(matrix)
-        worst = ((matrix != 0) * verdicts[factor.features]).max(axis=1)
-        return directions, estimator.rows(directions, worst)
-
-    directions, rows = against(factor.base)
-    test = estimator.joint_test(directions, rows)
-    return rows if factor.reference == factor.base else against(factor.reference)[1], test
+    table: Table,
+    estimator: Estimator,
+    compared: list[tuple[Factor, Directions]],
+    verdicts: np.ndarray,
+) -> None:
+    """Fill in the rows against each reference, and the joint tests, which are against each base."""
+    cases, parts, worst = [], [], []
+    for factor, levels in compared:
+        for level in {factor.base, factor.reference}:
+            matrix = differences(factor, level)
+            cases.append((factor, level))
+            parts.append(levels.combined(matrix))
+            worst.append(((matrix != 0) * verdicts[factor.features]).max(axis=1))
+    found = estimator.rows(Directions.stacked(parts), np.concatenate(worst))
+    by_case = np.split(found, np.cumsum([len(x) for x in worst])[:-1])
+    for (factor, level), directions, rows in zip(cases, parts, by_case, strict=True):
+        if level == factor.reference:
+            table.rows[factor.reported] = rows
+        if level == factor.base:
+            table.tests[factor.name] = estimator.joint_test(directions, rows)
 
 
 def warn_of_untested(names: tuple[str, ...], rows: np.ndarray, has_levels: bool) -> None:

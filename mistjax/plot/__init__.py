@@ -8,7 +8,8 @@ except ImportError as error:
     ) from error
 
 from mistjax.plot._fits import convergence, cross_validation, path, survival
-from mistjax.plot._inference import false_discovery_rate, forest, leave_one_out
+from mistjax.plot._forest import forest
+from mistjax.plot._inference import false_discovery_rate, leave_one_out
 
 __all__ = [
     "convergence",

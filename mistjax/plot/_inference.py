@@ -1,43 +1,10 @@
-"""Plots of the results of `infer`, `false_discovery_rate` and `leave_one_out`."""
+"""Plots of the results of `false_discovery_rate` and `leave_one_out`."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
-from mistjax._inputs.checks import as_count
-from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
-
-
-def forest(result: Inference, *, n_features: int = 20, ax: Axes | None = None) -> Axes:
-    """Each feature's estimate and interval, beside the fit's own coefficient.
-
-    Args:
-        result: From `mj.infer`.
-        n_features: The most to show. Those with the smallest p-values come first.
-        ax: Where to draw.
-    """
-    if not isinstance(result, Inference):
-        raise ValueError("plot.forest needs the result of mj.infer.")
-    shown = result._strongest(as_count("n_features", n_features))
-    shown = shown[np.isfinite(np.asarray(result.se)[shown])]
-    if not len(shown):
-        raise ValueError("There is nothing to plot: no feature has a finite interval.")
-    if ax is None:
-        ax = new_axes()
-        ax.figure.set_size_inches(6.4, 1.4 + 0.22 * len(shown))  # type: ignore[union-attr]
-    estimate, lower, upper, coef = (
-        np.asarray(x)[shown] for x in (result.estimate, result.lower, result.upper, result.coef)
-    )
-    places, label = np.arange(len(shown)), f"estimate and {100 * result.level:g}% interval"
-    ax.axvline(0, color="0.7", linewidth=1)
-    ax.errorbar(
-        estimate, places, xerr=(estimate - lower, upper - estimate), fmt="o", ms=4, label=label
-    )
-    ax.plot(coef, places, "x", color="0.3", markersize=4, label="penalized fit")
-    ax.set_yticks(places, [literal(result.feature_names[j]) for j in shown])
-    ax.set(xlabel="coefficient", ylim=(len(shown) - 0.4, -0.6))
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
-    return ax
+from mistjax._inference.results import FalseDiscoveryRate, LeaveOneOut
+from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, mark_choices, new_axes
 
 
 def false_discovery_rate(

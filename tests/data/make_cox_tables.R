@@ -12,4 +12,10 @@ for (ties in c("efron", "breslow")) {
     strata_start = wald(coxph(Surv(start, time, event) ~ X + strata(group), table, weights = w, ties = ties, cluster = id, control = control))
   )
 }
+# A factor against its second level, with the joint Wald test of its three contrasts.
+table$site <- relevel(factor((seq_along(table$time) - 1) %% 4), "1")
+fit <- coxph(Surv(time, event) ~ X[, 1] + site, table, control = control)
+levels <- coef(fit)[-1]
+statistic <- drop(levels %*% solve(vcov(fit)[-1, -1], levels))
+tables$factor <- list(ratios = unname(summary(fit)$conf.int[, c(1, 3, 4)]), statistic = statistic, p_value = pchisq(statistic, 3, lower.tail = FALSE))
 write_json(c(list(survival = format(packageVersion("survival"))), tables), "cox_tables.json", digits = 12, auto_unbox = TRUE)

@@ -14,9 +14,18 @@ from sklearn.linear_model import Lasso
 from statsmodels.stats.multitest import multipletests
 
 import mistjax as mj
-from mistjax._inference import nodewise
+from mistjax._inference import events, nodewise, sandwich
 
 WEIGHTS, OFFSET = 1.0 + np.arange(60) % 3, np.linspace(-0.3, 0.3, 60)
+
+
+@pytest.fixture
+def uncorrected(monkeypatch):
+    """The peers' sandwiches have no small-sample correction, which test_sandwich.py checks."""
+    monkeypatch.setattr(
+        sandwich.Sandwich, "_correction", lambda self, white: (np.ones(1), 60.0, True)
+    )
+    monkeypatch.setattr(events, "LEAST_FOR_SANDWICH", 0)
 
 
 def wald(X, y, family="gaussian", given=None, **options):
@@ -38,29 +47,22 @@ def test_least_squares_with_many_rows_gives_the_t_table_from_any_fit(lam, penalt
     assert_table(result, sm.OLS(y, sm.add_constant(X)).fit(), 0.9)
 
 
-def test_sandwich_and_cluster_errors_of_least_squares():
-    X, y = data()
-    model, labels = sm.WLS(y, sm.add_constant(X), WEIGHTS), np.arange(60) // 3
-    given = {"sample_weight": WEIGHTS}
-    assert_table(wald(X, y, given=given, sandwich=True), model.fit(cov_type="HC0"))
-    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": labels, "use_correction": False})
-    assert_table(wald(X, y, given=given, clusters=labels), clustered)
-
-
 @pytest.mark.parametrize(
     ("family", "peer"),
     [("binomial", sm.families.Binomial()), ("gamma", sm.families.Gamma(sm.families.links.Log()))],
 )
+@pytest.mark.usefixtures("uncorrected")
 def test_glm_tables(family, peer):
     X, y = data(family)
     model = sm.GLM(y, sm.add_constant(X), peer, offset=OFFSET, freq_weights=WEIGHTS)
     result = wald(X, y, family, {"sample_weight": WEIGHTS, "offset": OFFSET})
     assert_table(result, model.fit(tol=1e-13))
     robust = sm.GLM(y, sm.add_constant(X), peer).fit(tol=1e-13, cov_type="HC0")
-    assert_table(wald(X, y, family, sandwich=True), robust)
+    close(wald(X, y, family, sandwich=True).se, robust.bse[1:])
 
 
 @pytest.mark.parametrize(("ties", "case"), [("efron", "offset"), ("breslow", "strata_start")])
+@pytest.mark.usefixtures("uncorrected")
 def test_cox_tables(ties, case):
     r, file = r_answers(), Path(__file__).parents[1] / "data" / "cox_tables.json"
     expected = json.loads(file.read_text())[ties][case]
@@ -83,8 +85,8 @@ def test_a_loss_that_is_no_likelihood_gets_sandwich_errors():
         return 3 * (y - eta) ** 2
 
     fit = mj.fit(X, y, 0.0, family=tripled, tol=1e-10)
-    expected = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC0")
-    assert_table(mj.infer(fit, X, y, family=tripled), expected)
+    expected = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC2")
+    close(mj.infer(fit, X, y, family=tripled).se, expected.bse[1:])
     with pytest.raises(ValueError, match="no likelihood"):
         mj.infer(fit, X, y, family=tripled, sandwich=False)
 
@@ -105,9 +107,10 @@ def test_nodewise_regressions_are_scaled_lassos_in_any_blocks(lam, monkeypatch):
     monkeypatch.setattr(nodewise, "_TOLERANCE", 1e-4)
     X = mj.simulate.linear(n=120, p=70, rho=0.7)[0]
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
-    blocks = list(nodewise.lasso_residuals(nodewise.Columns(Z.T, Z.T / 120), np.arange(20), lam))
-    assert len(blocks) > 1
-    for j, residual in enumerate(np.concatenate([block[1].plain for block in blocks])):
+    columns, none = nodewise.Columns(Z.T, Z.T / 120), np.zeros(0, int)
+    for j, residual in enumerate(
+        nodewise.lasso_residuals(columns, np.arange(20), lam, none)[0].plain
+    ):
         others = np.delete(Z, j, axis=1)
         peer = Lasso(lam * residual.std(), tol=1e-10, max_iter=10_000).fit(others, Z[:, j])
         close(residual, Z[:, j] - peer.predict(others), 2e-3)

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import close, data
 
@@ -22,6 +23,23 @@ def test_forest_shows_the_strongest_intervals_first():
     assert [label.get_text() for label in ax.get_yticklabels()] == [f"x{j}" for j in order]
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
     close(ends, np.stack([result.lower, result.upper], axis=1)[order])
+
+
+def test_forest_of_ratios_in_mixed_units_shows_the_reference_levels():
+    X, y = data("binomial")
+    site = pd.Categorical.from_codes(np.arange(60) % 3, ["$a$", "b", "c"])
+    frame = pd.DataFrame({"dose": 1e4 * X[:, 0], "site": site})
+    result = mj.infer(mj.fit(frame, y, 0.0, family="binomial"), frame, y, intercept=True)
+    ax = plot.forest(result, exponentiate=True, standardized=True)
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert [x for x in labels if x != "dose"] == [r"site=\$a\$", "site=b", "site=c"]
+    assert ax.get_xscale() == "log"
+    assert ax.get_xlabel().startswith("odds ratio")
+    table = result.to_frame().set_index("feature").loc[[x for x in labels if "$" not in x]]
+    unit = np.where(table.index == "dose", frame["dose"].std(ddof=0), 1)
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    close(np.log(ends), table[["lower", "upper"]].to_numpy() * unit[:, None])
+    close(ax.lines[-1].get_xydata(), [[1, labels.index(r"site=\$a\$")]])
 
 
 def test_curves_against_lam():
