@@ -5,8 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mistjax._inference import loss_terms
 from mistjax._inputs.checks import did_you_mean
 from mistjax._inputs.regression import Regression
+from mistjax._results.fit import Fit
+
+_SPENT = (
+    1e-4  # the share of the mean curvature below which a level's rows count as fitted perfectly
+)
 
 
 class Factor(NamedTuple):
@@ -29,6 +35,25 @@ class Factor(NamedTuple):
     def reported(self) -> np.ndarray:
         """The feature that stands for each level but the reference."""
         return self.own if len(self.own) == 1 else self.features[self.others(self.reference)]
+
+
+def find_runaways(regression: Regression, X: np.ndarray, fit: Fit) -> np.ndarray:
+    """One level that runs away can take the intercept and every other level along, and the fit
+    then marks them all. Only a level whose rows have no curvature left is truly one.
+    """
+    runaway, encoding = np.array(fit.runaway), regression.encoding
+    if encoding is None or not runaway.any():
+        return runaway
+    eta = fit._linear_predictor(regression.X, regression.offset)
+    curvature, weights = (
+        loss_terms.terms_at(regression, eta[None]).information[0],
+        regression.weights,
+    )
+    for owner in np.unique(encoding.owners[runaway]):
+        if len(levels := np.flatnonzero(encoding.owners == owner)) > 1:
+            shares = weights @ X[:, levels] / weights.sum()
+            runaway[levels] = curvature @ X[:, levels] < _SPENT * shares * curvature.sum()
+    return runaway
 
 
 def read_factors(
@@ -97,7 +122,7 @@ def differences(factor: Factor, level: int | None) -> np.ndarray:
     return matrix
 
 
-def against_references(coef: np.ndarray, factors: list[Factor]) -> tuple[np.ndarray, float]:
+def against_references(coef: Any, factors: list[Factor]) -> tuple[np.ndarray, float]:
     """The coefficients as they are reported, and what the reference levels add to the intercept."""
     padded, reported, shift = np.append(coef, 0).astype(float), coef.astype(float), 0.0
     for factor in factors:
@@ -108,7 +133,7 @@ def against_references(coef: np.ndarray, factors: list[Factor]) -> tuple[np.ndar
     return reported, shift
 
 
-def count_parameters(coef: np.ndarray, factors: list[Factor]) -> int:
+def count_parameters(coef: Any, factors: list[Factor]) -> int:
     """The nonzero coefficients, less those that the intercept makes redundant."""
     is_whole = [len(x.own) > 1 and x.base is not None and coef[x.own].all() for x in factors]
     return int(np.count_nonzero(coef) - sum(is_whole))

@@ -104,7 +104,8 @@ def infer(
     is_quasi = arguments.read_dispersion(regression, dispersion, sandwich)
     intercept = arguments.read_intercept(regression, intercept)
     family, X = regression.family, arguments.as_dense(regression.X)
-    factors = contrasts.read_factors(regression, X, fit.runaway, reference)
+    runaway = contrasts.find_runaways(regression, X, fit)
+    factors = contrasts.read_factors(regression, X, runaway, reference)
     names = contrasts.reported_names(regression.feature_names or fit._names, factors)
     wanted = arguments.read_wanted(features, names, factors)
 
@@ -146,7 +147,7 @@ def infer(
     mean_eta = None
     if intercept:
         mean_eta = np.average(start._linear_predictor(regression.X), weights=expansion.diagonal)
-    nodes, runaway = Nodes(regression, expansion, factors, node_lam), start.runaway | fit.runaway
+    nodes = Nodes(regression, expansion, factors, node_lam)
     table = make_table(estimator, nodes, X, factors, wanted, runaway, mean_eta)
     reported = np.append(-1, wanted) if intercept else wanted
     return _report(estimator, table, fit, factors, reported, names, correction)

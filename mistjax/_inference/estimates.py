@@ -52,6 +52,7 @@ class Estimator(NamedTuple):
         from scipy.special import stdtr, stdtrit
 
         rows = untested(len(directions.coef))
+        rows["verdict"] = np.maximum(verdicts, Verdict.UNDETERMINED)
         live = np.flatnonzero(directions.is_known & (directions.left.squares() > 0))
         if not len(live):
             return rows

@@ -114,7 +114,7 @@ def _loss_along(
     size = regression.n_padded
     assert size is not None
     bound = regression.family, regression.response, padding.pad(regression.weights, size)
-    bound = jax.tree.map(_widened, to_numpy(bound))
+    family, response, weights = jax.tree.map(_widened, to_numpy(bound))
     eta, lines = padding.repeat_last(eta.astype(float), size), padding.repeat_last(lines, size, 1)
 
     def loss(lanes: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ def _loss_along(
             for first in range(0, len(lanes), _LANES):
                 block = slice(first, first + _LANES)
                 some, at = padding.repeat_last((lanes[block], t[block]), _LANES)
-                parts.append(np.asarray(_along(*bound, eta, lines[some].T, at)))
+                parts.append(np.asarray(_along(family, response, weights, eta, lines[some].T, at)))
         return np.concatenate(parts, axis=1)[:, : len(lanes)]
 
     return loss

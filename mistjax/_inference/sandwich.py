@@ -101,7 +101,7 @@ class Sandwich:
         return float(size * (size + 1) / (traces @ traces + squares) * np.mean(freedom / alone))
 
     def is_confined(self, X: np.ndarray) -> np.ndarray:
-        """For each column, whether it is constant outside one cluster."""
+        """For each column, whether it varies, but not outside one cluster."""
         rows = np.flatnonzero(self.regression.weights > 0)
         X, clusters = X[rows], self.clusters[rows]
         is_confined = np.zeros(X.shape[1], bool)
@@ -109,7 +109,7 @@ class Sandwich:
             differs = X[row] != X
             is_outside = clusters[:, None] != clusters[differs.argmax(axis=0)]
             is_confined |= ~(differs & is_outside).any(axis=0)
-        return is_confined
+        return is_confined & differs.any(axis=0)
 
 
 def _effective_count(shares: np.ndarray) -> float:

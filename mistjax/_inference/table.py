@@ -60,8 +60,8 @@ def make_table(
 
     of_references, compared = Verdict.TESTED, []
     for factor in factors:
-        is_wanted = np.isin(factor.own, wanted).any()
-        if not (is_wanted or has_intercept):
+        is_reported = np.isin(factor.own, wanted).any()
+        if not (is_reported or has_intercept):
             continue
         levels = nodes.of_levels(factor)
         intercept = intercept.plus(levels.combined(way[None, factor.features]))
@@ -69,7 +69,7 @@ def make_table(
         if factor.reference is not None:
             intercept = intercept.plus(levels.take(np.array([factor.reference])))
             of_references = max(of_references, verdicts[factor.features[factor.reference]])
-        if is_wanted:
+        if is_reported:
             compared.append((factor, levels))
     if compared:
         _compare(table, estimator, compared, verdicts)

@@ -86,3 +86,12 @@ def test_the_family_wise_error_of_cox_with_small_levels():
         rejects.append(result.p_adjusted.min() < 0.05)
     assert np.mean(rejects) <= 0.1
     assert np.isfinite(result.se).sum() == 11
+
+
+@pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
+def test_a_level_without_events_leaves_the_other_levels_their_table():
+    X, y = data("binomial")
+    frame, y = with_factor(X[:, :2], [15, 18, 15, 12]), y * (np.arange(60) < 48)
+    result = mj.infer(mj.fit(frame, y, 0.0, family="binomial"), frame, y)
+    coded = sm.add_constant(pd.get_dummies(frame, drop_first=True, dtype=float)).iloc[:48, :-1]
+    close(result.se, [*sm.Logit(y[:48], coded).fit(disp=0).bse[1:], np.inf], 1e-3)
