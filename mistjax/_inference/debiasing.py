@@ -111,28 +111,31 @@ def infer(
 
     weights = read_sample_weight(Checks(), given.get("sample_weight"), len(X), float)
     if sandwich:  # a weight is then part of one row, so its scale must not matter
-        unit = weights[weights > 0].mean().astype(regression.dtype)
-        regression = regression._replace(weights=regression.weights / unit)
+        unit = weights[weights > 0].mean()
+        weights = weights / unit
+        regression = regression._replace(weights=regression.weights / unit.astype(regression.dtype))
     else:
         warn_unless_counts(regression)
+    repeats = pearson.read_repeats(regression, weights, np.shape(y) == (len(X), 2))
     is_of_counts = isinstance(family, pearson.OF_COUNTS)
     measures_noise = sandwich or is_quasi or not is_of_counts
     arguments.refuse_uncovered(regression, fit, factors, measures_noise)
 
-    start = without_clear_shrinkage(regression, X, fit, factors, measures_noise)
+    start = without_clear_shrinkage(regression, X, fit, factors, repeats, measures_noise)
     expansion = expand(regression, X, start, np.arange(len(names)), sandwich)
     node_lam = arguments.read_node_lam(regression, expansion, factors, node_lam)
-    if node_lam == 0 and family.is_quadratic:
-        expansion = at_least_squares(regression, expansion)
+    # Where every column can be fitted, what the fit left out is no noise.
+    fullest = at_least_squares(regression, expansion) if node_lam == 0 else expansion
+    if family.is_quadratic:
+        expansion = fullest
     scale = float(loss_terms.dispersion(regression, expansion.terms, expansion.n_parameters)[0])
-    if is_of_counts and not sandwich:
-        repeats = pearson.read_repeats(regression, weights, np.shape(y) == (len(X), 2))
-        if is_quasi:
-            scale = pearson.estimate_dispersion(regression, expansion, repeats)
-        else:
-            pearson.warn_of_overdispersion(regression, expansion, repeats)
+    if is_quasi:
+        scale = pearson.estimate_dispersion(regression, fullest, repeats)
+    elif not measures_noise:
+        pearson.warn_of_overdispersion(regression, fullest, repeats)
 
     n_residuals = loss_terms.count_of_rows(regression) - expansion.n_parameters
+    is_skewed = loss_terms.is_likelihood(family) and not family.is_quadratic
     estimator = Estimator(
         regression,
         expansion,
@@ -140,9 +143,7 @@ def infer(
         dispersion=scale,
         freedom=n_residuals if family.is_quadratic else np.inf,
         sandwich=Sandwich(regression, expansion, clusters, node_lam == 0) if sandwich else None,
-        is_profiled=bool(fit.lam > 0)
-        and loss_terms.is_likelihood(family)
-        and not family.is_quadratic,
+        is_profiled=is_skewed and bool(fit.lam > 0),
     )
     mean_eta = None
     if intercept:

@@ -105,7 +105,7 @@ def newton_step(expansion: Expansion) -> tuple[np.ndarray, int]:
 
 
 def at_least_squares(regression: Regression, expansion: Expansion) -> Expansion:
-    """For a quadratic loss. Those residuals measure the noise exactly."""
+    """After the step in all coefficients. For a quadratic loss, those are the exact residuals."""
     step, rank = newton_step(expansion)
     gradient = expansion.gradient - step @ expansion.columns.bent
     return expansion._replace(

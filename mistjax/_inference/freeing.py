@@ -6,6 +6,7 @@ from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
 from mistjax._inference.arguments import is_dense
 from mistjax._inference.contrasts import Factor
+from mistjax._inference.dispersion import OF_COUNTS, estimate_dispersion
 from mistjax._inference.expansion import expand
 from mistjax._inputs.lams import read_lam
 from mistjax._inputs.regression import Regression
@@ -20,7 +21,12 @@ _COX_SHARE, _MOST_COX_SHARE = 4, 0.35
 
 
 def without_clear_shrinkage(
-    regression: Regression, X: np.ndarray, fit: Fit, factors: list[Factor], measures_noise: bool
+    regression: Regression,
+    X: np.ndarray,
+    fit: Fit,
+    factors: list[Factor],
+    repeats: np.ndarray,
+    measures_noise: bool,
 ) -> Fit:
     """The fit again, with little or no penalty on the features that stand clear of the noise.
 
@@ -32,6 +38,8 @@ def without_clear_shrinkage(
     at_fit = expand(regression, X, fit, np.flatnonzero(fit.coef), False)
     step = at_fit.inverse @ (at_fit.columns.plain @ at_fit.gradient)
     dispersion = loss_terms.dispersion(regression, at_fit.terms, at_fit.n_parameters)
+    if measures_noise and isinstance(regression.family, OF_COUNTS):
+        dispersion = np.maximum(dispersion, estimate_dispersion(regression, at_fit, repeats))
     threshold = 2 * np.log(max(p, _LEAST_FEATURES)) * dispersion * np.diag(at_fit.inverse) / n
     is_clear = np.zeros(p, bool)
     is_clear[at_fit.features] = (at_fit.coef - step) ** 2 > threshold

@@ -40,10 +40,8 @@ def make_table(
     expansion, p, has_intercept = estimator.expansion, X.shape[1], mean_eta is not None
     table = Table(untested(p + 1), {})
     # The last entry of these stands for the first of two levels, which has no feature.
-    verdicts, runaway = (
-        np.append(_judge_columns(estimator, X, factors), 0),
-        np.append(runaway, False),
-    )
+    verdicts = np.append(_judge_columns(estimator, X, factors), Verdict.TESTED)
+    runaway = np.append(runaway, False)
     # The intercept is η at the centre, plus each slope times the way from there to 0.
     way, intercept = np.zeros(p + 1), of_mean(expansion, mean_eta or 0.0)
     is_off_centre = np.abs(expansion.center) > _CENTRED * expansion.scale
@@ -68,7 +66,8 @@ def make_table(
         levels.is_known[runaway[factor.features]] = False
         if factor.reference is not None:
             intercept = intercept.plus(levels.take(np.array([factor.reference])))
-            of_references = max(of_references, verdicts[factor.features[factor.reference]])
+            if len(factor.own) > 1:  # of two levels, the verdict may be on the other
+                of_references = max(of_references, verdicts[factor.own[factor.reference]])
         if is_reported:
             compared.append((factor, levels))
     if compared:
