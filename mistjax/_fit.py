@@ -11,6 +11,7 @@ from mistjax._inputs.read import read_regression
 from mistjax._jax.host import is_plain
 from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
+from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
@@ -139,7 +140,8 @@ def fit(
         within=within,
         rescale=rescale,
     )
-    result = fit_from(*read_lam(regression, lam), init)
+    regression, lams = read_lam(regression, lam)
+    result = fit_from(with_estimates(regression, lams.values), lams, init)
     warn_unless_converged(result)
     return result
 
@@ -183,6 +185,7 @@ def fit_path(
     """
     regression = read_regression(X, y, **options)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    regression = with_estimates(regression, lams.values)
     with progress_bar(lams.count, "λ", progress and is_plain((regression, lams))) as bar:
         path = fit_from(regression, lams, init, bar)
     warn_unless_converged(path)

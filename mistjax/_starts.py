@@ -42,7 +42,7 @@ def maximum_likelihood(regression: Regression) -> tuple[Regression, Fit]:
             f"No unique MLE exists with {p} features and {n} rows, so there is no 'mle' or 'one_step' "
             "start. Start from zero or from a lasso fit, or screen with mj.sis."
         )
-    fit, checks = fit_lams(*read_lam(_with_default_solver(regression), 0.0)), Checks()
+    fit, checks = fit_lams(*read_lam(with_default_solver(regression), 0.0)), Checks()
     checks.require(
         fit.converged
         | (fit.status == Status.STALLED.value)
@@ -57,11 +57,11 @@ def fit_one_step(regression: Regression, lams: Lams, mle: Fit) -> Fit:
     regression = load(regression).with_options(rescale=False)
     starts = read_coefficients(regression, mle, "init")
     lams = lams._replace(starts=starts, is_one_step=True, max_features=None)
-    return fit_lams(_with_default_solver(regression), lams)
+    return fit_lams(with_default_solver(regression), lams)
 
 
-def _with_default_solver(regression: Regression) -> Regression:
-    """A start is found by the default solver, whatever limit the fit itself has."""
+def with_default_solver(regression: Regression) -> Regression:
+    """A start or a pilot is found by the default solver, whatever limit the fit itself has."""
     return regression._replace(
         solver=None, max_iter=read_limits(Checks(), None, None, regression.dtype)[1]
     )

@@ -160,10 +160,23 @@ class Tweedie(_LogLink):
 
 
 class NegativeBinomial(_LogLink):
-    """Counts of variance μ + αμ², for a given α = `dispersion`: (y + 1/α) log(1 + αμ) − yη."""
+    """Counts of variance μ + αμ²: (y + 1/α) log(1 + αμ) − yη.
 
-    dispersion: ArrayLike = 1.0
+    Args:
+        dispersion: α > 0, which is 1/θ in R; or "estimate", for its maximum likelihood in a pilot
+            fit. One estimate serves a whole path, and the fit's `family` holds it. At λ = 0 the
+            fit is that of R's `glm.nb`.
+    """
+
+    dispersion: Any = 1.0
     parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dispersion, str):
+            return
+        if self.dispersion != "estimate":
+            raise ValueError(f"dispersion must be a number or 'estimate', not {self.dispersion!r}.")
+        object.__setattr__(self, "dispersion", None)  # text could not pass through `jit`
 
     def loss(self, eta: Array, y: Array) -> Array:
         # Rearranged, since for large counts the two terms would cancel.

@@ -1,7 +1,7 @@
 """Quantile regression, smoothed by convolution."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mistjax._families.base import Family
-from mistjax._jax.host import namespace
 
 
 class Quantile(Family):
@@ -19,9 +18,9 @@ class Quantile(Family):
 
     Args:
         q: The quantile, between 0 and 1.
-        bandwidth: h > 0, in the units of y. By default it is a twentieth of the mean absolute
-            deviation of y, and the fit's `family` holds the value. A smaller one is nearer the
-            exact linear program, and slower.
+        bandwidth: h > 0, in the units of y. By default it is a twentieth of the median absolute
+            residual of a pilot fit, and the fit's `family` holds the value. A smaller one is
+            nearer the exact linear program, and slower.
 
     >>> X, y, _ = mj.simulate.linear(seed=0, n=400)
     >>> fit = mj.fit(X, y, 0.01, family=mj.Quantile(0.9, bandwidth=0.1))
@@ -49,15 +48,6 @@ class Quantile(Family):
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         return -weights @ offset  # y arrives less a typical value
-
-    def for_response(self, y: Any, weights: Any) -> Family:
-        if self.bandwidth is not None:
-            return self
-        xp, share = namespace(y, weights), weights / weights.sum()
-        deviation = (share * abs(y - (share * y).sum())).sum()
-        return self._replace(
-            bandwidth=xp.where(deviation > 0, deviation / 20, 1).astype(weights.dtype)
-        )
 
 
 def _density(u: Array) -> Array:

@@ -19,6 +19,7 @@ from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, is_plain, namespace, peek
 from mistjax._jax.numerics import safe_divide
+from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
@@ -75,6 +76,7 @@ def leave_one_out(
     regression = read_regression(X, y, **options)
     _refuse_uncovered(regression, score)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    regression = with_estimates(regression, lams.values)
     regression = load(regression, is_plain((regression, lams, init)))
     path = fit_from(regression, lams, init)
 

@@ -11,6 +11,7 @@ from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_concrete, is_outermost, to_numpy
+from mistjax._pilot import with_estimates
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._selection.scores import total_deviance
@@ -45,6 +46,7 @@ def read_fitted(
         )
     fit = to_numpy(fit)
     regression = load(to_numpy(read_as_fitted(fit, X, y, given)), pads=True)
+    regression = with_estimates(regression, fit.lam)
     read_coefficients(regression, fit, "The fit")
     require_finite(regression.X, regression.feature_names)
     _check_same_data(regression, fit if fit.lam.ndim else fit_as_path(fit))

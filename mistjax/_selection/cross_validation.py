@@ -13,6 +13,7 @@ from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
 from mistjax._jax.host import is_concrete, is_plain, namespace
+from mistjax._pilot import with_estimates
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import map_fits, with_values
@@ -89,7 +90,7 @@ def cross_validate(
         raise ValueError("keep needs folds that test each row at most once.")
     regression, gammas = read_relax(regression, relax)
     is_on_host = is_plain((regression, lams, gammas))
-    regression = load(regression, is_on_host)
+    regression = load(with_estimates(regression, lams.values), is_on_host)
     split = _as_weights(regression, train, is_tested)
     job = _Job(
         split,

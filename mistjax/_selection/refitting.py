@@ -11,6 +11,7 @@ from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_plain, namespace, to_numpy
 from mistjax._penalties.functions import Lasso
+from mistjax._pilot import with_estimates
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
@@ -38,9 +39,19 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
     fit = best_if_validated(fit)
     regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options))
     read_coefficients(regression, fit, "fit")
-    result = on_supports(regression, to_numpy(fit.support) if is_plain(fit) else fit.support)
+    support = to_numpy(fit.support) if is_plain(fit) else fit.support
+    result = on_supports(_with_estimates_on(regression, support), support)
     warn_unless_converged(result, "The refit")
     return result
+
+
+def _with_estimates_on(regression: Regression, support: Any) -> Regression:
+    """For a family given anew. One fit's own features estimate it, and a path's the usual pilot."""
+    if support.ndim > 1:
+        return with_estimates(regression)
+    weights = namespace(support).where(support, 1, np.inf).astype(regression.dtype)
+    selected = with_estimates(regression.with_options(penalty_weights=weights), np.zeros(1))
+    return regression._replace(family=selected.family)
 
 
 def on_supports(regression: Regression, support: Any) -> Fit:

@@ -19,6 +19,7 @@ from mistjax._jax.host import is_concrete, is_outermost, to_numpy
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._mist import MIST
+from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
@@ -138,6 +139,7 @@ def isis(
         )
     regression = loading.load(to_numpy(regression))
     require_finite(regression.X, regression.feature_names)
+    regression = with_estimates(regression)
     n, p = int(np.count_nonzero(regression.weights)), regression.n_features
     if max_features is None:
         max_features = max(

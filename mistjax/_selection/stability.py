@@ -16,6 +16,7 @@ from mistjax._inputs.tables import make_frame
 from mistjax._jax.host import is_concrete, is_plain, namespace
 from mistjax._jax.publishing import on_host
 from mistjax._jax.pytree import static
+from mistjax._pilot import with_estimates
 from mistjax._results.display import MOST_ROWS, Summarized, Summary, name_features
 from mistjax._running.fitting import fit_lams, map_fits, with_values
 from mistjax._running.loading import load
@@ -118,6 +119,7 @@ def stability_selection(
     if max_features is None:
         max_features = math.ceil(math.sqrt((2 * threshold - 1) * regression.n_features))
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, None, max_features)
+    regression = with_estimates(regression, lams.values)
     lams = with_values(regression, lams)
 
     random, strata = np.random.default_rng(seed), resampling.strata_of(regression)

@@ -14,6 +14,7 @@ from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import namespace
 from mistjax._jax.numerics import safe_sqrt
+from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import fit_lams
@@ -40,7 +41,7 @@ def one_step(X: Any, y: Any, lam: Any, **options: Unpack[Keywords]) -> Fit:
         ValueError: If no MLE exists.
     """
     regression, lams = read_one_or_many(load(read_regression(X, y, **options)), lam)
-    regression, mle = maximum_likelihood(regression)
+    regression, mle = maximum_likelihood(with_estimates(regression, lams.values))
     result = fit_one_step(regression, lams, mle)
     warn_unless_converged(result)
     return result
@@ -66,7 +67,7 @@ def multistart(
     if isinstance(inits, str) or not len(inits):
         raise ValueError("inits must be a list of one or more starts.")
     regression, lams = read_lam(load(read_regression(X, y, **options)), lam)
-    starts = []
+    regression, starts = with_estimates(regression, lams.values), []
     for init in inits:
         regression, started = with_init(
             regression, lams, np.zeros(regression.coef_shape) if init is None else init
@@ -104,6 +105,7 @@ def adaptive_lasso(
         **options: The other keywords of `fit`.
     """
     regression = load(read_regression(X, y, **options))
+    regression = with_estimates(regression, read_one_or_many(regression, lam)[1].values)
     checks, power = Checks(), as_scalar("gamma", gamma, regression.dtype)
     checks.require((power > 0) & (power < np.inf), "gamma must be positive", power)
     if pilot is None:

@@ -9,6 +9,7 @@ from mistjax._inputs.checks import Checks
 from mistjax._inputs.lams import read_lam
 from mistjax._inputs.options import read_share
 from mistjax._inputs.read import read_regression
+from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
@@ -38,7 +39,7 @@ def polish(X: Any, y: Any, best: Fit, chosen: dict[str, Any], options: dict[str,
     regression, lams = read_lam(with_setting(read_regression(X, y, **options), setting), best.lam)
     if not is_polished(regression, lams):
         return best
-    result = fit_from(regression, lams, best)
+    result = fit_from(with_estimates(regression, lams.values), lams, best)
     return result._replace(n_iter=result.n_iter + best.n_iter) if result.converged else best
 
 
@@ -49,7 +50,7 @@ def relax_one(X: Any, y: Any, fit: Fit, gamma: Any, options: dict[str, Any]) -> 
         raise ValueError(
             "relax must be a number from 0 to 1. To search for it, use a CV estimator."
         )
-    regression = load(read_regression(X, y, **options))
+    regression = with_estimates(load(read_regression(X, y, **options)), fit.lam)
     gamma = read_share(Checks(), "relax", gamma, regression.dtype)
     result = relaxed(regression, jax.tree.map(lambda leaf: leaf[None], fit), np.reshape(gamma, 1))[
         0
