@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import betaln, gammaln
 from jax.typing import ArrayLike
 
 from mistjax._assessment.residuals import pearson
@@ -25,6 +25,7 @@ from mistjax._running.precision import entry_point
 
 _HAVE_DISPERSION = (glm.Gaussian, MultiGaussian, glm.Gamma, glm.Tweedie)
 _TWEEDIE_TERMS = 96
+_NEARLY_POISSON = 1e3  # a 1/α beyond which a difference of log-gammas loses its digits
 
 
 @entry_point
@@ -112,7 +113,9 @@ def _binomial(_: Any, rows: Rows, __: Array) -> Array:
 
 def _negative_binomial(family: Any, rows: Rows, _: Array) -> Array:
     y, size = rows.y, 1 / family.dispersion
-    return gammaln(y + size) - gammaln(size) - gammaln(y + 1) - y * jnp.log(size)
+    ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+    ways = jnp.where(size > _NEARLY_POISSON, -betaln(size, y + 1) - jnp.log(y + size), ways)
+    return ways - y * jnp.log(size)
 
 
 def _gamma(_: Any, rows: Rows, dispersion: Array) -> Array:

@@ -1,13 +1,14 @@
 """`residuals`."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mistjax._assessment.rows import Prediction, Rows, evaluate, read_fit
+from mistjax._assessment.rows import Evaluation, Prediction, Rows, evaluate, read_fit
 from mistjax._families import glm
 from mistjax._families.aft import AFT
 from mistjax._families.base import CustomFamily, Family
@@ -15,13 +16,17 @@ from mistjax._families.cox import Cox
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import look_up
-from mistjax._jax.numerics import safe_sqrt
+from mistjax._jax import padding
+from mistjax._jax.host import is_plain, namespace
+from mistjax._jax.numerics import safe_divide, safe_sqrt
 from mistjax._jax.programs import compiled
+from mistjax._results.columns import dense_columns
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 
-Kind = Literal["deviance", "response", "pearson", "martingale"]
+Kind = Literal["deviance", "response", "pearson", "martingale", "schoenfeld"]
+_COLUMNS_AT_ONCE = 32
 
 # From a family and η. A multinomial's is that which makes the squares sum to Pearson's χ².
 _VARIANCES: dict[type, Callable[[Any, Array], Array]] = {
@@ -56,10 +61,12 @@ def residuals(
         kind: "deviance" is the signed root of the row's part of the deviance. "response" is y less
             its prediction; for AFT, log(time) − η. "pearson" is that over the root of the variance
             function. "martingale", for Cox, is the row's events less those expected, under the
-            baseline hazard of these rows. Several classes or responses each have a column, except
-            in a multinomial's deviance residual, which has no sign.
+            baseline hazard of these rows. "schoenfeld", for Cox, is (rows, features): an event's
+            row of X less the mean over its risk set, and 0 in other rows. Several classes or
+            responses each have a column, except in a multinomial's deviance residual, which has
+            no sign.
         sample_weight: One for each row. Its root multiplies deviance and Pearson residuals. For Cox
-            it enters the baseline hazard alone.
+            it enters the baseline hazard and the risk sets alone.
         offset: As for `predict`.
 
     >>> X, y, _ = mj.simulate.linear(seed=0)
@@ -68,7 +75,7 @@ def residuals(
     True
     """
     fit = read_fit(fit)
-    look_up("kind", kind, dict.fromkeys(("deviance", "response", "pearson", "martingale")))
+    look_up("kind", kind, dict.fromkeys(get_args(Kind)))
     if kind not in (kinds := _kinds_for(fit.family)):
         raise ValueError(
             f"kind={kind!r} does not suit the {type(fit.family).__name__} family. "
@@ -78,7 +85,10 @@ def residuals(
     rows = evaluation.rows
     if fit.family.response_kind == "survival":
         rows = rows._replace(y=fit.family.encode(rows.y, rows.weights.dtype))
-    values = evaluation.for_each_fit(kinds[kind], rows)
+    if kind == "schoenfeld":
+        values = _schoenfeld_by_blocks(evaluation._replace(rows=rows))
+    else:
+        values = evaluation.for_each_fit(kinds[kind], rows)
     return values[(slice(None),) * fit.lam.ndim + (slice(evaluation.n_rows),)]
 
 
@@ -89,7 +99,7 @@ def _kinds_for(family: Family) -> dict[str, Callable[..., Array]]:
             "Write it as a subclass of mj.Family."
         )
     if isinstance(family, Cox):
-        return {"deviance": _cox_deviance, "martingale": _martingale}
+        return {"deviance": _cox_deviance, "martingale": _martingale, "schoenfeld": _schoenfeld}
     if isinstance(family, AFT):
         return {"response": _of_log_time}
     kinds: dict[str, Callable[..., Array]] = {"deviance": _deviance, "response": _response}
@@ -167,3 +177,36 @@ def _events(prediction: Prediction, rows: Rows) -> tuple[Array, Array]:
 
     events = jnp.zeros_like(eta).at[sets.order].set(sets.is_event.astype(eta.dtype))
     return events, jax.grad(total_log_risk)(likelihood.weights)
+
+
+def _schoenfeld_by_blocks(evaluation: Evaluation) -> Array:
+    """In a plain call a fixed number of columns at a time, so that no width compiles anew."""
+    fit, rows, matrix = evaluation.fit, evaluation.rows, evaluation.matrix
+    is_on_host, p = is_plain((evaluation.predictions, rows, matrix)), fit.coef.shape[-1]
+    columns = dense_columns(matrix, np.arange(p))
+    columns = (columns - columns[:1]).astype(rows.weights.dtype)  # a large mean would cost digits
+    columns = padding.repeat_last(columns, len(rows.weights))
+    width = _COLUMNS_AT_ONCE if is_on_host else p
+    blocks = (padding.pad(columns[:, j : j + width], width, axis=1) for j in range(0, p, width))
+    parts = [evaluation.for_each_fit(_schoenfeld, rows, block) for block in blocks]
+    return namespace(*parts).concatenate(parts, axis=-1)[..., :p]
+
+
+@compiled
+def _schoenfeld(prediction: Prediction, rows: Rows, columns: Array) -> Array:
+    sets, eta = rows.y, prediction.eta
+    likelihood: Any = prediction.family.bind(sets, rows.weights)
+
+    # The derivative of the log risk along a column is its mean over the risk set.
+    def risk_set_mean(column: Array) -> Array:
+        return jax.jvp(likelihood.log_risk, (eta[sets.order, None],), (column[:, None],))[1][:, 0]
+
+    columns, share = columns[sets.order], likelihood.share[:, None]
+    means = jax.vmap(risk_set_mean, 1, 1)(columns)
+    # Under Efron's rule tied events see different risk sets, and each gets the mean of those.
+    tied, weight = (
+        jax.ops.segment_sum(x, sets.tie_first, len(eta))[sets.tie_first]
+        for x in (share * means, share)
+    )
+    is_counted = likelihood.event_weight[:, None] > 0
+    return jnp.where(is_counted, columns - safe_divide(tied, weight), 0)[sets.place]

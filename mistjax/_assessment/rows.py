@@ -42,6 +42,7 @@ class Evaluation(NamedTuple):
     rows: Rows
     n_rows: int  # without the padding
     checks: Checks
+    matrix: Any
 
     def for_each_fit(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(prediction, *args)`, with the fit's leading axes. NaN if the input is invalid.
@@ -123,7 +124,7 @@ def evaluate(
         length = padding.padded_size(n, 64, 2)
         predictions = predictions._replace(eta=padding.repeat_last(eta, length, axis=1))
         rows = padding.repeat_last(rows, length)._replace(weights=padding.pad(weights, length))
-    return Evaluation(fit, predictions, rows, n, checks)
+    return Evaluation(fit, predictions, rows, n, checks, matrix)
 
 
 def counted(prediction: Prediction, rows: Rows) -> Prediction:

@@ -9,15 +9,19 @@ from mistjax._inference import loss_terms
 from mistjax._inference.penalty_terms import entry_slopes, is_curved
 from mistjax._inference.reading import fit_as_path, read_fitted
 from mistjax._inference.results import FalseDiscoveryRate
+from mistjax._inputs.lams import read_lams
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
+from mistjax._selection.choice import is_void
+from mistjax._starts import fit_from
 from mistjax._status import Status
 
 _MOST_ENTRIES = 2**22  # of X, squared at a time
+_RELAXED = 1e-3  # a deviance that is this share below the solution's own is no rounding error
 
 
 @entry_point
@@ -33,7 +37,8 @@ def false_discovery_rate(
 
     Args:
         path: A path or one fit, without groups, of any family but multinomial, multigaussian and
-            AFT. A cross-validation stands for its path.
+            AFT. A cross-validation stands for its path. A relaxed fit has the rate of the penalized
+            fit that selected its features.
         X: The rows that it was fitted on, and all the columns that were ever candidates.
         y: Their response.
         **given: The fit's `sample_weight` and `offset`, and its `family` or `penalty` if that is
@@ -55,19 +60,25 @@ def false_discovery_rate(
     regression, path = read_fitted("false_discovery_rate", path, X, y, given)
     path, options = path if path.lam.ndim else fit_as_path(path), regression.options
     is_candidate = _candidates(regression)
+    if not path.lam.any() and np.isinf(options.penalty_weights).any():
+        raise ValueError(
+            "A refit does not keep the lam that selected its features, on which the rate depends. "
+            "Pass the path that it was made from."
+        )
+    selecting = _unrelaxed(regression, path)
 
     n_parameters = path.n_nonzero + options.fit_intercept
-    variance = _gradient_variance(regression, path, n_parameters)
-    sd = np.sqrt(_despite_overfitting(path, variance) if is_curved(options) else variance)
+    variance = _gradient_variance(regression, selecting, n_parameters)
+    sd = np.sqrt(_despite_overfitting(selecting, variance) if is_curved(options) else variance)
     slopes = entry_slopes(options, path._settings.spread[0], path.lam.astype(regression.dtype))
     sides = 2 if options.lower is None else (options.lower < 0) * 1 + (options.upper > 0)
     chances = np.where(is_candidate & (sd > 0), sides * ndtr(-safe_divide(slopes, sd)), 0)
 
     n_selected = (path.support & is_candidate).sum(axis=1)
-    is_void = np.isin(path.status, (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT))
-    is_void |= n_parameters >= loss_terms.count_of_rows(regression)
-    n_false = np.where(is_void, n_selected, np.minimum(chances.sum(axis=1), n_selected))
-    rate = np.where(is_void, 1, safe_divide(n_false, n_selected))
+    has_no_rate = is_void(selecting.status)
+    has_no_rate |= n_parameters >= loss_terms.count_of_rows(regression)
+    n_false = np.where(has_no_rate, n_selected, np.minimum(chances.sum(axis=1), n_selected))
+    rate = np.where(has_no_rate, 1, safe_divide(n_false, n_selected))
     estimates: Any = np.array([rate, n_false], regression.dtype)
     return FalseDiscoveryRate(estimates[0], estimates[1], n_selected, path)
 
@@ -86,12 +97,35 @@ def _candidates(regression: Regression) -> np.ndarray:
     return is_candidate
 
 
+def _unrelaxed(regression: Regression, path: Fit) -> Fit:
+    """The penalized fits behind relaxed ones, whose residuals are too small to judge noise by.
+
+    A fit does not say whether it is relaxed. But solving from it tells: any other stays in place.
+    """
+    places = np.flatnonzero(~np.isin(path.status, (Status.INVALID_INPUT, Status.FEATURE_LIMIT)))
+    if not len(places):
+        return path
+    given = path[places]
+    solved = fit_from(*read_lams(regression, given.lam), given)
+    is_relaxed = solved._is_solved & (given.deviance < (1 - _RELAXED) * solved.deviance)
+
+    def merged(name: str) -> np.ndarray:
+        values = getattr(path, name).copy()
+        values[places[is_relaxed]] = getattr(solved, name)[is_relaxed]
+        return values
+
+    # The coefficients are narrowed with the intercept, so that a column's large mean costs no digits.
+    solved = solved._narrowed() if path.coef.dtype != solved.coef.dtype else solved
+    names = "coef", "intercept", "_intercept_rest", "deviance", "status"
+    return path._replace(**{name: merged(name) for name in names})
+
+
 def _despite_overfitting(path: Fit, variance: np.ndarray) -> np.ndarray:
     """A concave penalty fits the noise that it lets in at full size, and the variance then seems
     small. So beyond the extended BIC's choice it is not allowed to fall.
     """
     is_sparse = path._is_solved & (2 * path.n_nonzero < path.n_obs)
-    best = np.where(is_sparse, path.criterion("ebic"), np.inf).argmin()
+    best = np.where(is_sparse, path._criterion("ebic", path.n_nonzero), np.inf).argmin()
     return np.where(
         (path.lam < path.lam[best])[:, None], np.maximum(variance, variance[best]), variance
     )

@@ -164,12 +164,14 @@ class LeaveOneOut(CrossValidation):
 
     Attributes:
         leverage: For each λ, the largest of any row. At 1, a row decides its own prediction.
-        is_reliable: False where the approximation fails. There `mean` is inf and the λ cannot be
-            chosen; if that is so of every λ, the largest keeps its value.
+        is_reliable: False where the approximation fails. In a plain call `mean` is inf there, and
+            the λ cannot be chosen; if that is so of every λ, the largest keeps its value.
+        is_refitted: For each row, whether it was left out by an exact fit.
     """
 
     leverage: Array
     is_reliable: Array
+    is_refitted: Array
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with a row for each λ."""
@@ -185,4 +187,6 @@ class LeaveOneOut(CrossValidation):
         failed, note = np.asarray(self.lams)[~np.asarray(self.is_reliable)], ""
         if len(failed):
             note = f"the approximation fails at {len(failed)} values of lam, the largest {failed.max():.4g}"
+        if n_refitted := np.sum(np.asarray(self.is_refitted)):
+            title += f"; {n_refitted} rows refitted"
         return super()._summary()._replace(title=title, note=note)

@@ -26,7 +26,7 @@ from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.publishing import on_host, publish
 from mistjax._jax.pytree import static
 from mistjax._labels import Classes, Encoding
-from mistjax._results import prediction
+from mistjax._results import degrees_of_freedom, prediction
 from mistjax._results.diagnostics import Diagnosed
 from mistjax._results.display import (
     MOST_ROWS,
@@ -135,38 +135,62 @@ class Fit(Diagnosed):
             raise ValueError("at needs one path. For a batch of paths, use jax.vmap.")
         return interpolate(self, as_floats("lam", lam, self.lam.dtype))
 
-    @on_host
-    def criterion(self, name: Criterion = "bic", *, gamma: float = 1.0) -> Array:
-        """An information criterion, with the nonzero coefficients as degrees of freedom.
+    def criterion(
+        self,
+        name: Criterion = "bic",
+        X: Any = None,
+        y: Any = None,
+        *,
+        gamma: float = 1.0,
+        **given: Any,
+    ) -> Array:
+        """An information criterion, for d degrees of freedom and k nonzero coefficients.
 
-        Each adds a price to the deviance, or to n·log(RSS/n) for least squares: 2k for "aic",
-        k·log n for "bic", and k·log n + 2γ·log C(p, k) for "ebic", which suits p > n. Here n is the
+        Each adds a price to the deviance, or to n·log(RSS/n) for least squares: 2d for "aic",
+        d·log n for "bic", and d·log n + 2γ·log C(p, k) for "ebic", which suits p > n. Here n is the
         sum of the weights, so it warns if they are too small to be counts.
+
+        Without ridge d is k. With ridge it is the trace of the hat matrix, which needs the `X` and
+        `y` of the fit, and its `sample_weight` and `offset`. If they are not given, ridge alone
+        raises, and an elastic net warns and counts k.
         """
         look_up("criterion", name, dict.fromkeys(("aic", "bic", "ebic")))
+        return self._criterion(name, degrees_of_freedom.of_fit(self, X, y, given), gamma)
+
+    def select(
+        self,
+        name: Criterion = "bic",
+        X: Any = None,
+        y: Any = None,
+        *,
+        gamma: float = 1.0,
+        **given: Any,
+    ) -> "Fit":
+        """The fit on this path with the lowest `criterion`, of those converged or partly saturated."""
+        if self.lam.ndim != 1:
+            raise ValueError("select needs one path. For a batch of paths, use jax.vmap.")
+        return self._lowest(self.criterion(name, X, y, gamma=gamma, **given))
+
+    @on_host
+    def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0) -> Array:
         self._warn_unless_counts()
         xp, shape = namespace(self.coef), self.coef.shape[self.lam.ndim :]
-        k = xp.count_nonzero(self.coef, axis=tuple(range(self.lam.ndim, self.coef.ndim)))
-        k, n, p, misfit = xp.asarray(k, self.lam.dtype), self.n_obs, math.prod(shape), self.deviance
+        k, degrees = (
+            xp.asarray(x, self.lam.dtype) for x in (degrees_of_freedom.count(self), degrees)
+        )
+        n, p, misfit = self.n_obs, math.prod(shape), self.deviance
         if self.family.is_quadratic:
             n_values = n * math.prod(shape[1:])
             misfit = n_values * xp.log(xp.maximum(self.deviance, 0) / n_values)
         if name != "ebic":
-            return misfit + k * (2 if name == "aic" else xp.log(n))
+            return misfit + degrees * (2 if name == "aic" else xp.log(n))
         log_gamma = np.vectorize(math.lgamma, otypes=[k.dtype]) if xp is np else jax.lax.lgamma
         log_subsets = math.lgamma(p + 1) - log_gamma(k + 1) - log_gamma(p - k + 1)
-        return misfit + k * xp.log(n) + 2 * gamma * log_subsets
+        return misfit + degrees * xp.log(n) + 2 * gamma * log_subsets
 
     @on_host
-    def select(self, name: Criterion = "bic", *, gamma: float = 1.0) -> "Fit":
-        """The fit on this path with the lowest `criterion`, of those converged or partly saturated."""
-        if self.lam.ndim != 1:
-            raise ValueError("select needs one path. For a batch of paths, use jax.vmap.")
-        return self[
-            namespace(self.lam)
-            .where(self._is_solved, self.criterion(name, gamma=gamma), np.inf)
-            .argmin()
-        ]
+    def _lowest(self, values: Any) -> "Fit":
+        return self[namespace(self.lam).where(self._is_solved, values, np.inf).argmin()]
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.

@@ -9,6 +9,9 @@ from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._status import Status, warn
 
+# A score is clearly improving if halving λ gains this share of it, and this many standard errors.
+_CLEAR_GAIN, _CLEAR_ERRORS = 0.01, 2
+
 
 class Curves(NamedTuple):
     """For each combination of settings. Lower scores are better."""
@@ -39,7 +42,7 @@ def choose(curves: Curves) -> Choice:
     variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / xp.maximum(
         counts.sum(axis=1) - 1, 1
     )
-    is_fitted = ~(counts & _is_void(curves.statuses)).any(axis=1) & ~_is_void(curves.own_statuses)
+    is_fitted = ~(counts & is_void(curves.statuses)).any(axis=1) & ~is_void(curves.own_statuses)
     is_usable = xp.isfinite(mean) & is_fitted
     is_forced = ~is_usable.any()
     is_usable |= (
@@ -55,7 +58,7 @@ def choose(curves: Curves) -> Choice:
     return Choice(mean, se, best, at_min, at_1se, is_forced)
 
 
-def _is_void(status: Any) -> Any:
+def is_void(status: Any) -> Any:
     is_unfitted = (status == Status.INVALID_INPUT.value) | (status == Status.FEATURE_LIMIT.value)
     return is_unfitted | (status == Status.SATURATED.value)
 
@@ -82,6 +85,7 @@ def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
             f"The chosen lam={lams[at_min]:.4g} lies at the edge of what could be fitted: at the next, "
             "some folds saturated. To look further, add ridge, or use rescale=True or the lasso."
         )
+    warn_if_still_improving(curves, choice)
     warn_unless_converged(path, kinds=(Status.MAX_ITER, Status.STALLED))
     is_chosen = np.isin(np.arange(len(lams)), (at_min, at_1se))  # type: ignore[arg-type]
     warn_unless_converged(path, "The chosen fit", (Status.PARTLY_SATURATED,), is_chosen)
@@ -90,6 +94,29 @@ def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
     ).any():
         warn(
             f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol."
+        )
+
+
+def warn_if_still_improving(curves: Curves, choice: Choice) -> None:
+    """If the smallest λ is chosen, compare it fold by fold with the one at twice its size."""
+    values: list[Any] = [peek(x) for x in (choice.best, choice.index_min, choice.mean, *curves)]
+    if any(value is None for value in values):
+        return
+    best, last, *by_setting = values
+    mean, scores, weights, _, _, lams = (x[best] for x in by_setting)
+    larger = np.flatnonzero((lams > lams[last]) & np.isfinite(mean))
+    if not len(larger) or lams[last] > lams.min() or lams[last] == 0:
+        return
+    halvings = np.log2(lams / lams[last])
+    before = larger[abs(halvings[larger] - 1).argmin()]
+    scores, weights = scores[weights > 0], weights[weights > 0]
+    gains = scores[:, before] - scores[:, last]
+    gain = np.average(gains, weights=weights)
+    error = np.sqrt(np.average((gains - gain) ** 2, weights=weights) / max(len(gains) - 1, 1))
+    if gain > max(_CLEAR_ERRORS * error, _CLEAR_GAIN * abs(mean[last]) * max(halvings[before], 1)):
+        warn(
+            f"The chosen lam={lams[last]:.4g} is the smallest, and the score is still improving "
+            "there. To look further, lower lam_min_ratio or give smaller lams."
         )
 
 

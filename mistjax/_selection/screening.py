@@ -20,6 +20,7 @@ from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._mist import MIST
 from mistjax._pilot import with_estimates
+from mistjax._results import degrees_of_freedom
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
@@ -216,7 +217,8 @@ class _Screen:
             path = fit_one_step(small, lams, mle)
         else:
             path = fit_lams(*with_starts(small, lams, mle))
-        return columns.widened(path.select("bic"), screened, self.regression)
+        best = path._lowest(path._criterion("bic", degrees_of_freedom.on_rows(path, small)))
+        return columns.widened(best, screened, self.regression)
 
     def _fit_base(self, features: np.ndarray) -> tuple[np.ndarray, Any, float]:
         intercept = np.full(

@@ -15,8 +15,9 @@ from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import namespace
 from mistjax._jax.numerics import safe_sqrt
 from mistjax._pilot import with_estimates
+from mistjax._results import degrees_of_freedom
 from mistjax._results.diagnostics import warn_unless_converged
-from mistjax._results.fit import Fit
+from mistjax._results.fit import Criterion, Fit
 from mistjax._running.fitting import fit_lams
 from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
@@ -110,7 +111,8 @@ def adaptive_lasso(
     checks.require((power > 0) & (power < np.inf), "gamma must be positive", power)
     if pilot is None:
         path = fit_lams(*read_lams(regression, None))
-        pilot = path.select("bic" if regression.n_rows > regression.n_features else "ebic")
+        name: Criterion = "bic" if regression.n_rows > regression.n_features else "ebic"
+        pilot = path._lowest(path._criterion(name, degrees_of_freedom.on_rows(path, regression)))
     elif isinstance(pilot, str):
         look_up("pilot", pilot, {"mle": None})
         regression, pilot = maximum_likelihood(regression)

@@ -1,0 +1,134 @@
+"""Which rows' Newton steps cannot be trusted, and leaving those out by exact fits."""
+
+from typing import Any
+
+import numpy as np
+
+from mistjax._designs.sparse import Sparse
+from mistjax._inference import loss_terms
+from mistjax._inference.row_steps import Steps
+from mistjax._inputs.lams import read_lams
+from mistjax._inputs.regression import Lams, Regression
+from mistjax._inputs.response import is_informative
+from mistjax._jax.host import constant, namespace
+from mistjax._jax.numerics import safe_divide
+from mistjax._results.fit import Fit
+from mistjax._running.fitting import map_fits
+from mistjax._running.progress import Progress
+from mistjax._selection.choice import is_void
+from mistjax._selection.scores import predictor_of_rows
+from mistjax._starts import fit_from
+from mistjax._status import warn
+
+_MOST_DOUBT = 0.04  # of the score, so that it is within 10% with a margin of 2.5
+# An outlying row has over this leverage, and over this many times the mean.
+_OUTLYING_LEVERAGE, _OUTLYING_RATIO = 0.5, 3
+# By default the refits together fit this many entries of X, as at least and at most so many rows.
+_REFITTED_ENTRIES, _FEWEST_REFITS, _MOST_REFITS = 2 * 10**8, 10, 100
+
+
+@np.errstate(all="ignore")
+def find_untrusted(regression: Regression, score: str, steps: Steps) -> Any:
+    """As (λ, rows): the fewest rows whose refits would leave the others' doubts small together.
+
+    A step is right to first order. So if it changes a row's deviance by some share, that share of
+    its change in the row's score is in doubt. An exact step is in doubt only by the columns' scales.
+    """
+    fitted, step, weights = map(constant, (steps.fitted, steps.step, regression.weights))
+    xp = namespace(fitted, step)
+    step = xp.where(steps.fails[..., None], 0, step)
+
+    def score_at(name: str, length: Any) -> Any:
+        return constant(loss_terms.row_losses(regression, name, fitted + length * step))
+
+    before, after = score_at("deviance", 0), score_at("deviance", 1)
+    share = xp.minimum(safe_divide(abs(after - before), abs(after)), 1)
+    share = xp.where(steps.is_exact[:, None], steps.rescaling, share)
+    if score != "deviance":
+        before, after = score_at(score, 0), score_at(score, 1)
+    doubt = share * abs(after - before)
+    if score == "misclassification":  # which changes all at once
+        doubt = abs(score_at(score, 1 + share[..., None]) - score_at(score, 1 - share[..., None]))
+    doubt = xp.where(weights[None] > 0, doubt, 0)
+
+    fails = steps.fails | steps.may_jump[:, None] | ~xp.isfinite(after + doubt)
+    least = xp.where(xp.isfinite(after + doubt), xp.maximum(abs(after) - doubt, 0), 0) @ weights
+    doubt = xp.where(
+        fails,
+        0,
+        weights[None] * safe_divide(doubt, least[:, None] + xp.finfo(least.dtype).tiny ** 0.25),
+    )
+    ascending = xp.sort(doubt, axis=1)
+    is_too_much = xp.cumsum(ascending**2, axis=1) > _MOST_DOUBT**2
+    limit = xp.where(is_too_much, ascending, np.inf).min(axis=1, keepdims=True)
+    return (fails | (doubt >= limit)) & (weights[None] > 0)
+
+
+def plan(
+    regression: Regression, path: Fit, steps: Steps, untrusted: np.ndarray, max_refits: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to refit, and the λ that they make reliable. Larger λ are served first."""
+    if max_refits is None:
+        X = regression.X
+        size = X.n_stored if isinstance(X, Sparse) else X.size
+        max_refits = int(np.clip(_REFITTED_ENTRIES // max(size, 1), _FEWEST_REFITS, _MOST_REFITS))
+    rows, is_served = np.zeros(regression.n_rows, bool), np.zeros(len(path), bool)
+    for i in np.argsort(-path.lam, kind="stable"):
+        if not is_void(path.status[i]) and (rows | untrusted[i]).sum() <= max_refits:
+            rows, is_served[i] = rows | untrusted[i], True
+
+    # An outlying row may pull the fit onto itself, and so hide how much rests on it.
+    leverage = steps.leverage[is_served & ~steps.is_exact]
+    usual = _OUTLYING_RATIO * leverage.sum(axis=1, keepdims=True) / (regression.weights > 0).sum()
+    is_outlying = leverage > np.maximum(_OUTLYING_LEVERAGE, usual)
+    outlying = np.where(is_outlying, leverage, 0).max(axis=0, initial=0)
+    rescaling = steps.rescaling[is_served].max(axis=0, initial=0)
+    outlying = np.where(rows, 0, np.maximum(outlying, rescaling * (rescaling > _OUTLYING_LEVERAGE)))
+    spare = np.argsort(-outlying, kind="stable")[: max_refits - rows.sum()]
+    rows[spare[outlying[spare] > 0]] = True
+    return rows, is_served
+
+
+def refit(
+    regression: Regression,
+    lams: Lams,
+    init: Any,
+    path: Fit,
+    held_out: np.ndarray,
+    is_refitted: np.ndarray,
+    is_served: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`held_out` with exact rows; each row's weight in the score; and the λ that can be chosen."""
+
+    def without(row: int) -> np.ndarray:
+        return np.where(np.arange(regression.n_rows) == row, 0, regression.weights)
+
+    rows, weights = np.flatnonzero(is_refitted), regression.weights.copy()
+    can_train = np.array(
+        [is_informative(regression.family, regression.y, without(i))[0] for i in rows], bool
+    )
+    if not can_train.all():
+        weights[rows[~can_train]] = 0
+        warn(
+            f"Without row {rows[~can_train][0]}, the others lack an event, a class or any weight. "
+            "Such rows are left out of the average."
+        )
+    if not len(rows := rows[can_train]):
+        return held_out, weights, is_served
+
+    # `init` may have a start for each λ, so with it the grid stays whole.
+    is_needed = (path.lam >= path.lam[is_served].min()) | (init is not None)
+    _, lams = read_lams(
+        regression, path.lam[is_needed], batch_size=lams.batch_size, max_features=lams.max_features
+    )
+
+    def leave_out(row: int) -> tuple[np.ndarray, np.ndarray]:
+        fit = fit_from(regression._replace(weights=without(row)), lams, init, progress)
+        return predictor_of_rows(regression, fit, np.array([row])), is_void(fit.status)
+
+    progress = Progress()
+    eta, is_unfitted = map_fits(leave_out, (rows,), regression, lams, progress)
+    held_out, is_served = held_out.copy(), is_served.copy()
+    held_out[np.ix_(is_needed, rows)] = eta.reshape(len(rows), lams.count, -1).swapaxes(0, 1)
+    is_served[is_needed] &= ~is_unfitted.any(axis=0)
+    return held_out, weights, is_served
