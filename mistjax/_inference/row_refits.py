@@ -43,7 +43,8 @@ def find_untrusted(regression: Regression, score: str, steps: Steps) -> Any:
 
     before, after = score_at("deviance", 0), score_at("deviance", 1)
     share = xp.minimum(safe_divide(abs(after - before), abs(after)), 1)
-    share = xp.where(steps.is_exact[:, None], steps.rescaling, share)
+    # A change in a residual changes its square by twice the share.
+    share = xp.where(steps.is_exact[:, None], 2 * steps.rescaling, share)
     if score != "deviance":
         before, after = score_at(score, 0), score_at(score, 1)
     doubt = share * abs(after - before)
@@ -59,7 +60,12 @@ def find_untrusted(regression: Regression, score: str, steps: Steps) -> Any:
         weights[None] * safe_divide(doubt, least[:, None] + xp.finfo(least.dtype).tiny ** 0.25),
     )
     ascending = xp.sort(doubt, axis=1)
-    is_too_much = xp.cumsum(ascending**2, axis=1) > _MOST_DOUBT**2
+    # The steps' errors have either sign, and add in squares. Those from the scales have one sign.
+    is_too_much = xp.where(
+        steps.is_exact[:, None],
+        xp.cumsum(ascending, axis=1) > _MOST_DOUBT,
+        xp.cumsum(ascending**2, axis=1) > _MOST_DOUBT**2,
+    )
     limit = xp.where(is_too_much, ascending, np.inf).min(axis=1, keepdims=True)
     return (fails | (doubt >= limit)) & (weights[None] > 0)
 

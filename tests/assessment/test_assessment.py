@@ -244,3 +244,16 @@ def test_rows_without_weight_or_exposure_do_not_count():
     close(mj.log_likelihood(fit, X, y, offset=unexposed), expected)
     close(mj.log_likelihood(fit, X, y, offset=overflowing, sample_weight=counts), expected)
     close(mj.residuals(fit, X, y, kind="pearson", offset=unexposed)[~counts], 0)
+
+
+@pytest.mark.parametrize(("ties", "case"), [("efron", "strata_start"), ("breslow", "plain")])
+def test_schoenfeld_residuals_are_those_of_coxph(ties, case):
+    answers = Path(__file__).parents[1] / "data" / "glm_nb_and_schoenfeld.json"
+    expected = json.loads(answers.read_text())["schoenfeld"][ties][case]
+    y = Y["cox"] if case == "plain" else mj.Surv(R["time"], R["event"], R["start"], R["strata"])
+    rows = {"sample_weight": WEIGHTS, "offset": OFFSET}
+    path = mj.fit_path(X, y, [0.1, 0.0], family=mj.Cox(ties=ties), **rows)
+    residuals = mj.residuals(path, X, y, kind="schoenfeld", **rows)
+    assert residuals.shape == (2, 60, 8)
+    close(residuals[1, :, :2], expected)
+    close(WEIGHTS @ residuals[1], 0)  # the score, at its maximum

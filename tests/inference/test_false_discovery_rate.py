@@ -1,5 +1,7 @@
 """`false_discovery_rate`, against its formula in NumPy."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -54,3 +56,19 @@ def test_refusals():
         mj.false_discovery_rate(mj.fit(X, y, 0.1, groups=np.arange(8) // 2), X, y)
     with pytest.raises(ValueError, match="No lam has a rate"):
         mj.false_discovery_rate(mj.fit(X, y, 1e-3), X, y).select(0.1)
+
+
+@pytest.mark.parametrize(("family", "penalty"), [("gaussian", "mcp"), ("binomial", "lasso")])
+def test_a_relaxed_fit_has_the_rate_of_the_path_that_selected_it(family, penalty):
+    X, y = data(family, p=30)
+    options = {"family": family, "penalty": penalty, "n_lams": 12, "lam_min_ratio": 0.08}
+    expected = mj.false_discovery_rate(mj.fit_path(X, y, **options), X, y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mj.ConvergenceWarning)  # refits separate the classes
+        cv = mj.cross_validate(X, y, relax=[0.0], folds=3, **options)
+    rates = mj.false_discovery_rate(cv, X, y)
+    close(rates, expected.rate, 1e-2)
+    close(rates.path.coef, cv.path.coef, 0)
+    close(mj.false_discovery_rate(cv.path[4], X, y), [expected[4]], 1e-2)
+    with pytest.raises(ValueError, match="refit"):
+        mj.false_discovery_rate(mj.refit(expected.path[2], X, y), X, y)

@@ -81,11 +81,17 @@ def test_jit_and_gradient():
     assert np.abs(gradient).max() > 1e-3
 
 
-def test_a_row_that_decides_its_own_prediction_is_flagged():
+def test_a_row_that_decides_its_own_prediction_is_refitted_or_flagged():
     X, y = data()
     X, y = np.column_stack([X, np.arange(60) == 0]), y + 2.0 * (np.arange(60) == 0)
+    refitted = mj.leave_one_out(X, y, n_lams=20, lam_min_ratio=0.01)
+    assert refitted.is_reliable.all()
+    assert refitted.is_refitted[0]
+    assert refitted.is_refitted.sum() < 5
+    close(refitted.held_out[:, 0], mj.fit_path(X[1:], y[1:], refitted.lams).predict(X[:1])[:, 0])
+
     with pytest.warns(mj.ConvergenceWarning, match="edge"):
-        result = mj.leave_one_out(X, y, n_lams=20, lam_min_ratio=0.01)
+        result = mj.leave_one_out(X, y, n_lams=20, lam_min_ratio=0.01, max_refits=0)
     has_own_column = np.asarray(result.path.coef)[:, 8] != 0
     assert 0 < has_own_column.sum() < 20
     np.testing.assert_array_equal(result.is_reliable, ~has_own_column)
@@ -94,7 +100,31 @@ def test_a_row_that_decides_its_own_prediction_is_flagged():
     assert f"fails at {has_own_column.sum()} values" in repr(result)
     assert result.to_frame()["is_reliable"].sum() == 20 - has_own_column.sum()
     with pytest.warns(mj.ConvergenceWarning, match="every lam"):
-        mj.leave_one_out(X, y, [1e-3, 1e-4])
+        mj.leave_one_out(X, y, [1e-3, 1e-4], max_refits=0)
+
+
+@pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"l1_ratio": 0}, {"family": "binomial"}, {"family": "binomial", "penalty": "mcp"}],
+    ids=["lasso", "ridge", "logistic", "logistic_mcp"],
+)
+def test_on_wide_skewed_data_a_reliable_score_is_within_a_tenth(options):
+    random = np.random.default_rng(0)
+    X = random.lognormal(size=(40, 100))
+    y = np.log(X[:, :3]).sum(axis=1) + random.normal(size=40)
+    y = y > 0 if "family" in options else y
+    ours = mj.leave_one_out(
+        X, y, n_lams=10, lam_min_ratio=0.2 if "penalty" in options else None, **options
+    )
+    theirs = np.asarray(exact(X, y, ours.lams, **options).mean)
+    np.testing.assert_array_equal(ours.is_reliable, np.isfinite(theirs))
+    limited = mj.leave_one_out(X, y, ours.lams, max_refits=5, **options)
+    assert limited.is_refitted.sum() <= 5 < ours.is_refitted.sum()
+    assert limited.is_reliable.sum() < ours.is_reliable.sum()
+    for result in (ours, limited):
+        is_reliable = np.asarray(result.is_reliable)
+        np.testing.assert_allclose(result.mean[is_reliable], theirs[is_reliable], rtol=0.1)
 
 
 def test_refusals():

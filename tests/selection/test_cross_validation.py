@@ -199,3 +199,12 @@ def test_each_l1_ratio_has_its_own_grid():
         [mj.cross_validate(X, y, folds=3, n_lams=9, l1_ratio=r).mean for r in (0, 0.2, 1)],
         1e-12,
     )
+
+
+@pytest.mark.parametrize("choose", [mj.cross_validate, mj.leave_one_out])
+def test_a_grid_that_ends_too_soon_warns(choose):
+    X, y = data()
+    with pytest.warns(mj.ConvergenceWarning, match="still improving"):
+        choose(X, y, n_lams=10, lam_min_ratio=0.3)
+    # Here too the last is best, but the curve has levelled off.
+    assert choose(X[:, :1], X[:, 0] + y / 4, [1e-2, 3e-3]).index_min == 1

@@ -1,5 +1,6 @@
 """Criteria, two-stage estimators, stability selection and screening."""
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -73,7 +74,7 @@ def test_adaptive_weights_come_from_the_standardized_pilot(ridge):
     X, y = data()
     for pilot, first in (
         (0.2, mj.fit(X, y, 0.2, ridge=ridge)),
-        (None, mj.fit_path(X, y, ridge=ridge).select("bic")),
+        (None, mj.fit_path(X, y, ridge=ridge).select("bic", X, y)),
     ):
         with np.errstate(divide="ignore"):
             weights = np.abs(np.asarray(first.coef) * X.std(axis=0)) ** -2.0
@@ -145,3 +146,43 @@ def test_criteria_warn_of_weights_that_cannot_be_counts():
     X, y = data()
     with pytest.warns(UserWarning, match="sum to 1 over 60 rows"):
         mj.fit_path(X, y, sample_weight=np.full(60, 1 / 60)).select("bic")
+
+
+def hat_trace(X, curvature, ridge):
+    """With an intercept, which is not counted."""
+    Z = np.column_stack([np.ones(len(X)), X])
+    gram = Z.T @ (curvature[:, None] * Z)
+    return np.trace(np.linalg.solve(gram + np.diag(np.append(0, ridge)), gram)) - 1
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "l1_ratio", "free"),
+    [("gaussian", (60, 8), 0, 0), ("gaussian", (20, 50), 0, 2), ("binomial", (60, 8), 0.4, 1)],
+)
+def test_with_ridge_criteria_count_the_trace_of_the_hat_matrix(family, shape, l1_ratio, free):
+    (n, p), (X, y) = shape, data(family, n=shape[0], p=shape[1])
+    weights, is_penalized = 1.0 + np.arange(n) % 3, np.arange(p) >= free
+    options = {"family": family, "l1_ratio": l1_ratio, "penalty_weights": 1.0 * is_penalized}
+    path = mj.fit_path(X, y, [1.0, 0.1, 0.01], sample_weight=weights, **options)
+    aic, bic = (path.criterion(name, X, y, sample_weight=weights) for name in ("aic", "bic"))
+    share, expected = weights / weights.sum(), []
+    variance = share @ (X - share @ X) ** 2
+    for fit in path:
+        mean, support = np.asarray(fit.predict(X)), np.asarray(fit.support)
+        ridge = float(fit.lam) * (1 - l1_ratio) * variance * is_penalized
+        curvature = share * (mean * (1 - mean) if family == "binomial" else 1)
+        expected.append(hat_trace(X[:, support], curvature, ridge[support]))
+    close((bic - aic) / (np.log(weights.sum()) - 2), expected, 1e-5)
+    assert path.select("bic", X, y, sample_weight=weights).lam == path.lam[bic.argmin()]
+
+
+def test_criteria_with_ridge_ask_for_the_rows():
+    X, y = data()
+    ridge, net = (mj.fit_path(X, y, [1.0, 0.1, 0.0], l1_ratio=ratio) for ratio in (0, 0.5))
+    with pytest.raises(ValueError, match="hat matrix"):
+        ridge.select("aic")
+    with pytest.warns(UserWarning, match="hat matrix"):
+        close(net.criterion("aic")[2], net.criterion("aic", X, y)[2])
+    with pytest.raises(ValueError, match="total weight"):
+        ridge.select("aic", X[:50], y[:50])
+    close(jax.jit(lambda path: path.criterion("aic", X, y))(net), net.criterion("aic", X, y))
