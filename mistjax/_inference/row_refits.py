@@ -8,6 +8,7 @@ from mistjax._designs.sparse import Sparse
 from mistjax._inference import loss_terms
 from mistjax._inference.row_steps import Steps
 from mistjax._inputs.lams import read_lams
+from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
 from mistjax._jax.host import constant, namespace
@@ -23,6 +24,9 @@ from mistjax._status import warn
 _MOST_DOUBT = 0.04  # of the score, so that it is within 10% with a margin of 2.5
 # An outlying row has over this leverage, and over this many times the mean.
 _OUTLYING_LEVERAGE, _OUTLYING_RATIO = 0.5, 3
+_DOMINANT, _ALL = 0.5, 1 - 1e-9  # shares of a column's variance; without all of it, it is constant
+_REFITS_PER_DOMINANT = 4  # so that such rows leave most refits to those that a λ needs
+_ENTRIES_AT_ONCE = 2**20
 # By default the refits together fit this many entries of X, as at least and at most so many rows.
 _REFITTED_ENTRIES, _FEWEST_REFITS, _MOST_REFITS = 2 * 10**8, 10, 100
 
@@ -79,20 +83,49 @@ def plan(
         size = X.n_stored if isinstance(X, Sparse) else X.size
         max_refits = int(np.clip(_REFITTED_ENTRIES // max(size, 1), _FEWEST_REFITS, _MOST_REFITS))
     rows, is_served = np.zeros(regression.n_rows, bool), np.zeros(len(path), bool)
+    # Without a row that dominates a column, that column may enter, and put the row far off.
+    rows[_largest(_dominance(regression, path), max_refits // _REFITS_PER_DOMINANT)] = True
     for i in np.argsort(-path.lam, kind="stable"):
         if not is_void(path.status[i]) and (rows | untrusted[i]).sum() <= max_refits:
             rows, is_served[i] = rows | untrusted[i], True
+
+    if not is_served.any():
+        return np.zeros_like(rows), is_served
 
     # An outlying row may pull the fit onto itself, and so hide how much rests on it.
     leverage = steps.leverage[is_served & ~steps.is_exact]
     usual = _OUTLYING_RATIO * leverage.sum(axis=1, keepdims=True) / (regression.weights > 0).sum()
     is_outlying = leverage > np.maximum(_OUTLYING_LEVERAGE, usual)
     outlying = np.where(is_outlying, leverage, 0).max(axis=0, initial=0)
-    rescaling = steps.rescaling[is_served].max(axis=0, initial=0)
-    outlying = np.where(rows, 0, np.maximum(outlying, rescaling * (rescaling > _OUTLYING_LEVERAGE)))
-    spare = np.argsort(-outlying, kind="stable")[: max_refits - rows.sum()]
-    rows[spare[outlying[spare] > 0]] = True
+    rows[_largest(np.where(rows, 0, outlying), max_refits - rows.sum())] = True
     return rows, is_served
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The places of at most `count` positive values."""
+    places = np.argsort(-values, kind="stable")[:count]
+    return places[values[places] > 0]
+
+
+def _dominance(regression: Regression, path: Fit) -> np.ndarray:
+    """Each row's largest share of a column's variance, where it has most of it but not all."""
+    X, share = regression.X, regression.weights / regression.weights.sum(dtype=float)
+    center, dominance = path._settings.center[0], np.zeros(regression.n_rows)
+    if isinstance(X, Sparse):  # whose means are small
+        entries = as_scipy(X).tocoo()
+        squares = share[entries.row] * entries.data**2
+        parts = safe_divide(squares, np.bincount(entries.col, squares)[entries.col])
+        np.maximum.at(dominance, entries.row, np.where(parts < _ALL, parts, 0))
+    else:
+        width = max(1, _ENTRIES_AT_ONCE // len(X))
+        for first in range(0, X.shape[1], width):
+            block = slice(first, first + width)
+            columns = np.subtract(X[:, block], center[block], dtype=float)
+            squares = share[:, None] * (columns - share @ columns) ** 2
+            rows = squares.argmax(axis=0)
+            parts = safe_divide(squares.max(axis=0), squares.sum(axis=0) * (1 - share[rows]))
+            np.maximum.at(dominance, rows, np.where(parts < _ALL, parts, 0))
+    return np.where(dominance > _DOMINANT, dominance, 0)
 
 
 def refit(
@@ -119,7 +152,8 @@ def refit(
             f"Without row {rows[~can_train][0]}, the others lack an event, a class or any weight. "
             "Such rows are left out of the average."
         )
-    if not len(rows := rows[can_train]):
+    rows = rows[can_train]
+    if not len(rows):
         return held_out, weights, is_served
 
     # `init` may have a start for each λ, so with it the grid stays whole.
