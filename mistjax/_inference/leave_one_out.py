@@ -80,11 +80,7 @@ def leave_one_out(
     path = fit_from(regression, lams, init)
 
     steps = take_steps(regression, path)
-    held_out, weights, is_refitted = (
-        steps.fitted + steps.step,
-        regression.weights,
-        np.zeros(regression.n_rows, bool),
-    )
+    held_out, weights = steps.fitted + steps.step, regression.weights
     untrusted = row_refits.find_untrusted(regression, score, steps)
     if is_plain((regression, path)):
         is_refitted, is_usable = row_refits.plan(regression, path, steps, untrusted, max_refits)
@@ -93,6 +89,7 @@ def leave_one_out(
         )
         is_reliable = is_usable
     else:  # which rows to refit is not known while tracing, and a gradient needs a finite score
+        is_refitted = np.zeros(regression.n_rows, bool)
         is_usable, is_reliable = ~steps.fails.any(axis=1), ~untrusted.any(axis=1)
 
     scores = loss_terms.row_losses(regression, score, held_out).T

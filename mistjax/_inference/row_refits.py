@@ -139,11 +139,11 @@ def refit(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`held_out` with exact rows; each row's weight in the score; and the λ that can be chosen."""
 
-    def without(row: int) -> np.ndarray:
+    def without(row: Any) -> np.ndarray:
         return np.where(np.arange(regression.n_rows) == row, 0, regression.weights)
 
     rows, weights = np.flatnonzero(is_refitted), regression.weights.copy()
-    can_train = np.array(
+    can_train: np.ndarray = np.array(
         [is_informative(regression.family, regression.y, without(i))[0] for i in rows], bool
     )
     if not can_train.all():

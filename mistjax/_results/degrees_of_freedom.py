@@ -1,6 +1,6 @@
 """The degrees of freedom of information criteria: with ridge, the trace of the hat matrix."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import Array
 from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
-from mistjax._jax import padding
 from mistjax._jax.host import constant, is_concrete, is_plain, namespace, peek, to_numpy
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.programs import compiled
@@ -52,87 +51,97 @@ def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
 
 
 def _without_rows(fit: Any) -> Any:
-    settings = to_numpy(fit._settings) if is_plain(fit) else fit._settings
-    rows, lams = settings.per_feature, to_numpy(fit.lam) if is_plain(fit) else fit.lam
-    ridge, weights = (rows[..., PER_FEATURE.index(x), :] for x in ("ridge", "penalty_weights"))
+    settings, lams = (
+        to_numpy((fit._settings, fit.lam)) if is_plain(fit) else (fit._settings, fit.lam)
+    )
+    ridge, weights = (
+        settings.per_feature[..., PER_FEATURE.index(name), :]
+        for name in ("ridge", "penalty_weights")
+    )
     has_ridge = (ridge > 0).any(axis=-1) & (lams > 0)
-    selects = ((weights > 0) & (weights < np.inf)).any(axis=-1) & (settings.numbers[..., 0] > 0)
-    is_alone, is_known = has_ridge & ~selects, peek(has_ridge & ~selects)
-    if is_known is None:
-        return namespace(is_alone).where(is_alone, np.nan, count(fit))
-    if is_known.any():
+    if peek(has_ridge) is not None and not np.any(has_ridge):
+        return count(fit)
+    l1_ratio = settings.numbers[..., 0]
+    selects = ((weights > 0) & (weights < np.inf)).any(axis=-1) & (l1_ratio > 0)
+    is_ridge_alone = has_ridge & ~selects
+    if peek(is_ridge_alone) is None:
+        return jnp.where(is_ridge_alone, np.nan, count(fit))
+    if np.any(is_ridge_alone):
         raise ValueError(
             f"With ridge, the degrees of freedom are the trace of the hat matrix. {_ADVICE}"
         )
-    if np.any(peek(has_ridge)):
-        warn(
-            "With ridge, the number of nonzero coefficients overstates the degrees of freedom, "
-            f"which are the trace of the hat matrix. {_ADVICE}",
-            UserWarning,
-        )
+    warn(
+        "With ridge, the number of nonzero coefficients overstates the degrees of freedom, "
+        f"which are the trace of the hat matrix. {_ADVICE}",
+        UserWarning,
+    )
     return count(fit)
+
+
+class _Path(NamedTuple):
+    lams: Any
+    eta: Any  # (λ, rows, classes)
+    is_free: Any  # (λ, features, classes)
+    bends: Any  # the ridge's curvature in each coefficient, at λ = 1
 
 
 def on_rows(fit: Any, regression: Regression) -> Any:
     """For a fit or a path of this regression. No derivative passes through it."""
-    ridge = regression.options.ridge
-    if is_concrete(ridge) and not np.any(ridge):
+    if is_concrete(regression.options.ridge) and not np.any(regression.options.ridge):
         return count(fit)
     is_on_host = is_plain((fit, regression))
     fit, regression = jax.tree.map(to_numpy if is_on_host else constant, (fit, regression))
-    xp, n, p, dtype = np if is_on_host else jnp, regression.n_rows, len(ridge), regression.dtype
-    lams, spread = fit.lam.reshape(-1), fit._settings.spread.reshape(-1, p)[0]
-    is_free = fit.coef.reshape(len(lams), p, -1) != 0
-    eta = fit._linear_predictor(regression.X, regression.offset).reshape(len(lams), n, -1)
-    used = np.flatnonzero(is_free.any(axis=(0, 2))) if is_on_host else np.arange(p)
-    columns = dense_columns(regression.X, used).astype(float if is_on_host else dtype)
-    bends = (2 * regression.options.ridge * (spread**2 if regression.options.standardize else 1))[
-        used
-    ]
+    options, size, p = regression.options, fit.lam.size, regression.n_features
+    unit = fit._settings.spread.reshape(size, p)[0] if options.standardize else 1
+    eta = fit._linear_predictor(regression.X, regression.offset)
+    path = _Path(
+        fit.lam.reshape(size).astype(regression.dtype),
+        eta.reshape(size, regression.n_rows, -1).astype(regression.dtype),
+        fit.coef.reshape(size, p, -1) != 0,
+        2 * options.ridge * unit**2,
+    )
+    traces = (_traces_on_host if is_on_host else _traces_traced)(regression, path)
+    has_ridge = fit.lam * options.ridge.max() > 0
+    return namespace(traces).where(has_ridge, traces.reshape(fit.lam.shape), count(fit))
 
-    size = padding.padded_size(n, 128) if is_on_host and _may_pad(regression.family) else n
-    response = regression.family.encode(padding.repeat_last(regression.y, size), dtype)
-    bound = regression.family, response, padding.pad(regression.weights, size)
-    is_centered = regression.is_centered
 
-    def curvature_at(eta: Any) -> Any:
-        return xp.asarray(_curvature(*bound, padding.repeat_last(eta.astype(dtype), size)))[:n]
-
-    def traced_at(arguments: tuple[Array, Array, Array]) -> Array:
-        lam, eta, is_free = arguments
-
-        def of_class(curvature: Array, is_free: Array) -> Array:
-            return _trace(
-                _spectrum(
-                    columns * is_free[None].astype(dtype), curvature, lam * bends, is_centered
-                )
-            )
-
-        return jax.vmap(of_class, 1)(curvature_at(eta), is_free).sum()
-
-    if not is_on_host:
-        traces = jax.lax.map(traced_at, (lams.astype(dtype), eta, is_free))
-        has_ridge = lams * xp.max(regression.options.ridge) > 0
-        return xp.where(has_ridge, traces, count(fit).reshape(-1)).reshape(fit.lam.shape)
-
-    traces, is_free = count(fit).reshape(-1), is_free[:, used]
-    if regression.family.is_quadratic and is_free.all() and (bends > 0).all():
+def _traces_on_host(regression: Regression, path: _Path) -> np.ndarray:
+    family, is_centered = regression.family, regression.is_centered
+    used = np.flatnonzero(path.is_free.any(axis=(0, 2)))
+    columns, is_free = dense_columns(regression.X, used), path.is_free[:, used]
+    bends, traces = path.bends[used], np.zeros(len(path.lams))
+    if family.is_quadratic and is_free.all() and (bends > 0).all():
         # Ridge regression has one spectrum, which λ divides.
-        spectrum = _spectrum(columns, curvature_at(eta[0])[:, 0], bends, is_centered)
-        for i in np.flatnonzero(lams > 0):
-            traces[i] = eta.shape[2] * _trace(spectrum / lams[i])
-        return traces.reshape(fit.lam.shape)
-    for i in np.flatnonzero((lams > 0) & np.isfinite(eta).all(axis=(1, 2))):
-        traces[i] = sum(
-            _trace(_spectrum(columns[:, free], curvature, lams[i] * bends[free], is_centered))
-            for curvature, free in zip(curvature_at(eta[i]).T, is_free[i].T, strict=True)
-        )
-    return traces.reshape(fit.lam.shape)
+        share = regression.weights / regression.weights.sum()
+        spectrum = _spectrum(columns, share, bends, is_centered)
+        for i in np.flatnonzero(path.lams > 0):
+            traces[i] = is_free.shape[2] * _trace(spectrum / path.lams[i])
+        return traces
+
+    response = family.encode(regression.y, regression.dtype)
+    for i in np.flatnonzero((path.lams > 0) & np.isfinite(path.eta).all(axis=(1, 2))):
+        curvatures = np.asarray(_curvature(family, response, regression.weights, path.eta[i]))
+        for curvature, free in zip(curvatures.T, is_free[i].T, strict=True):
+            ridge = path.lams[i] * bends[free]
+            traces[i] += _trace(_spectrum(columns[:, free], curvature, ridge, is_centered))
+    return traces
 
 
-def _may_pad(family: Family) -> bool:
-    """A user's code may know the true number of rows."""
-    return getattr(family, "is_entrywise", True) and not any(map(np.ndim, jax.tree.leaves(family)))
+def _traces_traced(regression: Regression, path: _Path) -> Array:
+    family, dtype = regression.family, regression.dtype
+    columns = dense_columns(regression.X, np.arange(regression.n_features)).astype(dtype)
+    response = family.encode(regression.y, dtype)
+
+    def of_class(curvature: Array, is_free: Array, ridge: Array) -> Array:
+        support = jnp.where(is_free[None], columns, 0)
+        return _trace(_spectrum(support, curvature, ridge, regression.is_centered))
+
+    def at_one_lam(arguments: tuple[Array, Array, Array]) -> Array:
+        lam, eta, is_free = arguments
+        curvatures = _curvature(family, response, regression.weights, eta)
+        return jax.vmap(of_class, (1, 1, None))(curvatures, is_free, lam * path.bends).sum()
+
+    return jax.lax.map(at_one_lam, (path.lams, path.eta, path.is_free))
 
 
 @compiled

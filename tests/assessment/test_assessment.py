@@ -12,7 +12,7 @@ import oracle
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import close, count_compilations, data, r_answers
+from helpers import close, count_compilations, data, r_answers, slow_but
 from scipy import stats
 from sklearn import metrics
 from sksurv.metrics import concordance_index_censored
@@ -246,7 +246,12 @@ def test_rows_without_weight_or_exposure_do_not_count():
     close(mj.residuals(fit, X, y, kind="pearson", offset=unexposed)[~counts], 0)
 
 
-@pytest.mark.parametrize(("ties", "case"), [("efron", "strata_start"), ("breslow", "plain")])
+@pytest.mark.parametrize(
+    ("ties", "case"),
+    slow_but(
+        [("efron", "plain")], [("efron", "plain"), ("efron", "strata_start"), ("breslow", "plain")]
+    ),
+)
 def test_schoenfeld_residuals_are_those_of_coxph(ties, case):
     answers = Path(__file__).parents[1] / "data" / "glm_nb_and_schoenfeld.json"
     expected = json.loads(answers.read_text())["schoenfeld"][ties][case]

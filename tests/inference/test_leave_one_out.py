@@ -106,7 +106,12 @@ def test_a_row_that_decides_its_own_prediction_is_refitted_or_flagged():
 @pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "options",
-    [{}, {"l1_ratio": 0}, {"family": "binomial"}, {"family": "binomial", "penalty": "mcp"}],
+    [
+        {},
+        {"l1_ratio": 0},
+        {"family": "binomial"},
+        pytest.param({"family": "binomial", "penalty": "mcp"}, marks=pytest.mark.slow),
+    ],
     ids=["lasso", "ridge", "logistic", "logistic_mcp"],
 )
 def test_on_wide_skewed_data_a_reliable_score_is_within_a_tenth(options):
@@ -125,6 +130,16 @@ def test_on_wide_skewed_data_a_reliable_score_is_within_a_tenth(options):
     for result in (ours, limited):
         is_reliable = np.asarray(result.is_reliable)
         np.testing.assert_allclose(result.mean[is_reliable], theirs[is_reliable], rtol=0.1)
+
+
+def test_a_row_that_dominates_a_column_outside_the_support_is_refitted():
+    X, y = data()
+    X = np.column_stack([X, y + np.random.default_rng(0).normal(size=60)])
+    X[np.abs(y - y.mean()).argmin(), 8] = 1e3
+    ours = mj.leave_one_out(X, y, [0.5])
+    assert ours.path.coef[0, 8] == 0
+    close(ours.mean / exact(X, y, [0.5]).mean, 1, 0.05)
+    assert ours.mean[0] > 100 * mj.leave_one_out(X, y, [0.5], max_refits=0).mean[0]
 
 
 def test_refusals():
