@@ -172,6 +172,7 @@ def worst_error(estimator, X, y):
         ("cox", None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the score is still improving")
 def test_scorers_score_as_in_a_grid_search(family, scoring):
     X, y = data(family)
     one, twin = {

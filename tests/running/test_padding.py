@@ -12,6 +12,7 @@ from mistjax._jax import programs
 from mistjax._running import loading
 
 
+@pytest.mark.filterwarnings("ignore:With ridge, the number of nonzero")
 @pytest.mark.parametrize("family", ["binomial", "cox"])
 def test_like_calls_compile_nothing_new(family):
     X, y = data(family)
