@@ -39,7 +39,8 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn in the name of the first caller outside the package."""
     package, depth, frame = str(Path(__file__).parent), 1, inspect.currentframe()
     while frame is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         depth, frame = depth + 1, frame.f_back
     warnings.warn(message, category, stacklevel=depth)
