@@ -1,0 +1,166 @@
+"""The degrees of freedom of information criteria: with ridge, the trace of the hat matrix."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mistjax._families.base import CustomFamily, Family
+from mistjax._inputs.read import read_as_fitted
+from mistjax._inputs.regression import Regression
+from mistjax._jax.host import constant, is_concrete, is_plain, namespace, peek, to_numpy
+from mistjax._jax.numerics import library_settings, safe_divide
+from mistjax._jax.programs import compiled
+from mistjax._results.columns import dense_columns
+from mistjax._results.settings import PER_FEATURE
+from mistjax._status import warn
+
+_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
+_ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
+
+
+def count(fit: Any) -> Any:
+    """The nonzero coefficients."""
+    coef = to_numpy(fit.coef) if is_plain(fit.coef) else fit.coef
+    return (coef != 0).sum(axis=tuple(range(fit.lam.ndim, coef.ndim))).astype(fit.lam.dtype)
+
+
+@library_settings()
+def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
+    """From the user's arguments, which need not include the rows."""
+    for keyword in given.keys() - _GIVEN_AGAIN:
+        raise TypeError(f"Got an unexpected keyword argument {keyword!r}.")
+    if X is None and y is None and not given:
+        return _without_rows(fit)
+    if X is None or y is None:
+        raise ValueError("Give both X and y, or neither.")
+    if fit.lam.ndim > 1:
+        raise ValueError("A criterion with X and y needs one path. For a batch, use jax.vmap.")
+    if "family" in given and not isinstance(fit.family, CustomFamily):
+        raise ValueError("family is only for a user's loss function. This fit has its own family.")
+    regression = read_as_fitted(fit, X, y, given)
+    total, own = peek(regression.weights.sum()), peek(fit.n_obs)
+    if total is not None and own is not None and not np.allclose(total, own, rtol=1e-4):
+        raise ValueError(
+            f"The fit has a total weight of {own.max():.6g}, and these rows {total:.6g}. Pass the "
+            "rows that it was fitted on, with the same sample_weight and offset."
+        )
+    return on_rows(fit, regression)
+
+
+def _without_rows(fit: Any) -> Any:
+    settings, lams = (
+        to_numpy((fit._settings, fit.lam)) if is_plain(fit) else (fit._settings, fit.lam)
+    )
+    ridge, weights = (
+        settings.per_feature[..., PER_FEATURE.index(name), :]
+        for name in ("ridge", "penalty_weights")
+    )
+    has_ridge = (ridge > 0).any(axis=-1) & (lams > 0)
+    if peek(has_ridge) is not None and not np.any(has_ridge):
+        return count(fit)
+    l1_ratio = settings.numbers[..., 0]
+    selects = ((weights > 0) & (weights < np.inf)).any(axis=-1) & (l1_ratio > 0)
+    is_ridge_alone = has_ridge & ~selects
+    if peek(is_ridge_alone) is None:
+        return jnp.where(is_ridge_alone, np.nan, count(fit))
+    if np.any(is_ridge_alone):
+        raise ValueError(
+            f"With ridge, the degrees of freedom are the trace of the hat matrix. {_ADVICE}"
+        )
+    warn(
+        "With ridge, the number of nonzero coefficients overstates the degrees of freedom, "
+        f"which are the trace of the hat matrix. {_ADVICE}",
+        UserWarning,
+    )
+    return count(fit)
+
+
+class _Path(NamedTuple):
+    lams: Any
+    eta: Any  # (λ, rows, classes)
+    is_free: Any  # (λ, features, classes)
+    bends: Any  # the ridge's curvature in each coefficient, at λ = 1
+
+
+def on_rows(fit: Any, regression: Regression) -> Any:
+    """For a fit or a path of this regression. No derivative passes through it."""
+    if is_concrete(regression.options.ridge) and not np.any(regression.options.ridge):
+        return count(fit)
+    is_on_host = is_plain((fit, regression))
+    fit, regression = jax.tree.map(to_numpy if is_on_host else constant, (fit, regression))
+    options, size, p = regression.options, fit.lam.size, regression.n_features
+    unit = fit._settings.spread.reshape(size, p)[0] if options.standardize else 1
+    eta = fit._linear_predictor(regression.X, regression.offset)
+    path = _Path(
+        fit.lam.reshape(size).astype(regression.dtype),
+        eta.reshape(size, regression.n_rows, -1).astype(regression.dtype),
+        fit.coef.reshape(size, p, -1) != 0,
+        2 * options.ridge * unit**2,
+    )
+    traces = (_traces_on_host if is_on_host else _traces_traced)(regression, path)
+    has_ridge = fit.lam * options.ridge.max() > 0
+    return namespace(traces).where(has_ridge, traces.reshape(fit.lam.shape), count(fit))
+
+
+def _traces_on_host(regression: Regression, path: _Path) -> np.ndarray:
+    family, is_centered = regression.family, regression.is_centered
+    used = np.flatnonzero(path.is_free.any(axis=(0, 2)))
+    columns, is_free = dense_columns(regression.X, used), path.is_free[:, used]
+    bends, traces = path.bends[used], np.zeros(len(path.lams))
+    if family.is_quadratic and is_free.all() and (bends > 0).all():
+        # Ridge regression has one spectrum, which λ divides.
+        share = regression.weights / regression.weights.sum()
+        spectrum = _spectrum(columns, share, bends, is_centered)
+        for i in np.flatnonzero(path.lams > 0):
+            traces[i] = is_free.shape[2] * _trace(spectrum / path.lams[i])
+        return traces
+
+    response = family.encode(regression.y, regression.dtype)
+    for i in np.flatnonzero((path.lams > 0) & np.isfinite(path.eta).all(axis=(1, 2))):
+        curvatures = np.asarray(_curvature(family, response, regression.weights, path.eta[i]))
+        for curvature, free in zip(curvatures.T, is_free[i].T, strict=True):
+            ridge = path.lams[i] * bends[free]
+            traces[i] += _trace(_spectrum(columns[:, free], curvature, ridge, is_centered))
+    return traces
+
+
+def _traces_traced(regression: Regression, path: _Path) -> Array:
+    family, dtype = regression.family, regression.dtype
+    columns = dense_columns(regression.X, np.arange(regression.n_features)).astype(dtype)
+    response = family.encode(regression.y, dtype)
+
+    def of_class(curvature: Array, is_free: Array, ridge: Array) -> Array:
+        support = jnp.where(is_free[None], columns, 0)
+        return _trace(_spectrum(support, curvature, ridge, regression.is_centered))
+
+    def at_one_lam(arguments: tuple[Array, Array, Array]) -> Array:
+        lam, eta, is_free = arguments
+        curvatures = _curvature(family, response, regression.weights, eta)
+        return jax.vmap(of_class, (1, 1, None))(curvatures, is_free, lam * path.bends).sum()
+
+    return jax.lax.map(at_one_lam, (path.lams, path.eta, path.is_free))
+
+
+@compiled
+def _curvature(family: Family, response: Any, weights: Array, eta: Array) -> Array:
+    return family.bind(response, weights).curvature(eta[..., None])[..., 0]
+
+
+def _spectrum(columns: Any, curvature: Any, bends: Any, is_centered: bool) -> Any:
+    """The eigenvalues of the loss's Hessian, in units where the ridge's, `bends`, is 1."""
+    xp = namespace(columns, curvature, bends)
+    if is_centered:
+        columns = columns - safe_divide(curvature @ columns, curvature.sum())[None]
+    columns = columns * xp.sqrt(curvature)[:, None]
+    # A column without ridge gets a tiny one, which leaves it all of its degree of freedom.
+    least = float(np.finfo(columns.dtype).eps) ** 0.5 * (columns**2).sum(axis=0)
+    columns = safe_divide(columns, xp.sqrt(xp.maximum(bends, least))[None])
+    gram = columns.T @ columns if len(columns) > columns.shape[1] else columns @ columns.T
+    return xp.maximum(xp.linalg.eigvalsh(gram), 0)
+
+
+def _trace(spectrum: Any) -> Any:
+    return (spectrum / (1 + spectrum)).sum()
