@@ -240,3 +240,21 @@ def test_free_levels_that_add_up_to_the_intercept_do_not_drift():
         path = mj.fit_path(X, y, family="binomial", penalty_weights=[1] * 5 + [0] * 3)
         assert path.converged.all()
         assert np.abs(path.coef[:, 5:].mean(axis=1)).max() < 1
+
+
+def test_float32_classes_do_not_drift_along_their_common_shift(float32):
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(480, 5)).astype("float32")
+        y, options = random.permutation(480) % 3, {"groups": np.arange(5) // 2, "within": 0.5}
+        assert mj.fit_path(X, y, family="multinomial", n_lams=3, **options).converged.all()
+
+
+def test_float32_leaves_a_saddle(float32):
+    """Each feature enters a logistic MCP from one, with gains far below the loss's rounding."""
+    for seed in range(20):
+        X, y = oracle.make_data("binomial", n=120, p=12, seed=seed)
+        options = {"family": "binomial", "penalty": "mcp"}
+        path = mj.fit_path(X.astype("float32"), y, lam_min_ratio=0.01, **options)
+        assert path.converged.all()
+        assert oracle.kkt(path[-1], X, y, **options) < 2e-4

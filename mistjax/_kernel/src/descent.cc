@@ -14,6 +14,9 @@ constexpr double kSettled = 0.2;
 // Near separation the curvature collapses, and slopes and coefficients chase each other.
 constexpr double kPatienceIfNearPerfect = 30;
 constexpr double kClearOfRounding = 1000;  // times the least residual that it allows
+// Shares of the null deviance: about 100 roundings of the loss, and 100 squared of a slope.
+constexpr double kClearGainInFloat32 = 1e-5;
+constexpr double kLeastGainInFloat32 = 1e-12;
 constexpr double kSeparatedKkt = 3e-3;
 constexpr double kGuideMargin = 10;  // by which an old or rough curvature may understate an error
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
@@ -197,23 +200,7 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
       lane.is_exact && share == 1 && std::abs(slope_change) <= stopping.negligible_gain();
   const Support support = support_of(lane);
 
-  if (problem_.is_rescaled) {  // it has no objective, but a swing brings no new low
-    change = lane.point.loss - lane.least_loss;
-    lane.least_loss = std::min(lane.least_loss, lane.point.loss);
-  }
-  const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
-  const bool is_closer = lane.kkt < 0.8 * lane.best_kkt;
-  if (is_closer) lane.best_kkt = lane.kkt;
-  if (is_closer || gain > std::sqrt(stopping.epsilon())) {
-    lane.idle = 0;
-  } else if (gain > 8 * stopping.epsilon()) {
-    lane.idle += 0.125;
-  } else if (!problem_.is_rowwise && !problem_.is_rescaled &&
-             lane.kkt > kClearOfRounding * stopping.floor()) {
-    lane.idle += 0.5;  // quasi-Newton steps do not lower the residual one by one
-  } else {
-    lane.idle += stopping.suffices(lane.lam, lane.kkt, lane.error) ? kPatience / 3 : 1;
-  }
+  count_idleness(lane, change);
 
   // Damping d shortens the next step to about residual / d.
   lane.damping = lane.damping > 1e-10 * stopping.curvature ? lane.damping / (share < 1 ? 1 : 8) : 0;
@@ -244,6 +231,33 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
     renew(lane);
   }
   settle(lane, support);
+}
+
+// For a step that changed the objective by `change`.
+void Descent::count_idleness(Lane& lane, double change) const {
+  const Stopping& stopping = problem_.stopping;
+  if (problem_.is_rescaled) {  // it has no objective, but a swing brings no new low
+    change = lane.point.loss - lane.least_loss;
+    lane.least_loss = std::min(lane.least_loss, lane.point.loss);
+  }
+  const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
+  // The slopes measure a gain far below float32's rounding of the loss, as near a saddle.
+  const bool is_sharp = stopping.is_narrow && !problem_.has_linear_tails && !problem_.is_rescaled;
+  const double clear_gain = is_sharp ? kClearGainInFloat32 : std::sqrt(stopping.epsilon());
+  const bool is_closer = lane.kkt < 0.8 * lane.best_kkt;
+  if (is_closer) lane.best_kkt = lane.kkt;
+  const bool suffices = stopping.suffices(lane.lam, lane.kkt, lane.error);
+  if (is_closer || gain > clear_gain) {
+    lane.idle = 0;
+  } else if (gain > 8 * stopping.epsilon() ||
+             (is_sharp && !suffices && gain > kLeastGainInFloat32)) {
+    lane.idle += 0.125;
+  } else if (!problem_.is_rowwise && !problem_.is_rescaled &&
+             lane.kkt > kClearOfRounding * stopping.floor()) {
+    lane.idle += 0.5;  // quasi-Newton steps do not lower the residual one by one
+  } else {
+    lane.idle += suffices ? kPatience / 3 : 1;
+  }
 }
 
 void Descent::refuse(Lane& lane) {

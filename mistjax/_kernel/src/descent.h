@@ -39,6 +39,7 @@ class Descent {
   void open(Lane& lane);
   void judge(Lane& lane);
   void accept(Lane& lane, double change, double slope_change);
+  void count_idleness(Lane& lane, double change) const;
   void refuse(Lane& lane);
   void settle(Lane& lane, const Support& support);
   void propose(Lane& lane, const Support& support, double accuracy);

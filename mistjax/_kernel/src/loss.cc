@@ -106,8 +106,18 @@ void Loss::read(const Evaluation& evaluation, const Points& points) {
     read_rows(evaluation.coupling, point.curvature->coupling);
     for (double& entry : point.curvature->diagonal) entry = entry > 0 ? entry : 0;
     if (problem_.is_quadratic) curvature_ = point.curvature;
+    if (problem_.stopping.is_narrow && !point.curvature->coupling.empty()) balance(point.rows);
   }
   take_gradients(points, problem_.working);
+}
+
+// Coupled classes ignore a common shift, but rounding leaves a force along it that nothing resists.
+void Loss::balance(Buffer& rows) const {
+  for (Index i = 0; i < n_; ++i) {
+    double mean = 0;
+    for (Index k = 0; k < n_classes_; ++k) mean += rows[k * n_ + i] / real(n_classes_);
+    for (Index k = 0; k < n_classes_; ++k) rows[k * n_ + i] -= mean;
+  }
 }
 
 void Loss::take_gradients(const Points& points, const Features& set) const {

@@ -44,6 +44,7 @@ class Loss {
   const Buffer& offset() const { return offset_; }
 
  private:
+  void balance(Buffer& rows) const;
   void predict(const Points& points, const Outputs& out) const;
   void evaluate_by_gram(Point& point) const;
 
