@@ -207,6 +207,7 @@ def test_scores_read_as_a_mapping_attributes_a_table_and_a_frame():
         _ = scores.auc
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     y = 2 * Y["binomial"] - 1
     path = mj.fit_path(X, y, ANSWERS["lams"], family="binomial")

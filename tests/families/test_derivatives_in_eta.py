@@ -51,6 +51,7 @@ def both_forms(family, y, weights, eta):
     ("name", "has_start", "has_strata"),
     [("cox", 0, 0), ("cox", 0, 1), ("cox", 1, 1), ("breslow", 0, 0), ("breslow", 1, 0)],
 )
+@pytest.mark.slow
 def test_the_curvature_of_cox_is_the_expected_events(name, has_start, has_strata):
     y, weights, eta = survival(has_start, has_strata)
     for spread in (1, 1000):
@@ -87,6 +88,7 @@ def test_the_curvature_of_aft_is_the_diagonal_of_its_hessian():
 
 
 @pytest.mark.parametrize("name", ["cox", "aft"])
+@pytest.mark.slow
 def test_the_serial_form_has_the_same_hessian_and_expansion(name):
     y, weights, eta = survival()
     family, eta = SURVIVAL[name], eta[:, None, None]

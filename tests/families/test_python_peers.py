@@ -67,6 +67,7 @@ def test_scikit_survival_coxnet():
 
 
 @pytest.mark.filterwarnings("ignore::numba.NumbaPerformanceWarning")
+@pytest.mark.slow
 class TestSkglm:
     def test_huber(self):
         X, y = data()

@@ -63,6 +63,7 @@ def test_glm_tables(family, peer):
 
 @pytest.mark.parametrize(("ties", "case"), [("efron", "offset"), ("breslow", "strata_start")])
 @pytest.mark.usefixtures("uncorrected")
+@pytest.mark.slow
 def test_cox_tables(ties, case):
     r, file = r_answers(), Path(__file__).parents[1] / "data" / "cox_tables.json"
     expected = json.loads(file.read_text())[ties][case]

@@ -65,6 +65,7 @@ def test_the_step_is_most_of_the_way_to_the_exact_fit(family, options):
     assert np.median(np.abs(error)) < 0.05 * np.median(np.abs(move))
 
 
+@pytest.mark.slow
 def test_jit_and_gradient():
     X, y = data()
 

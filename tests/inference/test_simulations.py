@@ -24,6 +24,7 @@ def draw(seed, family, p=P, rho=0.5):
 
 @pytest.mark.parametrize("p", [12, P])
 @pytest.mark.parametrize("family", NOISE)
+@pytest.mark.slow
 def test_coverage(family, p):
     covers = []
     for seed in range(60 if p < P else 30):

@@ -161,6 +161,7 @@ def test_a_feature_that_screening_misses_is_still_found():
 
 
 @pytest.mark.parametrize("family", ["binomial", "cox"])
+@pytest.mark.slow
 def test_lanes_on_a_tall_x_give_each_lam_its_own_fit(family):
     X, y = oracle.make_data(family, n=22_000, p=50)
     path = mj.fit_path(X, response(y), family=family, n_lams=30)

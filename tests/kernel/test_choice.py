@@ -77,6 +77,7 @@ def test_equal_fits_in_a_loop_each_have_their_own_state():
     close(jax.lax.scan(twice, np.zeros(8), length=3)[0], 6 * mj.fit(X, y, 0.1).coef)
 
 
+@pytest.mark.slow
 def test_without_jit():
     X, y = data()
     with jax.disable_jit():
@@ -115,6 +116,7 @@ def test_a_lowering_context_of_another_form_means_the_portable_solver():
 
 
 @pytest.mark.parametrize("name", ["baseline", "avx2"])
+@pytest.mark.slow
 def test_narrower_instruction_sets_give_the_same_path(name, tmp_path):
     script = """
 import sys, jax, numpy as np

@@ -30,6 +30,7 @@ def test_plain_calls(flag, value):
 
 
 @pytest.mark.parametrize("flag", [jax.debug_nans, jax.debug_infs])
+@pytest.mark.slow
 def test_a_gradient_and_the_users_own_operations(flag):
     path = mj.fit_path(X, Y, [0.2, 0.1])
     with flag(True):

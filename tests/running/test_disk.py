@@ -117,6 +117,7 @@ def test_a_users_function_is_never_stored(folder):
     assert not folder.exists() or not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_racing_processes_and_then_one_that_compiles_nothing(folder):
     script = (
         "import jax, mistjax as mj; events = [];"

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import close, count_compilations, data
 
 import mistjax as mj
@@ -47,6 +48,7 @@ def test_fresh_closures_with_custom_derivatives_compile_once():
     assert not events
 
 
+@pytest.mark.slow
 def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
     def solve(slope):
         @jax.custom_jvp
@@ -95,6 +97,7 @@ def test_a_loss_that_takes_float32_alone_still_runs(float32):
     close(fit.coef, mj.fit(X, y, 0.1).coef, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_first_import_inside_jit():
     script = """if True:
         import jax

@@ -82,6 +82,7 @@ def test_one_class_of_many_runs_away():
 
 
 @pytest.mark.parametrize("solver", [None, mj.MIST("squarem")], ids=["default", "paper"])
+@pytest.mark.slow
 def test_an_unpenalized_runaway_under_the_lasso(solver):
     X, y, kept = with_empty_level("binomial")
     options = {"family": "binomial", "standardize": False}
@@ -92,6 +93,7 @@ def test_an_unpenalized_runaway_under_the_lasso(solver):
     close(path.coef[:, :4], mj.fit_path(X[kept, :4], y[kept], [0.1, 0.01], **options).coef, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_other_coefficients_keep_their_derivatives():
     X, y, kept = with_empty_level("binomial")
     options = {"family": "binomial", "standardize": False}
@@ -162,6 +164,7 @@ def test_no_lam_ends_above_the_coefficients_before_it(family, batch_size):
     assert (own <= inherited * (1 + 1e-9)).all()
 
 
+@pytest.mark.slow
 def test_a_path_on_real_correlated_data_is_as_low_as_skglms():
     X, y = diabetes_with_interactions()
     path = jax.device_get(mj.fit_path(X, y, penalty="mcp", lam_min_ratio=0.003))

@@ -34,6 +34,7 @@ def proximal_term(beta, alpha):
         ("poisson", {"majorizer": "separable", "acceleration": "squarem"}),
     ],
 )
+@pytest.mark.slow
 def test_descends_to_a_stationary_point_and_agrees_with_the_default_solver(family, options):
     X, y = oracle.make_data(family)
     shared = {"family": family, "ridge": 0.1, "tol": 1e-9}
@@ -107,6 +108,7 @@ def test_squarem_saves_updates_along_a_path_under_the_papers_rule():
     close(strict.n_iter, plain.n_iter, 0)
 
 
+@pytest.mark.slow
 def test_separation_is_noticed():
     X, _ = data()
     with pytest.warns(mj.ConvergenceWarning, match="saturated"):

@@ -44,6 +44,7 @@ def test_every_sparse_format_with_empty_and_constant_columns_and_duplicate_entri
         mj.fit(twice, y, 0.01)
 
 
+@pytest.mark.slow
 def test_bcoo_under_jit_and_grad():
     X, y = sparse_data("gaussian", 60, 8, 0.3)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

@@ -36,6 +36,7 @@ def test_new_values_do_not_recompile():
         close(call(seed, jitted).coef, call(seed).coef, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_loss_that_closes_over_a_tracer_leaks_nothing():
     def intercept(shift):
         return mj.fit(*data(), 9.0, family=lambda eta, y: (y + shift - eta) ** 2).intercept
@@ -95,6 +96,7 @@ def test_vmap_over_weights_on_a_shared_matrix_copies_nothing_and_keeps_its_branc
     close(batched(X, weights)[32], fit(X, weights[32]))
 
 
+@pytest.mark.slow
 def test_responses_in_groups_and_their_gradients():
     X, _ = data(n=30, p=70)
     ys = np.random.default_rng(0).normal(size=(37, 30)) + X[:, 0]
@@ -144,6 +146,7 @@ ENTRY_POINTS = {
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.slow
 def test_lowers_for_cuda_without_host_callbacks(name):
     function = jax.jit(lambda X, y: jax.tree.leaves(ENTRY_POINTS[name](X, y)))
     module = jax.export.export(function, platforms=["cuda"])(*data(n=30, p=70)).mlir_module()
@@ -152,6 +155,7 @@ def test_lowers_for_cuda_without_host_callbacks(name):
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
 def test_the_library_changes_no_setting_and_loads_no_adapter():
     script = (
         "import sys, jax; before = dict(jax.config.values); import mistjax as mj;"

@@ -119,6 +119,7 @@ def test_a_path_on_its_default_grid_and_the_penalty_parameter():
     )
 
 
+@pytest.mark.slow
 def test_groups_bounds_and_values_that_a_loss_or_penalty_closes_over():
     X, y = data()
 
@@ -177,6 +178,7 @@ def slopes(X, y, lam, weights, max_iter):
     return fit(lam, weights), jax.jacrev(fit, (0, 1))(lam, weights)
 
 
+@pytest.mark.slow
 def test_zero_coefficients_zero_weights_and_constant_columns():
     X, y = data()
     X[:, 6], weights = 1.0, (np.arange(60) > 4) * 1.0
@@ -198,6 +200,7 @@ def test_a_derivative_that_does_not_exist_is_nan():
     close(duplicated["fitted"][1], single["fitted"][1])
 
 
+@pytest.mark.slow
 def test_a_saturated_tail_does_not_spoil_the_rest_of_a_path():
     X, _ = data()
 

@@ -78,6 +78,7 @@ def assert_same(actual, expected):
 @pytest.mark.parametrize(
     "name", [*CASES, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_CASES)]
 )
+@pytest.mark.slow
 def test_plain_jit_vmap_and_grad_agree(name):
     function, field = (CASES | SLOW_CASES)[name]
     direction = np.random.default_rng(0).normal(size=X.shape)
@@ -136,6 +137,7 @@ def test_predict_is_a_function_of_coef_and_intercept_in_float32(float32):
     close([*slopes.coef, slopes.intercept], [*X.mean(axis=0), 1], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_bound_of_zero_is_that_of_lowering_it():
     def outcome(lower):
         fit = mj.fit(X, Y, 0.1, lower=lower, **TIGHT)
@@ -146,6 +148,7 @@ def test_the_derivative_in_a_bound_of_zero_is_that_of_lowering_it():
     close(jax.jit(jax.jacfwd(outcome))(0.0), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_stored_zero():
     rows, cols = np.nonzero(np.arange(X.size).reshape(X.shape) % 3)
 
@@ -162,6 +165,7 @@ def test_the_derivative_in_a_stored_zero():
     )
 
 
+@pytest.mark.slow
 def test_a_member_that_is_masked_out_adds_nothing():
     def size(scale, X, y):
         fit = mj.fit(X, y, 0.1 * scale, **TIGHT)

@@ -24,6 +24,7 @@ def logistic(params, X, y):
     return jnp.mean(jax.nn.softplus(eta) - y * eta)
 
 
+@pytest.mark.slow
 def test_a_batch_of_lams_agrees_with_fit_path_and_does_not_recompile():
     lams, options = np.array([0.02, 0.2, 0.05]), {"ridge": 0.2, "tol": 1e-10}
     result = mj.minimize(logistic, INIT, lams, args=(X, Y), penalty_weights=FREE_BIAS, **options)

@@ -29,10 +29,12 @@ def run_together(*argument_lists):
         assert "sharded fits are stationary" in output, output
 
 
+@pytest.mark.slow
 def test_rows_and_lanes_on_several_devices():
     run_together([])
 
 
+@pytest.mark.slow
 def test_rows_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
