@@ -29,6 +29,7 @@ def test_a_table_of_counts_is_as_many_observations_as_its_trials():
         mj.infer(mj.fit(table, counts, 0.0, family="binomial"), table, counts, sandwich=True)
 
 
+@pytest.mark.filterwarnings("ignore:y's second column")  # in six rows it equals the first
 def test_a_rare_column_gets_the_likelihood_ratio_test_and_interval():
     x = (np.arange(60) < 6)[:, None].astype(float)
     y, trials = np.where(x[:, 0], 0.5, 0.1), np.where(x[:, 0], 2, 1000)

@@ -51,6 +51,7 @@ def test_paths_and_saved_paths(y, options, is_sparse):
         close(result.predict(NEW, kind="link", unseen="average"), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The chosen lam.*is the smallest")
 def test_a_traced_fit_a_refit_and_a_cross_validation():
     cv = mj.cross_validate(X, Y, [0.1, 0.02], folds=2, fit_intercept=False)
     for result in (cv, mj.refit(cv, X, Y)):
