@@ -24,6 +24,8 @@ from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._status import Status
 
 _Values = tuple[Array, Array, Array]  # coefficients, loss and objective
+# Entries of X. Gathering compiles the solve twice, which a pass over a smaller X never repays.
+_LEAST_TO_GATHER = 2**17
 
 
 def differentiable(
@@ -56,7 +58,7 @@ def _capacity(problem: Problem) -> int | None:
         return None
     (n, p), n_stored = problem.design.shape, problem.design.raw.n_stored
     capacity = min(5 * n // 4 + 8, max(32, p // 4), 4 * n_stored // n)
-    return capacity if p > 64 and capacity >= 32 else None
+    return capacity if p > 64 and capacity >= 32 and n_stored >= _LEAST_TO_GATHER else None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,6 +20,8 @@ from helpers import (
 
 import mistjax as mj
 
+pytestmark = pytest.mark.usefixtures("gathering")
+
 TOL = 1e-12
 FAMILIES = {
     "gaussian": mj.Gaussian(),

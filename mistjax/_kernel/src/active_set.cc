@@ -6,9 +6,9 @@ namespace mistjax {
 namespace {
 
 // Features enter a few at a time, since most that press do not belong once the strongest are in.
-// More enter far from the solution, where some force exceeds its threshold by `kColdExcess` of
-// that.
+// More enter far from the solution, where a force exceeds its threshold by `kColdExcess` of it.
 constexpr Index kFewestEntering = 2;
+constexpr Index kFewestEnteringIfCold = 24;  // unless their order decides a concave fit's valley
 constexpr double kEnteringShare = 0.03;
 constexpr double kEnteringShareIfCold = 0.5;
 constexpr double kColdExcess = 0.2;
@@ -128,9 +128,11 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
         return -one.first >
                kColdExcess * surrogate.slopes[one.second] * regularizer.unit[one.second];
       });
-  const Index n_entering = std::min(
-      length(pressing),
-      kFewestEntering + static_cast<Index>((is_cold ? kEnteringShareIfCold : kEnteringShare) *
+  const Index fewest =
+      is_cold && !regularizer.penalty.is_curved() ? kFewestEnteringIfCold : kFewestEntering;
+  const Index n_entering =
+      std::min(length(pressing),
+               fewest + static_cast<Index>((is_cold ? kEnteringShareIfCold : kEnteringShare) *
                                            real(length(wanted))));
   std::partial_sort(pressing.begin(), pressing.begin() + n_entering, pressing.end());
   for (Index k = 0; k < n_entering; ++k) wanted.push_back(pressing[k].second);
