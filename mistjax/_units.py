@@ -143,7 +143,13 @@ def _in_user_units(
     intercept, rest = intercept_and_rest(level, regression.origin, slopes)
     if has_classes:
         shift = intercept.mean(axis=1, keepdims=True)
-        intercept, rest = intercept_and_rest(level - shift, regression.origin, slopes)
+        centred = intercept - shift
+        # What that subtraction rounds away, exactly: the shift can dwarf the level.
+        taken = intercept - centred
+        intercept, rest = (
+            centred,
+            rest + constant((intercept - (centred + taken)) + (taken - shift)),
+        )
     return slopes, intercept, rest
 
 

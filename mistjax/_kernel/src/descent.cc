@@ -240,7 +240,7 @@ void Descent::count_idleness(Lane& lane, double change) const {
     change = lane.point.loss - lane.least_loss;
     lane.least_loss = std::min(lane.least_loss, lane.point.loss);
   }
-  const double gain = -change / (stopping.null_loss - stopping.perfect_loss);
+  const double gain = -change / stopping.room();
   // The slopes measure a gain far below float32's rounding of the loss, as near a saddle.
   const bool is_sharp = stopping.is_narrow && !problem_.has_linear_tails && !problem_.is_rescaled;
   const double clear_gain = is_sharp ? kClearGainInFloat32 : std::sqrt(stopping.epsilon());

@@ -39,13 +39,18 @@ struct Stopping {
   double default_tol() const { return is_narrow ? 1e-4 : 1e-6; }
   // About the least residual that rounding allows.
   double floor() const { return (is_narrow ? 4 : 64) * epsilon(); }
-  // A change of the loss below which it has stopped changing.
-  double negligible_gain() const {
-    return std::max(1e-12, 2 * epsilon()) * (null_loss - perfect_loss);
+  // How far the loss can fall. A user's family may not know its perfect loss, and then the gain of
+  // a first feature stands in.
+  double room() const {
+    return null_loss > perfect_loss ? null_loss - perfect_loss : square(scale) / curvature;
   }
+  // A change of the loss below which it has stopped changing.
+  double negligible_gain() const { return std::max(1e-12, 2 * epsilon()) * room(); }
 
   // 1% of the null deviance
-  double near_perfect_loss() const { return perfect_loss + (null_loss - perfect_loss) / 100; }
+  double near_perfect_loss() const {
+    return null_loss > perfect_loss ? perfect_loss + room() / 100 : -kInf;
+  }
 
   double goal(double lam) const { return share_of(lam, kShare, floor(), 0); }
 

@@ -63,7 +63,7 @@ def descend_rescaled(
         lanes, target = measured(stepped)
 
         is_better = lanes.kkt < 0.9 * state.best_kkt
-        gain = (state.least_loss - lanes.point.loss) / (stopping.null_loss - stopping.perfect_loss)
+        gain = (state.least_loss - lanes.point.loss) / stopping.room
         idle = jnp.where(is_better | (gain > epsilon(gain) ** 0.5), 0, state.idle + 1)
         status = jnp.where(state.lanes.running, _status(problem, lanes, idle), state.lanes.status)
         lanes = lanes._replace(status=status, idle=jnp.zeros_like(lanes.idle))

@@ -94,7 +94,7 @@ def take_step(
     suffices = stopping.suffices(lam, kkt, error)
     is_solved = suffices & (kkt <= stopping.goal(lam)) & (error <= accuracy)
 
-    gain = -found.change / (stopping.null_loss - stopping.perfect_loss)
+    gain = -found.change / stopping.room
     is_closer = accepted & (kkt < 0.8 * lanes.best_kkt)
     # A refused step raises the damping, so it is no sign yet that progress is over.
     idleness = jnp.where(~accepted, 0.25, jnp.where(gain > 8 * epsilon(gain), 0.125, 1))

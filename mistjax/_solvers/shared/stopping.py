@@ -47,7 +47,14 @@ class Stopping(PyTree):
     @property
     def near_perfect_loss(self) -> Array:
         """1% of the null deviance."""
-        return self.perfect_loss + (self.null_loss - self.perfect_loss) / 100
+        is_known = self.null_loss > self.perfect_loss
+        return jnp.where(is_known, self.perfect_loss + self.room / 100, -jnp.inf)
+
+    @property
+    def room(self) -> Array:
+        """How far the loss can fall, or a first feature's gain if the family does not know."""
+        room = self.null_loss - self.perfect_loss
+        return jnp.where(room > 0, room, self.scale**2 / self.curvature)
 
     def goal(self, lam: Array) -> Array:
         return self._share_of(lam, SHARE_OF_LAM, self.floor)
@@ -93,7 +100,7 @@ class Stopping(PyTree):
     @property
     def negligible_gain(self) -> Array:
         """A change of the loss below which it has stopped changing."""
-        return max(1e-12, 2 * epsilon(self.tol)) * (self.null_loss - self.perfect_loss)
+        return max(1e-12, 2 * epsilon(self.tol)) * self.room
 
     def _share_of(self, lam: Array, share: float, least: float, margin: float = 0.0) -> Array:
         bound = jnp.clip(share * lam * self.lam_unit - margin, least or -1, self.tol)
