@@ -28,7 +28,8 @@ set_source_files_properties(src/exports.cc PROPERTIES
 set(sources ${all_sources})
 list(FILTER sources EXCLUDE REGEX "/simd\\.cc$")
 add_library(mistjax MODULE ${sources})
-set_target_properties(mistjax PROPERTIES PREFIX lib SUFFIX .so)
+# With one dot in its name, tools that walk the package would import it as a Python module.
+set_target_properties(mistjax PROPERTIES PREFIX lib SUFFIX .cpu.so)
 target_include_directories(mistjax SYSTEM PRIVATE ${xla_headers})
 target_link_libraries(mistjax PRIVATE Threads::Threads)
 

@@ -16,7 +16,7 @@ from mistjax._kernel import blas
 from mistjax._status import warn
 
 _HERE = Path(__file__).parent
-_FILE = "libmistjax.so"
+_FILE = "libmistjax.cpu.so"
 _TARGETS = ("mistjax_call", "mistjax_m_step")
 _loading = threading.Lock()
 

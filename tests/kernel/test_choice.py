@@ -1,8 +1,10 @@
 """When the kernel runs, and what happens when it cannot."""
 
 import os
+import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -132,3 +134,10 @@ coef = mj.fit_path(X, classes, family="multinomial", n_lams=9, tol=1e-11).coef
     assert name in info or "baseline" in mj.kernel_info()
     exec(script, here := {})
     close(np.load(tmp_path / "coef.npy"), here["coef"], 1e-7)
+
+
+def test_the_library_is_not_mistaken_for_a_module():
+    file = Path(library.in_use().functions._name)
+    found = {module.name for module in pkgutil.iter_modules([str(file.parent)])}
+    assert "loop" in found
+    assert not any(name.startswith("libmistjax") for name in found)
