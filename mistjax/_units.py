@@ -1,5 +1,6 @@
 """Between the user's units and the solver's. It runs on NumPy's arrays and on JAX's alike."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from mistjax._results.settings import Settings
 from mistjax._solvers.shared.path import Solution
 from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._status import Status
+
+_CACHE_LINE = 64  # bytes
 
 
 class Scaling(NamedTuple):
@@ -42,6 +45,7 @@ class Solved(NamedTuple):
     null_coef: Any  # (features + 1, classes)
     solution: Solution  # without its `reach`
     runaway: Any  # shaped as `solution.coef`; None if the arguments rule a runaway out
+    features: Any = None  # if given, those two have only these and the intercept; the rest are 0
 
 
 def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling) -> Any:
@@ -57,13 +61,13 @@ def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling
 
 def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     """The result, in the user's units and order, with NaN where the input was invalid."""
-    values, scaling, _, solution, runaway = solved
+    values, scaling, _, solution, runaway, features = solved
     xp, family, options = namespace(solution.coef), regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
         values, solution, runaway = jax.tree.map(
             lambda x: xp.asarray(x)[lams.places], (values, solution, runaway)
         )
-    coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef)
+    coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef, features)
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
     is_invalid = status == Status.INVALID_INPUT.value
@@ -90,6 +94,8 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         runaway = xp.where(
             (status == Status.SATURATED.value)[:, None], (coef != 0).any(axis=2), runaway
         )
+    if features is not None:
+        coef, runaway = (_unpacked(x, features, regression.n_features) for x in (coef, runaway))
     if not family.has_columns:
         coef, intercept, rest = coef[..., 0], intercept[..., 0], rest[..., 0]
 
@@ -121,26 +127,43 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     return Fit(**by_lam, **shared)
 
 
+def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.ndarray:
+    """The one dense copy. JAX takes an array as it is if it begins on a cache line."""
+    shape = len(packed), n_features, *packed.shape[2:]
+    memory = np.zeros(math.prod(shape) * packed.itemsize + _CACHE_LINE, np.uint8)
+    dense = np.ndarray(shape, packed.dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    places = np.nonzero(packed)
+    dense[places[0], features[places[1]], *places[2:]] = packed[places]
+    return dense
+
+
 def _in_user_units(
-    regression: Regression, lams: Any, scaling: Scaling, coef: Any
+    regression: Regression, lams: Any, scaling: Scaling, coef: Any, features: Any
 ) -> tuple[Any, Any, Any]:
     xp, options = namespace(coef), regression.options
-    slopes, level = coef[:, : regression.n_features] * scaling.factor[:, None], coef[:, -1]
+
+    def own(by_feature: Any) -> Any:
+        return by_feature if features is None else by_feature[features]
+
+    factor = own(scaling.factor)
+    slopes, level = coef[:, : len(factor)] * factor[:, None], coef[:, -1]
+    bounds = () if options.lower is None else (own(options.lower), own(options.upper))
     has_classes = regression.family.response_kind == "classes"
-    if (
-        has_classes
-    ):  # a shift common to all classes changes no probability, so free rows are centred
-        is_free = lams[:, None] * (xp.minimum(options.penalty_weights, 1) + options.ridge) == 0
-        if options.lower is not None:
-            is_free &= xp.isinf(options.lower) & xp.isinf(options.upper)
-        slopes = slopes - xp.where(is_free[:, :, None], slopes.mean(axis=2, keepdims=True), 0)
-    for bound in (options.lower, options.upper) if options.lower is not None else ():
+    if has_classes:
+        # A shift common to all classes changes no probability, so free rows are centred.
+        hold = own(xp.minimum(options.penalty_weights, 1) + options.ridge)
+        is_free = lams[:, None] * hold == 0
+        for bound in bounds:
+            is_free &= xp.isinf(bound)
+        if xp is not np or is_free.any():
+            slopes -= xp.where(is_free[:, :, None], slopes.mean(axis=2, keepdims=True), 0)
+    for bound in bounds:
         gap = constant(bound[:, None] - slopes)  # exactly the bound, not a rounding of it
         slopes = slopes + xp.where(abs(gap) <= 4 * xp.finfo(gap.dtype).eps * abs(slopes), gap, 0)
     if not options.fit_intercept:
         return slopes, xp.zeros_like(level), xp.zeros_like(level)
-    level = level - xp.einsum("ljk,j->lk", slopes, scaling.center) + _y_origin(regression)
-    intercept, rest = intercept_and_rest(level, regression.origin, slopes)
+    level = level - xp.einsum("ljk,j->lk", slopes, own(scaling.center)) + _y_origin(regression)
+    intercept, rest = intercept_and_rest(level, own(regression.origin), slopes)
     if has_classes:
         shift = intercept.mean(axis=1, keepdims=True)
         centred = intercept - shift

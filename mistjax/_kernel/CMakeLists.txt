@@ -43,7 +43,7 @@ endfunction()
 add_simd(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   add_simd(avx2 -mavx2 -mfma)
-  add_simd(avx512 -mavx512f -mfma -mprefer-vector-width=512)
+  add_simd(avx512 -mavx512f -mavx512bw -mfma -mprefer-vector-width=512)
   target_compile_definitions(mistjax PRIVATE MISTJAX_HAS_AVX)
 endif()
 

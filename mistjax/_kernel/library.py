@@ -71,7 +71,7 @@ def _load() -> Library | str:
         if isinstance(functions, str):
             return functions
         functions.mistjax_initialize.restype = ctypes.c_char_p
-        functions.mistjax_n_done.restype = functions.mistjax_n_open.restype = ctypes.c_int64
+        functions.mistjax_n_open.restype = ctypes.c_int64
         wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
         instruction_set = functions.mistjax_initialize(blas.routines(), wanted).decode()
     except Exception as error:

@@ -37,6 +37,8 @@ class _Call(enum.IntEnum):
     START = 1
     FINISH = 2
     CLOSE = 3
+    ASK = 4
+    READ = 5
 
 
 def _names(arrays: Arrays, settings: Settings) -> str:
@@ -48,23 +50,24 @@ def _given(arrays: Arrays) -> dict[str, Any]:
 
 
 class HostSession:
-    """The kernel reads NumPy's arrays where they lie. `close` must be called, even if `open` fails."""
+    """The kernel reads NumPy's arrays where they lie. `close` must be called, even if `open` fails.
 
-    def __init__(self, library: Library) -> None:
+    `before_slab` is called with the number of slabs left in a pass over a large X.
+    """
+
+    def __init__(self, library: Library, before_slab: Callable[[int], None]) -> None:
         self._functions, self._handle = library.functions, ctypes.c_uint32(0)
+        self._before_slab = before_slab
 
     def open(self, arrays: Arrays, settings: Settings) -> None:
         self._X = arrays["X"]  # alive until `close`
         self._call(_Call.OPEN, arrays, settings)
+        if settings["n_slabs"] > 1:
+            self._read(*self._ask("n_slabs"))
 
-    def fit(
-        self,
-        arrays: Arrays,
-        settings: Settings,
-        model: Model,
-        shapes: Shapes,
-        on_progress: Callable[[int], None],
-    ) -> dict[str, Any]:
+    def solve(
+        self, arrays: Arrays, settings: Settings, model: Model, on_progress: Callable[[int], None]
+    ) -> None:
         self._call(_Call.START, arrays, settings)
         n_done = 0
         while n_done < settings["n_lams"]:
@@ -74,16 +77,30 @@ class HostSession:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 raise _no_memory() from None
-            n_before, n_done = n_done, self._functions.mistjax_n_done(self._handle)
-            if n_done < 0:
-                raise RuntimeError("mistjax's kernel has lost the fit.")
+            n_before, (n_done, n_slabs) = n_done, self._ask("n_done", "n_slabs")
             on_progress(n_done - n_before)
+            self._read(n_slabs)
+
+    def n_used_features(self) -> int:
+        return self._ask("n_used")[0]
+
+    def results(self, shapes: Shapes) -> dict[str, Any]:
         results = {name: np.empty(like.shape, like.dtype) for name, like in shapes.items()}
         self._call(_Call.FINISH, results, {})
         return results
 
     def close(self) -> None:
         self._call(_Call.CLOSE, {}, {})
+
+    def _ask(self, *names: str) -> list[int]:
+        counts = {name: np.zeros((), np.int64) for name in names}
+        self._call(_Call.ASK, counts, {})
+        return [int(count) for count in counts.values()]
+
+    def _read(self, n_slabs: int) -> None:
+        for n_left in range(n_slabs, 0, -1):
+            self._before_slab(n_left)
+            self._call(_Call.READ, {}, {})
 
     def _call(self, what: _Call, arrays: Arrays, settings: Settings) -> None:
         arrays = {
@@ -110,7 +127,8 @@ class HostSession:
 
 def _no_memory() -> MemoryError:
     return MemoryError(
-        "The fit ran out of memory. Lower max_features or n_lams, or use a larger lam."
+        "The model has too many features for this machine's memory. Lower max_features, or stop "
+        "at a larger λ with lam_min_ratio."
     )
 
 

@@ -18,7 +18,7 @@ from mistjax._jax.programs import compiled
 from mistjax._kernel import library
 from mistjax._results.fit import Fit
 from mistjax._results.unseen import with_level_shares
-from mistjax._running import loading, on_kernel, planning, portable
+from mistjax._running import loading, memory, on_kernel, planning, portable
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.threads import map_on_threads
@@ -26,7 +26,6 @@ from mistjax._status import Status
 from mistjax._units import Solved, report
 
 _POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
-_MEMORY_BESIDE = 2**30  # bytes that the fits of one call may hold together, beside X
 
 
 def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRESS) -> Fit:
@@ -114,10 +113,7 @@ def map_fits(
         with jax.enable_x64(x64), library_settings():  # settings belong to a thread
             return function(*jax.tree.map(operator.itemgetter(index), members))
 
-    results = map_on_threads(run, size, _room_for_fits(regression) if uses_threads else 1, progress)
+    room = memory.room_for_fits(regression, lams) if uses_threads else 1
+    is_convoy = memory.n_slabs(regression) > 1 and planning.uses_kernel(regression)
+    results = map_on_threads(run, size, room, progress, is_convoy)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
-
-
-def _room_for_fits(regression: Regression) -> int:
-    n, p = regression.n_rows, int(np.prod(regression.coef_shape))
-    return _MEMORY_BESIDE // (8 * (n * min(p, 2048) + 4 * min(p, 2 * n, 2048) ** 2 + 400 * p))

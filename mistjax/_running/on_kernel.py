@@ -16,11 +16,11 @@ from mistjax._jax.host import is_outermost, namespace
 from mistjax._jax.lowering import Batch, map_members
 from mistjax._kernel.library import Library
 from mistjax._kernel.loop import Model
-from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Settings, TracedSession
+from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Settings, Shapes, TracedSession
 from mistjax._penalties.functions import Geman, Lasso, Log, Tapered
+from mistjax._running import memory, threads
 from mistjax._running.planning import Choices
 from mistjax._running.progress import Progress
-from mistjax._running.threads import n_threads_here
 from mistjax._solvers.shared.path import Solution
 from mistjax._units import Scaling, Solved
 
@@ -32,16 +32,28 @@ _USERS_PENALTY = 3
 _TURN_MS, _TURN_LAMS, _TURNS_OF_A_BAR = 200, 1000, 20
 # Lanes share each pass over X, but take more steps. That pays once a tall X has left the cache.
 _LANES, _LEAST_ENTRIES_FOR_LANES = 4, 2**20
+_LEAST_PACKED = 2**15  # coefficients, from which it pays to report on the used features alone
 
 
 def solve_plainly(library: Library, task: Task, progress: Progress) -> Solved:
     regression, lams, _ = task
     turn_lams = -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS
     turns = {"turn_ms": _TURN_MS, "turn_lams": turn_lams, "n_fits": 1}
-    session = HostSession(library)
+    of_design, layout = _design(regression, memory.n_slabs(regression))
+    spare = np.float64(memory.spare_for(regression, lams))
+
+    def before_slab(n_left: int) -> None:
+        progress.update(0)
+        threads.keep_in_step()
+
+    session = HostSession(library, before_slab)
     try:
-        session.open(*_design(regression))
-        return _solved(session.fit(*_fit(task, turns), progress.update))
+        session.open({**of_design, "memory": spare}, layout)
+        arrays, settings, model, shapes = _fit(task, turns)
+        session.solve(arrays, settings, model, progress.update)
+        if regression.n_features * lams.count >= _LEAST_PACKED:
+            shapes = _packed(shapes, session.n_used_features())
+        return _solved(session.results(shapes))
     finally:
         session.close()
 
@@ -72,7 +84,7 @@ def _maps_design(is_mapped: Regression) -> bool:
     return any(jax.tree.leaves((is_mapped.X, is_mapped.weights, is_mapped.origin)))
 
 
-def _design(regression: Regression) -> tuple[Arrays, Settings]:
+def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]:
     X, strides = regression.X, (regression.n_features, 1)
     arrays = {"weights": regression.weights, "origin": regression.origin}
     if isinstance(X, Sparse):
@@ -93,7 +105,8 @@ def _design(regression: Regression) -> tuple[Arrays, Settings]:
         "is_shifted": regression.is_shifted,
         "is_narrow": regression.dtype == np.float32,
         "is_narrowed": regression.is_narrowed,
-        "n_threads": n_threads_here(),
+        "n_threads": threads.n_threads_here(),
+        "n_slabs": n_slabs,
     }
     return {"X": X, **arrays}, settings
 
@@ -211,8 +224,17 @@ def _shapes(
     return shapes | ({"runaway": jax.ShapeDtypeStruct(coef, bool)} if has_runaway else {})
 
 
+def _packed(shapes: Shapes, n_used: int) -> Shapes:
+    n_lams, _, n_classes = shapes["coef"].shape
+    packed = {"features": jax.ShapeDtypeStruct((n_used,), np.intp)}
+    for name in shapes.keys() & {"coef", "runaway"}:
+        packed[name] = jax.ShapeDtypeStruct((n_lams, n_used + 1, n_classes), shapes[name].dtype)
+    return {**shapes, **packed}
+
+
 def _solved(results: dict[str, Any]) -> Solved:
     scaling = Scaling(*(results[name] for name in Scaling._fields))
     fields = (results[name] for name in ("coef", "loss", "objective", "kkt", "n_iter", "status"))
     solution = Solution(*fields, None, None)  # type: ignore[call-arg]
-    return Solved(results["lams"], scaling, results["null_coef"], solution, results.get("runaway"))
+    optional = results.get("runaway"), results.get("features")
+    return Solved(results["lams"], scaling, results["null_coef"], solution, *optional)

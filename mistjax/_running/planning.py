@@ -62,9 +62,12 @@ def choose(regression: Regression, lams: Lams) -> Choices:
         solver = solver._replace(
             is_rescaled=is_rescaled, n_lanes=n_lanes(1 if is_sequential else solver.n_lanes)
         )
-    uses_kernel = regression.solver is None and library.in_use() is not None
-    flags = is_polished(regression, lams), is_rescaled, uses_kernel
+    flags = is_polished(regression, lams), is_rescaled, uses_kernel(regression)
     return Choices(solver, needs(regression, lams), *flags)
+
+
+def uses_kernel(regression: Regression) -> bool:
+    return regression.solver is None and library.in_use() is not None
 
 
 def needs(regression: Regression, lams: Lams) -> Needs:

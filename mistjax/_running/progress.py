@@ -35,5 +35,5 @@ def progress_bar(total: int, unit: str, show: bool) -> Iterator[Progress]:
         return
     from tqdm import tqdm  # here, to keep `import mistjax` quick
 
-    with tqdm(total=total, unit=unit) as bar:
+    with tqdm(total=total, unit=unit, miniters=0) as bar:
         yield Progress(bar)

@@ -10,6 +10,7 @@ from typing import Any
 from mistjax._running.progress import Progress
 
 _MOST_THREADS = 8
+_LONGEST_CONVOY = 32
 _local = threading.local()
 
 
@@ -23,28 +24,65 @@ def n_threads_here() -> int:
     return max(1, min(cores, _MOST_THREADS, int(limit) if limit.isdecimal() else cores))
 
 
+class _Convoy:
+    """A barrier that threads may leave. Fits that read X in step share each read from the disk."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._n_waiting, self._n_steps = size, 0, 0
+        self._changed = threading.Condition()
+
+    def step(self) -> None:
+        with self._changed:
+            self._n_waiting, own = self._n_waiting + 1, self._n_steps
+            self._move_if_all_wait()
+            self._changed.wait_for(lambda: self._n_steps != own)
+
+    def leave(self, count: int = 1) -> None:
+        with self._changed:
+            self._size -= count
+            self._move_if_all_wait()
+
+    def _move_if_all_wait(self) -> None:
+        if self._n_waiting >= self._size:
+            self._n_waiting, self._n_steps = 0, self._n_steps + 1
+            self._changed.notify_all()
+
+
+def keep_in_step() -> None:
+    """Wait until the other members of this call are ready for their next slab of X."""
+    if (convoy := getattr(_local, "convoy", None)) is not None:
+        convoy.step()
+
+
 def map_on_threads(
-    run: Callable[[int], Any], size: int, most_threads: int, progress: Progress
+    run: Callable[[int], Any],
+    size: int,
+    most_threads: int,
+    progress: Progress,
+    is_convoy: bool = False,
 ) -> list[Any]:
     """`run` of each index below `size`, on the caller's thread and some others.
 
+    In a convoy as many as may are under way together, however few the cores.
     An executor would refuse work once the main thread has ended.
     """
     n_cores = n_threads_here()
-    n_threads = min(size, most_threads, n_cores)
+    n_threads = min(size, most_threads, _LONGEST_CONVOY if is_convoy else n_cores)
     if n_threads <= 1:
         return list(map(run, range(size)))
     waiting = collections.deque(range(size))
     results: list[Any] = [None] * size
     errors: list[BaseException] = []
+    convoy = _Convoy(n_threads if is_convoy else 0)
 
     def fail(error: BaseException) -> None:
         errors.append(error)
         waiting.clear()
         progress.cancel()  # so that the fits under way end at their next turn
+        convoy.leave(n_threads)
 
     def work() -> None:
-        with _sharing(n_cores // n_threads):
+        with _sharing(max(1, n_cores // n_threads), convoy):
             while (index := _take(waiting)) is not None:
                 try:
                     results[index] = run(index)
@@ -53,6 +91,7 @@ def map_on_threads(
 
     try:
         others = _start(work, n_threads - 1)
+        convoy.leave(n_threads - 1 - len(others))
         work()
         for thread in others:
             thread.join()
@@ -82,9 +121,11 @@ def _take(waiting: collections.deque[int]) -> int | None:
 
 
 @contextlib.contextmanager
-def _sharing(share: int) -> Iterator[None]:
-    before, _local.share = getattr(_local, "share", None), share
+def _sharing(share: int, convoy: _Convoy) -> Iterator[None]:
+    before = getattr(_local, "share", None), getattr(_local, "convoy", None)
+    _local.share, _local.convoy = share, convoy
     try:
         yield
     finally:
-        _local.share = before
+        _local.share, _local.convoy = before
+        convoy.leave()

@@ -87,9 +87,9 @@ def test_empty_shapes():
 
 
 def test_arrays_that_are_too_short_are_refused():
-    session = sessions.HostSession(library.in_use())
+    session = sessions.HostSession(library.in_use(), print)
     settings = {"n_rows": 9, "n_features": 2, "row_stride": 2, "column_stride": 1}
-    settings |= {"is_centered": 1, "n_threads": 1}
+    settings |= {"is_centered": 1, "n_threads": 1, "n_slabs": 1}
     with pytest.raises(RuntimeError, match="smaller than its shape"):
         session.open({"X": np.zeros(17), "weights": np.ones(9)}, settings)
     with pytest.raises(RuntimeError, match="too short"):
@@ -117,7 +117,7 @@ except MemoryError as error:
 """
     environment = os.environ | {"MALLOC_ARENA_MAX": "1"}  # or each thread has memory set aside
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.strip().endswith("use a larger lam. 0 True")
+    assert output.strip().endswith("lam_min_ratio. 0 True")
 
 
 def test_an_interruption_between_turns(monkeypatch):
@@ -133,14 +133,14 @@ def test_closing_a_fit_in_mid_step_stops_it(monkeypatch):
     X, y = oracle.make_data("gaussian", n=1500, p=1500)
     mj.fit(X, y, 10.0)
     monkeypatch.setattr("mistjax._running.on_kernel._TURN_MS", 10**6)
-    fit = sessions.HostSession.fit
+    fit = sessions.HostSession.solve
 
     def fit_and_close(session, *arguments):
         threading.Thread(target=lambda: (time.sleep(0.05), session.close())).start()
         return fit(session, *arguments)
 
-    monkeypatch.setattr(sessions.HostSession, "fit", fit_and_close)
-    with pytest.raises(RuntimeError, match=r"lost the fit|has been closed"):
+    monkeypatch.setattr(sessions.HostSession, "solve", fit_and_close)
+    with pytest.raises(RuntimeError, match="has been closed"):
         mj.fit_path(X, y, lam_min_ratio=1e-6, n_lams=999)
 
 

@@ -1,61 +1,61 @@
 // A dense X of any dtype and layout, read in place a few lines at a time.
+#include <optional>
+
 #include "blas.h"
+#include "copies.h"
 #include "design.h"
-#include "simd.h"
+#include "sketch.h"
 
 namespace mistjax {
 namespace {
 
 constexpr Index kLines = 8;         // read together: as many streams as the processor prefetches
-constexpr Index kRun = 512;         // entries of each, so that converted lines stay in L1
-constexpr Index kDirectRun = 2048;  // where nothing is converted
-constexpr Index kTaskLines = 128;   // columns in a task that runs along them
+constexpr Index kDirectRun = 2048;  // entries of each, where nothing is converted
+constexpr Index kTaskLines = 128;   // the most columns in a task that runs along them
 constexpr Index kTaskRows = 8192;   // rows in a task
+constexpr Index kFewTasks = 8;      // enough to keep a few threads level
 constexpr Index kCrossRows = 256;   // rows in each of BLAS's products
 constexpr Index kCrossEntries = 4'000'000;  // in the matrices of all tasks, if there are over two
-constexpr double kMildMean = 4;      // standard deviations; a larger mean is removed on reading
-constexpr double kLeastKept = 1e7;   // entries of copied columns that any X may have,
-constexpr double kKeptShare = 0.25;  // or else this share of its own bytes
-constexpr double kCachedKept = 1e6;  // the same, where a copy gains only alignment
+constexpr double kMildMean = 4;  // standard deviations; a larger mean is removed on reading
+// A sketch costs about three passes to make. It pays once X has left the nearest caches.
+constexpr Index kLeastScansForSketch = 20;
+constexpr double kLeastSketched = 2e6;  // bytes
+constexpr double kSketchCost = 0.25;    // of an exact scan
 
 class Dense : public Design {
  public:
   Dense(const Arguments& arguments, const Workers& threads)
-      : Design(arguments, threads),
-        x_(arguments.array("X")),
-        row_stride_(arguments.setting("row_stride") * x_.item_size()),
-        column_stride_(arguments.setting("column_stride") * x_.item_size()),
-        is_by_column_(n_features == 1 || std::abs(row_stride_) <= std::abs(column_stride_)),
-        kept_(n_features) {
-    require(x_.size / n_rows >= n_features, "X is smaller than its shape");
-    measure_columns(arguments);
+      : Design(arguments, threads), x_(arguments), copies_(x_, shift_, threads, memory) {
+    measure_columns(Rounding(arguments, n_features));
   }
 
   void find_at(const Array& x) override {
-    if (x.size == x_.size) x_.data = x.data;
+    if (x.size == x_.array.size) x_.array.data = x.data;
   }
+  bool is_large() const override { return x_.is_large(); }
 
+  double prepare_scans(Index count) override {
+    const bool is_worth_copying = count >= kLeastScansForSketch && x_.item_size >= 4 &&
+                                  x_.bytes() >= kLeastSketched && !x_.is_large();
+    if (!sketch_ && (Sketch::is_own_sketch(x_) || is_worth_copying))
+      sketch_.emplace(x_, shift_, center_, workers);
+    return sketch_ ? kSketchCost : 1;
+  }
   double pass_cost(Index /*feature*/) const override { return real(n_rows); }
   double cross_cost(Index /*feature*/, Index n_others) const override {
     return real(n_rows) * (2 + real(n_others) / 8);  // BLAS multiplies 8 while one is read
   }
 
-  void expect(const Indices& features) override {
-    const double own = real(x_.size) * real(x_.item_size()) / sizeof(double);
-    const double most =
-        is_direct_ && is_by_column_ ? kCachedKept : std::max(kLeastKept, kKeptShare * own);
-    if (real(length(features) + n_kept_) * real(n_rows) > most) drop_all_but(features);
-    if (real(length(features)) * real(n_rows) <= most) keep(features);
-  }
+  void expect(const Indices& features) override { copies_.expect(features); }
 
   std::vector<Column> columns(const Indices& features) override {
-    if (!is_direct_ || !is_by_column_) keep(features);
+    copies_.make_contiguous(features);
     std::vector<Column> found;
     found.reserve(features.size());
     for (const Index j : features) {
-      const bool is_real = j < n_features;
-      found.push_back({nullptr, is_real ? column(j, 0, n_rows, nullptr) : nullptr,
-                       is_real ? n_rows : 0, center_[j], factor[j]});
+      const Line line = j < n_features ? copies_.column(j) : Line();
+      const double* values = line.is_ready() ? line.read(0, n_rows, nullptr) : nullptr;
+      found.push_back({nullptr, values, j < n_features ? n_rows : 0, center_[j], factor[j], line});
     }
     return found;
   }
@@ -80,55 +80,45 @@ class Dense : public Design {
   }
 
  private:
-  const char* address(Index i, Index j) const {
-    return static_cast<const char*>(x_.data) + i * row_stride_ + j * column_stride_;
-  }
-
   // Part of a column or a row of X − shift: where it lies if that will do, or else in `scratch`.
   const double* column(Index j, Index first, Index count, double* scratch) const {
-    if (!kept_[j].empty()) return kept_[j].data() + first;
-    if (is_direct_ && is_by_column_) return reinterpret_cast<const double*>(address(first, j));
-    simd().load(x_.dtype, address(first, j), row_stride_, count, shift_[j], scratch);
-    return scratch;
+    return copies_.column(j).read(first, count, scratch);
   }
   const double* row(Index i, Index first, Index count, double* scratch) const {
-    if (is_direct_) return reinterpret_cast<const double*>(address(i, first));
-    simd().load_each(x_.dtype, address(i, first), column_stride_, count, &shift_[first], scratch);
+    if (has_ready_rows_) return reinterpret_cast<const double*>(x_.address(i, first));
+    simd().load_each(x_.array.dtype, x_.address(i, first), x_.column_stride, count, &shift_[first],
+                     scratch);
     return scratch;
   }
 
   // In one pass, about the row of most weight: that is within √n deviations of the mean, and leaves
   // a constant exactly 0.
-  void measure_columns(const Arguments& arguments) {
+  void measure_columns(Rounding rounding) {
     const Index heaviest = std::max_element(weights.begin(), weights.end()) - weights.begin();
     shift_.resize(n_features);
-    simd().load(x_.dtype, address(heaviest, 0), column_stride_, n_features, 0, shift_.data());
-    Vec rest(n_features);
-    Vec variance(n_features);
-    const Index width = is_by_column_ ? kLines : kRun;
-    workers.run(pieces(n_features, width), 2 * real(x_.size), [&](Index task) {
-      const Index first = task * width;
-      add_moments(first, std::min(width, n_features - first), &rest[first], &variance[first]);
+    begin_pass(x_.n_slabs, [this, heaviest, rounding = std::move(rounding), rest = Vec(n_features),
+                            squares = Vec(n_features)](Index s) mutable {
+      const Slab slab = x_.slab(s);
+      const Index count = slab.right - slab.left;
+      simd().load(x_.array.dtype, x_.address(heaviest, slab.left), x_.column_stride, count, 0,
+                  shift_.data() + slab.left);
+      const Index width = x_.is_by_column ? kLines : kRun;
+      workers.run(pieces(count, width), 2 * real(count * (slab.bottom - slab.top)),
+                  [&](Index task) {
+                    const Index left = slab.left + task * width;
+                    add_moments({slab.top, slab.bottom, left, std::min(left + width, slab.right)},
+                                &rest[left], &squares[left]);
+                  });
+      if (s + 1 == x_.n_slabs) take_moments(rounding, rest, squares);
     });
-
-    const Vec pivot = shift_;
-    bool is_mild = true;
-    for (Index j = 0; j < n_features; ++j) {
-      variance[j] -= square(rest[j]);
-      shift_[j] = pivot[j] + rest[j];
-      is_mild = is_mild && (variance[j] <= 0 || square(shift_[j] / kMildMean) <= variance[j]);
-    }
-    if (is_mild || !is_centered) shift_.assign(n_features, 0);
-    is_direct_ = (is_mild || !is_centered) && x_.dtype == Dtype::kFloat64 &&
-                 (is_by_column_ ? row_stride_ : column_stride_) == sizeof(double);
-    standardize(arguments, pivot, rest, variance);
   }
 
-  void add_moments(Index first, Index count, double* sums, double* squares) const {
+  void add_moments(const Slab& part, double* sums, double* squares) const {
     alignas(64) double scratch[kRun];
-    if (!is_by_column_) {
-      for (Index i = 0; i < n_rows; ++i) {
-        const double* x = row(i, first, count, scratch);
+    const Index count = part.right - part.left;
+    if (!x_.is_by_column) {
+      for (Index i = part.top; i < part.bottom; ++i) {
+        const double* x = row(i, part.left, count, scratch);
         simd().add(weights[i], x, sums, count);
         simd().weighted_add(weights[i], x, x, squares, count);
       }
@@ -137,52 +127,71 @@ class Dense : public Design {
     for (Index j = 0; j < count; ++j) {
       for (Index i = 0; i < n_rows; i += kRun) {
         const Index n = std::min(kRun, n_rows - i);
-        const double* x = column(first + j, i, n, scratch);
+        const double* x = column(part.left + j, i, n, scratch);
         sums[j] += simd().dot(&weights[i], x, n);
         squares[j] += simd().weighted_dot(&weights[i], x, x, n);
       }
     }
   }
 
-  void keep(const Indices& features) {
-    Indices missing;
-    for (const Index j : features) {
-      if (j == n_features || !kept_[j].empty()) continue;
-      kept_[j].resize(n_rows);
-      missing.push_back(j);
-    }
-    n_kept_ += length(missing);
-    // A band of rows at a time, which stays in cache while neighbouring columns are taken from it.
-    const Index band = is_by_column_ ? kTaskRows : kTaskLines;
-    workers.run(pieces(n_rows, band), 4 * real(length(missing) * n_rows), [&](Index task) {
-      const Index first = task * band;
-      for (const Index j : missing) {
-        simd().load(x_.dtype, address(first, j), row_stride_, std::min(band, n_rows - first),
-                    shift_[j], kept_[j].data() + first);
-      }
-    });
-  }
-
-  void drop_all_but(const Indices& features) {
+  void take_moments(const Rounding& rounding, const Vec& rest, Vec variance) {
+    const Vec pivot = shift_;
+    bool is_mild = true;
     for (Index j = 0; j < n_features; ++j) {
-      if (kept_[j].empty() || std::binary_search(features.begin(), features.end(), j)) continue;
-      kept_[j] = Buffer();
-      --n_kept_;
+      variance[j] -= square(rest[j]);
+      shift_[j] = pivot[j] + rest[j];
+      is_mild = is_mild && (variance[j] <= 0 || square(shift_[j] / kMildMean) <= variance[j]);
     }
+    if (is_mild || !is_centered) shift_.assign(n_features, 0);
+    has_ready_rows_ = (is_mild || !is_centered) && x_.array.dtype == Dtype::kFloat64 &&
+                      x_.column_stride == sizeof(double);
+    standardize(rounding, pivot, rest, variance);
   }
 
   // Across the grain each entry costs a cache line, so many columns are cheaper read as whole rows.
   bool suits_rows(const Index* features, Index count) const {
-    if (is_by_column_) return false;
-    const auto is_missing = [&](Index j) { return kept_[j].empty(); };
+    if (x_.is_by_column) return false;
+    const auto is_missing = [&](Index j) { return !copies_.has(j); };
     return 16 * std::count_if(features, features + count, is_missing) > n_features;
   }
 
   Index column_run(const Index* features, Index count) const {
-    const auto is_kept = [&](Index j) { return !kept_[j].empty(); };
-    const bool is_ready =
-        (is_direct_ && is_by_column_) || std::all_of(features, features + count, is_kept);
-    return is_ready ? kDirectRun : kRun;
+    const auto is_ready = [&](Index j) { return copies_.column(j).is_ready(); };
+    return n_rows > kRun && std::all_of(features, features + count, is_ready) ? kDirectRun : kRun;
+  }
+
+  void begin_raw_scan(Scan& scan) override {
+    const Vectors vectors = scan.vectors(n_rows);
+    const Index m = length(vectors);
+    const Index count = count_without_intercept(scan.features);
+    std::vector<Rounded> rounded;
+    if (scan.may_estimate && sketch_) rounded = round_for(scan, vectors);
+    begin_pass(x_.n_slabs, [this, &scan, vectors, m, count, rounded = std::move(rounded)](Index s) {
+      const Slab slab = x_.slab(s);
+      const Index* all = scan.features.data();
+      const Index* first = std::lower_bound(all, all + count, slab.left);
+      const Index n = std::lower_bound(first, all + count, slab.right) - first;
+      double* out = scan.values.data() + (first - all) * m;
+      if (rounded.empty()) return correlate_band(first, n, slab.top, slab.bottom, vectors, out);
+      sketch_->correlate(first, n, rounded, out);
+    });
+  }
+
+  // With v = rounded + rest, z·v differs from the estimate by the sketch's error times the rounded
+  // part, and by z·rest, which the Cauchy–Schwarz inequality bounds.
+  std::vector<Rounded> round_for(Scan& scan, const Vectors& vectors) {
+    std::vector<Rounded> rounded;
+    for (Index v = 0; v < length(vectors); ++v) {
+      const Rounded& own = rounded.emplace_back(vectors[v], weights);
+      totals_[v] = own.total;
+      scan.sizes.push_back(own.size);
+      scan.noises.push_back(own.noise);
+    }
+    for (const Index j : scan.features) {
+      scan.errors.push_back(j < n_features ? sketch_->error(j) * factor[j] : 0);
+      scan.norms.push_back(is_centered ? 1 : 1 + std::abs(mean[j] * factor[j]));
+    }
+    return rounded;
   }
 
   // Calls use(lines, which is the first, how many) for all lines from `first` to `last`.
@@ -199,25 +208,36 @@ class Dense : public Design {
 
   void raw_correlate(const Index* features, Index count, const Vectors& vectors,
                      double* out) const override {
+    correlate_band(features, count, 0, n_rows, vectors, out);
+  }
+
+  // Adds the products over some rows.
+  void correlate_band(const Index* features, Index count, Index top, Index bottom,
+                      const Vectors& vectors, double* out) const {
+    if (count == 0) return;
     const Index m = length(vectors);
+    const Index height = bottom - top;
     const bool by_rows = suits_rows(features, count);
     const Index n_columns = by_rows ? n_features : count;
-    const Index width = by_rows ? kRun : kTaskLines;
+    const bool is_short = height < 2 * kTaskRows;
+    const Index lines = is_short ? pieces(count, kFewTasks * kLines) * kLines : kTaskLines;
+    const Index width = by_rows ? kRun : std::min(lines, kTaskLines);
     const Index n_across = pieces(n_columns, width);
     // Rows are shared out only where columns are too few, since each share has its own sums.
-    const Index n_down = n_across >= 16 ? 1 : std::min<Index>(pieces(n_rows, kTaskRows), 64);
+    const bool is_narrow = n_across < 2 * kFewTasks && (by_rows || !is_short);
+    const Index n_down = is_narrow ? std::min<Index>(2 * pieces(height, kTaskRows), 64) : 1;
+    const auto edge = [&](Index down) {
+      return down == n_down ? bottom : top + height * down / n_down / kLines * kLines;
+    };
     Vec sums(by_rows || n_down > 1 ? n_down * n_columns * m : 0);
     double* const target = sums.empty() ? out : sums.data();
-    workers.run(n_across * n_down, real(n_columns * n_rows) * (1 + real(m) / 4), [&](Index task) {
+    workers.run(n_across * n_down, real(n_columns * height) * (1 + real(m) / 4), [&](Index task) {
       const Index down = task / n_across;
       const Index first = task % n_across * width;
       const Index n = std::min(width, n_columns - first);
-      const Index top = n_rows * down / n_down / kLines * kLines;
-      const Index end =
-          down + 1 == n_down ? n_rows : n_rows * (down + 1) / n_down / kLines * kLines;
       double* part = target + (down * n_columns + first) * m;
-      by_rows ? correlate_rows(first, n, top, end, vectors, part)
-              : correlate_columns(features + first, n, top, end, vectors, part);
+      by_rows ? correlate_rows(first, n, edge(down), edge(down + 1), vectors, part)
+              : correlate_columns(features + first, n, edge(down), edge(down + 1), vectors, part);
     });
     for (Index down = 0; down < n_down && !sums.empty(); ++down) {
       for (Index f = 0; f < count; ++f) {
@@ -268,18 +288,46 @@ class Dense : public Design {
                    const Outputs& out) const override {
     if (suits_rows(features, count)) return predict_rows(features, count, coef, out);
     const Index m = length(out);
-    const Index run = n_rows < 2 * kDirectRun ? kRun : column_run(features, count);
-    workers.run(pieces(n_rows, run), real(count * n_rows) * (1 + real(m) / 4), [&](Index task) {
-      const Index i = task * run;
-      const Index n = std::min(run, n_rows - i);
-      Outputs parts(m);
+    const double cost = real(count * n_rows) * (1 + real(m) / 4);
+    const Index run = column_run(features, count);
+    if (n_rows >= 4 * run) {
+      workers.run(pieces(n_rows, run), cost, [&](Index task) {
+        predict_columns(features, count, coef, task * run, std::min((task + 1) * run, n_rows), run,
+                        out);
+      });
+      return;
+    }
+    // Rows are too few to share out, so each task has some columns, and sums of its own.
+    const Index n_tasks = cost >= Workers::kWorthSharing && count >= 4 * kLines ? 4 : 1;
+    const Index stride = pieces(n_rows, 8) * 8;
+    Buffer sums((n_tasks - 1) * m * stride);
+    workers.run(n_tasks, cost, [&](Index task) {
+      Outputs own = out;
+      for (Index v = 0; v < m && task > 0; ++v) {
+        own[v] = &sums[((task - 1) * m + v) * stride];
+        std::fill_n(own[v], n_rows, 0);
+      }
+      const Index first = count * task / n_tasks;
+      predict_columns(features + first, count * (task + 1) / n_tasks - first, coef + first * m, 0,
+                      n_rows, run, own);
+    });
+    for (Index k = 0; k < (n_tasks - 1) * m; ++k)
+      simd().add(1, &sums[k * stride], out[k % m], n_rows);
+  }
+
+  void predict_columns(const Index* features, Index count, const double* coef, Index top, Index end,
+                       Index run, const Outputs& out) const {
+    const Index m = length(out);
+    Outputs parts(m);
+    for (Index i = top; i < end; i += run) {
+      const Index n = std::min(run, end - i);
       for (Index v = 0; v < m; ++v) parts[v] = out[v] + i;
       in_bundles(
           0, count, [&](Index f, double* scratch) { return column(features[f], i, n, scratch); },
           [&](Simd::Lines lines, Index f, Index n_lines) {
             simd().combine(lines, n_lines, coef + f * m, parts.data(), m, n);
           });
-    });
+    }
   }
 
   void predict_rows(const Index* features, Index count, const double* coef,
@@ -289,7 +337,7 @@ class Dense : public Design {
     for (Index f = 0; f < count; ++f) {
       for (Index v = 0; v < m; ++v) all[v * n_features + features[f]] = coef[f * m + v];
     }
-    workers.run(pieces(n_rows, kTaskLines), real(x_.size), [&](Index task) {
+    workers.run(pieces(n_rows, kTaskLines), real(x_.array.size), [&](Index task) {
       const Index top = task * kTaskLines;
       const Index end = std::min(top + kTaskLines, n_rows);
       Vec sums(kTaskLines * m);
@@ -377,13 +425,10 @@ class Dense : public Design {
     }
   }
 
-  Array x_;
-  Index row_stride_;  // in bytes
-  Index column_stride_;
-  bool is_by_column_;
-  bool is_direct_ = false;    // whether its lines need no converting
-  std::vector<Buffer> kept_;  // copies of the columns in use
-  Index n_kept_ = 0;
+  Matrix x_;
+  Copies copies_;
+  std::optional<Sketch> sketch_;
+  bool has_ready_rows_ = false;  // which need no converting
 };
 
 }  // namespace

@@ -8,8 +8,26 @@ namespace mistjax {
 namespace {
 
 // How far a few operations move a number. float32 has too few digits to allow it as many.
-double rounding(bool is_narrow) {
+double rounding_of(bool is_narrow) {
   return is_narrow ? 2.0 * std::numeric_limits<float>::epsilon() : 16 * kEpsilon;
+}
+
+// Calls use(values, first row, count) for all of a dense column.
+template <class Use>
+void in_runs(const Column& column, const Use& use) {
+  if (column.values != nullptr) return use(column.values, 0, column.count);
+  alignas(64) double scratch[kRun];
+  for (Index i = 0; i < column.count; i += kRun) {
+    const Index n = std::min(kRun, column.count - i);
+    use(column.line.read(i, n, scratch), i, n);
+  }
+}
+
+template <class Term>
+double sum_of_runs(const Column& column, const Term& term) {
+  double total = 0;
+  in_runs(column, [&](const double* x, Index i, Index n) { total += term(x, i, n); });
+  return total;
 }
 
 }  // namespace
@@ -24,7 +42,10 @@ double sum(const double* x, Index n) {
 }
 
 double Column::dot(const double* v) const {
-  if (rows == nullptr) return simd().dot(values, v, count);
+  if (rows == nullptr) {
+    return sum_of_runs(*this,
+                       [=](const double* x, Index i, Index n) { return simd().dot(x, v + i, n); });
+  }
   double even = 0;
   double odd = 0;
   Index e = 0;
@@ -36,21 +57,31 @@ double Column::dot(const double* v) const {
 }
 
 double Column::weighted_dot(const double* w, const double* v) const {
-  if (rows == nullptr) return simd().weighted_dot(w, values, v, count);
+  if (rows == nullptr) {
+    return sum_of_runs(*this, [=](const double* x, Index i, Index n) {
+      return simd().weighted_dot(w + i, x, v + i, n);
+    });
+  }
   double total = 0;
   for (Index e = 0; e < count; ++e) total += values[e] * w[rows[e]] * v[rows[e]];
   return total;
 }
 
 void Column::weighted_add(double t, const double* w, double* v) const {
-  if (rows == nullptr) return simd().weighted_add(t, w, values, v, count);
+  if (rows == nullptr) {
+    return in_runs(*this, [=](const double* x, Index i, Index n) {
+      simd().weighted_add(t, w + i, x, v + i, n);
+    });
+  }
   for (Index e = 0; e < count; ++e) v[rows[e]] += t * values[e] * w[rows[e]];
 }
 
 double Column::squares(const double* w, double total, double overlap) const {
   double raw = 0;
   if (rows == nullptr) {
-    raw = simd().weighted_dot(w, values, values, count);
+    raw = sum_of_runs(*this, [=](const double* x, Index i, Index n) {
+      return simd().weighted_dot(w + i, x, x, n);
+    });
   } else {
     for (Index e = 0; e < count; ++e) raw += w[rows[e]] * square(values[e]);
   }
@@ -65,7 +96,8 @@ Design::Design(const Arguments& arguments, const Workers& threads)
     : n_rows(arguments.setting("n_rows")),
       n_features(arguments.setting("n_features")),
       is_centered(arguments.flag("is_centered")),
-      workers(threads) {
+      workers(threads),
+      memory(arguments.number_or("memory", kInf)) {
   require(n_rows > 0 && n_features > 0, "X is empty");
   weights = arguments.array("weights").to_vec(n_rows);
   const double total = sum(weights.data(), n_rows);
@@ -78,12 +110,15 @@ Design::Design(const Arguments& arguments, const Workers& threads)
   }
 }
 
-void Design::standardize(const Arguments& arguments, const Vec& pivot, const Vec& rest,
+Design::Rounding::Rounding(const Arguments& arguments, Index n_features)
+    : origin(arguments.array("origin").to_vec(n_features)),
+      is_shifted(arguments.flag("is_shifted")),
+      of_mean(rounding_of(arguments.flag("is_narrow"))),
+      of_origin(arguments.flag("is_narrowed") ? rounding_of(false) : of_mean) {}
+
+void Design::standardize(const Rounding& rounding, const Vec& pivot, const Vec& rest,
                          const Vec& variance) {
-  const Vec origin = arguments.array("origin").to_vec(n_features);
-  const bool is_shifted = arguments.flag("is_shifted");
-  const double of_mean = rounding(arguments.flag("is_narrow"));
-  const double of_origin = arguments.flag("is_narrowed") ? rounding(false) : of_mean;
+  const auto& [origin, is_shifted, of_mean, of_origin] = rounding;
   mean.assign(n_features + 1, 0);
   factor.assign(n_features + 1, 1);
   center_.assign(n_features + 1, 0);
@@ -107,19 +142,69 @@ Index Design::count_without_intercept(const Indices& features) const {
   return length(features) - (!features.empty() && features.back() == n_features ? 1 : 0);
 }
 
-Vec Design::correlate(const Indices& features, const Vectors& vectors) const {
-  const Index m = length(vectors);
-  Vec out(features.size() * m);
-  raw_correlate(features.data(), count_without_intercept(features), vectors, out.data());
-  Vec totals(m);
-  for (Index v = 0; v < m; ++v) totals[v] = sum(vectors[v], n_rows);
+Vec Design::totals_of(const Vectors& vectors) const {
+  Vec totals;
+  for (const double* v : vectors) totals.push_back(sum(v, n_rows));
+  return totals;
+}
+
+void Design::center_and_scale(const Indices& features, const Vec& totals, Vec& products) const {
+  const Index m = length(totals);
   for (Index f = 0; f < length(features); ++f) {
     const Index j = features[f];
     for (Index v = 0; v < m; ++v) {
-      out[f * m + v] = (out[f * m + v] - center_[j] * totals[v]) * factor[j];
+      products[f * m + v] = (products[f * m + v] - center_[j] * totals[v]) * factor[j];
     }
   }
+}
+
+Vec Design::correlate(const Indices& features, const Vectors& vectors) const {
+  Vec out(features.size() * vectors.size());
+  raw_correlate(features.data(), count_without_intercept(features), vectors, out.data());
+  center_and_scale(features, totals_of(vectors), out);
   return out;
+}
+
+void Design::begin_pass(Index n_slabs, std::function<void(Index)> read) {
+  read_ = std::move(read);
+  n_slabs_ = n_slabs;
+  n_slabs_read_ = 0;
+}
+
+void Design::read_slab() {
+  if (n_slabs_left() > 0) read_(n_slabs_read_++);
+}
+
+void Design::finish_pass() {
+  while (n_slabs_left() > 0) read_slab();
+}
+
+Vectors Scan::vectors(Index n_rows) const {
+  Vectors all;
+  for (const Buffer& own : rows) {
+    for (Index i = 0; i < length(own); i += n_rows) all.push_back(&own[i]);
+  }
+  return all;
+}
+
+void Design::begin_scan(Scan scan) {
+  scan_ = std::move(scan);
+  totals_ = totals_of(scan_.vectors(n_rows));
+  scan_.values.assign(scan_.features.size() * totals_.size(), 0);
+  begin_raw_scan(scan_);
+}
+
+void Design::begin_raw_scan(Scan& scan) {
+  begin_pass(1, [this, &scan](Index) {
+    raw_correlate(scan.features.data(), count_without_intercept(scan.features),
+                  scan.vectors(n_rows), scan.values.data());
+  });
+}
+
+Scan Design::end_scan() {
+  finish_pass();
+  center_and_scale(scan_.features, totals_, scan_.values);
+  return std::move(scan_);
 }
 
 void Design::predict(const Indices& features, Vec coef, const Outputs& out) const {

@@ -6,6 +6,7 @@
 
 #include "arguments.h"
 #include "base.h"
+#include "matrix.h"
 #include "workers.h"
 
 namespace mistjax {
@@ -16,10 +17,11 @@ using Outputs = std::vector<double*>;
 // One column: z = (values − center)·factor. `rows` is null if it has a value in every row.
 struct Column {
   const std::int32_t* rows;
-  const double* values;
+  const double* values;  // null if they must be converted from `line`
   Index count;
   double center;
   double factor;
+  Line line{};
 
   // These three see the values alone.
   double dot(const double* v) const;
@@ -29,10 +31,37 @@ struct Column {
   double squares(const double* w, double total, double overlap) const;
 };
 
+// The products of many features with the gradients in η of a few points.
+struct Scan {
+  Vectors vectors(Index n_rows) const;  // point by point, and class by class
+  bool is_exact() const { return errors.empty(); }
+  // By which values[f·m + v] may be off.
+  double margin(Index f, Index v) const { return errors[f] * sizes[v] + norms[f] * noises[v]; }
+
+  Indices features;  // which rise
+  std::vector<Buffer> rows;
+  bool may_estimate = false;
+
+  Vec values;  // as from `correlate`
+  Vec errors;  // of each feature's entries,
+  Vec norms;   // and their root mean square
+  Vec sizes;   // of each vector, as in `Rounded`
+  Vec noises;
+};
+
 class Design {
  public:
   static std::unique_ptr<Design> open(const Arguments& arguments, const Workers& workers);
   virtual ~Design() = default;
+
+  // Opening and `begin_scan` each begin a pass over X. Its caller may read it a slab at a time, in
+  // step with other fits. Whoever needs the result reads what is left.
+  Index n_slabs_left() const { return n_slabs_ - n_slabs_read_; }
+  void read_slab();
+  void finish_pass();
+  void begin_scan(Scan scan);
+  Scan end_scan();
+  virtual bool is_large() const { return false; }
 
   // In these two, `features` rise, and entry f·m + v belongs to features[f] and vector v of m.
   Vec correlate(const Indices& features, const Vectors& vectors) const;  // Zᵀv
@@ -49,6 +78,8 @@ class Design {
   // XLA may have moved X since the last call.
   virtual void find_at(const Array& /*x*/) {}
 
+  // Says how many scans may follow, and returns what one costs, as a share of an exact one.
+  virtual double prepare_scans(Index /*count*/) { return 1; }
   // What a column adds to a pass, and to `cross` with `n_others`, in dense entries read.
   virtual double pass_cost(Index feature) const = 0;
   virtual double cross_cost(Index feature, Index n_others) const = 0;
@@ -58,6 +89,7 @@ class Design {
   bool is_centered;
   bool is_valid = true;
   const Workers& workers;
+  double memory;     // bytes that a fit may take; inf if they are not known
   Vec weights;       // summing to 1
   double n_obs = 0;  // their sum as given, or the rows that have any if that is more
   Vec mean;          // less the caller's origin
@@ -67,22 +99,45 @@ class Design {
  protected:
   Design(const Arguments& arguments, const Workers& threads);
 
+  // `read(s)` is called for each slab in turn.
+  void begin_pass(Index n_slabs, std::function<void(Index)> read);
+  // Begins a pass that leaves the products with X − shift in `values`, and each vector's sum in
+  // `totals_`.
+  virtual void begin_raw_scan(Scan& scan);
+  Index count_without_intercept(const Indices& features) const;
+
   // Products with X − shift, on the first `count` features.
   virtual void raw_correlate(const Index* features, Index count, const Vectors& vectors,
                              double* out) const = 0;
   virtual void raw_predict(const Index* features, Index count, const double* coef,
                            const Outputs& out) const = 0;
+  // What the caller has done to X, and so how much of a column's spread may be rounding.
+  struct Rounding {
+    Rounding(const Arguments& arguments, Index n_features);
+
+    Vec origin;
+    bool is_shifted;
+    double of_mean;
+    double of_origin;
+  };
   // Sets the scaling from each column's mean, which is pivot + rest, and variance.
-  void standardize(const Arguments& arguments, const Vec& pivot, const Vec& rest,
+  void standardize(const Rounding& rounding, const Vec& pivot, const Vec& rest,
                    const Vec& variance);
 
   Vec shift_;   // taken from X as it is read, where a large mean would cost digits
   Vec center_;  // the rest of the mean
 
+  Vec totals_;  // of the vectors in a scan
+
  private:
-  Index count_without_intercept(const Indices& features) const;
+  Vec totals_of(const Vectors& vectors) const;
+  void center_and_scale(const Indices& features, const Vec& totals, Vec& products) const;
 
   Buffer gram_;
+  Scan scan_;
+  std::function<void(Index)> read_;
+  Index n_slabs_ = 0;
+  Index n_slabs_read_ = 0;
 };
 
 std::unique_ptr<Design> open_dense(const Arguments& arguments, const Workers& workers);

@@ -121,14 +121,6 @@ int mistjax_call_on_host(int what, mistjax::Handle* handle, const char* names,
   return static_cast<int>(outcome.kind);
 }
 
-// How many λ are done; −1 if there is no such fit.
-std::int64_t mistjax_n_done(mistjax::Handle handle) {
-  std::int64_t count = -1;
-  const auto read = [&](mistjax::Path& path, mistjax::Design&) { count = path.n_done(); };
-  mistjax::with_path(handle, std::cref(read));
-  return count;
-}
-
 std::int64_t mistjax_n_open() { return mistjax::n_open_sessions(); }
 }
 

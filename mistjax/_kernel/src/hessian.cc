@@ -58,6 +58,8 @@ void Hessian::include(const Indices& coordinates) {
 void Hessian::make_room(Index n_old) {
   if (size() <= stride_) return;
   const Index stride = (size() * 3 / 2 + 16) / 16 * 16 + 8;  // whole cache lines, and no power of 2
+  // Its factor takes as much again, and each is copied as it grows.
+  if (3 * square(real(size())) * sizeof(double) > problem_.design.memory) throw std::bad_alloc();
   Buffer storage(stride * stride);
   for (Index s = 0; s < n_old; ++s)
     std::copy_n(&storage_[s * stride_], n_old, &storage[s * stride]);

@@ -108,7 +108,7 @@ void Loss::read(const Evaluation& evaluation, const Points& points) {
     if (problem_.is_quadratic) curvature_ = point.curvature;
     if (problem_.stopping.is_narrow && !point.curvature->coupling.empty()) balance(point.rows);
   }
-  take_gradients(points, problem_.working);
+  take_gradients(points);
 }
 
 // Coupled classes ignore a common shift, but rounding leaves a force along it that nothing resists.
@@ -120,15 +120,19 @@ void Loss::balance(Buffer& rows) const {
   }
 }
 
-void Loss::take_gradients(const Points& points, const Features& set) const {
+void Loss::take_gradients(const Points& points) const {
   Vectors vectors;
   for (const Point* point : points) {
     for (Index k = 0; k < n_classes_ && point != nullptr; ++k)
       vectors.push_back(&point->rows[k * n_]);
   }
-  const Vec found = problem_.design.correlate(set.features, vectors);
-  const double* next = found.data();
-  for (const Index j : set.features) {
+  const Indices& features = problem_.working.features;
+  put_gradients(points, features, problem_.design.correlate(features, vectors));
+}
+
+void Loss::put_gradients(const Points& points, const Indices& features, const Vec& products) const {
+  const double* next = products.data();
+  for (const Index j : features) {
     const bool counts = problem_.fits_intercept || j < problem_.design.n_features;
     for (Point* point : points) {
       for (Index k = 0; k < n_classes_ && point != nullptr; ++k, ++next) {
@@ -184,7 +188,7 @@ void Loss::evaluate(const Points& points) {
   double* rows = point.rows.data();
   simd().weighted_add(1, curvature_->diagonal.data(), eta_.data(), rows, size);
   point.loss = least_loss_ + simd().weighted_dot(inverse_curvature_.data(), rows, rows, size) / 2;
-  take_gradients({&point}, problem_.working);
+  take_gradients({&point});
 }
 
 void Loss::evaluate_by_gram(Point& point) const {

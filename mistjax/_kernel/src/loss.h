@@ -32,8 +32,8 @@ class Loss {
   // Padded rows repeat the last.
   void write_predictors(const Points& points, const Array& out);
   void read(const Evaluation& evaluation, const Points& points);
-  // From its rows, on these features.
-  void take_gradients(const Points& points, const Features& set) const;
+  // From the products of their rows with these features.
+  void put_gradients(const Points& points, const Indices& features, const Vec& products) const;
 
   // A quadratic loss is known everywhere from one evaluation, here of an intercept alone.
   void expand_about(Point& point);
@@ -44,6 +44,7 @@ class Loss {
   const Buffer& offset() const { return offset_; }
 
  private:
+  void take_gradients(const Points& points) const;  // on the working set
   void balance(Buffer& rows) const;
   void predict(const Points& points, const Outputs& out) const;
   void evaluate_by_gram(Point& point) const;

@@ -1,6 +1,7 @@
 #include "path.h"
 
 #include <chrono>
+#include <numeric>
 #include <utility>
 
 namespace mistjax {
@@ -73,6 +74,10 @@ void Path::give_up() {
 void Path::resume(const Array& facts) {
   turn_end_ = seconds_now() + turn_seconds_;
   turn_last_ = n_done_ + turn_lams_;
+  if (pending_) {
+    std::exchange(pending_, nullptr)();
+    if (phase_ == Phase::kLams && n_ended_ == n_started_) slide();
+  }
   if (phase_ != Phase::kNew) return;
   problem_.stopping.perfect_loss = facts.at(0);
   is_separable_ = facts.at(1) != 0;
@@ -102,7 +107,7 @@ Points Path::trials() {
 }
 
 bool Path::is_turn_over() const {
-  return turn_lams_ > 0 && (n_done_ >= turn_last_ || seconds_now() > turn_end_);
+  return pending_ || (turn_lams_ > 0 && (n_done_ >= turn_last_ || seconds_now() > turn_end_));
 }
 
 bool Path::ask(const Request& request) {
@@ -167,11 +172,32 @@ void Path::absorb(const Evaluation& evaluation) {
   advance();
 }
 
+void Path::after_pass(std::function<void()> then) {
+  if (turn_lams_ == 0 || !problem_.design.is_large()) return then();
+  pending_ = std::move(then);
+}
+
+void Path::after_whole_gradient(Point& point, std::function<void()> then) {
+  Scan scan;
+  scan.features = problem_.regularizer.all.features;
+  scan.rows.push_back(point.rows);
+  problem_.design.begin_scan(std::move(scan));
+  after_pass([this, &point, then = std::move(then)] {
+    const Scan found = problem_.design.end_scan();
+    loss_.put_gradients({&point}, found.features, found.values);
+    then();
+  });
+}
+
 void Path::advance() {
   if (phase_ == Phase::kGuess || phase_ == Phase::kNull) return fit_null_model();
   if (phase_ == Phase::kLamMax) {
     lanes_[0].point.slopes = lanes_[0].trial.slopes;
     return calibration_.refine_lam_max(lanes_[0].point) ? begin_lams() : find_lam_max();
+  }
+  if (verdict_ != Status::kRunning && screening_.is_needed()) {  // one gradient serves all the rest
+    screening_.take_all();
+    return after_whole_gradient(lanes_[0].trial, [this] { advance(); });
   }
   for (Index place = n_ended_; place < n_started_; ++place) {
     if (lane_at(place).is_running()) descent_->advance(lane_at(place));
@@ -206,10 +232,11 @@ void Path::fit_null_model() {
     problem_.regularizer = std::move(*set_aside_);
   }
   null_ = Solution::of(problem_, lane);
-  loss_.take_gradients({&lane.point}, problem_.regularizer.all);
-  calibration_.measure_null(lane.point);
-  lane.trial.coef = lane.target = lane.point.coef;
-  find_lam_max();
+  after_whole_gradient(lane.point, [this, &lane] {
+    calibration_.measure_null(lane.point);
+    lane.trial.coef = lane.target = lane.point.coef;
+    find_lam_max();
+  });
 }
 
 void Path::find_lam_max() {
@@ -267,6 +294,7 @@ void Path::begin_lams() {
     if (problem_.gram == nullptr) problem_.design.expect(problem_.working.features);
   } else {
     first.lam = calibration_.lam_max();
+    screening_.prepare(length(lams_));
     screening_.choose(first, lams_.data(), length(lams_));
   }
   std::fill(lanes_.begin() + 1, lanes_.end(), first);
@@ -308,6 +336,7 @@ void Path::read_starts() {
 void Path::slide() {
   bool has_admitted = false;
   while (n_done_ < length(lams_)) {
+    if (pending_) return;
     if (n_ended_ < n_started_ && !lane_at(n_ended_).is_running()) {
       retire();
       continue;
@@ -366,8 +395,13 @@ void Path::retire() {
   const bool may_stop =
       solution.status == Status::kSaturated || real(solution.n_features(problem_)) > max_features_;
   if (!screening_.is_due() && !may_stop && n_ended_ < length(lams_)) return;
+  screening_.begin_check();
+  after_pass([this, &lane] { end_check(lane); });
+}
+
+void Path::end_check(Lane& last) {
   const Index end = n_ended_;
-  const Index sound_end = n_done_ + screening_.check(&solutions_[n_done_], lane.point);
+  const Index sound_end = n_done_ + screening_.end_check(&solutions_[n_done_], last.point);
   conclude(sound_end);
   if (verdict_ != Status::kRunning) return;
   if (sound_end < end) {
@@ -375,8 +409,8 @@ void Path::retire() {
           .n_iter;  // a round counts as a step, so that no sequence of them is endless
     go_back_to(sound_end, solutions_[sound_end]);
   } else if (end < length(lams_)) {
-    screening_.choose(lane, &lams_[end], length(lams_) - end);
-    lane.trial.coef = lane.target = lane.point.coef;
+    screening_.choose(last, &lams_[end], length(lams_) - end);
+    last.trial.coef = last.target = last.point.coef;
   }
 }
 
@@ -395,7 +429,7 @@ void Path::conclude(Index end) {
     }
     Solution repeated = n_done_ > 0 ? solutions_[n_done_ - 1] : null_;
     repeated.n_iter = 0;
-    screening_.take_all();
+    if (screening_.is_needed()) screening_.include(repeated.coordinates);
     return go_back_to(n_done_, std::move(repeated));
   }
 }
@@ -406,13 +440,34 @@ void Path::go_back_to(Index place, Solution start) {
   restart_ = std::move(start);
 }
 
+Indices Path::used_features() const {
+  std::vector<char> is_used(problem_.design.n_features + 1);
+  for (const Solution& solution : solutions_) {
+    for (const Index c : solution.coordinates) is_used[c / problem_.n_classes] = 1;
+    for (const Index c : solution.runaways) is_used[c / problem_.n_classes] = 1;
+  }
+  Indices used;
+  for (Index j = 0; j < problem_.design.n_features; ++j) {
+    if (is_used[j] != 0) used.push_back(j);
+  }
+  return used;
+}
+
 void Path::write_results(const Arguments& results) const {
   require(phase_ == Phase::kDone, "the path is not done");
-  const Index size = problem_.regularizer.n_coordinates();
-  const auto write_coef = [&](const Array& out, Index place, const Solution& solution) {
-    for (Index k = 0; k < length(solution.values); ++k) {
-      out.set(place * size + solution.coordinates[k], solution.values[k]);
+  const Index n_classes = problem_.n_classes;
+  Indices column_of(problem_.design.n_features + 1);
+  std::iota(column_of.begin(), column_of.end(), 0);
+  if (results.has("features")) {
+    const Indices used = used_features();
+    for (Index k = 0; k < length(used); ++k) {
+      results.array("features").set(k, real(used[k]));
+      column_of[used[k]] = k;
     }
+    column_of.back() = length(used);
+  }
+  const auto entry = [&](Index place, Index c) {
+    return (place * (column_of.back() + 1) + column_of[c / n_classes]) * n_classes + c % n_classes;
   };
   const Array& coef = results.array("coef");
   const Array runaway = results.has("runaway") ? results.array("runaway") : Array();
@@ -421,9 +476,10 @@ void Path::write_results(const Arguments& results) const {
     out.clear();
   for (Index place = 0; place < length(solutions_); ++place) {
     const Solution& solution = solutions_[place];
-    write_coef(coef, place, solution);
+    for (Index k = 0; k < length(solution.values); ++k)
+      coef.set(entry(place, solution.coordinates[k]), solution.values[k]);
     for (const Index c : solution.runaways) {
-      if (runaway.size > 0) runaway.set(place * size + c, 1);
+      if (runaway.size > 0) runaway.set(entry(place, c), 1);
     }
     results.array("loss").set(place, solution.loss);
     results.array("objective").set(place, solution.objective);
@@ -431,9 +487,10 @@ void Path::write_results(const Arguments& results) const {
     results.array("n_iter").set(place, real(solution.n_iter));
     results.array("status").set(place, static_cast<double>(solution.status));
   }
-  write_coef(results.array("null_coef"), 0, null_);
+
   for (Index k = 0; k < length(null_.values); ++k) {
     const Index c = null_.coordinates[k];
+    results.array("null_coef").set(c, null_.values[k]);
     if (problem_.is_intercept(c))
       results.array("null_intercept").set(c % problem_.n_classes, null_.values[k]);
   }

@@ -23,6 +23,9 @@ class Path {
   bool ask(const Request& request);
 
   Index n_done() const { return n_done_; }
+  // Those with a coefficient or a runaway at some λ, without the intercept.
+  Indices used_features() const;
+  // If `features` is among them, `coef` and `runaway` have only the used ones and the intercept.
   void write_results(const Arguments& results) const;
 
  private:
@@ -34,6 +37,9 @@ class Path {
   void ask_for_tangent(const Request& request) const;
   void read_tangent(const Evaluation& evaluation);
   void advance();
+  // `then` follows the pass that has begun: at once, or after Python has read a large X.
+  void after_pass(std::function<void()> then);
+  void after_whole_gradient(Point& point, std::function<void()> then);
 
   void fit_null_model();
   void find_lam_max();
@@ -45,6 +51,7 @@ class Path {
   void slide();
   void admit();
   void retire();
+  void end_check(Lane& last);
   void conclude(Index end);
   void go_back_to(Index place, Solution start);
 
@@ -76,6 +83,7 @@ class Path {
   Status verdict_ = Status::kRunning;  // of all later λ, once the path has stopped
   std::optional<Solution> restart_;    // for the next lane
   Buffer center_;
+  std::function<void()> pending_;  // what follows the pass under way
 
   double turn_seconds_;
   Index turn_lams_;

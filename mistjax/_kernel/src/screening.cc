@@ -1,5 +1,7 @@
 #include "screening.h"
 
+#include <utility>
+
 namespace mistjax {
 namespace {
 
@@ -10,7 +12,16 @@ constexpr double kLargestShare = 0.6;  // of X; a larger set saves less than its
 // Candidates beside the support: a few, and a share of its size for each λ in the batch.
 constexpr Index kFewestCandidates = 24;
 constexpr double kCandidatesPerLam = 0.15;
+constexpr double kCandidateShare =
+    0.3;                            // or as many as cost this share of a check, which they may save
 constexpr double kNearEntry = 0.9;  // a block under this much pressure is a candidate at any λ
+
+Indices difference(const Indices& all, const Indices& some) {
+  Indices rest;
+  rest.reserve(all.size());
+  std::set_difference(all.begin(), all.end(), some.begin(), some.end(), std::back_inserter(rest));
+  return rest;
+}
 
 }  // namespace
 
@@ -69,26 +80,34 @@ void Screening::insist_on(const Indices& coordinates) {
   insisted_.erase(std::unique(insisted_.begin(), insisted_.end()), insisted_.end());
 }
 
-void Screening::take_entry_slopes(const Point& point, double lam) {
-  const Regularizer& regularizer = problem_.regularizer;
-  if (!regularizer.penalty.is_built_in()) {
-    slopes_ = point.slopes;
-    return;
-  }
-  slopes_.resize(regularizer.n_terms());
-  const double slope = lam * regularizer.penalty.entry_slope();
-  for (Index term = 0; term < length(slopes_); ++term)
-    slopes_[term] = slope * regularizer.weight[term];
+void Screening::include(const Indices& coordinates) {
+  Indices blocks = problem_.working.blocks;
+  for (const Index c : coordinates) blocks.push_back(problem_.regularizer.block_of[c]);
+  waiting_.clear();
+  take(blocks);
 }
 
-void Screening::add_strongest(const Vec& gradient, double least, Index most, Indices& blocks) {
+const Vec& Screening::entry_slopes(const Point& point) const {
+  return problem_.regularizer.penalty.is_built_in() ? problem_.regularizer.weight : point.slopes;
+}
+
+double Screening::entry_scale(double lam) const {
+  const Penalty& penalty = problem_.regularizer.penalty;
+  return penalty.is_built_in() ? lam * penalty.entry_slope() : 1;
+}
+
+void Screening::add_strongest(const Vec& gradient, const Point& point, double lam, double least,
+                              Index most, Indices& blocks) {
   const Regularizer& regularizer = problem_.regularizer;
+  Vec slopes = entry_slopes(point);
+  const double scale = entry_scale(lam);
+  for (double& slope : slopes) slope *= scale;
   is_chosen_.assign(regularizer.n_coordinates(), 0);
   for (const Index block : blocks) is_chosen_[block] = 1;
   std::vector<std::pair<double, Index>> candidates;
   for (const Index block : regularizer.all.blocks) {
     if (is_chosen_[block] != 0) continue;
-    const double pressure = regularizer.pressure(block, gradient, slopes_);
+    const double pressure = regularizer.pressure(block, gradient, slopes);
     if (std::isinf(pressure)) {
       blocks.push_back(block);
     } else if (pressure >= least) {
@@ -102,10 +121,24 @@ void Screening::add_strongest(const Vec& gradient, double least, Index most, Ind
   for (const auto& candidate : candidates) blocks.push_back(candidate.second);
 }
 
-void Screening::choose(const Lane& lane, const double* later, Index n_later) {
+void Screening::choose(Lane& lane, const double* later, Index n_later) {
+  const Indices old = problem_.working.features;
+  take(later[0] == 0 ? problem_.regularizer.all.blocks : likely_blocks(lane, later, n_later));
+  if (!is_estimated_) return;
+  const Index n_classes = problem_.n_classes;
+  const Indices added = difference(problem_.working.features, old);
+  Vectors vectors;
+  for (Index k = 0; k < n_classes; ++k)
+    vectors.push_back(&lane.point.rows[k * problem_.design.n_rows]);
+  const Vec exact = problem_.design.correlate(added, vectors);
+  for (Index f = 0; f < length(added); ++f)
+    std::copy_n(&exact[f * n_classes], n_classes, &lane.point.gradient[added[f] * n_classes]);
+}
+
+Indices Screening::likely_blocks(const Lane& lane, const double* later, Index n_later) {
   const Regularizer& regularizer = problem_.regularizer;
   const Point& point = lane.point;
-  if (later[0] == 0) return take(regularizer.all.blocks);
+
   Indices blocks = insisted_;
   for (const Index block : problem_.working.blocks) {
     if (regularizer.size(block, point.coef) > 0) blocks.push_back(block);
@@ -133,66 +166,121 @@ void Screening::choose(const Lane& lane, const double* later, Index n_later) {
 
   // The strong rule's margin: a gradient seldom changes faster than λ.
   least_pressure_ = std::min(2 * later[batch_ - 1] / lane.lam - 1, kNearEntry);
-  const double n_more = kCandidatesPerLam * real((batch_ + 1) * length(blocks));
-  take_entry_slopes(point, lane.lam);
-  add_strongest(forecast, least_pressure_, kFewestCandidates + static_cast<Index>(n_more), blocks);
-  take(blocks);
+  const double n_cheap = kCandidateShare * scan_share_ * real(length(regularizer.all.blocks)) /
+                         real(batch_ * (lane.n_iter + 2));
+  const double n_more = std::max(kCandidatesPerLam * real((batch_ + 1) * length(blocks)), n_cheap);
+  add_strongest(forecast, point, lane.lam, least_pressure_,
+                kFewestCandidates + static_cast<Index>(n_more), blocks);
+  return blocks;
 }
 
 void Screening::add(const Lane& lane) { waiting_.push_back(lane.point.rows); }
 
-Index Screening::check(Solution* solutions, Point& last) {
-  const Regularizer& regularizer = problem_.regularizer;
-  const Stopping& stopping = problem_.stopping;
-  const Index n_classes = problem_.n_classes;
-  const std::vector<Buffer> waiting = std::move(waiting_);
-  waiting_.clear();
-  Vectors vectors;
-  for (const Buffer& rows : waiting) {
-    for (Index k = 0; k < n_classes; ++k) vectors.push_back(&rows[k * problem_.design.n_rows]);
-  }
-  Indices features;
-  Indices blocks;
-  const auto subtract = [](const Indices& all, const Indices& some, Indices& rest) {
-    std::set_difference(all.begin(), all.end(), some.begin(), some.end(), std::back_inserter(rest));
-  };
-  subtract(regularizer.all.features, problem_.working.features, features);
-  subtract(regularizer.all.blocks, problem_.working.blocks, blocks);
-  const Vec found = problem_.design.correlate(features, vectors);
+void Screening::begin_check() {
+  Scan scan;
+  scan.features = difference(problem_.regularizer.all.features, problem_.working.features);
+  scan.rows = std::exchange(waiting_, {});
+  scan.may_estimate = true;
+  problem_.design.begin_scan(std::move(scan));
+}
 
-  for (Index w = 0; w < length(waiting); ++w) {
-    Solution& solution = solutions[w];
+// The blocks that may press at some of the λ. A bound is ignored unless it is all that holds one.
+Features Screening::find_doubtful(const Scan& scan, const Solution* solutions,
+                                  const Point& last) const {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Index n_classes = problem_.n_classes;
+  const Index n_points = length(scan.rows);
+  const Vec& slopes = entry_slopes(last);
+  Vec scales;
+  for (Index w = 0; w < n_points; ++w) scales.push_back(entry_scale(solutions[w].lam));
+  // Whether the force on a coordinate may exceed `limit`, and then the most that it can be.
+  const auto force = [&](Index f, Index k, Index w, double limit) {
+    const Index v = w * n_classes + k;
+    const double value = scan.values[f * n_points * n_classes + v];
+    const double margin = scan.is_exact() ? 0 : scan.margin(f, v);
+    if (std::abs(value) + margin <= limit) return 0.0;
+    const Index c = scan.features[f] * n_classes + k;
+    return worse(std::abs(regularizer.feasible(c, 0, value + margin)),
+                 std::abs(regularizer.feasible(c, 0, value - margin)));
+  };
+
+  Indices blocks;
+  Vec squares(regularizer.is_separable ? 0 : regularizer.n_coordinates() * n_points);
+  for (Index f = 0; f < length(scan.features); ++f) {
     for (Index k = 0; k < n_classes; ++k) {
-      for (Index f = 0; f < length(features); ++f) {
-        last.gradient[features[f] * n_classes + k] = found[f * length(vectors) + w * n_classes + k];
+      const Index c = scan.features[f] * n_classes + k;
+      const double limit = regularizer.is_separable ? slopes[c] * regularizer.unit[c]
+                                                    : regularizer.own_slope(c, slopes);
+      for (Index w = 0; w < n_points; ++w) {
+        const double excess = force(f, k, w, limit * scales[w]) - limit * scales[w];
+        if (excess <= 0) continue;
+        const Index block = regularizer.block_of[c];
+        if (!regularizer.is_separable) {
+          double& sum = squares[block * n_points + w];
+          sum += square(excess / regularizer.unit[c]);
+          if (sum <= square(slopes[block] * scales[w])) continue;
+        }
+        blocks.push_back(block);
+        if (regularizer.is_separable) break;
       }
     }
-    take_entry_slopes(last, solution.lam);
-    double outside = 0;
-    for (const Index block : blocks) {
-      outside = worse(outside,
-                      regularizer.residual(block, last.coef, last.gradient, slopes_, solution.lam));
-    }
-    outside /= stopping.scale;
-
-    // By default even a slight violation counts, since a collinear feature could move far on it.
-    double allowed = stopping.is_default ? std::max(solution.kkt, stopping.floor()) : stopping.tol;
-    if (solution.status == Status::kStalled) allowed = 2 * solution.kkt;
-    solution.kkt = worse(solution.kkt, outside);
-    const bool has_ended_well =
-        solution.status == Status::kConverged || solution.status == Status::kStalled;
-    if (!has_ended_well || outside <= allowed) continue;
-    if (std::isnan(outside) || solution.n_iter >= stopping.max_iter) {
-      solution.status = std::isnan(outside) ? Status::kInvalidInput : Status::kMaxIter;
-      continue;
-    }
-    Indices larger = problem_.working.blocks;
-    batch_ = pieces(batch_, 2);
-    add_strongest(last.gradient, least_pressure_, kFewestCandidates + length(larger), larger);
-    take(larger);
-    return w;
   }
-  return length(waiting);
+  return regularizer.cover(blocks);
+}
+
+// Given the largest residual outside the set.
+bool Screening::is_sound(Solution& solution, double outside) const {
+  const Stopping& stopping = problem_.stopping;
+  // By default even a slight violation counts, since a collinear feature could move far on it.
+  double allowed = stopping.is_default ? std::max(solution.kkt, stopping.floor()) : stopping.tol;
+  if (solution.status == Status::kStalled) allowed = 2 * solution.kkt;
+  solution.kkt = worse(solution.kkt, outside);
+  const bool has_ended_well =
+      solution.status == Status::kConverged || solution.status == Status::kStalled;
+  if (!has_ended_well || outside <= allowed) return true;
+  if (!std::isnan(outside) && solution.n_iter < stopping.max_iter) return false;
+  solution.status = std::isnan(outside) ? Status::kInvalidInput : Status::kMaxIter;
+  return true;
+}
+
+Index Screening::end_check(Solution* solutions, Point& last) {
+  const Regularizer& regularizer = problem_.regularizer;
+  const Scan scan = problem_.design.end_scan();
+  const Index n_classes = problem_.n_classes;
+  const Index n_points = length(scan.rows);
+  const auto take_gradient = [&](const Indices& features, const Vec& values, Index w) {
+    for (Index f = 0; f < length(features); ++f) {
+      for (Index k = 0; k < n_classes; ++k)
+        last.gradient[features[f] * n_classes + k] = values[(f * n_points + w) * n_classes + k];
+    }
+  };
+  const Features doubtful = find_doubtful(scan, solutions, last);
+  const Vec exact =
+      problem_.design.correlate(doubtful.features, scan.vectors(problem_.design.n_rows));
+  is_estimated_ = !scan.is_exact();
+
+  Index w = 0;
+  Vec slopes = entry_slopes(last);
+  for (; w < n_points; ++w) {
+    const double lam = solutions[w].lam;
+    take_gradient(doubtful.features, exact, w);
+    regularizer.for_each_term(
+        doubtful, [&](Index term) { slopes[term] = entry_slopes(last)[term] * entry_scale(lam); });
+    double outside = 0;
+    for (const Index block : doubtful.blocks)
+      outside = worse(outside, regularizer.residual(block, last.coef, last.gradient, slopes, lam));
+    if (!is_sound(solutions[w], outside / problem_.stopping.scale)) break;
+  }
+  take_gradient(scan.features, scan.values, std::min(w, n_points - 1));
+  take_gradient(doubtful.features, exact, std::min(w, n_points - 1));
+  if (w == n_points) return w;
+
+  Indices larger = problem_.working.blocks;
+  batch_ = pieces(batch_, 2);
+  add_strongest(last.gradient, last, solutions[w].lam, least_pressure_,
+                kFewestCandidates + length(larger), larger);
+  take(larger);
+  return w;
 }
 
 }  // namespace mistjax

@@ -30,39 +30,53 @@ class Screening {
   explicit Screening(Problem& problem)
       : problem_(problem), whole_cost_(pass_cost(problem.regularizer.all)) {}
 
+  void prepare(Index n_lams) { scan_share_ = problem_.design.prepare_scans(n_lams); }
+
   bool is_needed() const {
     return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size();
   }
   void take_all();
   // These coordinates are in every set.
   void insist_on(const Indices& coordinates);
+  // Adds these coordinates to the set.
+  void include(const Indices& coordinates);
   // A set for the λ that follow a lane's, whose point has its gradient on all features.
-  void choose(const Lane& lane, const double* later, Index n_later);
+  void choose(Lane& lane, const double* later, Index n_later);
 
   void add(const Lane& lane);
   Index n_waiting() const { return length(waiting_); }
   bool is_due() const { return n_waiting() >= batch_; }
+  void begin_check();
   // Completes the residual of each waiting solution, and returns how many in a row stand. If not
-  // all, it adds what the next one lacks. `last` is the point of the last, and gets its whole
-  // gradient.
-  Index check(Solution* solutions, Point& last);
+  // all, it adds what the next one lacks. `last` is the point of the last, and gets its gradient
+  // on the other features, or an estimate of it.
+  Index end_check(Solution* solutions, Point& last);
 
  private:
   void take(const Indices& blocks);
-  void take_entry_slopes(const Point& point, double lam);
+  // It also sets the length of the batch.
+  Indices likely_blocks(const Lane& lane, const double* later, Index n_later);
+  // The penalty's slopes at 0 are these times `entry_scale`.
+  const Vec& entry_slopes(const Point& point) const;
+  double entry_scale(double lam) const;
   // Appends the blocks outside `blocks` whose pressure is at least `least`, strongest first.
-  void add_strongest(const Vec& gradient, double least, Index most, Indices& blocks);
+  void add_strongest(const Vec& gradient, const Point& point, double lam, double least, Index most,
+                     Indices& blocks);
   double pass_cost(const Features& set) const;
+  Features find_doubtful(const Scan& scan, const Solution* solutions, const Point& last) const;
+  bool is_sound(Solution& solution, double outside) const;
 
   Problem& problem_;
   double whole_cost_;            // of a pass over all features
+  double scan_share_ = 1;        // of that, for a check
+  bool is_estimated_ = false;    // the last check's gradient
   Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
   Index batch_ = 1;
   double least_pressure_ = 0;  // of a candidate
   Vec last_gradient_;          // where the last set was chosen
   double last_lam_ = kNan;
-  Vec slopes_;
+
   std::vector<char> is_chosen_;
 };
 

@@ -89,6 +89,15 @@ void with_session(Handle handle, const Use& use) {
   use(*session);
 }
 
+// Writes the counts that are asked for.
+void answer(const Session& session, const Arguments& counts) {
+  if (counts.has("n_slabs")) counts.array("n_slabs").set(0, real(session.design->n_slabs_left()));
+  if (session.path == nullptr) return;
+  if (counts.has("n_done")) counts.array("n_done").set(0, real(session.path->n_done()));
+  if (counts.has("n_used"))
+    counts.array("n_used").set(0, real(length(session.path->used_features())));
+}
+
 }  // namespace
 
 Outcome call(Call what, Handle& handle, std::string_view names, const std::vector<Array>& arrays) {
@@ -99,11 +108,15 @@ Outcome call(Call what, Handle& handle, std::string_view names, const std::vecto
     if (what == Call::kOpen) {
       auto session = std::make_shared<Session>(arguments.setting("n_threads"));
       session->design = Design::open(arguments, session->workers);
+      if (!session->design->is_large()) session->design->finish_pass();
       handle = add(std::move(session));
       return;
     }
     with_session(handle, [&](Session& session) {
+      if (what == Call::kAsk) return answer(session, arguments);
+      if (what == Call::kRead) return session.design->read_slab();
       if (what == Call::kStart) {
+        session.design->finish_pass();
         session.path = std::make_unique<Path>(arguments, *session.design);
         return;
       }

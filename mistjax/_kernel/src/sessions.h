@@ -12,7 +12,8 @@ namespace mistjax {
 using Handle = std::uint32_t;
 
 // `kOpen` reads X, and `kClose` frees it. Between them, each fit has a `kStart` and a `kFinish`.
-enum class Call : std::uint8_t { kOpen, kStart, kFinish, kClose };
+// `kAsk` tells how far it is, and `kRead` reads the next slab of a pass over a large X.
+enum class Call : std::uint8_t { kOpen, kStart, kFinish, kClose, kAsk, kRead };
 
 struct Outcome {
   enum class Kind : std::uint8_t { kOk, kNoMemory, kFailed, kClosed };

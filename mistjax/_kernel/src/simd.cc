@@ -2,6 +2,10 @@
 // with instructions that the processor lacks.
 #include "simd.h"
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 namespace mistjax::MISTJAX_SIMD {
 namespace {
 
@@ -142,6 +146,90 @@ void combine(Lines lines, Size n_lines, const double* coef, double* const* out, 
   if (v < n_out) combine_into<1, 4>(lines, n_lines, coef + v, n_out, out + v, n);
 }
 
+#ifdef __AVX2__
+using Sums [[gnu::vector_size(8 * kWidth)]] = std::int32_t;
+constexpr Size kLevels = 4 * kWidth;
+
+// One instruction multiplies 16-bit numbers and adds them in pairs. C++ has no operator for it.
+template <class Byte>
+Sums pair_sums(const Byte* bytes, const std::int16_t* levels) {
+  constexpr bool kIsSigned = static_cast<Byte>(-1) < 0;
+#ifdef __AVX512F__
+  const __m256i x = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(bytes));
+  const __m512i wide = kIsSigned ? _mm512_cvtepi8_epi16(x) : _mm512_cvtepu8_epi16(x);
+  return reinterpret_cast<Sums>(_mm512_madd_epi16(wide, _mm512_loadu_si512(levels)));
+#else
+  const __m128i x = _mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes));
+  const __m256i wide = kIsSigned ? _mm256_cvtepi8_epi16(x) : _mm256_cvtepu8_epi16(x);
+  const __m256i others = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(levels));
+  return reinterpret_cast<Sums>(_mm256_madd_epi16(wide, others));
+#endif
+}
+#endif
+
+template <class Byte, int kLines, int kVectors>
+void byte_dots_of(const char* const* lines, const std::int16_t* const* vectors, Size n, double* out,
+                  Size stride) {
+  const auto line = [=](int l) { return reinterpret_cast<const Byte*>(lines[l]); };
+  std::int32_t totals[kLines][kVectors] = {};
+  Size i = 0;
+#ifdef __AVX2__
+  Sums sums[kLines][kVectors] = {};
+  for (; i + kLevels <= n; i += kLevels) {
+    for (int l = 0; l < kLines; ++l) {
+      for (int v = 0; v < kVectors; ++v) sums[l][v] += pair_sums(line(l) + i, vectors[v] + i);
+    }
+  }
+#pragma GCC unroll 4
+  for (int l = 0; l < kLines; ++l) {
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) {
+      std::int32_t parts[2 * kWidth];
+      __builtin_memcpy(parts, &sums[l][v], sizeof parts);
+#pragma GCC unroll 1
+      for (const std::int32_t part : parts) totals[l][v] += part;
+    }
+  }
+#endif
+  for (int l = 0; l < kLines; ++l) {
+    for (int v = 0; v < kVectors; ++v) {
+      std::int32_t sum = totals[l][v];
+      for (Size k = i; k < n; ++k) sum += static_cast<std::int16_t>(line(l)[k]) * vectors[v][k];
+      out[l * stride + v] += sum;
+    }
+  }
+}
+
+template <class Byte, int kLines>
+void byte_dots_of_lines(const char* const* lines, const std::int16_t* const* vectors,
+                        Size n_vectors, Size n, double* out) {
+  Size v = 0;
+  for (; v + kMostVectors <= n_vectors; v += kMostVectors) {
+    byte_dots_of<Byte, kLines, kMostVectors>(lines, vectors + v, n, out + v, n_vectors);
+  }
+  for (; v < n_vectors; ++v)
+    byte_dots_of<Byte, kLines, 1>(lines, vectors + v, n, out + v, n_vectors);
+}
+
+void byte_dots(const char* const* lines, Size n_lines, bool is_signed,
+               const std::int16_t* const* vectors, Size n_vectors, Size n, double* out) {
+  const auto run = [=](auto byte) {
+    using Byte = decltype(byte);
+    Size l = 0;
+    for (; l + 4 <= n_lines; l += 4)
+      byte_dots_of_lines<Byte, 4>(lines + l, vectors, n_vectors, n, out + l * n_vectors);
+    for (; l < n_lines; ++l)
+      byte_dots_of_lines<Byte, 1>(lines + l, vectors, n_vectors, n, out + l * n_vectors);
+  };
+  is_signed ? run(std::int8_t{}) : run(std::uint8_t{});
+}
+
+void round(double t, const double* x, std::int8_t* __restrict out, Size n) {
+  for (Size i = 0; i < n; ++i) {
+    out[i] = static_cast<std::int8_t>(static_cast<int>(t * x[i] + 128.5) - 128);
+  }
+}
+
 // Σ term(i), where `term` reads its arrays through its second argument.
 template <class Term>
 double sum_of(Size n, Term term) {
@@ -198,7 +286,7 @@ void rotate(double cosine, double sine, double* __restrict x, double* __restrict
 }  // namespace
 
 extern const Simd kLoops;
-const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,    combine, dot,
+const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,    combine, byte_dots, round, dot,
                      weighted_dot,      add,  weighted_add, largest, rotate};
 
 }  // namespace mistjax::MISTJAX_SIMD

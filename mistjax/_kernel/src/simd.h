@@ -21,6 +21,10 @@ struct Simd {
   // out[v] += Σ coef[l * n_out + v] lines[l]
   void (*combine)(Lines lines, Size n_lines, const double* coef, double* const* out, Size n_out,
                   Size n);
+  // As `dots`, in integers. Each sum must stay below 2³¹.
+  void (*byte_dots)(const char* const* lines, Size n_lines, bool is_signed,
+                    const std::int16_t* const* vectors, Size n_vectors, Size n, double* out);
+  void (*round)(double t, const double* x, std::int8_t* out, Size n);  // t x, which must fit
   double (*dot)(const double* x, const double* y, Size n);
   double (*weighted_dot)(const double* w, const double* x, const double* y, Size n);
   void (*add)(double t, const double* x, double* y, Size n);  // y += t x

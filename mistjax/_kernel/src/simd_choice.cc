@@ -26,7 +26,7 @@ void choose_simd([[maybe_unused]] const char* wanted) {
   if (name == "baseline" || !__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) {
     return;
   }
-  const bool is_wide = name != "avx2" && __builtin_cpu_supports("avx512f");
+  const bool is_wide = name != "avx2" && __builtin_cpu_supports("avx512bw");
   chosen = is_wide ? &avx512::kLoops : &avx2::kLoops;
 #endif
 }

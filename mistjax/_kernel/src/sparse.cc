@@ -150,7 +150,7 @@ class Sparse : public Design {
         for (Index e = 0; e < count; ++e) values[e] -= shift_[j];
       }
     }
-    standardize(arguments, pivot, rest, variance);
+    standardize(Rounding(arguments, n_features), pivot, rest, variance);
   }
 
   void sort_by_row() const {
