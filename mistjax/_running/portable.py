@@ -1,6 +1,5 @@
 """The portable solver's entry: open a regression, advance down its path, and close."""
 
-import time
 from typing import Any
 
 import jax
@@ -13,19 +12,18 @@ from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import is_outermost, namespace, to_numpy
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
-from mistjax._running import blas, loading
+from mistjax._running import loading
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
-from mistjax._solvers.shared.path import Path, Solution, Window
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._running.turns import follow_in_turns
+from mistjax._solvers.shared.path import Path
+from mistjax._solvers.shared.problem import Problem
 from mistjax._solvers.shared.runaway import find_runaways, is_suspect
-from mistjax._solvers.solve import Solver, open_window, solve_path
+from mistjax._solvers.solve import solve_path
 from mistjax._standardize import NullModel
 from mistjax._units import Scaling, Solved
 
 _Opened = tuple[Problem, NullModel, Scaling]
-_TURN = 0.25  # seconds that the compiled loop should run for at a time
-_FIRST_TURN = 64  # the most rounds, before any has been timed
 
 
 @library_settings()
@@ -52,7 +50,7 @@ def solve(
     limit = np.float32(np.inf) if lams.max_features is None else lams.max_features
 
     task = choices.solver, problem, Path(values, starts, limit), null.point, null.verdict
-    solution = fetched(_in_turns(*task, progress) if is_plain else _at_once(*task))
+    solution = fetched(follow_in_turns(*task, progress) if is_plain else _at_once(*task))
 
     runaway: Any = None
     if choices.needs.runaway_check:
@@ -89,29 +87,10 @@ def _calibrated(regression: Regression, problem: Problem, null: NullModel) -> _O
     return problem.with_raw(None), null, scaling
 
 
-@blas.one_thread()
-def _in_turns(
-    solver: Solver, problem: Problem, path: Path, start: Point, verdict: Array, progress: Progress
-) -> Solution:
-    """Python has its turn several times a second, to show progress or be interrupted."""
-    window, n_done = _open_window(solver, problem, path, start, verdict), 0
-    work = problem.design.raw.n_stored * start.coef.shape[1]
-    n_rounds = 1 if progress.is_shown else int(np.clip(3e8 // work, 1, _FIRST_TURN))
-    while n_done < len(path.lams):
-        began, n_before = time.perf_counter(), n_done
-        window = _advance(window, problem, path, np.int32(n_rounds))
-        n_done = int(window.n_done)
-        speed = n_rounds / (time.perf_counter() - began)
-        n_rounds = int(np.clip(speed * _TURN, 1, 4 * n_rounds))
-        progress.update(n_done - n_before)
-    return jax.tree.map(lambda x: np.asarray(x)[:n_done], window.solution)
-
-
 @compiled
 def _expand(problem: Problem, coef: Array) -> Problem:
     return _standardize.expanded_about(problem, coef).with_raw(None)
 
 
-_open_window, _advance = compiled(open_window), compiled(Window.advance)
 _at_once, _find_runaways = compiled(solve_path), compiled(find_runaways)
 _measure_exactly = compiled(_standardize.measured_exactly)

@@ -61,7 +61,7 @@ def test_minimize_is_stopped_and_its_turns_change_nothing(monkeypatch):
 
     monkeypatch.setattr(turns, "_turn", count_and_interrupt)
     monkeypatch.setattr(turns, "_TURN", 0)
-    monkeypatch.setattr(turns, "_FIRST_TURN", 1)
+    monkeypatch.setattr(turns, "_FIRST_UPDATES", 1)
     with pytest.raises(KeyboardInterrupt):
         run()
     with pytest.warns(mj.ConvergenceWarning):
