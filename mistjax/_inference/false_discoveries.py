@@ -13,6 +13,7 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
+from mistjax._results.batches import require_alike
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
@@ -65,6 +66,9 @@ def false_discovery_rate(
             "A refit does not keep the lam that selected its features, on which the rate depends. "
             "Pass the path that it was made from."
         )
+    require_alike(
+        path, ("family", "penalty", "l1_ratio", "penalty_weights", "ridge", "lower", "upper")
+    )
     selecting = _unrelaxed(regression, path)
 
     n_parameters = path.n_nonzero + options.fit_intercept

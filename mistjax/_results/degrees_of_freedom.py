@@ -13,6 +13,7 @@ from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, is_concrete, is_plain, namespace, peek, to_numpy
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.programs import compiled
+from mistjax._results.batches import require_alike
 from mistjax._results.columns import dense_columns
 from mistjax._results.settings import PER_FEATURE
 from mistjax._status import warn
@@ -47,7 +48,11 @@ def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
             f"The fit has a total weight of {own.max():.6g}, and these rows {total:.6g}. Pass the "
             "rows that it was fitted on, with the same sample_weight and offset."
         )
-    return on_rows(fit, regression)
+    rows = peek(fit._settings.per_feature)
+    has_ridge = rows is None or rows[..., PER_FEATURE.index("ridge"), :].any()
+    is_valid = require_alike(fit, ("ridge", "family") if has_ridge else ()).valid
+    degrees = on_rows(fit, regression)
+    return namespace(is_valid, degrees).where(is_valid, degrees, np.nan)
 
 
 def _without_rows(fit: Any) -> Any:

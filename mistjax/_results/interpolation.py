@@ -72,8 +72,7 @@ def interpolate(path: Path, lam: Any) -> Path:
 
 def _is_null(fit: Any) -> Any:
     """Whether every penalized coefficient is 0, so that the fit is also that of any larger λ."""
-    settings = fit._settings
-    rows = dict(zip(PER_FEATURE, settings.per_feature, strict=True))
-    is_penalized = (rows["penalty_weights"] > 0) | (rows["ridge"] > 0) | (settings.within > 0)
+    rows = dict(zip(PER_FEATURE, fit._settings.per_feature, strict=True))
+    is_penalized = (rows["penalty_weights"] > 0) | (rows["ridge"] > 0)
     is_used = (fit.coef != 0).reshape(len(is_penalized), -1).any(axis=1)
     return fit._is_solved & ~(is_used & is_penalized).any()

@@ -12,6 +12,7 @@ from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_plain, namespace, to_numpy
 from mistjax._penalties.functions import Lasso
 from mistjax._pilot import with_estimates
+from mistjax._results.batches import require_alike
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
@@ -37,7 +38,10 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
             `offset`, must be given again.
     """
     fit = best_if_validated(fit)
-    regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options))
+    if fit.lam.ndim > 1:
+        raise ValueError("refit needs one fit or one path. For a batch of paths, use jax.vmap.")
+    checks = require_alike(fit, [x for x in ("family", "lower", "upper") if x not in options])
+    regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options).checked(checks))
     read_coefficients(regression, fit, "fit")
     support = to_numpy(fit.support) if is_plain(fit) else fit.support
     result = on_supports(_with_estimates_on(regression, support), support)

@@ -58,9 +58,53 @@ def test_each_cross_validation_of_a_batch_has_its_own_choice(shape):
         batch.to_frame()
 
 
+def batch_of(name, values):
+    members = [mj.fit(X, Y, 0.1, **{name: value}) for value in values]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "call"),
+    [
+        ("family", [mj.Huber(0.5), mj.Huber(2.0)], mj.refit),
+        ("upper", [0.1, np.inf], mj.refit),
+        ("ridge", [0.0, 1.0], lambda fits, X, y: fits.criterion("aic", X, y)),
+        ("l1_ratio", [1.0, 0.5], mj.false_discovery_rate),
+    ],
+)
+def test_the_first_members_options_are_not_taken_for_all(name, values, call):
+    with pytest.raises(ValueError, match=f"differ in '{name}'"):
+        call(batch_of(name, values), X, Y)
+
+
+def test_members_may_differ_in_what_a_refit_does_not_keep():
+    for fits, given in (
+        (batch_of("ridge", [0.0, 1.0]), {}),
+        (batch_of("upper", [0.1, np.inf]), {"upper": 50.0}),
+    ):
+        columns = np.column_stack([X[:, np.asarray(fits[1].support)], np.ones(len(X))])
+        found = mj.refit(fits, X, Y, **given)[1]
+        close(found.predict(X), columns @ np.linalg.lstsq(columns, Y)[0])
+
+
+@pytest.mark.slow
+def test_under_jit_members_that_differ_are_flagged():
+    refits = jax.jit(lambda fits: mj.refit(fits, X, Y))(batch_of("upper", [0.1, np.inf]))
+    assert (refits.status == mj.Status.INVALID_INPUT).all()
+    criterion = jax.jit(lambda fits: fits.criterion("aic", X, Y))
+    assert np.isnan(criterion(batch_of("ridge", [0.5, 1.0]))).all()
+    assert np.isfinite(criterion(batch_of("ridge", [1.0, 1.0]))).all()
+
+
 @pytest.mark.parametrize(
     "options",
-    [{}, {"penalty": "mcp"}, {"l1_ratio": 0.5}, {"penalty_weights": np.arange(8.0)}],
+    [
+        {},
+        {"penalty": "mcp"},
+        {"l1_ratio": 0.5},
+        {"penalty_weights": np.arange(8.0)},
+        {"groups": np.arange(8) // 4, "within": 0.5, "penalty_weights": [0, 1]},
+    ],
 )
 def test_above_its_range_a_path_is_the_null_model(options):
     path = mj.fit_path(X, Y, n_lams=4, **options)
