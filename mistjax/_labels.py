@@ -109,6 +109,8 @@ class Classes(PyTree):
 def as_labels(values: Any) -> np.ndarray:
     """An array of the very labels. NumPy alone would make text of enums, and of a NaN among text."""
     values = unmasked(values)
+    if _has_time_zone(values):
+        return as_objects((values.to_series() if len(values.shape) == 2 else values).to_list())
     if not isinstance(values, list | tuple):
         return np.asarray(values)
     kinds = set(map(type, values))
@@ -123,6 +125,13 @@ def as_labels(values: Any) -> np.ndarray:
     return np.asarray(values) if is_plain or is_uniform else as_objects(values)
 
 
+def _has_time_zone(values: Any) -> bool:
+    """Whether it is one column of polars' times with a zone, which NumPy would drop."""
+    is_frame = hasattr(type(values), "columns")
+    dtypes = list(getattr(values, "dtypes", ())) if is_frame else [getattr(values, "dtype", None)]
+    return len(dtypes) == 1 and getattr(dtypes[0], "time_zone", None) is not None
+
+
 def as_objects(labels: Collection[Any]) -> np.ndarray:
     """With one entry for each label, tuples too."""
     return np.fromiter(labels, object, len(labels))
@@ -130,6 +139,9 @@ def as_objects(labels: Collection[Any]) -> np.ndarray:
 
 def unmasked(values: Any) -> Any:
     """With NaN or None for the masked entries, which NumPy would read as the values beneath."""
+    first = values[0] if isinstance(values, list | tuple) and values else None
+    if isinstance(first, np.ma.MaskedArray) and first.ndim:  # a list of its rows
+        values = np.ma.array(values)
     if not isinstance(values, np.ma.MaskedArray) or values.dtype.names:
         return values
     blank: Any = np.nan if values.dtype.kind in "biufc" else None

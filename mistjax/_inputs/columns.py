@@ -14,7 +14,14 @@ from mistjax._status import warn
 _SUCCESSES = {"success", "successes", "true", "yes", "positive", "positives", "pos"}
 _FAILURES = {"failure", "failures", "false", "negative", "negatives", "neg"}
 _NEGATIONS = {"no", "not", "non"}
+# These usually count the rows without the event, but may be the very events to model.
+_MAY_BE_FAILURES = {
+    "control", "controls", "absent", "absence", "absences", "fail", "fails", "failed", "misses",
+    "losses", "incorrect", "zeros", "not", "non",
+}  # fmt: skip
 _LETTERS = {"y": 1, "t": 1, "n": 0, "f": 0}
+# After a letter or a digit, as in "y-1", a dash is no sign.
+_NUMBER = re.compile(r"((?:(?<![^\W_])[+-])?\d+(?:\.\d+)?)")
 _TRIALS = {"trials", "total", "attempts", "n", "num", "size"}
 _MAY_BE_TRIALS = _TRIALS | {"totals", "all", "sum", "tested", "population", "exposed", "risk"}
 # A total is a ceiling, which successes come near and never pass. Failures are none, so successes
@@ -54,7 +61,7 @@ def as_counts(frame: Any) -> Columns:
                 "trials. Subtract the successes from it, or rename it."
             )
     are_dummies = np.isin(counts, (0, 1)).all() and (counts.sum(axis=1) == 1).all()
-    if is_unnamed or are_dummies or _vote(set(words_of(names[0]))) < 0:
+    if is_unnamed or are_dummies or _may_start_with_failures(names):
         warn(
             f"y's first column, {names[0]!r}, is read as the successes, and {names[1]!r} as the "
             f"failures. If the reverse is meant, every sign is flipped. {_HOW}",
@@ -126,16 +133,13 @@ def _places_of_dummies(names: tuple[str, ...], labels: Any) -> list[int] | None:
 
 
 def _place_of_successes(names: tuple[str, ...]) -> int | None:
-    """By what tells the two names apart. Of two numbers it is the larger, as it is of two labels."""
+    """By what tells the two names apart."""
+    if (place := _place_by_number(names)) is not None:
+        return place
     parts = [name.rpartition("_") for name in names]
     ends = [end.strip().lower() for _, _, end in parts]
-    if parts[0][0] == parts[1][0] and ends[0] != ends[1]:
-        if all(re.fullmatch(r"[+-]?\d+(\.\d+)?", end) for end in ends):
-            numbers = [float(end) for end in ends]
-            if not parts[0][0] or sorted(numbers) in ([0, 1], [-1, 1]):  # "count_2" is no label
-                return int(numbers[1] > numbers[0])
-        if sorted(ends) in (["n", "y"], ["f", "t"]):
-            return _LETTERS[ends[1]]
+    if parts[0][0] == parts[1][0] and sorted(ends) in (["n", "y"], ["f", "t"]):
+        return _LETTERS[ends[1]]
     first, second = (set(words_of(name)) for name in names)
     votes = _vote(first - second), _vote(second - first)
     if (first < second or second < first) and first ^ second <= _NEGATIONS:  # "cured", "not_cured"
@@ -148,6 +152,27 @@ def _place_of_successes(names: tuple[str, ...]) -> int | None:
     if votes[0] == votes[1] or votes == (-1, 0) or any(may_be_trials):
         return None
     return int(votes[1] > votes[0])
+
+
+def _place_by_number(names: tuple[str, ...]) -> int | None:
+    """If one number is all that differs, as in "y0" and "y1". Of two labels, the larger is 1."""
+    first, second = (_NUMBER.split(name.strip()) for name in names)
+    if first[::2] != second[::2]:
+        return None
+    pairs = zip(map(float, first[1::2]), map(float, second[1::2]), strict=True)
+    differing = [pair for pair in pairs if pair[0] != pair[1]]
+    if len(differing) != 1:
+        return None
+    is_label = first[::2] == ["", ""] or sorted(differing[0]) in ([0, 1], [-1, 1])  # not "count_2"
+    return int(np.argmax(differing[0])) if is_label else None
+
+
+def _may_start_with_failures(names: tuple[str, ...]) -> bool:
+    first, second = (set(words_of(name)) for name in names)
+    negated = {prefix + word for word in second for prefix in ("non", "un")}
+    numbers = [[float(number) for number in _NUMBER.findall(name)] for name in names]
+    is_named_so = _vote(first) < 0 or (first - second) & (_MAY_BE_FAILURES | negated)
+    return bool(is_named_so) or numbers == [[0], [1]]
 
 
 def _vote(words: set[str]) -> int:

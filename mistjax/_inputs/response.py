@@ -1,5 +1,6 @@
 """The response, as each family needs it."""
 
+import enum
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
         labels = constant(xp.where(has_labels, xp.stack([low, high]), xp.zeros(2, y.dtype)))
         return xp.where(is_share, y.astype(dtype), (y == high).astype(dtype)), Classes(labels)
     labels, codes = encode_labels("y", y)
-    is_share = all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
+    is_share = all(map(_is_proportion, labels))
     if is_share and labels != (0, 1):
         is_held = y.dtype.kind in "biuf" and y.dtype.itemsize <= 8
         return y.astype(dtype), Classes(np.zeros(2, y.dtype.name if is_held else dtype))
@@ -104,6 +105,10 @@ def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classe
         )
     warn_of_declared_order(given, labels)
     return codes.astype(dtype), Classes.of(labels, y.dtype)
+
+
+def _is_proportion(label: Any) -> bool:
+    return isinstance(label, int | float) and not isinstance(label, enum.Enum) and 0 <= label <= 1
 
 
 def warn_of_declared_order(y: Any, labels: tuple[Any, ...]) -> None:

@@ -5,6 +5,7 @@ import decimal
 import enum
 import io
 import warnings
+import zoneinfo
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from mistjax.sklearn import MISTClassifier, MISTClassifierCV
 Text = enum.Enum("Text", {"LOW": "a", "MID": "b", "HIGH": "c"}, type=str)
 Count = enum.IntEnum("Count", {"ONE": 1, "TWO": 2, "SEVEN": 7})
 Plain = enum.Enum("Plain", {"Z": "z", "A": (1, 2), "M": 0.5})
+Share = enum.Enum("Share", {"FEW": 0.1, "HALF": 0.5, "MOST": 0.9}, type=float)
 
 # What the library looks for on an argument, what its tables call their columns, and other markup.
 NAMES = (
@@ -50,6 +52,7 @@ LABELS = (
     objects(*pd.interval_range(0, 3)),
     objects((Plain.A, 1), (Plain.M, 1), (Plain.Z, 1)),
     objects(*map(decimal.Decimal, ("1.5", "2", "2.25"))),
+    objects(*Share),
 )
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(90, 4))
@@ -141,6 +144,15 @@ def test_labels_that_are_only_partly_ordered_stay_whole():
     assert mj.fit(X, labels[CODES], 0.1, family="multinomial").classes == tuple(labels)
 
 
+def test_polars_times_keep_their_zone():
+    zone = zoneinfo.ZoneInfo("UTC")
+    labels = objects(*(datetime.datetime(2020, 1, day, tzinfo=zone) for day in (1, 2, 3)))
+    expected = labels[mj.fit(X, CODES, 0.1, family="multinomial").predict(X, kind="class")]
+    for y in (column := pl.Series(labels[CODES].tolist()), column.to_frame()):
+        found = mj.fit(X, y, 0.1, family="multinomial").predict(X, kind="class")
+        assert_same_labels(found, expected)
+
+
 def test_a_level_is_found_by_its_enum():
     frame = pd.DataFrame({"a": pd.Categorical(np.array(list("abc"))[CODES])})
     fit, members = mj.fit(frame, CODES, 0.01), pd.Series(objects(*Text)[CODES], dtype=object)
@@ -180,6 +192,7 @@ def hidden(values):
         lambda: mj.fit(X, hidden(CODES > 0), 0.1, family="binomial"),
         lambda: mj.fit(X, hidden(CODES.astype(str)), 0.1, family="multinomial"),
         lambda: mj.fit(X, list(hidden(CODES)), 0.1, family="multinomial"),
+        lambda: mj.fit(X, list(np.ma.column_stack([hidden(CODES), CODES])), 0.1, family="binomial"),
         lambda: mj.fit(X, ["a", "b", np.nan] * 30, 0.1, family="multinomial"),
         lambda: mj.fit(X, np.array(["2020", "2021", "NaT"] * 30, "M8"), 0.1, family="multinomial"),
         lambda: mj.fit(X, mj.Surv(hidden(X[:, 0] ** 2), CODES > 0), 0.1, family="cox"),

@@ -105,6 +105,25 @@ def test_dummies_give_the_fit_of_their_labels(labels):
         close(slopes(frame), SLOPES)
 
 
+@pytest.mark.parametrize(
+    "pattern", ["y{}", "n{}", "y-{}", "y.{}", "y[{}]", "{}_count", "x2 = {}.0"]
+)
+def test_a_0_and_a_1_are_read_wherever_they_stand(pattern):
+    counts = pd.DataFrame({pattern.format(0): FAILURES, pattern.format(1): SUCCESSES})
+    for y in (counts, counts.iloc[:, ::-1]):
+        close(slopes(y), slopes(np.column_stack([SUCCESSES, FAILURES])))
+
+
+@pytest.mark.parametrize(
+    "names", [["controls", "cases"], ["nonevents", "events"], ["0 (alive)", "1 (dead)"]]
+)
+def test_counts_whose_names_seem_reversed_warn(names):
+    counts = pd.DataFrame(np.column_stack([SUCCESSES, FAILURES]), columns=names)
+    with pytest.warns(UserWarning, match="first column.*read as the successes"):
+        slopes(counts)
+    slopes(counts.set_axis(names[::-1], axis=1))
+
+
 @pytest.mark.parametrize("names", [None, ["benign", "malignant"], ["failures", "others"]])
 def test_names_that_do_not_say_which_is_the_success_warn(names):
     with pytest.warns(UserWarning, match="first column.*read as the successes"):
