@@ -22,6 +22,7 @@ from mistjax._inference.sandwich import Sandwich
 from mistjax._inference.table import Table, make_table, warn_of_untested
 from mistjax._inputs.checks import Checks, as_scalar, look_up
 from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.tables import free_names
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
@@ -165,7 +166,8 @@ def _report(
 ) -> Inference:
     """`reported` has −1 for the intercept, which the correction does not count."""
     rows, is_feature = table.rows[reported], reported >= 0
-    names = tuple(names[j] if j >= 0 else "(intercept)" for j in reported)
+    own = names if is_feature.all() else free_names(names, {"(intercept)"})
+    names = tuple(own[j] if j >= 0 else "(intercept)" for j in reported)
     warn_of_untested(names, rows, bool(table.tests))
     adjusted = rows["p_value"].copy()
     adjusted[is_feature] = CORRECTIONS[correction](adjusted[is_feature])

@@ -224,6 +224,14 @@ def test_names_that_collide_are_refused(columns, message):
         mj.fit(pd.DataFrame(columns), CODES, 0.1)
 
 
+@pytest.mark.slow
+def test_inference_tells_the_intercept_from_a_column_of_its_name():
+    frame = pd.DataFrame(X, columns=["(intercept)", *"abc"])
+    result = mj.infer(mj.fit(frame, CODES, 0.0), frame, CODES, intercept=True)
+    found = result.to_frame().set_index("feature").estimate[["coef_(intercept)", "(intercept)"]]
+    close(found.to_numpy(), np.linalg.lstsq(np.column_stack([X, np.ones(90)]), CODES)[0][[0, -1]])
+
+
 def test_a_series_is_matched_to_names_that_are_not_text():
     frame, weights = (
         pd.DataFrame(X, columns=[30, 10, 40, 20]),
