@@ -16,6 +16,7 @@ from mistjax._families.cox import Cox
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import look_up
+from mistjax._inputs.matrix import require_finite
 from mistjax._jax import padding
 from mistjax._jax.host import is_plain, namespace
 from mistjax._jax.numerics import safe_divide, safe_sqrt
@@ -181,7 +182,8 @@ def _events(prediction: Prediction, rows: Rows) -> tuple[Array, Array]:
 
 def _schoenfeld_by_blocks(evaluation: Evaluation) -> Array:
     """In a plain call a fixed number of columns at a time, so that no width compiles anew."""
-    fit, rows, matrix = evaluation.fit, evaluation.rows, evaluation.matrix
+    fit, rows, matrix = evaluation.fit, evaluation.rows, evaluation.features.values
+    require_finite(matrix, evaluation.features.names)  # also where the fit has zeros
     is_on_host, p = is_plain((evaluation.predictions, rows, matrix)), fit.coef.shape[-1]
     columns = dense_columns(matrix, np.arange(p))
     columns = (columns - columns[:1]).astype(rows.weights.dtype)  # a large mean would cost digits

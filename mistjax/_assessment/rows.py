@@ -13,7 +13,7 @@ from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import read_offset, read_response, read_sample_weight
-from mistjax._inputs.tables import warn_of_row_order
+from mistjax._inputs.tables import Features, warn_of_row_order
 from mistjax._jax import padding
 from mistjax._jax.host import is_plain, to_numpy
 from mistjax._results.cross_validation import best_if_validated
@@ -42,7 +42,7 @@ class Evaluation(NamedTuple):
     rows: Rows
     n_rows: int  # without the padding
     checks: Checks
-    matrix: Any
+    features: Features
 
     def for_each_fit(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(prediction, *args)`, with the fit's leading axes. NaN if the input is invalid.
@@ -83,7 +83,8 @@ def evaluate(
 ) -> Evaluation:
     """Check the rows, and predict them. `loss` is the function that a `CustomFamily` has dropped."""
     warn_of_row_order(X, y)
-    checks, matrix = Checks(), fit._read_matrix(X)
+    checks, features = Checks(), fit._read_features(X)
+    matrix = features.values
     n, size, n_axes = matrix.shape[0], fit.lam.size, fit.lam.ndim
     if not size:
         raise ValueError("fit is an empty path.")
@@ -115,7 +116,7 @@ def evaluate(
         is_unexposed = is_unexposed | (y == 0)
     shape = (n, *fit.coef.shape[n_axes + 1 :])
     offset = read_offset(checks, offset, shape, dtype, is_unexposed)
-    eta = in_a_row(fit._linear_predictor(matrix, offset))
+    eta = in_a_row(fit._checked_predictor(features, offset))
     n_terms = in_a_row(fit.n_nonzero).astype(dtype) + fit._settings.fit_intercept
     predictions, rows = Prediction(eta, family, n_terms), Rows(y, weights, trials)
 
@@ -124,7 +125,7 @@ def evaluate(
         length = padding.padded_size(n, 64, 2)
         predictions = predictions._replace(eta=padding.repeat_last(eta, length, axis=1))
         rows = padding.repeat_last(rows, length)._replace(weights=padding.pad(weights, length))
-    return Evaluation(fit, predictions, rows, n, checks, matrix)
+    return Evaluation(fit, predictions, rows, n, checks, features)
 
 
 def counted(prediction: Prediction, rows: Rows) -> Prediction:

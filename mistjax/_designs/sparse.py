@@ -6,14 +6,30 @@ from jax import Array, lax
 
 from mistjax._designs.dense import Dense
 from mistjax._jax.batching import batch_any
+from mistjax._jax.host import has_x64
 from mistjax._jax.loops import while_loop
 from mistjax._jax.pytree import PyTree, static
+
+LARGEST_INT32 = 2**31 - 1
+
+
+def index_dtype(largest: int) -> str:
+    """For indices that JAX computes, up to `largest`. Without x64 it would wrap them silently."""
+    if largest <= LARGEST_INT32:
+        return "int32"
+    if not has_x64():
+        raise ValueError(
+            f"This sparse X needs indices up to {largest:,}, which JAX cannot hold in 32 bits. "
+            "Enable jax_enable_x64."
+        )
+    return "int64"
 
 
 class Sparse(PyTree):
     """Entries in the order of their rows, without duplicates. The last column is the intercept's.
 
-    Entries after the first `n_live` are padding: zeros in that last column.
+    Entries after the first `n_live` are padding: zeros in that last column. Rows and columns are
+    numbered in 32 bits, but the entries may be more.
     """
 
     values: Array
@@ -60,16 +76,18 @@ class Sparse(PyTree):
     def gram(self, weights: Array, center: Array) -> Array:
         """ZᵀWZ for Z = X − center, from the pairs of entries that share a row."""
         p, own = self.shape[1], self.values * weights[self.rows]
-        places = jnp.arange(self.n_stored, dtype=jnp.int32)
+        index = index_dtype(max(self.n_stored, p * p))
+        places, n_live = jnp.arange(self.n_stored, dtype=index), self.n_live.astype(index)
 
         def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             half, shift, _ = state
-            values, rows, cols = (jnp.roll(x, -shift) for x in (self.values, self.rows, self.cols))
-            is_pair = (rows == self.rows) & (places + shift < self.n_live)
+            values, rows, cols = (_rolled(x, shift) for x in (self.values, self.rows, self.cols))
+            is_pair = (rows == self.rows) & (places < n_live - shift)
             terms = jnp.where(is_pair, own * values * jnp.where(shift == 0, 0.5, 1), 0)
-            return half.at[self.cols * p + cols].add(terms), shift + 1, batch_any(is_pair)
+            keys = self.cols.astype(index) * p + cols.astype(index)
+            return half.at[keys].add(terms), shift + 1, batch_any(is_pair)
 
-        first = jnp.zeros(p * p, weights.dtype), jnp.int32(0), jnp.bool_(True)
+        first = jnp.zeros(p * p, weights.dtype), jnp.zeros((), index), jnp.bool_(True)
         half = while_loop(lambda state: state[2], add_pairs, first)[0].reshape(p, p)
         half -= jnp.outer(self.rmatvec(weights) - center * weights.sum() / 2, center)
         return half + half.T
@@ -78,3 +96,9 @@ class Sparse(PyTree):
         flat = vectors.reshape(len(vectors), -1)
         terms = self.values[:, None].astype(flat.dtype) * flat[sources]
         return jax.ops.segment_sum(terms, targets, size).reshape(size, *vectors.shape[1:])
+
+
+def _rolled(x: Array, shift: Array) -> Array:
+    """`jnp.roll(x, -shift)`, which takes no more than 2³¹ entries."""
+    twice = jnp.concatenate([x, x])
+    return lax.dynamic_slice_in_dim(twice, shift, len(x), allow_negative_indices=False)

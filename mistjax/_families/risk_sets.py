@@ -12,6 +12,8 @@ from mistjax._jax.host import namespace
 from mistjax._jax.pytree import PyTree
 
 TIE_TOLERANCE = 1e-12  # of the largest time
+# Beyond these, the keys of steps would pass 32 bits.
+_MOST_ROWS, _MOST_ROWS_WITH_START = 2**30 - 1, 2**25 - 1
 
 
 class Timeline(PyTree):
@@ -32,6 +34,8 @@ class Timeline(PyTree):
             len(y),
             y.start is not None,
         )
+        if n > (most := _MOST_ROWS_WITH_START if has_start else _MOST_ROWS):
+            raise ValueError(f"y has {n:,} rows, but risk sets are built for at most {most:,}.")
         has_rest = y._time_rest is not None and (not has_start or y._start_rest is not None)
         time, rest, strata = y.time, y._time_rest, y.strata
         if has_start:

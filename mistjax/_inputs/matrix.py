@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
+from mistjax._designs.blocks import blocks_of
+from mistjax._designs.sparse import LARGEST_INT32, Sparse, index_dtype
 from mistjax._inputs.checks import as_numbers, look_up, unwrapped
 from mistjax._inputs.factors import require_indicators
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
@@ -57,6 +58,11 @@ def _read_values(X: Any) -> Any:
         raise ValueError(
             f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}."
         )
+    if max(X.shape) >= LARGEST_INT32:  # the intercept is one more column
+        raise ValueError(
+            f"X must have fewer than {LARGEST_INT32:,} rows, and as few columns, but its shape is "
+            f"{X.shape}. Its number of entries has no such limit."
+        )
     if X.dtype.kind == "c":
         raise ValueError("X must be real, not complex.")
     X = _as_sparse(X) if _is_sparse(X) else X
@@ -92,20 +98,29 @@ def is_host_float64(X: Any) -> bool:
 
 def require_finite(matrix: Any, names: Names) -> None:
     """Raise for the first NaN or inf. A fit calls this only once its own sums have met one."""
-    if not is_concrete(matrix):
+    if not is_concrete(matrix) or (place := _first_not_finite(matrix)) is None:
         return
-    is_finite = np.isfinite(matrix.values if isinstance(matrix, Sparse) else matrix)
-    if is_finite.all():
-        return
-    first = np.argmin(is_finite)
-    if isinstance(matrix, Sparse):
-        row, column = int(matrix.rows[first]), int(matrix.cols[first])
-    else:
-        row, column = divmod(int(first), is_finite.shape[1])
+    row, column = place
     raise ValueError(
         f"X must be finite, but has a NaN, an inf or a missing value at row {row}, column "
         f"{column if names is None else repr(names[column])}. Drop the row or impute the value."
     )
+
+
+def _first_not_finite(matrix: Any) -> tuple[int, int] | None:
+    """In the order of the rows, whatever the order in memory."""
+    if isinstance(matrix, Sparse):
+        if (place := _first_not_finite(matrix.values[:, None])) is None:
+            return None
+        return int(matrix.rows[place[0]]), int(matrix.cols[place[0]])
+    if matrix.dtype.kind in "biu":
+        return None
+    places = []
+    for down, across, block in blocks_of(np.asarray(matrix)):
+        if not (is_finite := np.isfinite(block)).all():
+            row, column = divmod(int(np.argmin(is_finite)), block.shape[1])
+            places.append((down.start + row, across.start + column))
+    return min(places, default=None)
 
 
 def as_scipy(matrix: Sparse) -> Any:
@@ -142,7 +157,7 @@ def _as_sparse(X: Any) -> Sparse:
             X = X.copy()
             X.sum_duplicates()
         values, cols = X.data[: X.nnz], X.indices[: X.nnz]
-        n_live: Any = np.int32(X.nnz)
+        n_live: Any = np.int32(X.nnz) if X.nnz <= LARGEST_INT32 else np.int64(X.nnz)
         rows: Any = np.repeat(np.arange(n, dtype=np.int32), np.diff(X.indptr))
     else:
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse, remove_zeros=False)
@@ -152,7 +167,7 @@ def _as_sparse(X: Any) -> Sparse:
         values, rows, cols = (
             jnp.where(is_entry, x, jnp.asarray(blank, x.dtype))[order] for x, blank in parts
         )
-        n_live = is_entry.sum(dtype="int32")
+        n_live = is_entry.sum(dtype=index_dtype(X.nse))
     if not len(values):  # one entry of padding, since XLA cannot index an empty array
         values, rows, cols = np.zeros(1, values.dtype), np.zeros(1), np.full(1, p)
     values = values.astype(working_dtype(values), copy=False)

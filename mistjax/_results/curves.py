@@ -1,5 +1,6 @@
 """A Cox model's baseline hazard and survival curves."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -176,9 +177,9 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
 
 
 def _linear_predictor(fit: Fit, X: Any, offset: Any, unseen: Unseen = "error") -> np.ndarray:
-    features = fit._read_finite(X, unseen)
-    matrix = to_numpy(features.values)
-    return to_numpy(fit)._linear_predictor(matrix, to_numpy(offset), features.unseen)
+    features = fit._read_features(X, unseen)
+    features = dataclasses.replace(features, values=to_numpy(features.values))
+    return to_numpy(fit)._checked_predictor(features, to_numpy(offset))
 
 
 @compiled

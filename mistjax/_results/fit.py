@@ -44,6 +44,9 @@ from mistjax._status import Status, warn
 Criterion = Literal["aic", "bic", "ebic"]
 Unseen = Literal["error", "average"]
 
+# A larger array is not searched for NaN beyond the columns that a prediction reads.
+_MOST_ENTRIES_SEARCHED = 2**20
+
 
 class Fit(Diagnosed):
     """A fitted model. A path is the same thing with a leading λ axis: `path[i]` is one fit.
@@ -113,7 +116,8 @@ class Fit(Diagnosed):
         """Predict for the rows of X. A path gives (λ, rows).
 
         Args:
-            X: As for `fit`. A frame's columns, and its factors' levels, are matched by name.
+            X: As for `fit`. A frame's columns, and its factors' levels, are matched by name. NaN
+                or inf is an error, but beyond 2²⁰ entries it may pass in a column that no λ uses.
             offset: Added to the linear predictor; 0 by default.
             kind: "response" is the mean (for Cox, the relative risk), "link" the linear
                 predictor, and "class" the most probable label.
@@ -121,8 +125,7 @@ class Fit(Diagnosed):
                 "average" gives it the mean effect of the training rows' levels, by their weights.
         """
         look_up("kind", kind, dict.fromkeys(("response", "link", "class")))
-        features = self._read_finite(X, unseen)
-        eta = self._linear_predictor(features.values, offset, features.unseen)
+        eta = self._checked_predictor(self._read_features(X, unseen), offset)
         if kind == "class":
             return self._classify(eta)
         answer = prediction.mean_at(self.family, eta) if kind == "response" else eta
@@ -235,28 +238,35 @@ class Fit(Diagnosed):
         p = self.coef.shape[self.lam.ndim]
         return matrices.match_features(X, self.feature_names, self._encoding, p, unseen)
 
-    def _read_finite(self, X: Any, unseen: Unseen = "error") -> Features:
-        features = self._read_features(X, unseen)
-        matrices.require_finite(features.values, features.names)
-        return features
+    def _checked_predictor(self, features: Features, offset: Any = None) -> Any:
+        """`_linear_predictor` of a user's X, which must be finite wherever it counts."""
+        matrix = features.values
+        eta = self._linear_predictor(matrix, offset, features.unseen)
+        is_large = isinstance(matrix, np.ndarray) and matrix.size > _MOST_ENTRIES_SEARCHED
+        if not (is_large and isinstance(eta, np.ndarray) and np.isfinite(eta).all()):
+            matrices.require_finite(matrix, features.names)
+        return eta
 
-    def _read_matrix(self, X: Any) -> Any:
-        return self._read_finite(X).values
+    def _linear_predictor(
+        self, matrix: Any, offset: Any = None, unseen: Any = None, rows: Any = None
+    ) -> Any:
+        """η of shape (…, rows[, classes]) for a matrix that has been read. On the host it is float64.
 
-    def _linear_predictor(self, matrix: Any, offset: Any = None, unseen: Any = None) -> Any:
-        """η of shape (…, rows[, classes]) for a matrix that has been read. On the host it is float64."""
+        `rows` picks rows of the matrix alone, and not of `offset` or `unseen`.
+        """
         batch, shape = self.lam.shape, self.coef.shape[self.lam.ndim :]
         is_plain = is_outermost() and is_on_host(
-            (self, matrix, [offset] if isinstance(offset, jax.Array) else [])
+            (self, matrix, rows, [offset] if isinstance(offset, jax.Array) else [])
         )
-        fit, n = to_numpy(self) if is_plain else publish(self), matrix.shape[0]
+        fit = to_numpy(self) if is_plain else publish(self)
         slopes, intercept, rest = fit._terms()
         eta: Any
         if is_plain:
-            eta = prediction.on_host(matrix, slopes, intercept, rest)
+            eta = prediction.on_host(to_numpy(matrix), slopes, intercept, rest, to_numpy(rows))
         else:
             center = as_array(fit._settings.per_feature)[(0,) * len(batch)][0]
-            eta = prediction.traced(matrix, slopes, intercept, rest, center)
+            eta = prediction.traced(matrix, slopes, intercept, rest, center, rows)
+        n = eta.shape[1]
         if unseen:
             eta = eta + mean_effects(fit, slopes, unseen)
         if (offset := read_offset(Checks(), offset, (n, *shape[1:]), eta.dtype)) is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mistjax._designs.blocks import blocks_of
 from mistjax._designs.dense import shifted
 from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
@@ -41,24 +42,50 @@ def level_at(origin: Any, slopes: Any, intercept: Any, rest: Any) -> Any:
     return level + constant((intercept + high) + (low + rest) - level)
 
 
-def on_host(X: Any, slopes: np.ndarray, intercept: np.ndarray, rest: np.ndarray) -> np.ndarray:
+def on_host(
+    X: Any, slopes: np.ndarray, intercept: np.ndarray, rest: np.ndarray, rows: Any = None
+) -> np.ndarray:
     """η as (λ, rows, classes), in float64, from slopes that are (λ, features, classes)."""
     n_lams, p, n_classes = slopes.shape
-    used = np.flatnonzero(slopes.any(axis=(0, 2)))
-    X = as_scipy(X) if isinstance(X, Sparse) else X
+    used: Any = np.flatnonzero((slopes != 0).any(axis=0).any(axis=1))
     if len(used) < p // 2:
-        X, slopes = X[:, used], slopes[:, used]
-    by_feature = np.moveaxis(slopes.astype(float), 1, 0).reshape(X.shape[1], n_lams * n_classes)
+        slopes = slopes[:, used]
+    else:  # picking most of the columns costs more than reading all
+        used = None
+    by_output = slopes.transpose(0, 2, 1).reshape(n_lams * n_classes, slopes.shape[1])
     with np.errstate(all="ignore"):  # an invalid fit is NaN
-        eta = (X.astype(float, copy=False) @ by_feature).reshape(-1, n_lams, n_classes)
-    return np.moveaxis(eta, 1, 0) + (intercept.astype(float) + rest)[:, None]
+        multiply = _sparse_product if isinstance(X, Sparse) else _dense_product
+        eta = multiply(by_output, X, rows, used)
+        eta += (intercept.astype(float) + rest).reshape(-1, 1)
+    return eta.reshape(n_lams, n_classes, eta.shape[1]).transpose(0, 2, 1)
 
 
-def traced(X: Any, slopes: Any, intercept: Any, rest: Any, center: Any) -> Array:
+def _dense_product(slopes: np.ndarray, X: np.ndarray, rows: Any, columns: Any) -> np.ndarray:
+    """The slopes times the transpose of these rows and columns of X. None stands for all."""
+    eta = np.zeros((len(slopes), len(X if rows is None else rows)))
+    for down, across, block in blocks_of(X, rows, columns):
+        factors = slopes[:, across].astype(float, copy=False), block.T.astype(float, copy=False)
+        if across.start:
+            eta[:, down] += np.matmul(*factors)
+        else:
+            np.matmul(*factors, out=eta[:, down])
+    return eta
+
+
+def _sparse_product(slopes: np.ndarray, matrix: Sparse, rows: Any, columns: Any) -> np.ndarray:
+    X = as_scipy(matrix)
+    X = X if rows is None else X[rows]
+    X = X if columns is None else X[:, columns]
+    return (X.astype(float, copy=False) @ slopes.T.astype(float)).T
+
+
+def traced(X: Any, slopes: Any, intercept: Any, rest: Any, center: Any, rows: Any) -> Array:
     """`on_host` in the dtype of the slopes. A dense X is taken less `center`, to save digits."""
     if isinstance(X, Sparse):
         columns = jnp.pad(jnp.moveaxis(slopes, 0, -1), ((0, 1), (0, 0), (0, 0)))
-        return jnp.moveaxis(X.matvec(columns), -1, 0) + (intercept + rest)[:, None]
+        eta = jnp.moveaxis(X.matvec(columns), -1, 0) + (intercept + rest)[:, None]
+        return eta if rows is None else eta[:, rows]
+    X = X if rows is None else jnp.asarray(X)[rows]
     center = constant(namespace(center).nan_to_num(center)).astype(slopes.dtype)
     eta = jnp.einsum("ij,ljk->lik", shifted(X, center), slopes)
     return eta + level_at(center, slopes, intercept, rest)[:, None]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mistjax._designs.blocks import copy_columns
 from mistjax._inputs.regression import Regression
 from mistjax._results.fit import Fit
 from mistjax._results.settings import Settings
@@ -19,7 +20,7 @@ def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Re
         for name in names
         if (row := getattr(options, name)) is not None
     }
-    X = np.pad(regression.X[:, columns], ((0, 0), extra))
+    X = copy_columns(regression.X, columns, size)
     return regression._replace(X=X, n_padded=None, feature_names=None, encoding=None).with_options(
         **kept
     )

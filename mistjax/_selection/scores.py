@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._designs.sparse import Sparse
 from mistjax._families.aft import AFT
 from mistjax._families.base import CustomFamily, Family
 from mistjax._families.cox import Cox
@@ -18,7 +17,7 @@ from mistjax._inputs.checks import look_up
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
 from mistjax._jax.closure import Closure
-from mistjax._jax.host import is_plain, to_numpy
+from mistjax._jax.host import is_plain, namespace, to_numpy
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
@@ -102,21 +101,11 @@ class HostScorer:
 
 def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> Any:
     """η as (λ, rows[, classes]), of the given rows or of all."""
-    X, offset = regression.X, regression.offset
-    if rows is None or isinstance(X, Sparse):
-        eta = path._linear_predictor(X, offset)
-        return (eta if rows is None else eta[:, rows]).astype(regression.dtype)
-    if isinstance(path.coef, np.ndarray) and isinstance(X, np.ndarray):
-        used = np.union1d(np.flatnonzero(path.support.any(axis=0)), [0])  # no more of X is copied
-        X, path = X[np.ix_(rows, used)], path._replace(coef=path.coef[:, used])
-    else:
-        X = jnp.asarray(X)[rows]
-    offset = (
-        None
-        if offset is None
-        else (offset if isinstance(rows, np.ndarray) else jnp.asarray(offset))[rows]
-    )
-    return path._linear_predictor(X, offset).astype(regression.dtype)
+    offset = regression.offset
+    if offset is not None and rows is not None:
+        offset = namespace(offset, rows).asarray(offset)[rows]
+    eta = path._linear_predictor(regression.X, offset, rows=rows)
+    return eta.astype(regression.dtype, copy=False)
 
 
 def score_rows(

@@ -1,13 +1,16 @@
 """Sure independence screening, and its iterated form (Fan, Samworth and Wu, 2009)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from mistjax._designs.blocks import copy_columns
 from mistjax._families.base import Family, Likelihood
+from mistjax._families.glm import Gaussian
 from mistjax._fit import FamilyLike, PenaltyLike
 from mistjax._inputs.checks import as_count
 from mistjax._inputs.lams import read_lam, read_lams, with_starts
@@ -15,8 +18,8 @@ from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
-from mistjax._jax.host import is_concrete, is_outermost, to_numpy
-from mistjax._jax.numerics import safe_divide
+from mistjax._jax.host import has_x64, is_concrete, is_outermost, to_numpy
+from mistjax._jax.numerics import epsilon, library_settings, safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._mist import MIST
 from mistjax._pilot import with_estimates
@@ -28,15 +31,23 @@ from mistjax._running import loading
 from mistjax._running.fitting import fit_lams
 from mistjax._running.precision import entry_point
 from mistjax._running.progress import progress_bar
+from mistjax._running.threads import map_on_threads
 from mistjax._selection import columns
 from mistjax._selection.added_column import fit_added_columns
-from mistjax._selection.spread import host_moments
+from mistjax._selection.spread import Moments, dense_moments
 from mistjax._starts import fit_one_step
 
 _CHUNK_ENTRIES = 2**17  # of each array in a batch of candidate fits
+# Columns that are read together. If X lies by rows, fewer would use little of each cache line.
+_PANEL_COLUMNS = 64
+_SUMMED_COLUMNS = 2**12  # that a thread takes at a time, where sums are all that is needed
+_LEAST_BASE = 32  # columns, once there are any
 _N_LAMS = 48
 # The less a response says, the fewer features its n rows support: n / (divisor · log n).
 _DIVISORS = {"survival": 4, "binary": 4, "nonnegative": 2}
+
+# The mean deviance that each column of a panel saves, and how many columns a panel should have.
+_Panels = tuple[Callable[[slice], np.ndarray], int]
 
 
 class Screening(Summarized):
@@ -139,7 +150,6 @@ def isis(
             "Screening needs a dense X, one linear predictor and a scalar ridge, outside jit."
         )
     regression = loading.load(to_numpy(regression))
-    require_finite(regression.X, regression.feature_names)
     regression = with_estimates(regression)
     n, p = int(np.count_nonzero(regression.weights)), regression.n_features
     if max_features is None:
@@ -169,7 +179,7 @@ def isis(
 
 
 class _Screen:
-    """Sets of columns are padded with zeros to one size, so that each step compiles once."""
+    """Sets of columns are padded with zeros to a few sizes, so that few programs are compiled."""
 
     def __init__(self, regression: Regression, size: int, progress: bool) -> None:
         self.regression, self.size, self.progress, self.p = (
@@ -180,10 +190,6 @@ class _Screen:
         )
         assert regression.n_padded is not None
         self.n_rows = n = regression.n_padded
-        self.center, spread = host_moments(regression)
-        self.factor = safe_divide(1.0, spread)
-        if not regression.is_centered:
-            self.center = np.zeros(self.p)
         offset = (
             np.zeros((1, 1), regression.dtype) if regression.offset is None else regression.offset
         )
@@ -192,20 +198,23 @@ class _Screen:
             regression.family, regression.response, weights, self.offset
         )
         self.intercept = np.asarray(intercept) * regression.options.fit_intercept
-        self.chunk = min(padding.padded_size(self.p), max(1, _CHUNK_ENTRIES // max(n, size**2)))
 
     def gains(self, selected: np.ndarray) -> np.ndarray:
-        """The deviance that each column saves, beside those selected."""
-        base, coef, loss = self._fit_base(selected)
-        losses = []
+        """The deviance that each column saves, beside those selected. It takes one pass over X."""
+        is_least_squares = type(self.regression.family) is Gaussian
+        prepare = self._by_projection if is_least_squares else self._by_fitting
+        (saved_by, width), x64 = prepare(self._base(selected)), has_x64()
+
+        def in_panel(index: int) -> np.ndarray:
+            with jax.enable_x64(x64), library_settings():  # settings belong to a thread
+                saved = saved_by(slice(index * width, (index + 1) * width))
+            bar.update(len(saved))
+            return saved
+
+        n_panels = -(-self.p // width)
         with progress_bar(self.p, "column", self.progress) as bar:
-            for first in range(0, self.p, self.chunk):
-                features = np.arange(first, min(first + self.chunk, self.p))
-                losses.append(np.asarray(self._add(base, coef, features)[0])[: len(features)])
-                bar.update(len(features))
-        return (
-            2 * float(self.regression.weights.sum()) * np.maximum(loss - np.concatenate(losses), 0)
-        )
+            saved = np.concatenate(map_on_threads(in_panel, n_panels, n_panels, bar))
+        return (float(self.regression.weights.sum()) * saved).astype(self.regression.dtype)
 
     def select(self, screened: np.ndarray, one_step: bool) -> Fit:
         small = loading.load(columns.restricted(self.regression, screened, self.size))
@@ -220,26 +229,74 @@ class _Screen:
         best = path._lowest(path._criterion("bic", degrees_of_freedom.on_rows(path, small)))
         return columns.widened(best, screened, self.regression)
 
-    def _fit_base(self, features: np.ndarray) -> tuple[np.ndarray, Any, float]:
-        intercept = np.full(
-            (self.n_rows, 1), self.regression.options.fit_intercept, self.regression.dtype
-        )
-        base = np.hstack([intercept, self._columns(features, self.size)])
-        start = np.pad(self.intercept, (0, self.size))
-        loss, coef = jax.device_get(self._add(base, start, np.zeros(0, int)))
-        return base, coef[:-1, 0], loss[0]
-
-    def _add(self, base: Any, coef: Any, features: np.ndarray) -> tuple[Array, Array]:
-        return fit_added_columns(
-            self.likelihood, self.offset, base, coef, self._columns(features, self.chunk)
-        )
-
-    def _columns(self, features: np.ndarray, size: int) -> Any:
-        """Standardized, with zeros for a constant, and padded to `size` columns."""
+    def _base(self, features: np.ndarray) -> np.ndarray:
+        """The intercept's column and these features'."""
         regression = self.regression
-        values = np.subtract(regression.X[:, features], regression.origin[features], dtype=float)
-        values = ((values - self.center[features]) * self.factor[features]).astype(regression.dtype)
-        return padding.pad(padding.repeat_last(values, self.n_rows), size, axis=1)
+        intercept = np.full((self.n_rows, 1), regression.options.fit_intercept, regression.dtype)
+        if not len(features):
+            return intercept
+        size = min(self.size, padding.padded_size(len(features), _LEAST_BASE))
+        values = copy_columns(regression.X, features)
+        return np.hstack([intercept, self._standardized(values, regression.origin[features], size)])
+
+    def _by_projection(self, base: Any) -> _Panels:
+        """Least squares needs only each column's covariances with the base and with its residual."""
+        regression, n = self.regression, self.regression.n_rows
+        weights, slack = regression.weights.astype(float), epsilon(base) ** 0.5
+        weighted = base[:n].T * (weights / weights.sum())
+        sizes, directions = np.linalg.eigh(weighted @ base[:n])
+        is_spanned = sizes > slack * sizes[-1]
+        basis = (base[:n] @ (directions[:, is_spanned] / np.sqrt(sizes[is_spanned]))).T
+        target = np.subtract(regression.y, regression.y_origin, dtype=float) - self.offset[:n, 0]
+        residual = target - basis @ (weights * target) / weights.sum() @ basis
+        others = np.vstack([residual, basis])
+
+        def saved_by(panel: slice) -> np.ndarray:
+            moments = self._moments(regression.X[:, panel], regression.origin[panel], others)
+            variance = moments.spread**2
+            unexplained = variance - (moments.covariances[1:] ** 2).sum(axis=0)
+            is_new = unexplained > slack * variance
+            return safe_divide(moments.covariances[0] ** 2, np.where(is_new, unexplained, 0))
+
+        return saved_by, _SUMMED_COLUMNS
+
+    def _by_fitting(self, base: Any) -> _Panels:
+        X, origin = self.regression.X, self.regression.origin
+        most = _CHUNK_ENTRIES // max(self.n_rows, base.shape[1] ** 2)
+        chunk = min(padding.padded_size(self.p), max(1, most))
+
+        def add(coef: Any, candidates: Any) -> Any:
+            return to_numpy(fit_added_columns(self.likelihood, self.offset, base, coef, candidates))
+
+        start = np.pad(self.intercept, (0, base.shape[1] - 1))
+        base_loss, coef = add(start, np.zeros((self.n_rows, chunk), base.dtype))
+
+        def saved_by(panel: slice) -> np.ndarray:
+            values, losses = np.asfortranarray(X[:, panel]), []
+            for first in range(0, values.shape[1], chunk):
+                own = slice(first, first + chunk)
+                candidates = self._standardized(values[:, own], origin[panel][own], chunk)
+                losses.append(add(coef[:-1, 0], candidates)[0])
+            return 2 * np.maximum(base_loss[0] - np.concatenate(losses)[: values.shape[1]], 0)
+
+        return saved_by, chunk * -(-_PANEL_COLUMNS // chunk)
+
+    def _moments(self, values: np.ndarray, origin: np.ndarray, others: Any = ()) -> Moments:
+        moments = dense_moments(values, self.regression.weights, origin, others)
+        if not np.isfinite(moments.mean).all():
+            require_finite(self.regression.X, self.regression.feature_names)
+        return moments
+
+    def _standardized(self, values: np.ndarray, origin: np.ndarray, size: int) -> np.ndarray:
+        """With zeros for a constant, and padded to `size` columns."""
+        (n, width), moments = values.shape, self._moments(values, origin)
+        values = np.subtract(values, origin, dtype=float)
+        if self.regression.is_centered:
+            values -= moments.mean
+        padded = np.zeros((self.n_rows, size), self.regression.dtype)
+        padded[:n, :width] = values * safe_divide(1.0, moments.spread)
+        padded[n:] = padded[n - 1]
+        return padded
 
 
 @compiled

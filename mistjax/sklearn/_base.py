@@ -18,7 +18,13 @@ from mistjax._results.fit import Fit, Unseen
 from mistjax._status import warn
 from mistjax.sklearn._finishing import relax_one
 
-_ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+_ACCEPTED = {
+    "accept_sparse": ("csr", "csc", "coo"),
+    # The library reads these in place. Any other becomes the first.
+    "dtype": (np.float64, np.float32, np.bool_, *map(np.dtype, np.typecodes["AllInteger"])),
+    # The library finds NaN without a pass of its own, and its error names the column.
+    "ensure_all_finite": False,
+}
 
 
 class Data(NamedTuple):
@@ -70,7 +76,7 @@ class Estimator(BaseEstimator):
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimator)}
         options |= {"family": family, "sample_weight": weights, "offset": data.offset}
         self._has_offset = data.offset is not None
-        with jax.enable_x64(X.values.dtype == np.float64):
+        with jax.enable_x64(X.values.dtype != np.float32):
             self._adopt(self._solve(X, y, options, data), X, y, weights, data.offset)
         return self
 
@@ -96,7 +102,7 @@ class Estimator(BaseEstimator):
     def _read_new(self, X: Any) -> Features:
         if not is_frame(X):
             return Features(validate_data(self, unmasked(X), **_ACCEPTED))
-        features = _as_floats(encode_frame(X))
+        features = _as_accepted(encode_frame(X))
         validate_data(self, X, skip_check_array=True)
         # Columns that are only numbered count by position, as everywhere in scikit-learn.
         is_named = hasattr(self, "feature_names_in_") or features.encoding is not None
@@ -109,7 +115,7 @@ class Estimator(BaseEstimator):
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
             names = None if encoding is None else self.result_.feature_names
-            return _as_floats(match_frame(X, names, encoding, unseen))
+            return _as_accepted(match_frame(X, names, encoding, unseen))
         if encoding is not None:
             raise ValueError("X must be a frame, since the model has categorical columns.")
         return Features(validate_data(self, unmasked(X), reset=False, **_ACCEPTED))
@@ -151,7 +157,6 @@ class AtOneLam(Estimator):
         return relax_one(X, y, jax.device_get(result), self.relax, options)
 
 
-def _as_floats(features: Features) -> Features:
-    # Values that are not finite are left to the library, whose error names the column.
-    values = check_array(features.values, ensure_all_finite=False, input_name="X", **_ACCEPTED)
+def _as_accepted(features: Features) -> Features:
+    values = check_array(features.values, input_name="X", **_ACCEPTED)
     return dataclasses.replace(features, values=values)
