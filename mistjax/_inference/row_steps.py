@@ -190,7 +190,7 @@ def _centred_columns(X: Any, used: np.ndarray, center: np.ndarray) -> np.ndarray
     if isinstance(X, Sparse):
         X = as_scipy(X)[:, used].toarray()
     elif len(used) < X.shape[1]:
-        X = X.take(used, axis=1)
+        X = X[:, used]  # `take` would first copy an X that lies by column
     rows = np.empty((len(X), len(used) + 1))
     np.subtract(X, center[used], out=rows[:, :-1], dtype=float)
     rows[:, -1] = 1

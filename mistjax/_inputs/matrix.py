@@ -58,7 +58,8 @@ def _read_values(X: Any) -> Any:
         raise ValueError(
             f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}."
         )
-    if max(X.shape) >= LARGEST_INT32:  # the intercept is one more column
+    # The intercept is one more column. Under `jax.export` a size can be a symbol.
+    if any(isinstance(size, int) and size >= LARGEST_INT32 for size in X.shape):
         raise ValueError(
             f"X must have fewer than {LARGEST_INT32:,} rows, and as few columns, but its shape is "
             f"{X.shape}. Its number of entries has no such limit."
