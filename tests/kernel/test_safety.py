@@ -164,7 +164,7 @@ def test_results_do_not_depend_on_the_number_of_threads(family, n, p, monkeypatc
     X, y = oracle.make_data(family, n, p)
     paths = []
     for n_threads in (1, 3):
-        monkeypatch.setattr("mistjax._running.on_kernel.n_threads_here", lambda n=n_threads: n)
+        monkeypatch.setattr("mistjax._running.threads.n_threads_here", lambda n=n_threads: n)
         with threadpoolctl.threadpool_limits(n_threads), warnings.catch_warnings(action="error"):
             before = threadpoolctl.threadpool_info()
             paths.append(mj.fit_path(X, y, family=family, n_lams=20).coef)
