@@ -33,6 +33,7 @@ _BANDWIDTHS_PER_SCALE = 20  # on normal errors, smoothing then widens their spre
 _BANDWIDTH_ROUNDS = 5  # each divides the scale by 20 or more, while the signal dominates it
 _DISPERSION_ROUNDS = 25  # as in glm.nb
 _RESOLVED = 0.4  # the power of the dtype's epsilon below which a change is lost in a fit's error
+_WHOLE = 1e-3  # how far rounding may take a ratio of weights from a whole number
 _MEDIAN_SCORE_SD = 0.5  # the slope of the median's pinball loss is ±1/2
 
 
@@ -110,11 +111,23 @@ def _threshold(regression: Regression, rows_per_feature: int) -> Any:
         from scipy.special import ndtri
     else:
         ndtri = jax.scipy.special.ndtri
-    n = xp.maximum(weights.sum(), (weights > 0).sum(dtype=weights.dtype))
+    n = _count_rows(weights)
     p = ((penalty_weights > 0) & (penalty_weights < np.inf)).sum(dtype=weights.dtype)
     admitted = xp.minimum(n / rows_per_feature, _MOST_NOISE_FEATURES)
     chance = safe_divide(admitted, xp.maximum(p, admitted))
     return (abs(ndtri(chance / 2)) / xp.sqrt(n)).astype(weights.dtype)
+
+
+def _count_rows(weights: Any) -> Any:
+    """Whole multiples of the least weight are repeats. Others have Kish's effective count.
+
+    Neither depends on the weights' scale, which for a survey's is a whole population.
+    """
+    xp, fixed = namespace(weights), constant(weights)
+    repeats = fixed / xp.where(fixed > 0, fixed, np.inf).min()
+    are_whole = (abs(repeats - xp.round(repeats)) < _WHOLE).all()
+    shares = weights / weights.sum()
+    return xp.where(are_whole, xp.round(repeats).sum(), 1 / (shares @ shares))
 
 
 def _fit_pilot(regression: Regression, family: Family, lam: Any) -> tuple[Any, Any]:

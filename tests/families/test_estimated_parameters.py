@@ -90,6 +90,18 @@ def test_weights_are_repeats_and_all_folds_share_the_estimate(family):
     close(ours.fold_scores, theirs.fold_scores)
 
 
+@pytest.mark.parametrize("family", [ESTIMATED, mj.Quantile(0.7)], ids=["dispersion", "bandwidth"])
+def test_the_scale_of_the_weights_leaves_the_estimate_on_wide_data(family):
+    random = np.random.default_rng(0)
+    wide = np.column_stack([X, random.normal(size=(60, 40))])
+    for weights in (random.uniform(0.5, 2, 60), np.arange(60) % 3):
+        small, large = (
+            mj.fit(wide, COUNTS, 0.3, family=family, sample_weight=scale * weights).family
+            for scale in (0.37, 1e3)
+        )
+        close(jax.tree.leaves(small), jax.tree.leaves(large), 1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [ESTIMATED, mj.Quantile(0.7)], ids=["dispersion", "bandwidth"])
 def test_estimates_under_jit_vmap_and_grad(family):
