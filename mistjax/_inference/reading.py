@@ -8,7 +8,7 @@ import numpy as np
 from mistjax._families.aft import AFT
 from mistjax._inputs.lams import read_coefficients
 from mistjax._inputs.matrix import require_finite
-from mistjax._inputs.read import read_as_fitted
+from mistjax._inputs.read import SAME_ROWS, read_as_fitted, require_given_again, require_same_weight
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_concrete, is_outermost, to_numpy
 from mistjax._pilot import with_estimates
@@ -16,8 +16,6 @@ from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._selection.scores import total_deviance
 from mistjax._status import Status, warn
-
-_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
 
 
 def read_fitted(
@@ -29,11 +27,7 @@ def read_fitted(
         raise ValueError(f"{caller} needs a Fit, not a {type(fit).__name__}.{hint}")
     if not (is_outermost() and is_concrete(fit)):
         raise ValueError(f"{caller} works on the host, so call it outside jit, vmap and grad.")
-    for keyword in given.keys() - _GIVEN_AGAIN:
-        raise TypeError(
-            f"{caller} got an unexpected keyword argument {keyword!r}. It takes the fit's own "
-            f"options, and of the keywords of fit only {', '.join(_GIVEN_AGAIN)}."
-        )
+    require_given_again(caller, given)
     if fit.family.has_columns:
         raise ValueError(
             f"{caller} needs one coefficient for each feature, and {type(fit.family).__name__} has "
@@ -70,12 +64,7 @@ def fit_as_path(fit: Fit) -> Fit:
 
 
 def _check_same_data(regression: Regression, path: Fit) -> None:
-    advice = "Pass the rows that it was fitted on, with the same sample_weight and offset."
-    total = regression.weights.sum(dtype=float)
-    if not np.allclose(total, path.n_obs, rtol=1e-4):
-        raise ValueError(
-            f"The fit has a total weight of {path.n_obs.max():.6g}, and these rows {total:.6g}. {advice}"
-        )
+    require_same_weight(path, regression)
     gap = np.abs(total_deviance(regression, path) - path.deviance)
     if ((path.status == Status.CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():
-        warn(f"The fit's deviance is not what these data give. {advice}", UserWarning)
+        warn(f"The fit's deviance is not what these data give. {SAME_ROWS}", UserWarning)

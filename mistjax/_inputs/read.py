@@ -17,10 +17,12 @@ from mistjax._inputs.named import in_feature_order
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import warn_of_row_order
-from mistjax._jax.host import namespace
+from mistjax._jax.host import namespace, peek
 from mistjax._labels import Classes
 
 NO_EXPOSURE = -1e6  # stands for an offset of −inf, and underflows in every link
+SAME_ROWS = "Pass the rows that it was fitted on, with the same sample_weight and offset."
+_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
 _KNOWN_AS = {  # keywords of glmnet and scikit-learn
     "alpha": "'lam' (scikit-learn's alpha) or 'l1_ratio' (glmnet's)",
     "lam": "'lams'",
@@ -107,6 +109,25 @@ def read_regression(
         names,
         encoding,
     )
+
+
+def require_given_again(caller: str, given: dict[str, Any]) -> None:
+    """A fit keeps its options, so a function of a finished fit takes only what it cannot keep."""
+    for keyword in given.keys() - _GIVEN_AGAIN:
+        raise TypeError(
+            f"{caller} got an unexpected keyword argument {keyword!r}. It takes the fit's own "
+            f"options, and of the keywords of fit only {', '.join(_GIVEN_AGAIN)}."
+        )
+
+
+def require_same_weight(fit: Any, regression: Regression) -> None:
+    weights, own = peek(regression.weights), peek(fit.n_obs)
+    if weights is None or own is None:
+        return
+    if not np.allclose(total := weights.sum(dtype=float), own, rtol=1e-4):
+        raise ValueError(
+            f"The fit has a total weight of {own.max():.6g}, and these rows {total:.6g}. {SAME_ROWS}"
+        )
 
 
 def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:

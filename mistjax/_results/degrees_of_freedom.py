@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mistjax._families.base import CustomFamily, Family
-from mistjax._inputs.read import read_as_fitted
+from mistjax._inputs.read import read_as_fitted, require_given_again, require_same_weight
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import constant, is_concrete, is_plain, namespace, peek, to_numpy
 from mistjax._jax.numerics import library_settings, safe_divide
@@ -17,7 +17,6 @@ from mistjax._results.columns import dense_columns
 from mistjax._results.settings import PER_FEATURE
 from mistjax._status import warn
 
-_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
 _ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
 
 
@@ -30,8 +29,7 @@ def count(fit: Any) -> Any:
 @library_settings()
 def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
     """From the user's arguments, which need not include the rows."""
-    for keyword in given.keys() - _GIVEN_AGAIN:
-        raise TypeError(f"Got an unexpected keyword argument {keyword!r}.")
+    require_given_again("A criterion", given)
     if X is None and y is None and not given:
         return _without_rows(fit)
     if X is None or y is None:
@@ -41,12 +39,7 @@ def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
     if "family" in given and not isinstance(fit.family, CustomFamily):
         raise ValueError("family is only for a user's loss function. This fit has its own family.")
     regression = read_as_fitted(fit, X, y, given)
-    total, own = peek(regression.weights.sum()), peek(fit.n_obs)
-    if total is not None and own is not None and not np.allclose(total, own, rtol=1e-4):
-        raise ValueError(
-            f"The fit has a total weight of {own.max():.6g}, and these rows {total:.6g}. Pass the "
-            "rows that it was fitted on, with the same sample_weight and offset."
-        )
+    require_same_weight(fit, regression)
     return on_rows(fit, regression)
 
 
