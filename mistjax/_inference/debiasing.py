@@ -151,13 +151,14 @@ def infer(
     nodes = Nodes(regression, expansion, factors, node_lam)
     table = make_table(estimator, nodes, X, factors, wanted, runaway, mean_eta)
     reported = np.append(-1, wanted) if intercept else wanted
-    return _report(estimator, table, fit, factors, reported, names, correction)
+    return _report(estimator, table, fit, X, factors, reported, names, correction)
 
 
 def _report(
     estimator: Estimator,
     table: Table,
     fit: Fit,
+    X: np.ndarray,
     factors: list[Factor],
     reported: np.ndarray,
     names: tuple[str, ...],
@@ -166,13 +167,13 @@ def _report(
     """`reported` has −1 for the intercept, which the correction does not count."""
     rows, is_feature = table.rows[reported], reported >= 0
     names = tuple(names[j] if j >= 0 else "(intercept)" for j in reported)
-    warn_of_untested(names, rows, bool(table.tests))
+    warn_of_untested(names, rows, {label for factor in factors for label in factor.labels})
     adjusted = rows["p_value"].copy()
     adjusted[is_feature] = CORRECTIONS[correction](adjusted[is_feature])
     coef, shift = contrasts.against_references(fit.coef, factors)
     coef = np.append(coef, fit.intercept + shift)[reported]
-    unit = np.append(fit._settings.spread, 1)
-    unit[[j for factor in factors for j in factor.own]] = 1
+    is_indicator = ((X == 0) | (X == 1)).all(axis=0)
+    unit = np.append(np.where(is_indicator, 1, fit._settings.spread), 1)
     columns: dict[str, Any] = {name: rows[name] for name in ("se", "lower", "upper", "p_value")}
     columns |= {
         "estimate": np.where(rows["verdict"] == Verdict.TESTED, rows["estimate"], coef),

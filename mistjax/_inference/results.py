@@ -69,7 +69,7 @@ class Inference(Summarized):
     sandwich: bool = static()
     dispersion: float | None = static()
     _size: Array  # of each test's statistic
-    _unit: Array  # a numeric column's standard deviation, and 1 for a level
+    _unit: Array  # a numeric column's standard deviation, and 1 for an indicator
     _levels: tuple[Levels, ...] = static()
     _ratio: str | None = static()  # what exp(coefficient) is called, if it means anything
     _model_name: str = static()

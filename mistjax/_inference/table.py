@@ -12,6 +12,7 @@ from mistjax._inference.results import JointTest
 from mistjax._status import warn
 
 _REASONS = {
+    Verdict.UNDETERMINED: "they are constant or collinear, or have run away",
     Verdict.FEW_EVENTS: "too few events stand behind them",
     Verdict.NO_MINIMUM: "the loss falls for ever along them, as for a level without events",
     Verdict.ONE_CLUSTER: (
@@ -113,14 +114,15 @@ def _compare(
             table.tests[factor.name] = estimator.joint_test(directions, rows)
 
 
-def warn_of_untested(names: tuple[str, ...], rows: np.ndarray, has_levels: bool) -> None:
+def warn_of_untested(names: tuple[str, ...], rows: np.ndarray, levels: set[str]) -> None:
     for verdict, reason in _REASONS.items():
         if found := [names[j] for j in np.flatnonzero(rows["verdict"] == verdict)]:
             listed = ", ".join(found[:_MOST_NAMED])
             listed += f" and {len(found) - _MOST_NAMED} more" if found[_MOST_NAMED:] else ""
             advice = " Merge rare levels, and choose a common one as reference=."
+            is_of_rarity = verdict != Verdict.UNDETERMINED and not levels.isdisjoint(found)
             warn(
                 f"These get no test, but an infinite se and a p_value of 1, since {reason}: "
-                f"{listed}.{advice if has_levels else ''}",
+                f"{listed}.{advice if is_of_rarity else ''}",
                 UserWarning,
             )

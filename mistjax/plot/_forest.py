@@ -9,6 +9,7 @@ from mistjax._inputs.checks import as_count
 from mistjax.plot._axes import literal, new_axes
 
 _REFERENCE = -1  # stands for a reference level, which has no row in the result
+_MOST_RATIO = 1e3  # on the axis, so that one barely determined effect leaves room for the others
 
 
 def forest(
@@ -26,9 +27,10 @@ def forest(
     Args:
         result: From `mj.infer`.
         n_features: The most to show. Those with the smallest p-values come first.
-        exponentiate: Show odds, rate or hazard ratios, on a log axis.
+        exponentiate: Show odds, rate or hazard ratios, on a log axis. An interval that passes
+            1/1000 or 1000 ends in an arrow.
         standardized: Show a numeric column's effect for one standard deviation, so that columns in
-            different units can be compared. A level's is still its difference from the reference.
+            different units can be compared. A level, or a column of 0 and 1, keeps its own.
         ax: Where to draw.
     """
     if not isinstance(result, Inference):
@@ -48,13 +50,19 @@ def forest(
     estimate, lower, upper, coef = (
         effects[x][drawn] for x in ("estimate", "lower", "upper", "coef")
     )
-    label, arms = (
-        f"estimate and {100 * result.level:g}% interval",
-        (estimate - lower, upper - estimate),
-    )
+    bounds = (1 / _MOST_RATIO, _MOST_RATIO) if exponentiate else (-np.inf, np.inf)
+    shown = np.clip([estimate, lower, upper, coef, np.full(len(drawn), null)], *bounds)
+    least, most = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()
     ax.axvline(null, color="0.7", linewidth=1)
-    ax.errorbar(estimate, places, xerr=arms, fmt="o", ms=4, label=label)
-    ax.plot(coef, places, "x", color="0.3", markersize=4, label="penalized fit")
+    ax.hlines(places, *np.clip([lower, upper], least, most), color="C0")
+    for end, is_beyond, arrow in ((least, lower < least, "<"), (most, upper > most, ">")):
+        ax.plot(np.full(is_beyond.sum(), end), places[is_beyond], arrow, color="C0", ms=5)
+    for points, marker, color, label in (
+        (estimate, "o", "C0", f"estimate and {100 * result.level:g}% interval"),
+        (coef, "x", "0.3", "penalized fit"),
+    ):
+        points = np.where((points >= least) & (points <= most), points, np.nan)
+        ax.plot(points, places, marker, color=color, ms=4, label=label)
     references = np.flatnonzero(is_reference)
     ax.plot(np.full(len(references), null), references, "o", color="0.3", mfc="white", ms=4)
 

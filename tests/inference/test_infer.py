@@ -134,7 +134,8 @@ def test_features_units_and_sparse_input_change_nothing_else():
 def test_constant_and_duplicate_columns_have_no_finite_interval(node_lam):
     X, y = data()
     wider = np.column_stack([X, X[:, 0], np.full(60, 0.1)])
-    result = mj.infer(mj.fit(wider, y, 0.1), wider, y, node_lam=node_lam)
+    with pytest.warns(UserWarning, match="constant or collinear.*: x0, x8, x9"):
+        result = mj.infer(mj.fit(wider, y, 0.1), wider, y, node_lam=node_lam)
     assert np.flatnonzero(np.isinf(result.se)).tolist() == [0, 8, 9]
     close(np.asarray(result.p_value)[[0, 8, 9]], 1)
     if node_lam == 0:
@@ -147,7 +148,8 @@ def test_a_runaway_leaves_the_others_their_table():
     wider = np.column_stack([X, is_rare])
     with pytest.warns(mj.ConvergenceWarning, match="partly saturated"):
         fit = mj.fit(wider, y, 0.0, family="binomial")
-    result = mj.infer(fit, wider, y)
+    with pytest.warns(UserWarning, match="run away: x8"):
+        result = mj.infer(fit, wider, y)
     assert np.isinf(result.se[8])
     close(
         result.se[:8], sm.Logit(y[~is_rare], sm.add_constant(X[~is_rare])).fit(disp=0).bse[1:], 1e-3

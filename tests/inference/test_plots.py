@@ -42,6 +42,23 @@ def test_forest_of_ratios_in_mixed_units_shows_the_reference_levels():
     close(ax.lines[-1].get_xydata(), [[1, labels.index(r"site=\$a\$")]])
 
 
+def test_forest_cuts_a_vast_ratio_short_and_leaves_an_indicator_its_unit():
+    X, y = data("binomial")
+    X = np.column_stack([1e-3 * X[:, 0], X[:, 1] > 0])
+    result = mj.infer(mj.fit(X, y, 0.0, family="binomial"), X, y)
+    ends = np.stack([result.lower, result.upper], axis=1)
+    order = np.argsort(np.asarray(result.p_value))
+    assert np.abs(ends[0]).min() > np.log(1e3)
+
+    ax = plot.forest(result, exponentiate=True)
+    drawn = np.array(ax.collections[0].get_segments())[:, :, 0]
+    close(np.log(drawn), ends.clip(-np.log(1e3), np.log(1e3))[order])
+    assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() in "<>") == 1
+
+    drawn = np.array(plot.forest(result, standardized=True).collections[0].get_segments())
+    close(drawn[:, :, 0], (ends * [[X[:, 0].std()], [1]])[order])
+
+
 def test_curves_against_lam():
     X, y = data()
     loo = mj.leave_one_out(X, y, n_lams=10)

@@ -71,7 +71,8 @@ def test_a_rare_reference_level_widens_every_comparison():
 def test_a_factor_that_is_nested_in_another_gets_no_test():
     X, y = data()
     frame = with_factor(X[:, :1], [10] * 6).assign(region=pd.Categorical(np.arange(60) // 20))
-    result = mj.infer(mj.fit(frame, y, 0.1), frame, y, node_lam=0.3, features=["x0", "region"])
+    with pytest.warns(UserWarning, match="collinear.*: region=1, region=2"):
+        result = mj.infer(mj.fit(frame, y, 0.1), frame, y, node_lam=0.3, features=["x0", "region"])
     assert np.isinf(result.se).tolist() == [False, True, True]
 
 
@@ -93,6 +94,7 @@ def test_the_family_wise_error_of_cox_with_small_levels():
 def test_a_level_without_events_leaves_the_other_levels_their_table():
     X, y = data("binomial")
     frame, y = with_factor(X[:, :2], [15, 18, 15, 12]), y * (np.arange(60) < 48)
-    result = mj.infer(mj.fit(frame, y, 0.0, family="binomial"), frame, y)
+    with pytest.warns(UserWarning, match="run away: site=3"):
+        result = mj.infer(mj.fit(frame, y, 0.0, family="binomial"), frame, y)
     coded = sm.add_constant(pd.get_dummies(frame, drop_first=True, dtype=float)).iloc[:48, :-1]
     close(result.se, [*sm.Logit(y[:48], coded).fit(disp=0).bse[1:], np.inf], 1e-3)
