@@ -6,12 +6,23 @@ import platform
 
 import jax
 
-from benchmarks import day, footprint, inference, quick, real_data, sides, transforms, valleys
+from benchmarks import (
+    day,
+    footprint,
+    inference,
+    large,
+    quick,
+    real_data,
+    sides,
+    transforms,
+    valleys,
+)
 from benchmarks.paths import Contest
 
 SECTIONS = (
     "day", "startup", "field", "random", "lasso", "floors", "defaults", "mcp", "single", "cv", "structured",
-    "models", "hard", "gradients", "responses", "inference", "variants", "memory", "life", "real",
+    "models", "hard", "gradients", "responses", "inference", "variants", "memory", "mapped",
+    "genotypes", "life", "real",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -78,7 +89,13 @@ def main() -> None:
         "responses": transforms.responses,
         "variants": lambda: contest.variants(arguments.other_python),
         "startup": lambda: footprint.first_calls(contest.load(("small", "logit", "wide", "dlbcl"))),
-        "memory": footprint.memory,
+        "memory": lambda: large.in_memory(arguments.seed),
+        "mapped": lambda: large.mapped(arguments.seed),
+        "genotypes": lambda: large.against_peers(
+            arguments.seed,
+            contest.us,
+            [peer for peer in contest.peers if peer.name in ("adelie", "glmnet")][::-1],
+        ),
         "life": footprint.long_life,
         "day": lambda: day.report(arguments.seed, [contest.us]),
         "random": lambda: contest.random(arguments.draws),

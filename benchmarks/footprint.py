@@ -1,23 +1,15 @@
-"""Start-up time, memory and scaling, each measured in a fresh process."""
+"""Start-up time, and the memory of a long-lived process."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.tables import show, times
-
-_BASE = (1000, 5000)
-_SHAPES = {
-    "base": _BASE,
-    "10× rows": (10 * _BASE[0], _BASE[1]),
-    "10× columns": (_BASE[0], 10 * _BASE[1]),
-}
+from benchmarks.tables import show
 
 
 def first_calls(works: Iterable[Any]) -> None:
@@ -51,35 +43,8 @@ def first_calls(works: Iterable[Any]) -> None:
     print(f"\n`import mistjax` takes {seconds:.2f} s beyond `import jax`.")
 
 
-def memory() -> None:
-    def rows() -> Iterator[list[object]]:
-        base = None
-        for name in (*_SHAPES, "sparse"):
-            found = json.loads(
-                subprocess.check_output([sys.executable, "-m", "benchmarks.footprint", name])
-            )
-            base = base or found
-            growth = [
-                times(found[key] / base[key]) if name in _SHAPES else "–"
-                for key in ("seconds", "peak")
-            ]
-            megabytes = (f"{found[key] / 1e6:,.0f}" for key in ("size", "peak"))
-            yield [
-                name,
-                *megabytes,
-                times(found["peak"] / found["size"]),
-                f"{found['seconds']:.2f}",
-                *growth,
-            ]
-
-    header = ["", "X, MB", "peak, MB", "over X", "s", "time over base", "peak over base"]
-    show(f"Memory and scaling, from a Gaussian path on {_BASE[0]:,} × {_BASE[1]:,}", header, rows())
-
-
 def long_life() -> None:
-    found = json.loads(
-        subprocess.check_output([sys.executable, "-m", "benchmarks.footprint", "long life"])
-    )
+    found = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.footprint"]))
     show("One long-lived process", ["after", "memory mappings", "resident, MB"], found)
 
 
@@ -115,38 +80,5 @@ def _live_long() -> None:
     print(json.dumps(rows))
 
 
-def _measure(name: str) -> None:
-    """The peak counts the caller's own X and the compiler, but not an idle JAX."""
-    import jax
-    import numpy as np
-
-    import mistjax as mj
-    from benchmarks import workloads
-
-    def peak() -> int:
-        # Linux only. getrusage would report the parent's peak, which a child inherits.
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-    jax.config.update("jax_enable_x64", True)
-    jax.numpy.zeros(1).block_until_ready()
-    idle = peak()
-    if name == "sparse":
-        work = workloads.load(name)
-        X, y, size = work.X, work.y, work.X.data.nbytes + work.X.indices.nbytes
-        options: dict[str, Any] = {"lams": work.lams, "family": work.family}
-    else:
-        random = np.random.default_rng(0)
-        X = random.standard_normal(_SHAPES[name])
-        y, size, options = (
-            X[:, :30].sum(axis=1) + 3 * random.standard_normal(len(X)),
-            X.nbytes,
-            {"lam_min_ratio": 0.1},
-        )
-    for _ in range(2):
-        start = time.perf_counter()
-        mj.fit_path(X, y, tol=1e-5, **options).coef.block_until_ready()
-    print(json.dumps({"size": size, "peak": peak() - idle, "seconds": time.perf_counter() - start}))
-
-
 if __name__ == "__main__":
-    _live_long() if sys.argv[1] == "long life" else _measure(sys.argv[1])
+    _live_long()

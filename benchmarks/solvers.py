@@ -108,6 +108,8 @@ def write_job(work: Workload, folder: str, dtype: str = "float64") -> dict[str, 
     for name, array in arrays.items():
         if array is not None:
             np.asarray(array, float).ravel(order="F").tofile(Path(folder, name))
+    if work.genotypes is not None:
+        np.save(Path(folder, "genotypes.npy"), work.genotypes)
     job = {
         name: getattr(work, name)
         for name in ("family", "penalty", "group_size", "lam_max", "l1_ratio", "within")
@@ -116,6 +118,7 @@ def write_job(work: Workload, folder: str, dtype: str = "float64") -> dict[str, 
         "folder": folder,
         "shape": work.X.shape,
         "sparse": sparse,
+        "has_genotypes": work.genotypes is not None,
         "folds": work.folds is not None,
         "dtype": dtype,
         "stops_early": False,  # a path on the solver's own grid, with its own limits

@@ -9,6 +9,7 @@ environment.
 import functools
 import importlib.metadata
 import json
+import os
 import re
 import sys
 import time
@@ -126,6 +127,7 @@ def fit_adelie(job: Any, **tol: float) -> Path_:
         early_exit=job.stops_early,
         progress_bar=False,
         max_iters=10**7,
+        n_threads=os.cpu_count() if job.has_genotypes else 1,
         **tol,
     )
     return state.betas, state.intercepts
@@ -262,6 +264,8 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
     if job.sparse:
         parts = read("X"), read("indices").astype(np.int32), read("indptr").astype(np.int32)
         job.X = scipy.sparse.csc_array(parts, shape=job.shape)
+    elif job.has_genotypes:
+        job.X = read_genotypes(Path(job.folder), solver)
     else:
         job.X = read("X").reshape(job.shape, order="F")
         if solver in ("mistjax", "pycasso"):
@@ -269,6 +273,19 @@ def read_job(spec: dict[str, Any], solver: str) -> Any:
     job.y = job.y.reshape(job.shape[0], -1, order="F") if len(job.y) > job.shape[0] else job.y
     job.folds = read("folds").astype(int) if job.folds else None
     return job
+
+
+def read_genotypes(folder: Path, solver: str) -> Any:
+    genotypes = np.load(folder / "genotypes.npy")
+    if solver == "mistjax":
+        return genotypes
+    import adelie
+
+    file, threads = adelie.io.snp_unphased(str(folder / "X.snpdat")), {"n_threads": os.cpu_count()}
+    if not (folder / "X.snpdat").exists():
+        file.write(genotypes)
+    file.read()
+    return adelie.matrix.standardize(adelie.matrix.snp_unphased(file, **threads), **threads)
 
 
 def introduce(solver: str) -> dict[str, Any]:
@@ -293,6 +310,9 @@ def serve(solver: str) -> None:
         coefs, intercepts = FITS[solver](job, **({} if job.tol is None else {"tol": job.tol}))
         seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
         coefs = coefs.toarray() if scipy.sparse.issparse(coefs) else coefs
+        if job.has_genotypes and solver == "mistjax":  # the judge has standardized columns
+            intercepts = np.asarray(intercepts) + np.asarray(coefs) @ job.X.mean(axis=0)
+            coefs = np.asarray(coefs) * job.X.std(axis=0)
         np.asarray(coefs, float).tofile(Path(job.folder, "coefs"))
         np.asarray(intercepts, float).tofile(Path(job.folder, "intercepts"))
         n_lams = 1 if len(job.lams) == 1 and np.size(coefs) else len(coefs)

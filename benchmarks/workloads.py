@@ -26,6 +26,7 @@ class Workload:
     folds: np.ndarray | None = None
     l1_ratio: float = 1.0
     within: float = 0.0
+    genotypes: np.ndarray | None = None  # X before it was standardized, as int8
 
     def replace(self, **changes: Any) -> "Workload":
         return dataclasses.replace(self, **changes)
