@@ -32,7 +32,7 @@ void erase(std::vector<T>& values, const Indices& places) {
 ActiveSet::ActiveSet(const Problem& problem)
     : problem_(problem),
       hessian_(problem),
-      factor_(least_shift(problem)),
+      factor_(least_shift(problem), problem.design.workers),
       pairs_(problem),
       place_of_(problem.regularizer.n_coordinates(), -1) {}
 
@@ -54,7 +54,7 @@ double ActiveSet::renewal_cost() const {
   double cost = square(real(order)) * (3 + real(order) / 6 / kBlasSpeed);
   if (problem_.is_quadratic) return cost;
   for (const Index c : active_)
-    cost += problem_.design.cross_cost(c / problem_.n_classes, order / 2);
+    cost += problem_.design.cross_cost(problem_.regularizer.feature_of(c), order / 2);
   return cost;
 }
 
@@ -223,8 +223,10 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
   Vec edges;
   Vec excess;  // of the step, beyond its edge
   double nearest = 1;
+  const bool has_bounds = problem_.regularizer.has_bounds;
   for (Index k = 0; k < length(active_); ++k) {
     const Index c = active_[k];
+    if (!has_bounds && target[c] * (target[c] + step[k]) > 0) continue;
     const double limit = edge(surrogate, c, step[k]);
     if (!(std::abs(limit - target[c]) < std::abs(step[k]))) continue;
     crossing.push_back(k);

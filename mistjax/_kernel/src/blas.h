@@ -5,7 +5,7 @@
 
 namespace mistjax::blas {
 
-// dgemm, dsyrk, dtrsm, dtrsv and dpotrf; then the library's functions that get and set its number
+// dgemm, dsyrk, dtrsv and dpotrf; then the library's functions that get and set its number
 // of threads, which may be null.
 void bind(void* const* routines);
 
@@ -28,8 +28,7 @@ struct View {
 void add_product(Index m, Index n, Index k, View a, View b, View c);
 // The lower triangle of C += scale AᵀA, for A of k × n.
 void add_gram(Index n, Index k, double scale, View a, View c);
-// B = L⁻¹B, for B of n × m.
-void divide(Index n, Index m, View lower, View b);
+
 // x = L⁻¹x, or L⁻ᵀx.
 void divide(Index n, View lower, double* x, bool is_transposed);
 // The lower Cholesky factor, in place. Returns false if the matrix is not positive definite.

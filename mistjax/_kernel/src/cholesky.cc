@@ -7,31 +7,77 @@ namespace {
 
 constexpr double kDependent = 100;  // a squared pivot within this many shifts is the shift alone
 
-// dtrsm copies the factor first, which costs more than substituting for this many columns.
-constexpr Index kFewColumns = 48;
+// Substitution goes a panel of columns at a time, and threads share what lies below it. BLAS's own
+// would take one thread, and for several vectors would copy the factor first.
+constexpr Index kPanel = 96;
+constexpr Index kBand = 8;  // columns read together
+constexpr Index kTaskRows = 256;
 
 }  // namespace
 
-void Cholesky::divide_few(Index n_columns, blas::View b) {
-  constexpr Index kBand = 8;
+void Cholesky::eliminate(Index first, Index end, Index top, Index bottom, Index n_columns,
+                         blas::View b) {
   Vec coef(kBand * n_columns);
   std::vector<double*> rests(n_columns);
   const double* lines[kBand];
-  for (Index first = 0; first < size(); first += kBand) {
-    const Index end = std::min(first + kBand, size());
-    for (Index k = first; k < end; ++k) {
+  for (Index j = 0; j < n_columns; ++j) rests[j] = b.data + j * b.stride + top;
+  for (Index left = first; left < end; left += kBand) {
+    const Index n_lines = std::min(kBand, end - left);
+    for (Index k = 0; k < n_lines; ++k) {
+      lines[k] = column(left + k) + top;
+      for (Index j = 0; j < n_columns; ++j)
+        coef[k * n_columns + j] = -b.data[j * b.stride + left + k];
+    }
+    simd().combine(lines, n_lines, coef.data(), rests.data(), n_columns, bottom - top);
+  }
+}
+
+void Cholesky::divide_in_panel(Index first, Index end, Index n_columns, blas::View b) {
+  if (n_columns == 1)
+    return blas::divide(end - first, {column(first) + first, stride_}, b.data + first, false);
+  for (Index left = first; left < end; left += kBand) {
+    const Index right = std::min(left + kBand, end);
+    for (Index k = left; k < right; ++k) {
       const double* own = column(k);
       const double inverse = 1 / own[k];
-      lines[k - first] = own + end;
       for (Index j = 0; j < n_columns; ++j) {
         double* x = b.data + j * b.stride;
-        const double step = -(x[k] *= inverse);
-        for (Index i = k + 1; i < end; ++i) x[i] += step * own[i];
-        coef[(k - first) * n_columns + j] = step;
+        x[k] *= inverse;
+        for (Index i = k + 1; i < right; ++i) x[i] -= x[k] * own[i];
       }
     }
-    for (Index j = 0; j < n_columns; ++j) rests[j] = b.data + j * b.stride + end;
-    simd().combine(lines, end - first, coef.data(), rests.data(), n_columns, size() - end);
+    eliminate(left, right, right, end, n_columns, b);
+  }
+}
+
+void Cholesky::divide(Index n_columns, blas::View b) {
+  for (Index first = 0; first < size(); first += kPanel) {
+    const Index end = std::min(first + kPanel, size());
+    const Index n_below = size() - end;
+    const Index height = std::max(kTaskRows, pieces(n_below, 4 * kBand) * kBand);
+    divide_in_panel(first, end, n_columns, b);
+    workers_.run(pieces(n_below, height), real(kPanel * n_below) * (1 + real(n_columns) / 4),
+                 [&](Index task) {
+                   const Index top = end + task * height;
+                   eliminate(first, end, top, std::min(top + height, size()), n_columns, b);
+                 });
+  }
+}
+
+void Cholesky::divide_by_transpose(double* x) {
+  for (Index first = (size() - 1) / kPanel * kPanel; first >= 0; first -= kPanel) {
+    const Index end = std::min(first + kPanel, size());
+    const Index n_below = size() - end;
+    workers_.run(n_below > 0 ? kPanel / kBand : 0, real(kPanel * n_below), [&](Index task) {
+      const Index left = first + task * kBand;
+      const double* lines[kBand];
+      const double* solved = x + end;
+      double sums[kBand] = {};
+      for (Index k = 0; k < kBand; ++k) lines[k] = column(left + k) + end;
+      simd().dots(lines, kBand, &solved, 1, n_below, sums);
+      for (Index k = 0; k < kBand; ++k) x[left + k] -= sums[k];
+    });
+    blas::divide(end - first, {column(first) + first, stride_}, x + first, true);
   }
 }
 
@@ -52,11 +98,7 @@ void Cholesky::append(Buffer block, const Vec& scales) {
   make_room(order);
   const blas::View border{block.data(), order};
   const blas::View corner{block.data() + n_old, order};
-  if (n_new > kFewColumns) {
-    blas::divide(n_old, n_new, {lower_.data(), stride_}, border);
-  } else {
-    divide_few(n_new, border);
-  }
+  divide(n_new, border);
   for (Index k = 0; k < n_old; ++k) {
     for (Index j = 0; j < n_new; ++j) column(k)[n_old + j] = block[j * order + k];
   }
@@ -128,13 +170,13 @@ void Cholesky::remove(const Indices& places) {
 }
 
 void Cholesky::solve(Vec& x, double noise) {
-  const blas::View lower{lower_.data(), stride_};
-  blas::divide(size(), lower, x.data(), false);
+  if (size() == 0) return;
+  divide(1, {x.data(), size()});
   for (Index k = 0; k < size(); ++k) {
     const double pivot = column(k)[k];
     if (square(pivot) < least_pivots_[k] && std::abs(x[k] * pivot) < noise) x[k] = 0;
   }
-  blas::divide(size(), lower, x.data(), true);
+  divide_by_transpose(x.data());
 }
 
 }  // namespace mistjax

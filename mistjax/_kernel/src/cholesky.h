@@ -3,13 +3,14 @@
 
 #include "base.h"
 #include "blas.h"
+#include "workers.h"
 
 namespace mistjax {
 
 class Cholesky {
  public:
   // `shift` times a variable's scale is added to its diagonal, so that a singular matrix will do.
-  explicit Cholesky(double shift) : shift_(shift) {}
+  Cholesky(double shift, const Workers& workers) : shift_(shift), workers_(workers) {}
 
   Index size() const { return length(least_pivots_); }
   void clear() { least_pivots_.clear(); }
@@ -24,10 +25,15 @@ class Cholesky {
  private:
   double* column(Index k) { return &lower_[k * stride_]; }
   void make_room(Index order);
-  void divide_few(Index n_columns, blas::View b);  // B = L⁻¹B
+  void divide(Index n_columns, blas::View b);  // B = L⁻¹B
+  void divide_in_panel(Index first, Index end, Index n_columns, blas::View b);
+  // Takes from some rows of B their product with its solved rows, `first` to `end`.
+  void eliminate(Index first, Index end, Index top, Index bottom, Index n_columns, blas::View b);
+  void divide_by_transpose(double* x);
   void factorize_corner(Index first, blas::View corner, const Vec& scales);
 
   double shift_;
+  const Workers& workers_;
   Buffer lower_;
   Index stride_ = 0;
   Vec least_pivots_;  // for each variable: its squared pivot is below this if it depends on others

@@ -1,4 +1,5 @@
 // A dense X of any dtype and layout, read in place a few lines at a time.
+#include <numeric>
 #include <optional>
 
 #include "blas.h"
@@ -9,12 +10,13 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kLines = 8;         // read together: as many streams as the processor prefetches
-constexpr Index kDirectRun = 2048;  // entries of each, where nothing is converted
-constexpr Index kTaskLines = 128;   // the most columns in a task that runs along them
-constexpr Index kTaskRows = 8192;   // rows in a task
-constexpr Index kFewTasks = 8;      // enough to keep a few threads level
-constexpr Index kCrossRows = 256;   // rows in each of BLAS's products
+constexpr Index kLines = 8;          // read together: as many streams as the processor prefetches
+constexpr Index kDirectRun = 2048;   // entries of each, where nothing is converted
+constexpr Index kTaskLines = 128;    // the most columns in a task that runs along them
+constexpr Index kTaskRows = 8192;    // rows in a task
+constexpr Index kFewTasks = 8;       // enough to keep a few threads level
+constexpr Index kCrossRows = 256;    // rows in each of BLAS's products
+constexpr Index kCrossColumns = 24;  // fewer do not repay the copies that BLAS makes
 constexpr Index kCrossEntries = 4'000'000;  // in the matrices of all tasks, if there are over two
 constexpr double kMildMean = 4;  // standard deviations; a larger mean is removed on reading
 // A sketch costs about three passes to make. It pays once X has left the nearest caches.
@@ -61,7 +63,8 @@ class Dense : public Design {
   }
 
   Buffer cross(const Indices& a, const Indices& b, const double* w) const override {
-    if (&a != &b && length(b) <= kLines) return cross_with_few(a, b, w);
+    if (n_rows < 4 * kCrossRows || (&a != &b && length(b) <= kCrossColumns))
+      return cross_by_passes(a, b, w);
     const Index size = length(a) * length(b);
     // Each task needs a matrix of its own, so a large one has few.
     Index n_tasks = 8;
@@ -250,7 +253,8 @@ class Dense : public Design {
   void correlate_columns(const Index* features, Index count, Index top, Index end,
                          const Vectors& vectors, double* out) const {
     const Index m = length(vectors);
-    const Index run = column_run(features, count);
+    const Index run =
+        m > kLines ? kRun : column_run(features, count);  // so that they stay in cache
     Vectors parts(m);
     for (Index i = top; i < end; i += run) {
       const Index n = std::min(run, end - i);
@@ -364,9 +368,7 @@ class Dense : public Design {
       return;
     }
     const double* x = column(j, first, count, out);
-    const double center = center_[j];
-    const double scale = factor[j];
-    for (Index i = 0; i < count; ++i) out[i] = (x[i] - center) * scale * w[i];
+    simd().standardize(x, center_[j], factor[j], w, out, count);
   }
 
   // Only the lower triangle, if `a` is `b`.
@@ -394,23 +396,41 @@ class Dense : public Design {
     return out;
   }
 
-  // One pass over `a`, which copies none of it.
-  Buffer cross_with_few(const Indices& a, const Indices& b, const double* w) const {
-    const Index m = length(b);
-    const Index stride = pieces(n_rows, 8) * 8;
-    Buffer weighted(m * stride);
-    Vectors vectors(m);
-    for (Index v = 0; v < m; ++v) {
-      fill(b[v], 0, n_rows, w, &weighted[v * stride]);
-      vectors[v] = &weighted[v * stride];
-    }
-    Indices rising = a;
-    std::sort(rising.begin(), rising.end());
-    const Vec found = correlate(rising, vectors);
-    Buffer out(a.size() * m);
-    for (Index f = 0; f < length(a); ++f) {
-      const Index place = std::lower_bound(rising.begin(), rising.end(), a[f]) - rising.begin();
-      for (Index v = 0; v < m; ++v) out[v * length(a) + f] = found[place * m + v];
+  // A pass over `a` for every few of `b`, which copies none of `a`.
+  Buffer cross_by_passes(const Indices& a, const Indices& b, const double* w) const {
+    const bool is_symmetric = &a == &b;
+    const auto rising = [](const Indices& features) {
+      Indices places(features.size());
+      std::iota(places.begin(), places.end(), 0);
+      std::sort(places.begin(), places.end(),
+                [&](Index f, Index g) { return features[f] < features[g]; });
+      return places;
+    };
+    const Indices in_a = rising(a);
+    const Indices in_b = is_symmetric ? in_a : rising(b);
+    // No more than a few long columns are held as floats.
+    const Index width = std::clamp(kCrossEntries / n_rows, kLines / 2, kCrossColumns);
+    const Index stride = pieces(n_rows, 8) * 8 + 8;
+    Buffer weighted(std::min(width, length(b)) * stride);
+    Buffer out(a.size() * b.size());
+    for (Index first = 0; first < length(b); first += width) {
+      const Index m = std::min(width, length(b) - first);
+      Vectors vectors(m);
+      for (Index v = 0; v < m; ++v) {
+        fill(b[in_b[first + v]], 0, n_rows, w, &weighted[v * stride]);
+        vectors[v] = &weighted[v * stride];
+      }
+      const Index top = is_symmetric ? first : 0;
+      Indices features;
+      for (Index f = top; f < length(a); ++f) features.push_back(a[in_a[f]]);
+      const Vec found = correlate(features, vectors);
+      for (Index f = top; f < length(a); ++f) {
+        for (Index v = 0; v < m; ++v) {
+          const double entry = found[(f - top) * m + v];
+          out[in_b[first + v] * length(a) + in_a[f]] = entry;
+          if (is_symmetric) out[in_a[f] * length(a) + in_b[first + v]] = entry;
+        }
+      }
     }
     return out;
   }

@@ -75,8 +75,7 @@ Descent::Support Descent::support_of(const Lane& lane) const {
     support.residual = std::max(support.residual, residual);
     for (const Index c : regularizer.members(block)) {
       ++support.size;
-      support.pass_cost +=
-          problem_.design.pass_cost(problem_.n_classes == 1 ? c : c / problem_.n_classes);
+      support.pass_cost += problem_.design.pass_cost(regularizer.feature_of(c));
       if (point.coef[c] == 0 || problem_.is_intercept(c)) continue;
       support.largest = std::max(support.largest, std::abs(point.coef[c]));
       (can_run_away(problem_, lane, c) ? support.has_flat : has_other) = true;

@@ -40,7 +40,10 @@ void Hessian::include(const Indices& coordinates) {
   const Index n_classes = problem_.n_classes;
   std::vector<Indices> old(n_classes);
   std::vector<Indices> added(n_classes);
-  for (const Index c : members_) (slots_[c] < n_old ? old : added)[c % n_classes].push_back(c);
+  for (const Index c : members_) {
+    (slots_[c] < n_old ? old : added)[c - problem_.regularizer.feature_of(c) * n_classes].push_back(
+        c);
+  }
   for (Index k = 0; k < n_classes; ++k) {
     for (Index m = 0; m < n_classes; ++m) {
       if (length(old[m]) > length(added[m]) && m <= k) {  // one product serves both
@@ -73,7 +76,7 @@ void Hessian::fill(const Indices& a, const Indices& b) {
   const Design& design = problem_.design;
   const Index n_classes = problem_.n_classes;
   const auto features_of = [&](Indices coordinates) {
-    for (Index& c : coordinates) c /= n_classes;
+    for (Index& c : coordinates) c = problem_.regularizer.feature_of(c);
     return coordinates;
   };
   const Indices left = features_of(a);
@@ -85,17 +88,24 @@ void Hessian::fill(const Indices& a, const Indices& b) {
   Buffer block;
   if (w != nullptr && problem_.gram == nullptr)
     block = design.cross(left, &a == &b ? left : right, w);
+  if (block.empty()) block.assign(a.size() * b.size(), 0);
+  for (Index g = 0; g < length(b) && w != nullptr && problem_.gram != nullptr; ++g) {
+    const double* column = &(*problem_.gram)[right[g] * (design.n_features + 1)];
+    for (Index f = 0; f < length(a); ++f) block[g * length(a) + f] = column[left[f]];
+  }
+
+  // Each half is written along its columns.
+  Indices in_a = a;
+  Indices in_b = b;
+  for (Index& c : in_a) c = slots_[c];
+  for (Index& c : in_b) c = slots_[c];
   for (Index g = 0; g < length(b); ++g) {
-    for (Index f = 0; f < length(a); ++f) {
-      double entry = 0;
-      if (!block.empty()) {
-        entry = block[g * length(a) + f];
-      } else if (w != nullptr) {
-        entry = (*problem_.gram)[right[g] * (design.n_features + 1) + left[f]];
-      }
-      storage_[slots_[b[g]] * stride_ + slots_[a[f]]] = entry;
-      if (&a != &b) storage_[slots_[a[f]] * stride_ + slots_[b[g]]] = entry;
-    }
+    double* column = &storage_[in_b[g] * stride_];
+    for (Index f = 0; f < length(a); ++f) column[in_a[f]] = block[g * length(a) + f];
+  }
+  for (Index f = 0; f < length(a) && &a != &b; ++f) {
+    double* column = &storage_[in_a[f] * stride_];
+    for (Index g = 0; g < length(b); ++g) column[in_b[g]] = block[g * length(a) + f];
   }
 }
 

@@ -34,20 +34,22 @@ Loss::Loss(const Arguments& arguments, const Problem& problem)
 }
 
 void Loss::predict(const Points& points, const Outputs& out) const {
-  Indices features;
-  Vec coef;
+  Indices features(problem_.working.features.size());
+  Vec coef(features.size() * out.size());
+  Index count = 0;
   for (const Index j : problem_.working.features) {
-    const Index first = length(coef);
+    double* next = &coef[count * length(out)];
+    bool is_used = false;
     for (const Point* point : points) {
-      if (point == nullptr) continue;
-      for (Index k = 0; k < n_classes_; ++k) coef.push_back(point->coef[j * n_classes_ + k]);
+      for (Index k = 0; k < n_classes_ && point != nullptr; ++k, ++next) {
+        *next = point->coef[j * n_classes_ + k];
+        is_used |= *next != 0;
+      }
     }
-    if (std::any_of(coef.begin() + first, coef.end(), [](double x) { return x != 0; })) {
-      features.push_back(j);
-    } else {
-      coef.resize(first);
-    }
+    features[count] = j;
+    count += is_used ? 1 : 0;
   }
+  features.resize(count);
   problem_.design.predict(features, std::move(coef), out);
 }
 
@@ -193,9 +195,6 @@ void Loss::evaluate(const Points& points) {
 
 void Loss::evaluate_by_gram(Point& point) const {
   const Index order = problem_.design.n_features + 1;
-  Buffer images(order * n_classes_, 0.0);
-  Outputs outputs;
-  for (Index k = 0; k < n_classes_; ++k) outputs.push_back(&images[k * order]);
   Vectors columns;
   Vec coef;
   for (const Index j : problem_.working.features) {
@@ -204,11 +203,23 @@ void Loss::evaluate_by_gram(Point& point) const {
     columns.push_back(&(*problem_.gram)[j * order]);
     coef.insert(coef.end(), first, first + n_classes_);
   }
+  // Each task has some columns, and sums of its own.
   constexpr Index kStreams = 8;  // as many as the processor prefetches
-  for (Index f = 0; f < length(columns); f += kStreams) {
-    simd().combine(&columns[f], std::min(kStreams, length(columns) - f), &coef[f * n_classes_],
-                   outputs.data(), n_classes_, order);
-  }
+  const double cost = real(length(columns) * order);
+  const Index n_tasks = cost >= Workers::kWorthSharing ? 4 : 1;
+  const Index size = order * n_classes_;
+  Buffer images(n_tasks * size, 0.0);
+  problem_.design.workers.run(n_tasks, cost, [&](Index task) {
+    Outputs outputs;
+    for (Index k = 0; k < n_classes_; ++k) outputs.push_back(&images[task * size + k * order]);
+    const Index end = length(columns) * (task + 1) / n_tasks;
+    for (Index f = length(columns) * task / n_tasks; f < end; f += kStreams) {
+      simd().combine(&columns[f], std::min(kStreams, end - f), &coef[f * n_classes_],
+                     outputs.data(), n_classes_, order);
+    }
+  });
+  for (Index task = 1; task < n_tasks; ++task)
+    simd().add(1, &images[task * size], images.data(), size);
   double rise = 0;
   for (const Index j : problem_.working.features) {
     for (Index k = 0; k < n_classes_; ++k) {

@@ -88,7 +88,7 @@ void Iterate::solve_directly(const System& system, const Hessian& hessian, doubl
     }
     first = end;
   }
-  Cholesky factor(least_shift(problem_));
+  Cholesky factor(least_shift(problem_), problem_.design.workers);
   factor.append(std::move(matrix), scales);
   factor.solve(x, noise);
 }

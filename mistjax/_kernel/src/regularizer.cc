@@ -4,6 +4,28 @@
 
 namespace mistjax {
 
+namespace {
+
+// For values below `limit`. Marking them is quicker than sorting, unless they are few.
+void sort_distinct(Indices& values, Index limit) {
+  if (64 * length(values) < limit) {
+    std::sort(values.begin(), values.end());
+    values.erase(std::unique(values.begin(), values.end()), values.end());
+    return;
+  }
+  std::vector<char> is_present(limit);
+  for (const Index value : values) is_present[value] = 1;
+  values.push_back(0);
+  Index count = 0;
+  for (Index value = 0; value < limit; ++value) {
+    values[count] = value;
+    count += is_present[value];
+  }
+  values.resize(count);
+}
+
+}  // namespace
+
 Regularizer::Regularizer(const Arguments& arguments, const Design& design, Index classes)
     : penalty{static_cast<Penalty::Kind>(arguments.setting("penalty")),
               arguments.number_or("knot", 0), arguments.number_or("rate", 0)},
@@ -51,6 +73,8 @@ void Regularizer::read_features(const Arguments& arguments, const Design& design
     const bool is_void =
         design.is_constant[j] != 0 && (is_absorbed || (standardizes && given[j] > 0));
     const double omega = std::isinf(given[j]) ? 1 : given[j];
+    has_bounds = has_bounds || std::isfinite(lowest[j]) || std::isfinite(highest[j]);
+    has_ridge = has_ridge || ridges[j] > 0;
     is_valid = is_valid && omega >= 0 && ridges[j] >= 0 && lowest[j] <= 0 && highest[j] >= 0;
     for (Index c = j * n_classes; c < (j + 1) * n_classes; ++c) {
       held[c] = is_void || std::isinf(given[j]) ? 1 : 0;
@@ -80,8 +104,7 @@ void Regularizer::form_blocks(const Indices& labels) {
     block_of[c] = first_of[labels[c]];
     ++starts_[block_of[c] + 1];
     all.coordinates.push_back(c);
-    if (n_classes == 1 || c % n_classes == 0)
-      all.features.push_back(n_classes == 1 ? c : c / n_classes);
+    if (n_classes == 1 || c % n_classes == 0) all.features.push_back(feature_of(c));
   }
   std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
   members_.resize(starts_.back());
@@ -104,10 +127,9 @@ Regularizer Regularizer::null() const {
 Features Regularizer::cover(const Indices& blocks) const {
   Features set;
   for (const Index block : blocks) {
-    for (const Index c : members(block)) set.features.push_back(c / n_classes);
+    for (const Index c : members(block)) set.features.push_back(feature_of(c));
   }
-  std::sort(set.features.begin(), set.features.end());
-  set.features.erase(std::unique(set.features.begin(), set.features.end()), set.features.end());
+  sort_distinct(set.features, feature_of(n_coordinates()));
   for (const Index j : set.features) {
     for (Index c = j * n_classes; c < (j + 1) * n_classes; ++c) {
       set.coordinates.push_back(c);
@@ -117,9 +139,9 @@ Features Regularizer::cover(const Indices& blocks) const {
   return set;
 }
 
-double Regularizer::size(Index term, const Vec& coef) const {
-  if (is_separable || term >= n_coordinates()) {
-    const Index c = is_separable ? term : term - n_coordinates();
+double Regularizer::group_size(Index term, const Vec& coef) const {
+  if (term >= n_coordinates()) {
+    const Index c = term - n_coordinates();
     return std::abs(coef[c]) * unit[c];
   }
   double squares = 0;
@@ -137,6 +159,7 @@ double Regularizer::growth(Index term, const Vec& from, const Vec& to) const {
 }
 
 double Regularizer::ridge_value(const Features& set, const Vec& coef, double lam) const {
+  if (!has_ridge) return 0;
   double total = 0;
   for (const Index c : set.coordinates) total += ridge[c] * square(coef[c]);
   return lam * total;
@@ -146,6 +169,7 @@ double Regularizer::change(const Features& set, const Vec& from, const Vec& to, 
                            double lam) const {
   double total = 0;
   for_each_term(set, [&](Index term) { total += slopes[term] * growth(term, from, to); });
+  if (!has_ridge) return total;
   for (const Index c : set.coordinates) {
     total += lam * ridge[c] * (to[c] - from[c]) * (to[c] + from[c]);
   }
@@ -156,6 +180,14 @@ double Regularizer::rate(const Features& set, const Vec& from, const Vec& to, bo
                          const Vec& slopes, double lam) const {
   const Vec& at = is_at_end ? to : from;
   double total = 0;
+  if (is_separable) {
+    for (const Index c : set.coordinates) {
+      const double step = to[c] - from[c];
+      const double side = at[c] != 0 ? at[c] : is_at_end ? -step : step;
+      total += (std::copysign(slopes[c] * unit[c], side) + ridge_curvature(c, lam) * at[c]) * step;
+    }
+    return total;
+  }
   for_each_term(set, [&](Index term) {
     const double norm = size(term, at);
     if (norm == 0) {
@@ -172,11 +204,8 @@ double Regularizer::rate(const Features& set, const Vec& from, const Vec& to, bo
   return total;
 }
 
-double Regularizer::residual(Index block, const Vec& coef, const Vec& gradient, const Vec& slopes,
-                             double lam) const {
-  if (is_separable) {
-    return std::abs(net_force(block, coef[block], gradient[block], slopes[block], lam));
-  }
+double Regularizer::group_residual(Index block, const Vec& coef, const Vec& gradient,
+                                   const Vec& slopes, double lam) const {
   const double norm = size(block, coef);
   const double pull = norm > 0 ? slopes[block] / norm : 0;
   double squares = 0;

@@ -41,6 +41,8 @@ class Regularizer {
     return {members_.data() + starts_[block], members_.data() + starts_[block + 1]};
   }
   Index n_coordinates() const { return length(held); }
+  // A division takes as long as all else that is done with a coordinate.
+  Index feature_of(Index c) const { return n_classes == 1 ? c : c / n_classes; }
   Index n_terms() const { return length(weight); }
   Index own_term(Index c) const { return n_coordinates() + c; }
   bool has_own_terms() const { return n_terms() > n_coordinates(); }
@@ -54,7 +56,9 @@ class Regularizer {
   double clip(Index c, double x) const { return std::min(std::max(x, lower[c]), upper[c]); }
 
   // The penalty's argument.
-  double size(Index term, const Vec& coef) const;
+  double size(Index term, const Vec& coef) const {
+    return is_separable ? std::abs(coef[term]) * unit[term] : group_size(term, coef);
+  }
   template <class Use>
   void for_each_term(const Features& set, const Use& use) const {
     for (const Index block : set.blocks) use(block);
@@ -72,12 +76,17 @@ class Regularizer {
   // The objective's least subgradient in a coordinate that is a block by itself.
   double net_force(Index c, double coef, double gradient, double slope, double lam) const {
     const double tau = slope * unit[c];
-    if (coef == 0) return soft_threshold(feasible(c, 0, gradient), tau);
-    return feasible(c, coef, gradient + ridge_curvature(c, lam) * coef + std::copysign(tau, coef));
+    // Both cases are one formula, since the processor cannot foretell which it is.
+    const double pull = coef != 0 ? tau : 0;
+    const double force = gradient + ridge_curvature(c, lam) * coef + std::copysign(pull, coef);
+    return soft_threshold(feasible(c, coef, force), tau - pull);
   }
   // A block's distance from stationarity.
   double residual(Index block, const Vec& coef, const Vec& gradient, const Vec& slopes,
-                  double lam) const;
+                  double lam) const {
+    if (!is_separable) return group_residual(block, coef, gradient, slopes, lam);
+    return std::abs(net_force(block, coef[block], gradient[block], slopes[block], lam));
+  }
   // For a block at 0: above 1 if it should enter, and inf if nothing holds it.
   double pressure(Index block, const Vec& gradient, const Vec& slopes) const {
     if (!is_separable) return group_pressure(block, gradient, slopes);
@@ -91,12 +100,14 @@ class Regularizer {
   }
   // A gradient that pushes against a bound does not count.
   double feasible(Index c, double coef, double force) const {
-    return (force > 0 ? coef <= lower[c] : coef >= upper[c]) ? 0 : force;
+    return has_bounds && (force > 0 ? coef <= lower[c] : coef >= upper[c]) ? 0 : force;
   }
 
   Penalty penalty;
   Index n_classes;
   bool is_separable = true;  // every block is one coordinate, with one term
+  bool has_bounds = false;
+  bool has_ridge = false;
   bool is_valid = true;
   Features all;  // that are not held
   Vec weight;    // ω, for each term
@@ -112,6 +123,9 @@ class Regularizer {
   void read_features(const Arguments& arguments, const Design& design);
   // Coordinates with the same label form a block.
   void form_blocks(const Indices& labels);
+  double group_size(Index term, const Vec& coef) const;
+  double group_residual(Index block, const Vec& coef, const Vec& gradient, const Vec& slopes,
+                        double lam) const;
   double group_pressure(Index block, const Vec& gradient, const Vec& slopes) const;
   double growth(Index term, const Vec& from, const Vec& to) const;
 

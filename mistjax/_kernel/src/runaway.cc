@@ -75,7 +75,7 @@ Vec flat_part(const Problem& problem, const Point& point, const Indices& flat) {
     part[j] = pull[std::lower_bound(coordinates.begin(), coordinates.end(), flat[j]) -
                    coordinates.begin()];
   }
-  Cholesky factor(least_shift(problem));
+  Cholesky factor(least_shift(problem), problem.design.workers);
   factor.append(std::move(matrix), scales);
   factor.solve(part, kInf);
   Vec direction(point.coef.size());

@@ -51,8 +51,9 @@ Index Solution::n_features(const Problem& problem) const {
   Index count = 0;
   Index last = -1;
   for (const Index c : coordinates) {
-    if (c / problem.n_classes != last && !problem.is_intercept(c)) ++count;
-    last = c / problem.n_classes;
+    const Index j = problem.regularizer.feature_of(c);
+    if (j != last && !problem.is_intercept(c)) ++count;
+    last = j;
   }
   return count;
 }

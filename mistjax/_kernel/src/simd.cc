@@ -261,6 +261,13 @@ void weighted_add(double t, const double* w, const double* x, double* __restrict
   for (Size i = 0; i < n; ++i) y[i] += t * w[i] * x[i];
 }
 
+void standardize(const double* x, double center, double scale, const double* w, double* out,
+                 Size n) {
+  Size i = 0;
+  for (; i + kWidth <= n; i += kWidth) pack(out + i) = (pack(x + i) - center) * scale * pack(w + i);
+  for (; i < n; ++i) out[i] = (x[i] - center) * scale * w[i];
+}
+
 double largest(const double* w, const double* x, Size n) {
   Pack tops = {};
   Size i = 0;
@@ -286,7 +293,8 @@ void rotate(double cosine, double sine, double* __restrict x, double* __restrict
 }  // namespace
 
 extern const Simd kLoops;
-const Simd kLoops = {MISTJAX_SIMD_NAME, load, load_each,    dots,    combine, byte_dots, round, dot,
-                     weighted_dot,      add,  weighted_add, largest, rotate};
+const Simd kLoops = {MISTJAX_SIMD_NAME, load,        load_each, dots,         combine,
+                     byte_dots,         round,       dot,       weighted_dot, add,
+                     weighted_add,      standardize, largest,   rotate};
 
 }  // namespace mistjax::MISTJAX_SIMD

@@ -29,6 +29,9 @@ struct Simd {
   double (*weighted_dot)(const double* w, const double* x, const double* y, Size n);
   void (*add)(double t, const double* x, double* y, Size n);  // y += t x
   void (*weighted_add)(double t, const double* w, const double* x, double* y, Size n);
+  // out = (x − center)·scale·w, which may be in place.
+  void (*standardize)(const double* x, double center, double scale, const double* w, double* out,
+                      Size n);
   double (*largest)(const double* w, const double* x, Size n);  // |x|, where w > 0
   void (*rotate)(double cosine, double sine, double* x, double* y, Size n);
 };

@@ -50,7 +50,7 @@ Sketch::Sketch(const Matrix& x, const Vec& shift, const Vec& center, const Worke
     for (Index j = task * kTaskLines; j < std::min((task + 1) * kTaskLines, x.n_columns); ++j) {
       const double* values = x.column(j, shift[j]).read(0, x.n_rows, scratch.data());
       Buffer& centered = scratch;
-      for (Index i = 0; i < x.n_rows; ++i) centered[i] = values[i] - center[j];
+      simd().standardize(values, center[j], 1, ones.data(), centered.data(), x.n_rows);
       base_[j] = center[j];
       step_[j] = std::max(simd().largest(ones.data(), centered.data(), x.n_rows) / kTopByte,
                           std::numeric_limits<double>::min());

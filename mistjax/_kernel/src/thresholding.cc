@@ -67,7 +67,8 @@ double Thresholding::renewal_cost() const {
   if (!is_stored_ || problem_.is_quadratic) return kInf;
   double cost = 0;
   for (const Index c : set_.coordinates) {
-    cost += problem_.design.cross_cost(c / problem_.n_classes, length(set_.coordinates) / 2);
+    cost += problem_.design.cross_cost(problem_.regularizer.feature_of(c),
+                                       length(set_.coordinates) / 2);
   }
   return cost;
 }
@@ -90,7 +91,7 @@ std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   const Index order = length(set_.coordinates);
   double pass_cost = 0;
   for (const Index c : set_.coordinates)
-    pass_cost += problem_.design.pass_cost(c / problem_.n_classes);
+    pass_cost += problem_.design.pass_cost(problem_.regularizer.feature_of(c));
   // A matrix that must be rebuilt has to be well below the size of its columns.
   const double most = problem_.is_quadratic ? 2 * pass_cost : pass_cost / 2;
   const bool was_stored = is_stored_;
