@@ -1,21 +1,18 @@
 """Between the user's units and the solver's. It runs on NumPy's arrays and on JAX's alike."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mistjax._inputs.regression import Lams, Regression, Starts
-from mistjax._jax.host import constant, namespace
+from mistjax._jax.host import aligned_zeros, constant, namespace
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
 from mistjax._solvers.shared.path import Solution
 from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._status import Status
-
-_CACHE_LINE = 64  # bytes
 
 
 class Scaling(NamedTuple):
@@ -128,10 +125,8 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
 
 
 def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.ndarray:
-    """The one dense copy. JAX takes an array as it is if it begins on a cache line."""
-    shape = len(packed), n_features, *packed.shape[2:]
-    memory = np.zeros(math.prod(shape) * packed.itemsize + _CACHE_LINE, np.uint8)
-    dense = np.ndarray(shape, packed.dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    """The one dense copy."""
+    dense = aligned_zeros((len(packed), n_features, *packed.shape[2:]), packed.dtype)
     places = np.nonzero(packed)
     dense[places[0], features[places[1]], *places[2:]] = packed[places]
     return dense

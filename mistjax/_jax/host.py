@@ -1,5 +1,6 @@
 """Telling values that Python can read from those that it cannot."""
 
+import math
 import threading
 from typing import Any
 
@@ -106,3 +107,10 @@ def has_x64() -> bool:
 
 def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """JAX takes an array without a copy if it begins on a cache line."""
+    line = 64
+    memory = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + line, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % line)

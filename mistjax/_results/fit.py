@@ -14,6 +14,7 @@ from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, free_names, make_frame
 from mistjax._jax.host import (
+    aligned_zeros,
     has_x64,
     is_concrete,
     is_on_host,
@@ -306,17 +307,11 @@ class Fit(Diagnosed):
     def _narrowed(self) -> "Fit":
         """With `coef` and `intercept` in float32, and the same η at the columns' means."""
         with np.errstate(all="ignore"):
-            coef, intercept = self.coef.astype(np.float32), np.float32(self.intercept)
-            center = (
-                self._settings.center[..., None]
-                if self.family.has_columns
-                else self._settings.center
-            )
-            moved = np.einsum(
-                "...jk,...jk->...k" if self.family.has_columns else "...j,...j->...",
-                center,
-                self.coef - coef,
-            )
+            coef, intercept = aligned_zeros(self.coef.shape, np.float32), np.float32(self.intercept)
+            coef[...], center = self.coef, self._settings.center
+            # Two products, since the difference of the coefficients would be another dense copy.
+            terms = "...j,...jk->...k" if self.family.has_columns else "...j,...j->..."
+            moved = np.einsum(terms, center, self.coef) - np.einsum(terms, center, coef)
             rest = (
                 self._intercept_rest
                 + (self.intercept - intercept)

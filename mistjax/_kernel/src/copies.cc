@@ -22,7 +22,9 @@ void Copies::expect(const Indices& features) {
   const double entries = real(length(features)) * real(x_.n_rows);
   const double own = entries * real(x_.item_size);
   if (bytes_ > std::max(kCached, std::min(2 * own, most - own))) drop_all_but(features);
-  if (entries * kDouble <= kCached || own <= std::min(most, memory_ / 2)) copy(features);
+  const bool is_cached = entries * kDouble <= kCached;
+  if ((is_cached || own <= most) && bytes_ + (is_cached ? entries * kDouble : own) <= memory_ / 2)
+    copy(features);
 }
 
 void Copies::make_contiguous(const Indices& features) {

@@ -16,6 +16,9 @@ constexpr double kCandidateShare =
     0.3;                            // or as many as cost this share of a check, which they may save
 constexpr double kNearEntry = 0.9;  // a block under this much pressure is a candidate at any λ
 
+// If more than this share need exact products too, as where columns have outliers, estimates end.
+constexpr double kMostDoubtful = 0.5;
+
 Indices difference(const Indices& all, const Indices& some) {
   Indices rest;
   rest.reserve(all.size());
@@ -181,7 +184,7 @@ void Screening::begin_check() {
   Scan scan;
   scan.features = difference(problem_.regularizer.all.features, problem_.working.features);
   scan.rows = std::exchange(waiting_, {});
-  scan.may_estimate = true;
+  scan.may_estimate = may_estimate_;
   problem_.design.begin_scan(std::move(scan));
 }
 
@@ -259,6 +262,8 @@ Index Screening::end_check(Solution* solutions, Point& last) {
   const Vec exact =
       problem_.design.correlate(doubtful.features, scan.vectors(problem_.design.n_rows));
   is_estimated_ = !scan.is_exact();
+  if (real(length(doubtful.features)) > kMostDoubtful * real(length(scan.features)))
+    may_estimate_ = false;
 
   Index w = 0;
   Vec slopes = entry_slopes(last);

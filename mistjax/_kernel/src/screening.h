@@ -1,7 +1,8 @@
 // Choosing the working set, and checking solutions on all the other features.
 //
 // Several λ are solved on one set, and then a single pass over X checks them all. So every answer
-// is certified on every feature, however poorly the set was chosen.
+// is certified on every feature, however poorly the set was chosen. The pass may give estimates
+// with bounds, and then the features that they leave in doubt are read exactly.
 #pragma once
 
 #include "lane.h"
@@ -67,9 +68,10 @@ class Screening {
   bool is_sound(Solution& solution, double outside) const;
 
   Problem& problem_;
-  double whole_cost_;            // of a pass over all features
-  double scan_share_ = 1;        // of that, for a check
-  bool is_estimated_ = false;    // the last check's gradient
+  double whole_cost_;          // of a pass over all features
+  double scan_share_ = 1;      // of that, for a check
+  bool is_estimated_ = false;  // the last check's gradient
+  bool may_estimate_ = true;
   Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
   Index batch_ = 1;

@@ -23,6 +23,8 @@ constexpr Size kWidth = 2;
 constexpr int kMostVectors = 2;
 #endif
 
+constexpr Size kAhead = 512;  // bytes; a run of them is too short for the processor to see ahead
+
 using Pack [[gnu::vector_size(8 * kWidth), gnu::aligned(8), gnu::may_alias]] = double;
 
 const Pack& pack(const double* x) { return *reinterpret_cast<const Pack*>(x); }
@@ -39,6 +41,28 @@ double total(const Pack& sums) {
   return halves[0];
 }
 
+// Compilers widen bytes in several steps, which takes three times as long.
+template <class Item>
+Pack widened(const Item* x) {
+#ifdef __AVX2__
+  if constexpr (sizeof(Item) == 1) {
+    constexpr bool kIsSigned = static_cast<Item>(-1) < 0;
+#ifdef __AVX512F__
+    const __m128i bytes = _mm_loadu_si64(x);
+    const __m256i whole = kIsSigned ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes);
+    return _mm512_maskz_cvtepi32_pd(0xff, whole);
+#else
+    const __m128i bytes = _mm_loadu_si32(x);
+    return _mm256_cvtepi32_pd(kIsSigned ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes));
+#endif
+  }
+#endif
+  Pack wide = {};
+  for (Size k = 0; k < kWidth; ++k) wide[k] = static_cast<double>(x[k]);
+  return wide;
+}
+
+// `shift(i, at)` reads any array through `at`.
 template <class Shift>
 void convert(Dtype dtype, const char* data, Size stride, Size n, Shift shift,
              double* __restrict out) {
@@ -46,21 +70,28 @@ void convert(Dtype dtype, const char* data, Size stride, Size n, Shift shift,
     using Item = decltype(item);
     const Size step = stride / static_cast<Size>(sizeof item);
     const auto* x = reinterpret_cast<const Item*>(data);
-    if (step == 1) {
-      for (Size i = 0; i < n; ++i) out[i] = static_cast<double>(x[i]) - shift(i);
-    } else {
-      for (Size i = 0; i < n; ++i) out[i] = static_cast<double>(x[i * step]) - shift(i);
+    const auto one = [](const double* shifts) { return *shifts; };
+    Size i = 0;
+    if (step == 1 && sizeof item == 1) {
+      for (; i + kWidth <= n; i += kWidth) {
+        __builtin_prefetch(x + i + kAhead);
+        pack(out + i) =
+            widened(x + i) - shift(i, [](const double* shifts) -> Pack { return pack(shifts); });
+      }
+    } else if (step == 1) {
+      for (; i < n; ++i) out[i] = static_cast<double>(x[i]) - shift(i, one);
     }
+    for (; i < n; ++i) out[i] = static_cast<double>(x[i * step]) - shift(i, one);
   });
 }
 
 void load(Dtype dtype, const char* data, Size stride, Size n, double shift, double* out) {
-  convert(dtype, data, stride, n, [shift](Size) { return shift; }, out);
+  convert(dtype, data, stride, n, [shift](Size, auto) { return shift; }, out);
 }
 
 void load_each(Dtype dtype, const char* data, Size stride, Size n, const double* shifts,
                double* out) {
-  convert(dtype, data, stride, n, [shifts](Size i) { return shifts[i]; }, out);
+  convert(dtype, data, stride, n, [shifts](Size i, auto at) { return at(shifts + i); }, out);
 }
 
 template <int kLines, int kVectors>
