@@ -285,7 +285,11 @@ def read_genotypes(folder: Path, solver: str) -> Any:
     if not (folder / "X.snpdat").exists():
         file.write(genotypes)
     file.read()
-    return adelie.matrix.standardize(adelie.matrix.snp_unphased(file, **threads), **threads)
+    # Left to itself it does not standardize this kind of matrix.
+    moments = genotypes.mean(axis=0), genotypes.std(axis=0)
+    return adelie.matrix.standardize(
+        adelie.matrix.snp_unphased(file, **threads), *moments, **threads
+    )
 
 
 def introduce(solver: str) -> dict[str, Any]:
