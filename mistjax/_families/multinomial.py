@@ -50,15 +50,16 @@ class _Softmax(Likelihood):
         return -self.weights @ (self.y[:, :, None] * jax.nn.log_softmax(eta, axis=1)).sum(axis=1)
 
     def derivatives(self, eta: Array) -> Derivatives:
-        y, weights = self.y[:, :, None], self.weights[:, None, None]
+        # With the rows last, as the kernel has them, sums over the classes vectorize.
+        eta, y, weights = eta.T, self.y.T[None], self.weights[None, None]
         eta = eta - highest(eta, axis=1)[:, None]
         log_sum, pull_back = jax.vjp(lambda eta: jnp.log(class_sum(jnp.exp(eta))), eta)
         (share,) = pull_back(jnp.ones_like(log_sum))
         return Derivatives(
-            weights[:, 0] * (log_sum - class_sum(y * eta)),
-            weights * (share - y),
-            weights * share * (1 - share),
-            jnp.sqrt(weights) * share,
+            (weights[:, 0] * (log_sum - class_sum(y * eta))).T,
+            (weights * (share - y)).T,
+            (weights * share * (1 - share)).T,
+            (jnp.sqrt(weights) * share).T,
         )
 
     def perfect_loss(self) -> Array:

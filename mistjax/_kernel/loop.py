@@ -61,8 +61,7 @@ def _derivatives(likelihood: Likelihood, request: _Request) -> tuple[Array, ...]
         if center.size:
             own = Expansion(likelihood.weights, likelihood, center.T[..., None])
         terms, *by_row = own.derivatives(eta.T[..., None])
-        # Flat, or XLA would write them in another layout and then copy them.
-        return terms[:, 0], *((eta[:0] if x is None else x[..., 0].T).ravel() for x in by_row)
+        return terms[:, 0], *(eta[:0] if x is None else x[..., 0].T for x in by_row)
 
     return jax.vmap(of_lane)(request.eta, request.center)
 
