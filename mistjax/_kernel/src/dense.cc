@@ -63,8 +63,8 @@ class Dense : public Design {
   }
 
   Buffer cross(const Indices& a, const Indices& b, const double* w) const override {
-    if (n_rows < 4 * kCrossRows || (&a != &b && length(b) <= kCrossColumns))
-      return cross_by_passes(a, b, w);
+    const bool is_short = n_rows < 4 * kCrossRows && !suits_rows(a.data(), length(a));
+    if (is_short || (&a != &b && length(b) <= kCrossColumns)) return cross_by_passes(a, b, w);
     const Index size = length(a) * length(b);
     // Each task needs a matrix of its own, so a large one has few.
     Index n_tasks = 8;
@@ -154,7 +154,7 @@ class Dense : public Design {
   // Across the grain each entry costs a cache line, so many columns are cheaper read as whole rows.
   bool suits_rows(const Index* features, Index count) const {
     if (x_.is_by_column) return false;
-    const auto is_missing = [&](Index j) { return !copies_.has(j); };
+    const auto is_missing = [&](Index j) { return j < n_features && !copies_.has(j); };
     return 16 * std::count_if(features, features + count, is_missing) > n_features;
   }
 
