@@ -127,6 +127,9 @@ import mistjax as mj
 X, y, _ = mj.simulate.linear(seed=0, n=77, p=531)
 classes = np.digitize(y, np.quantile(y, np.arange(1, 7) / 7))
 coef = mj.fit_path(X, classes, family="multinomial", n_lams=9, tol=1e-11).coef
+for bytes_ in ((20 * X).astype("int8"), (20 * X + 128).astype("uint8")):
+    path = mj.fit_path(np.asfortranarray(bytes_), y, n_lams=9, tol=1e-11)
+    coef = np.append(coef, path.coef)
 """
     saving = "np.save(sys.argv[1], coef); print(mj.kernel_info()); import scipy.linalg; scipy.linalg.cython_blas"
     command = [sys.executable, "-c", script + saving, tmp_path / "coef.npy"]
