@@ -1,7 +1,7 @@
 """Results as the user gets them: computed in NumPy where that can be, and returned as JAX arrays."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._jax import xla
-from mistjax._jax.host import is_on_host, is_outermost, read_only, to_numpy
+from mistjax._jax.host import has_x64, is_on_host, is_outermost, read_only, to_numpy
 from mistjax._jax.numerics import library_settings
 
 Arguments = ParamSpec("Arguments")
@@ -51,18 +51,25 @@ def publish(result: Result) -> Result:
     A node can take part by `_published(publish)`, as a fit does to keep its intercept's digits.
     """
     nodes, structure = jax.tree.flatten(result, is_leaf=lambda node: hasattr(node, "_published"))
-    nodes = [node._published(publish) if hasattr(node, "_published") else node for node in nodes]
+    wanted = {}
+    for i, node in enumerate(nodes):
+        if isinstance(node, np.ndarray | np.generic) or _is_too_wide(node):
+            wanted[i] = node
+        elif hasattr(node, "_published"):
+            nodes[i] = node._published(publish)
+    if wanted:
+        for i, array in zip(wanted, xla.to_device(_narrowed(wanted.values())), strict=True):
+            nodes[i] = array
+    return jax.tree.unflatten(structure, nodes)
+
+
+def _is_too_wide(leaf: Any) -> bool:
+    is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return is_known and leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
+
+
+def _narrowed(arrays: Iterable[Any]) -> list[np.ndarray]:
+    if has_x64():
+        return list(map(np.asarray, arrays))
     with np.errstate(over="ignore"):
-        arrays = {
-            i: np.asarray(node, jax.dtypes.canonicalize_dtype(node.dtype))
-            for i, node in enumerate(nodes)
-            if _needs_converting(node)
-        }
-    placed = dict(zip(arrays, xla.to_device(list(arrays.values())), strict=True))
-    return jax.tree.unflatten(structure, [placed.get(i, node) for i, node in enumerate(nodes)])
-
-
-def _needs_converting(leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-        return leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return isinstance(leaf, np.ndarray | np.generic)
+        return [np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)) for x in arrays]

@@ -1,7 +1,8 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -16,6 +17,13 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """Of a node's fields. A plain fit flattens dozens of nodes, so this avoids a Python loop."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda node: (getattr(node, names[0]),) if names else ()
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class PyTree:
     """Every subclass is a frozen dataclass and a registered pytree."""
@@ -26,10 +34,10 @@ class PyTree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+        get_leaves, get_fixed, names = _getter(leaves), _getter(fixed), leaves + fixed
 
-        def flatten(node: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
-            state = vars(node)
-            return [state[name] for name in leaves], tuple(state[name] for name in fixed)
+        def flatten(node: PyTree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return get_leaves(node), get_fixed(node)
 
         def flatten_with_keys(node: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(node)
@@ -38,7 +46,7 @@ class PyTree:
         def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> PyTree:
             # JAX rebuilds trees around placeholders, which a constructor must not see.
             node = object.__new__(cls)
-            vars(node).update(zip(leaves + fixed, (*children, *structure), strict=True))
+            vars(node).update(zip(names, (*children, *structure), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

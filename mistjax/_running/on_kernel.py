@@ -30,6 +30,8 @@ _PENALTY_KINDS = {Tapered: 0, Geman: 1, Log: 2}  # as `Penalty::Kind`
 _USERS_PENALTY = 3
 # Python has its turn this often, to show progress or be interrupted.
 _TURN_MS, _TURN_LAMS, _TURNS_OF_A_BAR = 200, 1000, 20
+# Each turn allocates the loss's arrays and binds y again, so turns are longer where η is.
+_VALUES_PER_MS, _LONGEST_TURN_MS = 400, 1000
 # Lanes share each pass over X, but take more steps. That pays once a tall X has left the cache.
 _LANES, _LEAST_ENTRIES_FOR_LANES = 4, 2**20
 _LEAST_PACKED = 2**15  # coefficients, from which it pays to report on the used features alone
@@ -38,7 +40,9 @@ _LEAST_PACKED = 2**15  # coefficients, from which it pays to report on the used 
 def solve_plainly(library: Library, task: Task, progress: Progress) -> Solved:
     regression, lams, _ = task
     turn_lams = -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS
-    turns = {"turn_ms": _TURN_MS, "turn_lams": turn_lams, "n_fits": 1}
+    n_values = regression.n_rows * (*regression.coef_shape, 1)[1] * _n_lanes(regression, lams)
+    turn_ms = max(_TURN_MS, min(n_values // _VALUES_PER_MS, _LONGEST_TURN_MS))
+    turns = {"turn_ms": turn_ms, "turn_lams": turn_lams, "n_fits": 1}
     of_design, layout = _design(regression, memory.n_slabs(regression))
     spare = np.float64(memory.spare_for(regression, lams))
 
