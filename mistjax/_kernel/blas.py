@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-_ROUTINES = ("dgemm", "dsyrk", "dtrsv", "dpotrf")
+_ROUTINES = ("dgemm", "dsyrk", "dpotrf")
 _THREAD_CONTROLS = (
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
     ("openblas_get_num_threads", "openblas_set_num_threads"),

@@ -18,6 +18,13 @@ def wide(n=60, p=1500):
     return X, X[:, :5].sum(axis=1) + random.normal(size=n)
 
 
+def cox_gradient(X, time, eta):
+    """With no ties and no censoring."""
+    at_risk = np.where(time >= time[:, None], eta, -np.inf)
+    expected = np.exp(at_risk - logsumexp(at_risk, axis=1, keepdims=True)).sum(axis=0)
+    return X.T @ (expected - 1) / len(time)
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_wide_ridge_has_its_closed_form_in_a_step_or_two(fit_intercept):
     X, y = wide(p=400)
@@ -46,6 +53,54 @@ def test_wide_logistic_ridge_is_stationary():
     assert abs(errors @ X / len(y) + lams * coef).max() < 1e-6
 
 
+def test_wide_cox_ridge_is_stationary():
+    X, y = wide()
+    time = np.exp(-y)
+    response = mj.Surv(time, np.ones(60, bool))
+    path = mj.fit_path(X, response, family="cox", l1_ratio=0, standardize=False, n_lams=8)
+    assert path.converged.all()
+    for lam, coef in zip(np.asarray(path.lam), np.asarray(path.coef), strict=True):
+        assert abs(cox_gradient(X, time, X @ coef) + lam * coef).max() < 1e-6
+
+
+@pytest.mark.parametrize("upper", [np.inf, 0.4])
+def test_mcp_takes_few_steps_to_the_one_minimum_of_a_convex_objective(upper):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 30)) + 0.5 * random.normal(size=(400, 1))
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    y = X @ random.normal(0, 0.3, 30) + random.normal(size=400)
+    gram, pull, a = X.T @ X / 400, X.T @ y / 400, 3.0
+    assert np.linalg.eigvalsh(gram)[0] > 1 / a
+    path = mj.fit_path(X, y, penalty=mj.MCP(a), upper=upper, lam_min_ratio=0.02, n_lams=30)
+    assert path.n_iter.mean() < 3
+
+    coef = np.zeros(30)
+    for lam, found in zip(np.asarray(path.lam), path.coef, strict=True):
+        for j in np.tile(np.arange(30), 100):
+            z = pull[j] - gram[j] @ coef + coef[j]
+            firm = np.sign(z) * min(abs(z), max(abs(z) - lam, 0) / (1 - 1 / a))
+            coef[j] = min(firm, upper)
+        np.testing.assert_allclose(found, coef, atol=2e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.int8])
+def test_correlated_groups_beyond_the_rows_are_stationary(dtype):
+    random = np.random.default_rng(0)
+    X = np.round(random.normal(size=(80, 400)).cumsum(axis=1) + 20).astype(dtype)
+    y = X[:, ::40] @ random.normal(0, 0.3, 10) + random.normal(size=80)
+    options = {"groups": np.arange(400) // 5, "penalty_weights": 1, "standardize": False}
+    path = mj.fit_path(X, y, lam_min_ratio=1e-3, n_lams=20, **options)
+    assert path.converged.all()
+    coef, lam = np.asarray(path.coef[-1]), float(path.lam[-1])
+    gradient = (X.T @ (X @ coef + float(path.intercept[-1]) - y) / 80).reshape(80, 5)
+    norms = np.linalg.norm(coef.reshape(80, 5), axis=1, keepdims=True)
+    is_in = norms[:, 0] > 0
+    assert 5 * is_in.sum() > 128  # too many for a stored Hessian
+    direction = coef.reshape(80, 5)[is_in] / norms[is_in]
+    np.testing.assert_allclose(gradient[is_in], -lam * direction, atol=2e-3 * lam)
+    assert np.linalg.norm(gradient[~is_in], axis=1).max() < 1.002 * lam
+
+
 def test_sweeps_do_not_stall_with_many_more_features_than_rows():
     X, y = wide(100, 2500)
     path = mj.fit_path(X, y, l1_ratio=0, lower=-10.0, n_lams=15)  # bounds call for sweeps
@@ -66,9 +121,7 @@ def test_cox_goes_on_when_eta_leaves_the_bounds_of_its_quick_form(height):
     path = mj.fit_path(X, y, family="cox", offset=offset, standardize=False, n_lams=8)
     assert path.converged.all()
     for lam, coef in zip(np.asarray(path.lam), np.asarray(path.coef), strict=True):
-        at_risk = np.where(time >= time[:, None], X @ coef + offset, -np.inf)
-        expected = np.exp(at_risk - logsumexp(at_risk, axis=1, keepdims=True)).sum(axis=0)
-        gradient = X.T @ (expected - 1) / 60
+        gradient = cox_gradient(X, time, X @ coef + offset)
         excess = np.where(coef != 0, abs(gradient + lam * np.sign(coef)), abs(gradient) - lam)
         assert excess.max() < 1e-6
 

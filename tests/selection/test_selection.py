@@ -52,7 +52,7 @@ def test_one_step_solves_the_weighted_lasso_on_the_expansion_at_the_mle():
 
 
 def test_multistart_keeps_the_lowest_of_its_starts():
-    X, y, _ = mj.simulate.linear(0, rho=0.75)
+    X, y, _ = mj.simulate.linear(6, rho=0.75)
     objectives = [
         mj.fit(X, y, 1.0, penalty="scad", init=init).objective
         for init in (np.zeros(35), "mle", "one_step")

@@ -38,8 +38,7 @@ ActiveSet::ActiveSet(const Problem& problem)
       hessian_(problem),
       factor_(least_shift(problem), problem.design.workers),
       pairs_(problem),
-      place_of_(problem.regularizer.n_coordinates(), -1),
-      sightings_(place_of_.size()) {}
+      place_of_(problem.regularizer.n_coordinates(), -1) {}
 
 void ActiveSet::renew(const Point& point, double lam) {
   const bool is_cluttered = problem_.gram == nullptr && hessian_.size() > 2 * length(active_);
@@ -51,7 +50,8 @@ void ActiveSet::renew(const Point& point, double lam) {
   }
   factor_.clear();
   factor_lam_ = lam;
-  if (problem_.is_rowwise && !problem_.regularizer.penalty.is_curved()) pairs_.clear();
+  if (problem_.is_rowwise && (!problem_.regularizer.penalty.is_curved() || follows_concavity()))
+    pairs_.clear();
 }
 
 double ActiveSet::renewal_cost() const {
@@ -87,9 +87,7 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
     Vec step(force.size());
     simd().add(-1, force.data(), step.data(), length(step));
     if (is_force_true) {
-      pairs_.apply(
-          active_, [&](Vec& x, double noise) { factor_.solve(x, noise); },
-          added_curvature(surrogate), step);
+      solve(surrogate, step);
     } else {
       factor_.solve(step, force_noise(problem_));
     }
@@ -98,6 +96,7 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
     deactivate(blocked);
     erase(force, blocked);
   }
+  if (follows_concavity()) follow_concavity(surrogate, target);
 
   double longest = 0;
   for (const Index c : problem_.working.coordinates) {
@@ -106,6 +105,17 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
     }
   }
   return {has_all ? longest : kInf};
+}
+
+bool ActiveSet::follows_concavity() const {
+  const Penalty& penalty = problem_.regularizer.penalty;
+  return penalty.is_curved() && penalty.is_built_in() && !problem_.has_fixed_slopes();
+}
+
+void ActiveSet::solve(const Surrogate& surrogate, Vec& x) {
+  pairs_.apply(
+      active_, [&](Vec& v, double noise) { factor_.solve(v, noise); }, added_curvature(surrogate),
+      x);
 }
 
 QuasiNewton::Product ActiveSet::added_curvature(const Surrogate& surrogate) const {
@@ -138,6 +148,7 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
   List<std::pair<double, Index>> pressing;
   const bool foresees = surrogate.origin > surrogate.lam && surrogate.residual > surrogate.goal &&
                         !regularizer.penalty.is_curved();
+  if (foresees) sightings_.resize(place_of_.size());
   for (const Index c : problem_.working.coordinates) {
     const double x = point.coef[c];
     const double slope = surrogate.slopes[c];
@@ -232,9 +243,10 @@ void ActiveSet::extend_factor() {
 
 void ActiveSet::learn(const Point& before, const Point& after) {
   const Regularizer& regularizer = problem_.regularizer;
-  const bool is_exact = problem_.is_quadratic && !regularizer.penalty.is_curved() &&
+  const bool learns_penalty = problem_.has_moving_slopes() && !follows_concavity();
+  const bool is_exact = problem_.is_quadratic && !learns_penalty &&
                         regularizer.ridge_value(problem_.working, after.coef, 1) == 0;
-  if (!is_exact) pairs_.learn(before, after);
+  if (!is_exact) pairs_.learn(before, after, learns_penalty);
 }
 
 // The kink or bound that a coefficient is heading for.

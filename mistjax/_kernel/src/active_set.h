@@ -26,12 +26,15 @@ class ActiveSet : public Minimizer {
     double gradient = 0;
   };
 
+  bool follows_concavity() const;
   double forecast(const Surrogate& surrogate, Index c);
   // Makes the support, and the features that press hardest, active. Returns whether all got in.
   bool choose(const Surrogate& surrogate);
   void activate(const Indices& coordinates);
   void deactivate(const Indices& places);
   void extend_factor();
+  // x ← the surrogate's inverse Hessian times x, as the pairs correct it.
+  void solve(const Surrogate& surrogate, Vec& x);
   QuasiNewton::Product added_curvature(const Surrogate& surrogate) const;  // by ridge and damping
   // Moves along `step` as far as signs and bounds allow. Returns the places that have met one.
   Indices advance(const Surrogate& surrogate, const Vec& step, Vec& force, bool& is_force_true,
@@ -39,6 +42,11 @@ class ActiveSet : public Minimizer {
   double edge(const Surrogate& surrogate, Index c, double step) const;
   // out[k] += t·H(active_[k], c)
   void add_column(Index c, double t, Vec& out) const;
+
+  // In concave.cc:
+  void follow_concavity(const Surrogate& surrogate, Vec& target);
+  void add_concave_force(const Surrogate& surrogate, const Vec& sides, const Vec& values,
+                         Vec& force) const;
 
   const Problem& problem_;
   Hessian hessian_;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base.h"
-#include "blas.h"
+#include "cholesky.h"
 #include "simd.h"
 
 namespace mistjax {
@@ -24,21 +24,21 @@ class Anderson {
   }
 
   // It keeps the last result's zeros and signs, and is empty if there is none to be had.
-  Vec extrapolate() const {
+  Vec extrapolate(const Workers& workers) const {
     const Index m = size();
     if (m < 2) return {};
     const Index n = length(moves_[0]);
-    Vec products(m * m);
+    Buffer products(m * m);
+    Vec scales(m);
     for (Index a = 0; a < m; ++a) {
       for (Index b = a; b < m; ++b)
         products[a * m + b] = simd().dot(moves_[a].data(), moves_[b].data(), n);
-      products[a * m + a] *= 1 + 1e-10;  // since the moves may be parallel
+      scales[a] = products[a * m + a];
     }
-    if (!blas::factorize(m, {products.data(), m})) return {};
+    Cholesky factor(kShift, workers);
+    factor.append(std::move(products), scales);
     Vec shares(m, 1);
-    for (const bool is_transposed : {false, true}) {
-      blas::divide(m, {products.data(), m}, shares.data(), is_transposed);
-    }
+    factor.solve(shares, 0);
     double total = 0;
     for (const double share : shares) total += share;
     if (!std::isfinite(total) || total <= 0) return {};
@@ -53,6 +53,8 @@ class Anderson {
   }
 
  private:
+  static constexpr double kShift = 1e-10;  // since the moves may be parallel
+
   std::vector<Vec> moves_;
   std::vector<Vec> results_;
 };

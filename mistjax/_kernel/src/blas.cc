@@ -11,7 +11,6 @@ using Real = const double*;
 
 void (*dgemm)(Text, Text, Int, Int, Int, Real, Real, Int, Real, Int, Real, double*, Int);
 void (*dsyrk)(Text, Text, Int, Int, Real, Real, Int, Real, double*, Int);
-void (*dtrsv)(Text, Text, Text, Int, Real, Int, double*, Int);
 void (*dpotrf)(Text, Int, double*, Int, int*);
 int (*get_threads)();
 void (*set_threads)(int);
@@ -42,10 +41,9 @@ void assign(Function& function, void* address) {
 void bind(void* const* routines) {
   assign(dgemm, routines[0]);
   assign(dsyrk, routines[1]);
-  assign(dtrsv, routines[2]);
-  assign(dpotrf, routines[3]);
-  assign(get_threads, routines[4]);
-  assign(set_threads, routines[5]);
+  assign(dpotrf, routines[2]);
+  assign(get_threads, routines[3]);
+  assign(set_threads, routines[4]);
 }
 
 OneThread::OneThread() {
@@ -69,11 +67,6 @@ void add_product(Index m, Index n, Index k, View a, View b, View c) {
 void add_gram(Index n, Index k, double scale, View a, View c) {
   if (n == 0 || k == 0) return;
   dsyrk("L", "T", Size(n), Size(k), &scale, a.data, Size(a.stride), &kOne, c.data, Size(c.stride));
-}
-
-void divide(Index n, View lower, double* x, bool is_transposed) {
-  if (n == 0) return;
-  dtrsv("L", is_transposed ? "T" : "N", "N", Size(n), lower.data, Size(lower.stride), x, Size(1));
 }
 
 bool factorize(Index n, View matrix) {

@@ -5,8 +5,7 @@
 
 namespace mistjax::blas {
 
-// dgemm, dsyrk, dtrsv and dpotrf; then the library's functions that get and set its number
-// of threads, which may be null.
+// dgemm, dsyrk and dpotrf; then the functions that get and set their threads, which may be null.
 void bind(void* const* routines);
 
 // While one exists BLAS has one thread. Its own would make results depend on their number, and
@@ -29,8 +28,6 @@ void add_product(Index m, Index n, Index k, View a, View b, View c);
 // The lower triangle of C += scale AᵀA, for A of k × n.
 void add_gram(Index n, Index k, double scale, View a, View c);
 
-// x = L⁻¹x, or L⁻ᵀx.
-void divide(Index n, View lower, double* x, bool is_transposed);
 // The lower Cholesky factor, in place. Returns false if the matrix is not positive definite.
 bool factorize(Index n, View matrix);
 

@@ -163,7 +163,7 @@ class Dense : public Design {
   }
 
   void begin_raw_scan(Scan& scan) override {
-    const Vectors vectors = scan.vectors(n_rows);
+    const Vectors vectors = vectors_of(scan);
     const Index m = length(vectors);
     const Index count = count_without_intercept(scan.features);
     std::vector<Rounded> rounded;

@@ -172,7 +172,7 @@ void Descent::judge(Lane& lane) {
   const auto by_tangent = [&](const Point& at) {
     return regularizer.change(set, point.coef, trial.coef, slopes_at(lane, at), lane.lam);
   };
-  const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
+  const bool is_curved = problem_.has_moving_slopes();
   const double of_penalty =
       is_curved ? (by_tangent(point) + by_tangent(trial)) / 2 : by_tangent(point);
   const double slope_change = (first_slope + last_slope) / 2 + of_penalty;

@@ -185,25 +185,25 @@ Vectors Design::by_class(const Buffer& rows) const {
   return all;
 }
 
-Vectors Scan::vectors(Index n_rows) const {
+Vectors Design::vectors_of(const Scan& scan) const {
   Vectors all;
-  for (const Buffer& own : rows) {
-    for (Index i = 0; i < length(own); i += n_rows) all.push_back(&own[i]);
+  for (const Buffer& rows : scan.rows) {
+    for (const double* vector : by_class(rows)) all.push_back(vector);
   }
   return all;
 }
 
 void Design::begin_scan(Scan scan) {
   scan_ = std::move(scan);
-  totals_ = totals_of(scan_.vectors(n_rows));
+  totals_ = totals_of(vectors_of(scan_));
   scan_.values.assign(scan_.features.size() * totals_.size(), 0);
   begin_raw_scan(scan_);
 }
 
 void Design::begin_raw_scan(Scan& scan) {
   begin_pass(1, [this, &scan](Index) {
-    raw_correlate(scan.features.data(), count_without_intercept(scan.features),
-                  scan.vectors(n_rows), scan.values.data());
+    raw_correlate(scan.features.data(), count_without_intercept(scan.features), vectors_of(scan),
+                  scan.values.data());
   });
 }
 

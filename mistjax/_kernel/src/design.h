@@ -33,7 +33,6 @@ struct Column {
 
 // The products of many features with the gradients in η of a few points.
 struct Scan {
-  Vectors vectors(Index n_rows) const;  // point by point, and class by class
   bool is_exact() const { return errors == nullptr; }
 
   Indices features;  // which rise
@@ -61,9 +60,10 @@ class Design {
   void begin_scan(Scan scan);
   Scan end_scan();
   virtual bool is_large() const { return false; }
-  bool is_sparse() const { return !pass_costs_.empty(); }
+  virtual bool is_sparse() const { return false; }
 
   Vectors by_class(const Buffer& rows) const;
+  Vectors vectors_of(const Scan& scan) const;  // point by point, and class by class
 
   // In these two, `features` rise, and entry f·m + v belongs to features[f] and vector v of m.
   Vec correlate(const Indices& features, const Vectors& vectors) const;  // Zᵀv

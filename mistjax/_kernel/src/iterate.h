@@ -31,11 +31,12 @@ class Iterate {
  private:
   struct System;
 
+  double gradient_without_response(Index c) const {
+    return surrogate_.point.gradient[c] +
+           surrogate_.damping * (coef_[c] - surrogate_.point.coef[c]);
+  }
   double gradient(Index a) const {
-    const Index c = set_.coordinates[a];
-    const double moved = coef_[c] - surrogate_.point.coef[c];
-    return surrogate_.point.gradient[c] + quadratic_.response(a, image_) +
-           surrogate_.damping * moved;
+    return gradient_without_response(set_.coordinates[a]) + quadratic_.response(a, image_);
   }
   void move_to(Index a, double value) {
     double& x = coef_[set_.coordinates[a]];
@@ -45,7 +46,6 @@ class Iterate {
   void store(const Vec& values);  // in the coefficients, and not the image
   double value() const;
 
-  double threshold_one(Index a);
   double threshold_group(Index block, Index first, double& stiffness, bool checks);
 
   System newton_system() const;

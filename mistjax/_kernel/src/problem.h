@@ -58,6 +58,7 @@ struct Problem {
   }
   // The penalty is replaced by one tangent, and does not follow the coefficients.
   bool has_fixed_slopes() const { return is_rescaled || is_one_step; }
+  bool has_moving_slopes() const { return regularizer.penalty.is_curved() && !has_fixed_slopes(); }
 };
 
 }  // namespace mistjax

@@ -7,6 +7,24 @@
 namespace mistjax {
 namespace {
 
+constexpr Index kMostPacked = 1'000'000;  // dense entries, whose copy then stays in cache
+
+// out += Σ steps[i]·lines[i], reading only the lines that count.
+void add_lines(const double* const* lines, const double* steps, Index count, double* out, Index n) {
+  constexpr Index kStreams = 8;  // as many as the processor prefetches
+  const double* some[kStreams];
+  double coef[kStreams];
+  for (Index i = 0; i < count;) {
+    Index n_lines = 0;
+    for (; i < count && n_lines < kStreams; ++i) {
+      some[n_lines] = lines[i];
+      coef[n_lines] = steps[i];
+      n_lines += steps[i] != 0 ? 1 : 0;
+    }
+    if (n_lines > 0) simd().combine(some, n_lines, coef, &out, 1, n);
+  }
+}
+
 class ByMatrix : public Quadratic {
  public:
   ByMatrix(Hessian& hessian, const Indices& coordinates) {
@@ -22,6 +40,9 @@ class ByMatrix : public Quadratic {
   double response(Index a, const Vec& image) const override { return image[slots_[a]]; }
   void move(Index a, double step, Vec& image) const override {
     simd().add(step, columns_[a], image.data(), image_size);
+  }
+  void move_some(Index first, Index count, const double* steps, Vec& image) const override {
+    add_lines(&columns_[first], steps, count, image.data(), image_size);
   }
   double energy(const Vec& d, const Vec& image) const override {
     double total = 0;
@@ -129,7 +150,50 @@ class ByColumns : public Quadratic {
   Indices classes_;
 };
 
-// The same for one class and a sparse X, where a column has so few entries that all else shows. The
+// For one class and a dense X. The columns are standardized, times √w, so that a group's
+// are read together and nothing else is.
+class ByDenseColumns : public Quadratic {
+ public:
+  ByDenseColumns(const std::vector<Column>& columns, const Buffer& w) {
+    image_size = length(w);
+    const Index stride = pieces(image_size, 8) * 8;
+    values_.resize(stride * length(columns));
+    Buffer roots(image_size);
+    for (Index i = 0; i < image_size; ++i) roots[i] = std::sqrt(w[i]);
+    for (const Column& column : columns) {
+      double* own = &values_[stride * length(columns_)];
+      if (column.count == 0) std::fill_n(own, image_size, 0);  // the intercept's
+      const double* x = column.count == 0 ? own : column.line.read(0, image_size, own);
+      simd().standardize(x, column.center, column.factor, roots.data(), own, image_size);
+      diagonal.push_back(simd().dot(own, own, image_size));
+      columns_.push_back(own);
+    }
+  }
+
+  double response(Index a, const Vec& image) const override {
+    return simd().dot(columns_[a], image.data(), image_size);
+  }
+  void move(Index a, double step, Vec& image) const override {
+    simd().add(step, columns_[a], image.data(), image_size);
+  }
+  double energy(const Vec& /*d*/, const Vec& image) const override {
+    return simd().dot(image.data(), image.data(), image_size);
+  }
+  void respond_some(Index first, Index count, const Vec& image, double* out) const override {
+    const double* vector = image.data();
+    std::fill_n(out, count, 0);
+    simd().dots(&columns_[first], count, &vector, 1, image_size, out);
+  }
+  void move_some(Index first, Index count, const double* steps, Vec& image) const override {
+    add_lines(&columns_[first], steps, count, image.data(), image_size);
+  }
+
+ private:
+  Buffer values_;
+  Vectors columns_;
+};
+
+// For one class and a sparse X, where a column has so few entries that all else shows. The
 // columns are packed side by side, scaled and times √w. They are taken in the order of their
 // lengths, so that the processor foresees where each loop ends. The image ends with its level and
 // its sum.
@@ -268,24 +332,35 @@ class BySparseColumns : public Quadratic {
 
 }  // namespace
 
+void Quadratic::respond_some(Index first, Index count, const Vec& image, double* out) const {
+  for (Index i = 0; i < count; ++i) out[i] = response(first + i, image);
+}
+
+void Quadratic::move_some(Index first, Index count, const double* steps, Vec& image) const {
+  for (Index i = 0; i < count; ++i) {
+    if (steps[i] != 0) move(first + i, steps[i], image);
+  }
+}
+
 void Quadratic::respond_all(const Vec& image, Vec& out) const {
-  for (Index a = 0; a < length(out); ++a) out[a] = response(a, image);
+  respond_some(0, length(out), image, out.data());
 }
 
 void Quadratic::move_all(const Vec& steps, Vec& image) const {
-  for (Index a = 0; a < length(steps); ++a) {
-    if (steps[a] != 0) move(a, steps[a], image);
-  }
+  move_some(0, length(steps), steps.data(), image);
+}
+
+double Quadratic::threshold(Index a, const Single& single, double& value, Vec& image) const {
+  const double old = value;
+  value = single.threshold(old, response(a, image));
+  if (value != old) move(a, value - old, image);
+  return std::abs(value - old) * single.curvature;
 }
 
 double Quadratic::sweep(const std::vector<Single>& singles, Vec& values, Vec& image) const {
   double largest = 0;
-  for (Index a = 0; a < length(values); ++a) {
-    const double old = values[a];
-    values[a] = singles[a].threshold(old, response(a, image));
-    if (values[a] != old) move(a, values[a] - old, image);
-    largest = worse(largest, std::abs(values[a] - old) * singles[a].curvature);
-  }
+  for (Index a = 0; a < length(values); ++a)
+    largest = worse(largest, threshold(a, singles[a], values[a], image));
   return largest;
 }
 
@@ -297,8 +372,10 @@ std::unique_ptr<Quadratic> by_columns(const Problem& problem, const RowCurvature
                                       const Indices& coordinates) {
   if (problem.n_classes == 1) {
     const std::vector<Column> columns = problem.design.columns(coordinates);
-    if (columns[0].rows != nullptr)
+    if (problem.design.is_sparse())
       return std::make_unique<BySparseColumns>(columns, curvature.diagonal);
+    if (length(columns) * problem.design.n_rows <= kMostPacked)
+      return std::make_unique<ByDenseColumns>(columns, curvature.diagonal);
   }
   return std::make_unique<ByColumns>(problem, curvature, coordinates);
 }

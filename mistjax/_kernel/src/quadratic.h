@@ -32,8 +32,13 @@ class Quadratic {
   virtual double response(Index a, const Vec& image) const = 0;  // (Hd)ₐ
   virtual void move(Index a, double step, Vec& image) const = 0;
   virtual double energy(const Vec& d, const Vec& image) const = 0;  // dᵀHd
+  // Updates one coordinate, and returns the force that this relieved.
+  double threshold(Index a, const Single& single, double& value, Vec& image) const;
 
-  // The same for all coordinates at once.
+  // For `count` neighbours, from `first` on.
+  virtual void respond_some(Index first, Index count, const Vec& image, double* out) const;
+  virtual void move_some(Index first, Index count, const double* steps, Vec& image) const;
+  // For all coordinates.
   virtual void respond_all(const Vec& image, Vec& out) const;
   virtual void move_all(const Vec& steps, Vec& image) const;
   // Thresholds each in turn. Returns the largest force that it relieved.

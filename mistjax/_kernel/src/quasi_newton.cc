@@ -61,9 +61,7 @@ void QuasiNewton::add_concavity(const Point& before, const Point& after, Vec& ch
   }
 }
 
-void QuasiNewton::learn(const Point& before, const Point& after) {
-  const Regularizer& regularizer = problem_.regularizer;
-  const bool is_curved = regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
+void QuasiNewton::learn(const Point& before, const Point& after, bool with_penalty) {
   follow_working_set();
   Pair pair{Vec(coordinates_.size()), Vec(coordinates_.size())};
   double largest = 0;
@@ -74,7 +72,7 @@ void QuasiNewton::learn(const Point& before, const Point& after) {
     largest = std::max(largest, std::abs(pair.change[a]));
   }
   if (largest < force_noise(problem_)) return;
-  if (is_curved) add_concavity(before, after, pair.change);
+  if (with_penalty) add_concavity(before, after, pair.change);
   pair.inverse_bend = inverse_bend_of(pair.step, pair.change);
   pairs_.push_back(std::move(pair));
   if (length(pairs_) > (problem_.is_rowwise ? kPairs : kPairsForGuide)) pairs_.pop_front();

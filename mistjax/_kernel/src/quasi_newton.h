@@ -20,7 +20,7 @@ class QuasiNewton {
 
   explicit QuasiNewton(const Problem& problem) : problem_(problem) {}
 
-  void learn(const Point& before, const Point& after);
+  void learn(const Point& before, const Point& after, bool with_penalty);
   bool is_empty() const { return pairs_.empty(); }
   void clear() { pairs_.clear(); }
   // As `solve`, with the corrections, for a vector on the `active` coordinates.

@@ -163,7 +163,7 @@ Proposal RowSpace::minimize(const Surrogate& surrogate, Vec& target) {
 }
 
 void RowSpace::learn(const Point& before, const Point& after) {
-  if (!problem_.is_rowwise) pairs_.learn(before, after);
+  if (!problem_.is_rowwise) pairs_.learn(before, after, false);
 }
 
 }  // namespace mistjax

@@ -7,7 +7,8 @@ namespace {
 
 constexpr Index kLongestBatch = 8;  // vectors; with more, a pass is no longer bound by memory
 constexpr double kBatchShare = 1;   // λ in a batch, for each time that a pass costs what one does
-constexpr double kFurthest = 2;     // a forecast reaches this many times the span it rests on
+constexpr double kBatchShareIfConcave = 0.3;  // whose coefficients jump, and fail more checks
+constexpr double kFurthest = 2;        // a forecast reaches this many times the span it rests on
 constexpr double kLargestShare = 0.6;  // of X; a larger set saves less than its checks cost
 // Candidates beside the support: a few, and a share of its size for each λ in the batch.
 constexpr Index kFewestCandidates = 24;
@@ -150,7 +151,8 @@ Indices Screening::likely_blocks(const Lane& lane, const double* later, Index n_
   const double work =
       real(lane.n_iter + 2) *
       (pass_cost(regularizer.cover(blocks)) + whole_cost_ / real(length(regularizer.all.features)));
-  batch_ = static_cast<Index>(std::clamp(kBatchShare * whole_cost_ / work, 1.0, real(longest)));
+  const double share = regularizer.penalty.is_curved() ? kBatchShareIfConcave : kBatchShare;
+  batch_ = static_cast<Index>(std::clamp(share * whole_cost_ / work, 1.0, real(longest)));
 
   // Each gradient is taken to go on as it has, until the batch ends.
   const double end = is_alone || later[batch_ - 1] == 0 ? lane.lam : later[batch_ - 1];
@@ -260,8 +262,7 @@ Index Screening::end_check(Solution* solutions, Point& last) {
     problem_.put_gradient(features, values.data() + w * n_classes, n_points * n_classes, last);
   };
   const Features doubtful = find_doubtful(scan, solutions, last);
-  const Vec exact =
-      problem_.design.correlate(doubtful.features, scan.vectors(problem_.design.n_rows));
+  const Vec exact = problem_.design.correlate(doubtful.features, problem_.design.vectors_of(scan));
   is_estimated_ = !scan.is_exact();
   if (real(length(doubtful.features)) > kMostDoubtful * real(length(scan.features)))
     may_estimate_ = false;

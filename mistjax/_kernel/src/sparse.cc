@@ -58,6 +58,7 @@ class Sparse : public Design {
     cost_per_row_ = 4 + real(length(columns_.values)) / real(n_rows);
   }
 
+  bool is_sparse() const override { return true; }
   double cross_cost(Index feature, Index /*n_others*/) const override {
     return pass_cost(feature) * cost_per_row_;
   }
@@ -115,8 +116,7 @@ class Sparse : public Design {
             columns_.starts[j + 1] - first, center_[j], factor[j]};
   }
 
-  // Adds column j's products with the others, or with the later ones, at their places. Returns Σ w
-  // x.
+  // Adds column j's products with all others, or the later ones, at their places. Returns Σ w x.
   double add_pairs(Index j, const double* w, bool skips_earlier, Vec& raw) const {
     double overlap = 0;
     for (Index e = columns_.starts[j]; e < columns_.starts[j + 1]; ++e) {
@@ -273,9 +273,8 @@ class Sparse : public Design {
   }
 
   Lines columns_;
-  std::vector<char>
-      is_indicator_;         // whether a column has one value, so that only its rows are read
-  double cost_per_row_ = 0;  // of `cross`, in passes
+  std::vector<char> is_indicator_;  // a column of one value, whose rows alone are read
+  double cost_per_row_ = 0;         // of `cross`, in passes
   // Made when they are first needed:
   mutable Lines rows_;
   mutable std::vector<std::int32_t> ranks_;     // of each entry of `columns_` within its row

@@ -102,28 +102,24 @@ double Iterate::sweep(Vec& stiffness, bool checks) {
   Index first = 0;
   for (const Index block : set_.blocks) {
     const Index size = regularizer_.members(block).size();
-    const double force =
-        size == 1 ? threshold_one(first) : threshold_group(block, first, stiffness[block], checks);
+    const double force = size == 1
+                             ? quadratic_.threshold(first, singles_[first], coef_[block], image_)
+                             : threshold_group(block, first, stiffness[block], checks);
     largest = worse(largest, force);
     first += size;
   }
   return largest;
 }
 
-double Iterate::threshold_one(Index a) {
-  const double old = coef_[set_.coordinates[a]];
-  const double value = singles_[a].threshold(old, quadratic_.response(a, image_));
-  move_to(a, value);
-  return std::abs(value - old) * singles_[a].curvature;
-}
-
 double Iterate::threshold_group(Index block, Index first, double& stiffness, bool checks) {
   const Index size = regularizer_.members(block).size();
-  scratch_.resize(4 * size);
+  scratch_.resize(5 * size);
   double* old = scratch_.data();
   double* force = old + size;
   double* u = force + size;  // the minimizer without the group's term, in the penalty's units,
   double* v = u + size;      // and how far that term shrinks it
+  double* steps = v + size;
+  quadratic_.respond_some(first, size, image_, force);
   const double tau = surrogate_.slopes[block];
   double dual_squares = 0;
   for (Index i = 0; i < size; ++i) {
@@ -132,7 +128,7 @@ double Iterate::threshold_group(Index block, Index first, double& stiffness, boo
     const double metric = stiffness * diagonal_[first + i];
     const double curvature = metric + regularizer_.ridge_curvature(c, surrogate_.lam);
     old[i] = coef_[c];
-    force[i] = gradient(first + i);
+    force[i] += gradient_without_response(c);
     // Bounds on groups are 0 or infinite, and then clipping first is exact.
     const double pull = regularizer_.clip(
         c,
@@ -148,18 +144,20 @@ double Iterate::threshold_group(Index block, Index first, double& stiffness, boo
   double stated = 0;
   for (Index i = 0; i < size; ++i) {
     const Index c = set_.coordinates[first + i];
-    move_to(first + i, is_in ? u[i] * r / (r + v[i]) / regularizer_.unit[c] : 0);
-    const double step = coef_[c] - old[i];
+    coef_[c] = is_in ? u[i] * r / ((r + v[i]) * regularizer_.unit[c]) : 0;
+    const double step = steps[i] = coef_[c] - old[i];
     squares += square(step * (stiffness * diagonal_[first + i] +
                               regularizer_.ridge_curvature(c, surrogate_.lam)));
     stated += diagonal_[first + i] * square(step);
   }
+  quadratic_.move_some(first, size, steps, image_);
   // A very short step would measure rounding error.
   if (!checks || !(squares > square(1e-6 * surrogate_.residual))) return std::sqrt(squares);
 
   double met = 0;
+  quadratic_.respond_some(first, size, image_, u);
   for (Index i = 0; i < size; ++i) {
-    met += (gradient(first + i) - force[i]) * (coef_[set_.coordinates[first + i]] - old[i]);
+    met += (u[i] + gradient_without_response(set_.coordinates[first + i]) - force[i]) * steps[i];
   }
   const double ratio = std::min(met / stated, real(size));
   const bool has_overshot = ratio > kUnstable * stiffness;

@@ -17,6 +17,7 @@ constexpr double kSoftnessMargin = 3;
 constexpr double kSettled = 0.5;    // of the residual; a stronger force at a kink calls for sweeps
 constexpr double kLeastGain = 0.9;  // what a useful step leaves of the residual, at most
 constexpr double kSlow = 0.3;       // what a step of sweeps leaves of it, if Newton's is called for
+constexpr double kHorizon = 1.5;    // Newton steps; sweeps that would cost more give way to one
 // A surrogate is not worth solving much further than it is right.
 constexpr double kForcing = 0.03;
 constexpr double kForcingIfExact = 0.003;
@@ -36,8 +37,8 @@ void Thresholding::renew(const Point& point, double /*lam*/) {
 
 // Where the surrogate lies well above the objective, its own minimizers would converge slowly.
 void Thresholding::learn(const Point& before, const Point& after) {
-  const bool is_curved = problem_.regularizer.penalty.is_curved() && !problem_.has_fixed_slopes();
-  if (!problem_.is_rowwise || is_curved) pairs_.learn(before, after);
+  const bool is_curved = problem_.has_moving_slopes();
+  if (!problem_.is_rowwise || is_curved) pairs_.learn(before, after, is_curved);
 }
 
 // Whether the coefficients that are held at a kink or a bound press much less than the others.
@@ -94,7 +95,7 @@ std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   for (const Index c : set_.coordinates)
     pass_cost += problem_.design.pass_cost(problem_.regularizer.feature_of(c));
   // A matrix that must be rebuilt has to be well below the size of its columns.
-  const double most = problem_.is_quadratic ? 2 * pass_cost : pass_cost / 2;
+  const double most = problem_.is_quadratic ? pass_cost : pass_cost / 2;
   const bool was_stored = is_stored_;
   is_stored_ = order <= kSmallMatrix || (order <= kLargestMatrix && square(real(order)) <= most);
   if (!is_stored_) return by_columns(problem_, *point.curvature, set_.coordinates);
@@ -184,17 +185,23 @@ Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double
       to_factorize() != nullptr ? 8 + length(set_.coordinates) / 24 : kSweepsPerNewton;
   Anderson sweeps;
   Index n_sweeps = 0;
+  double last_force = kInf;
   while (n_sweeps < most) {
     problem_.design.workers.stop_if_cancelled();
     Vec before = iterate.values();
     ++n_sweeps;
-    if (!(iterate.sweep(stiffness_, sweeps.size() == 0) > enough)) break;
+    const double force = iterate.sweep(stiffness_, sweeps.size() == 0);
+    if (!(force > enough)) break;
+    const double rate = force / std::exchange(last_force, force);
+    // Single coefficients keep changing their support, which a Newton step cannot foresee.
+    const bool is_slow = !problem_.regularizer.is_separable && sweeps.size() > 0 && rate < 1 &&
+                         force * std::pow(rate, kHorizon * real(per_newton)) > enough;
     sweeps.push(std::move(before), iterate.values());
-    if (n_sweeps % per_newton == 0) {
+    if (n_sweeps % per_newton == 0 || is_slow) {
       iterate.newton_step(to_factorize());
       sweeps.clear();
     } else if (sweeps.size() == Anderson::kMemory) {
-      iterate.try_moving(sweeps.extrapolate());
+      iterate.try_moving(sweeps.extrapolate(problem_.design.workers));
       sweeps.clear();
     }
   }
