@@ -86,8 +86,9 @@ def test_mcp_takes_few_steps_to_the_one_minimum_of_a_convex_objective(upper):
 @pytest.mark.parametrize("dtype", [np.float64, np.int8])
 def test_correlated_groups_beyond_the_rows_are_stationary(dtype):
     random = np.random.default_rng(0)
-    X = np.round(random.normal(size=(80, 400)).cumsum(axis=1) + 20).astype(dtype)
-    y = X[:, ::40] @ random.normal(0, 0.3, 10) + random.normal(size=80)
+    shared = 6 * random.normal(size=(80, 80)).repeat(5, axis=1)
+    X = np.round(3 * random.normal(size=(80, 400)) + shared + 20).astype(dtype)
+    y = X[:, ::10] @ random.normal(0, 0.3, 40) + random.normal(size=80)
     options = {"groups": np.arange(400) // 5, "penalty_weights": 1, "standardize": False}
     path = mj.fit_path(X, y, lam_min_ratio=1e-3, n_lams=20, **options)
     assert path.converged.all()
