@@ -157,6 +157,7 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
       continue;
     }
     const double gradient = foresees && x == 0 ? forecast(surrogate, c) : point.gradient[c];
+    if (x == 0 && std::abs(gradient) <= slope * regularizer.unit[c]) continue;
     const double force = std::abs(regularizer.net_force(c, x, gradient, slope, surrogate.lam));
     if (force > 64 * kEpsilon * std::abs(point.gradient[c])) pressing.emplace_back(-force, c);
   }

@@ -78,31 +78,34 @@ Descent::Support Descent::survey(Lane& lane) const {
   const Point& point = lane.point;
   const Vec& slopes = slopes_at(lane, point);
   Support support;
-  Indices blocks(problem_.working.blocks.size());
-  Index count = 0;
+  Indices blocks;
+  blocks.reserve(problem_.working.blocks.size());
   double whole = 0;
-  double sum = 0;                                      // which keeps a NaN
-  for (const Index block : problem_.working.blocks) {  // with no branch that depends on the data
+  double sum = 0;  // which keeps a NaN
+  for (const Index block : problem_.working.blocks) {
+    const bool counts = regularizer.size(block, point.coef) != 0 || slopes[block] == 0;
+    // Most coefficients at 0 are well within their thresholds.
+    if (!counts && regularizer.is_separable &&
+        std::abs(point.gradient[block]) <= slopes[block] * regularizer.unit[block])
+      continue;
     const double residual =
         regularizer.residual(block, point.coef, point.gradient, slopes, lane.lam);
-    const unsigned counts = static_cast<unsigned>(regularizer.size(block, point.coef) != 0) |
-                            static_cast<unsigned>(slopes[block] == 0);
     whole = std::max(whole, residual);
     sum += residual;
-    support.residual = std::max(support.residual, residual * counts);
-    blocks[count] = block;
-    count += counts;
+    if (!counts) continue;
+    support.residual = std::max(support.residual, residual);
+    blocks.push_back(block);
   }
   lane.residual = std::isnan(sum) ? kNan : whole;
 
   bool has_other = false;
-  for (Index b = 0; b < count; ++b) {
-    for (const Index c : regularizer.members(blocks[b])) {
+  for (const Index block : blocks) {
+    for (const Index c : regularizer.members(block)) {
       ++support.size;
       support.pass_cost += problem_.design.pass_cost(regularizer.feature_of(c));
       if (point.coef[c] == 0 || problem_.is_intercept(c)) continue;
       support.largest = std::max(support.largest, std::abs(point.coef[c]));
-      const bool is_flat = point.slopes[blocks[b]] == 0 && can_run_away(problem_, lane, c);
+      const bool is_flat = point.slopes[block] == 0 && can_run_away(problem_, lane, c);
       (is_flat ? support.has_flat : has_other) = true;
     }
   }

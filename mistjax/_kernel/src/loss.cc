@@ -35,25 +35,30 @@ Loss::Loss(const Arguments& arguments, const Problem& problem)
   }
 }
 
-void Loss::predict(const Points& points, const Outputs& out) const {
-  Indices features(problem_.working.features.size());
-  Vec coef(features.size() * out.size());
+Indices Loss::used_features(const Points& points, Vec& coef) const {
   Vectors columns;  // of coefficients, by feature
   for (const Point* point : points) {
     for (Index k = 0; k < n_classes_ && point != nullptr; ++k) columns.push_back(&point->coef[k]);
   }
+  Indices features;
+  features.reserve(problem_.working.features.size());
+  for (const Index j : problem_.working.features) {
+    const auto uses_it = [&](const double* column) { return column[j * n_classes_] != 0; };
+    if (columns.size() == 1 ? uses_it(columns[0])
+                            : std::any_of(columns.begin(), columns.end(), uses_it))
+      features.push_back(j);
+  }
   const Index m = length(columns);
-  Index count = 0;
-  unsigned is_used = 0;
+  coef.resize(length(features) * m);
   for_each_product(length(features), m, [&](Index f, Index v) {
-    const Index j = problem_.working.features[f];
-    const double value = coef[count * m + v] = columns[v][j * n_classes_];
-    is_used |= static_cast<unsigned>(value != 0);
-    if (v + 1 < m) return;
-    features[count] = j;
-    count += std::exchange(is_used, 0);
+    coef[f * m + v] = columns[v][features[f] * n_classes_];
   });
-  features.resize(count);
+  return features;
+}
+
+void Loss::predict(const Points& points, const Outputs& out) const {
+  Vec coef;
+  const Indices features = used_features(points, coef);
   problem_.design.predict(features, std::move(coef), out);
 }
 
@@ -200,12 +205,9 @@ void Loss::evaluate_by_gram(Point& point) const {
   const Index order = problem_.design.n_features + 1;
   Vectors columns;
   Vec coef;
-  for (const Index j : problem_.working.features) {
-    const auto first = point.coef.begin() + j * n_classes_;
-    if (std::all_of(first, first + n_classes_, [](double x) { return x == 0; })) continue;
-    columns.push_back(&(*problem_.gram)[j * order]);
-    coef.insert(coef.end(), first, first + n_classes_);
-  }
+  const Indices features = used_features({&point}, coef);
+  columns.reserve(features.size());
+  for (const Index j : features) columns.push_back(&(*problem_.gram)[j * order]);
   // Each task has some columns, and sums of its own.
   constexpr Index kStreams = 8;  // as many as the processor prefetches
   const double cost = real(length(columns) * order);

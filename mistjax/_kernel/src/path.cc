@@ -380,6 +380,11 @@ void Path::admit() {
   descent_->resume(lane);
 }
 
+bool Path::is_too_large(const Solution& solution) const {
+  return real(length(solution.coordinates)) > max_features_ &&
+         real(solution.n_features(problem_)) > max_features_;
+}
+
 void Path::retire() {
   const Index place = n_ended_++;
   Lane& lane = lane_at(place);
@@ -393,8 +398,7 @@ void Path::retire() {
   if (!screening_.is_needed()) return conclude(n_ended_);
 
   screening_.add(lane);
-  const bool may_stop =
-      solution.status == Status::kSaturated || real(solution.n_features(problem_)) > max_features_;
+  const bool may_stop = solution.status == Status::kSaturated || is_too_large(solution);
   if (!screening_.is_due() && !may_stop && n_ended_ < length(lams_)) return;
   screening_.begin_check();
   after_pass([this, &lane] { end_check(lane); });
@@ -420,7 +424,7 @@ void Path::conclude(Index end) {
   for (; n_done_ < end; ++n_done_) {
     if (verdict_ != Status::kRunning) continue;
     const Solution& solution = solutions_[n_done_];
-    if (real(solution.n_features(problem_)) > max_features_) {
+    if (is_too_large(solution)) {
       verdict_ = Status::kFeatureLimit;
     } else if (solution.status == Status::kSaturated && starts_.empty()) {
       verdict_ = Status::kSaturated;

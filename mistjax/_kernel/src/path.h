@@ -50,6 +50,7 @@ class Path {
 
   void slide();
   void admit();
+  bool is_too_large(const Solution& solution) const;
   void retire();
   void end_check(Lane& last);
   void conclude(Index end);

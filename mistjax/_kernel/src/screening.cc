@@ -31,7 +31,12 @@ Indices difference(const Indices& all, const Indices& some) {
 
 Solution Solution::of(const Problem& problem, const Lane& lane) {
   Solution solution;
-  for (const Index c : problem.working.coordinates) {
+  const Indices& all = problem.working.coordinates;
+  const auto count =
+      std::count_if(all.begin(), all.end(), [&](Index c) { return lane.point.coef[c] != 0; });
+  solution.coordinates.reserve(count);
+  solution.values.reserve(count);
+  for (const Index c : all) {
     if (lane.point.coef[c] == 0) continue;
     solution.coordinates.push_back(c);
     solution.values.push_back(lane.point.coef[c]);
