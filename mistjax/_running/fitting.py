@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from mistjax._results.unseen import with_level_shares
 from mistjax._running import blas, loading, memory, on_kernel, planning, portable
 from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
-from mistjax._running.threads import map_on_threads, n_threads_here
+from mistjax._running.threads import map_on_threads
 from mistjax._status import Status
 from mistjax._units import Solved, report
 
@@ -116,7 +115,7 @@ def map_fits(
 
     room = memory.room_for_fits(regression, lams) if uses_threads else 1
     is_convoy = memory.n_slabs(regression) > 1 and planning.uses_kernel(regression)
-    is_shared = min(size, room, n_threads_here()) > 1
-    with blas.one_thread(not planning.uses_kernel(regression)) if is_shared else nullcontext():
+    # Even where members go one at a time, since each then has threads of its own.
+    with blas.one_thread(with_lapack=not planning.uses_kernel(regression)):
         results = map_on_threads(run, size, room, progress, is_convoy)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
