@@ -66,7 +66,7 @@ class Likelihood(PyTree):
         return self
 
     def bounded(self) -> "Likelihood":
-        """A quicker form for |η| < `ETA_BOUND`, if the family says that there is one."""
+        """A quicker form for a CPU and |η| < `ETA_BOUND`, if the family says that there is one."""
         raise NotImplementedError
 
     def perfect_loss(self) -> Array:

@@ -208,7 +208,7 @@ class _Bounded(PartialLikelihood):
 
     def _log_sums(self, hazards: Array) -> Array:
         """Over each event's risk set, with the weights as they were given."""
-        sums, sets = plain_running_sum(hazards, self.is_serial), self.sets
+        sums, sets = plain_running_sum(hazards), self.sets
         risk = _take(sums, sets.tie_last)
         if self.removed is not None:
             without_ties = _take(sums, jnp.maximum(sets.tie_first - 1, 0))

@@ -26,9 +26,8 @@ def running_count(flags: Any) -> Any:
     return lax.platform_dependent(flags.astype("int32"), cpu=serial, default=lax.cumsum)
 
 
-def plain_running_sum(values: Array, is_serial: bool) -> Array:
-    if not is_serial:
-        return jnp.cumsum(values, axis=0)
+def plain_running_sum(values: Array) -> Array:
+    """`running_sum` in its serial form, without the passes that decay would take."""
 
     def scan(values: Array, reverse: bool) -> Array:
         return lax.scan(

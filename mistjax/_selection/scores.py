@@ -80,6 +80,7 @@ class Scorer(PyTree):
             eta, *weights = _as_loaded(regression, eta, fold.train, fold.test)
             is_bounded = (
                 isinstance(eta, np.ndarray)
+                and jax.default_backend() == "cpu"
                 and family._has_bounded_form(regression.response, eta.dtype)
                 and -ETA_BOUND < eta.min() <= eta.max() < ETA_BOUND
             )

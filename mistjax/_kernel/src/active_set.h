@@ -26,7 +26,7 @@ class ActiveSet : public Minimizer {
     double gradient = 0;
   };
 
-  bool follows_concavity() const;
+  bool follows_concavity() const;  // or else the pairs learn it, from a user's slopes
   double forecast(const Surrogate& surrogate, Index c);
   // Makes the support, and the features that press hardest, active. Returns whether all got in.
   bool choose(const Surrogate& surrogate);

@@ -9,7 +9,7 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kMostTurns = 30;
+constexpr Index kMostTurns = 30;          // the next MM step goes on from there
 constexpr double kForcing = 0.03;         // the share of the residual that they may leave,
 constexpr double kForcingIfExact = 1e-4;  // or less where the loss is its own surrogate
 // Times the tangent's step. A longer one could cross into another valley.

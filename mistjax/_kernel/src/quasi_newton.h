@@ -1,5 +1,5 @@
 // L-BFGS: the last steps, and the changes that they made to the true gradient, correct the inverse
-// of a Hessian that is old or only a guide. They also learn the bend of a concave penalty.
+// of a Hessian that is old or only a guide. They can also learn the bend of a concave penalty.
 //
 // Pairs cover the whole working set, so they stay true as the support changes.
 #pragma once
