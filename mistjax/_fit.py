@@ -88,7 +88,7 @@ def fit(
         ridge: ε, one number or one for each feature.
         penalty_weights: ω, used as given, for each feature or group. 0 leaves a coefficient
             unpenalized, by a scalar `ridge` too, and inf holds it at 0.
-        sample_weight: One for each row. Whole numbers act as repeated rows.
+        sample_weight: One for each row. Whole numbers act as repeated rows, except in Efron's ties.
         offset: Added to each row's linear predictor.
         fit_intercept: Cox and AFT have no intercept, whatever this says.
         standardize: Penalize the coefficients of columns scaled to standard deviation 1.
@@ -96,8 +96,8 @@ def fit(
         init: Where to start: coefficients, an earlier fit, "mle" or "one_step".
         solver: None for the tuned solver, or `MIST(...)` for the paper's own iteration.
         tol: Stop at `kkt <= tol`. By default a fit goes on until `kkt <= 1e-6`, its residual is
-            below 0.1% of λ, and its coefficients are within 0.1% of the largest; in float32, until
-            `kkt <= 1e-4` and as near the rest as rounding allows.
+            below 0.1% of λ, and each coefficient's estimated error is below 0.1% of the largest
+            coefficient; in float32, until `kkt <= 1e-4` and as near the rest as rounding allows.
         max_iter: The most steps for each λ; 100,000 by default.
         groups: A label for each feature, or "factors" to group the levels of each categorical
             column. The penalty acts on each group's Euclidean norm, with ω = √size unless
@@ -107,7 +107,7 @@ def fit(
         l1_ratio: ρ from 0 to 1, instead of `ridge`: the penalty is p(|β|; λρω) + λ(1 − ρ)β²/2, so
             `lam` is scikit-learn's `alpha`. At 0 it is ridge regression.
         within: α from 0 to 1, with groups: the penalty acts at αλ on single coefficients, and at
-            (1 − α)λω on the groups.
+            (1 − α)λω on the groups. A group with ω = 0 is free of both terms.
         rescale: Give a concave penalty the slope p′(v|β|), for the loss's curvature v along each
             standardized column, as ncvreg does. Such a fit has no derivatives.
 

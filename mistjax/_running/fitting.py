@@ -115,7 +115,7 @@ def map_fits(
 
     room = memory.room_for_fits(regression, lams) if uses_threads else 1
     is_convoy = memory.n_slabs(regression) > 1 and planning.uses_kernel(regression)
-    # Even where members go one at a time, since each then has threads of its own.
+    # BLAS is held even if members go one at a time, since each then has threads of its own.
     with blas.one_thread(with_lapack=not planning.uses_kernel(regression)):
         results = map_on_threads(run, size, room, progress, is_convoy)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)

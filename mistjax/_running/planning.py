@@ -76,12 +76,13 @@ def needs(regression: Regression, lams: Lams) -> Needs:
     options, family = regression.options, regression.family
     has_free = _may_be((options.penalty_weights, options.ridge), lambda x: (x[0] + x[1] == 0).any())
     has_closed_form = family.null_fit_is_mean and (regression.offset is None or family.is_quadratic)
-    is_convex = type(options.penalty) is Lasso or options.rescale
+    # Rescaling keeps a slope where the loss flattens, so it too holds every penalized coefficient.
+    holds_all = type(options.penalty) is Lasso or options.rescale
     has_zero_lam = lams.values is not None and _may_be(lams.values, lambda values: values[-1] == 0)
     may_run_away = not (family.is_of_residual or family.is_quadratic or lams.is_one_step)
     return Needs(
         null_fit=has_free or (options.fit_intercept and not has_closed_form),
-        runaway_check=may_run_away and (has_free or has_zero_lam or not is_convex),
+        runaway_check=may_run_away and (has_free or has_zero_lam or not holds_all),
     )
 
 

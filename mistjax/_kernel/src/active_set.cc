@@ -108,8 +108,9 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
 }
 
 bool ActiveSet::follows_concavity() const {
-  const Penalty& penalty = problem_.regularizer.penalty;
-  return penalty.is_curved() && penalty.is_built_in() && !problem_.has_fixed_slopes();
+  // With linear tails the quadratic holds for too short a way.
+  return problem_.has_moving_slopes() && problem_.regularizer.penalty.is_built_in() &&
+         !problem_.has_linear_tails;
 }
 
 void ActiveSet::solve(const Surrogate& surrogate, Vec& x) {

@@ -26,9 +26,10 @@ class ActiveSet : public Minimizer {
     double gradient = 0;
   };
 
-  bool follows_concavity() const;  // or else the pairs learn it, from a user's slopes
+  bool follows_concavity() const;  // or else the pairs learn it
   double forecast(const Surrogate& surrogate, Index c);
-  // Makes the support, and the features that press hardest, active. Returns whether all got in.
+  // Makes the support, and the features that press hardest, active. Returns whether all that press
+  // got in, which a forecast cannot promise.
   bool choose(const Surrogate& surrogate);
   void activate(const Indices& coordinates);
   void deactivate(const Indices& places);

@@ -17,8 +17,8 @@ constexpr double kLongestStride = 8;
 
 double dot(const Vec& a, const Vec& b) { return simd().dot(a.data(), b.data(), length(a)); }
 
-// The nearest root of a slope that is negative at 0, and not yet positive at `safe`. It is exact
-// where the slope is straight.
+// Towards the root of a slope that is negative at 0 and not yet positive at `safe`, by two secant
+// steps at most. It is exact where the slope is straight, unless a limit holds it back.
 template <class Slope>
 double stride_of(const Slope& slope_at, double first_slope, double safe, double most) {
   if (safe >= most) return most;

@@ -1,5 +1,5 @@
 // What an MM step minimizes: a quadratic in place of the loss, plus the penalty's tangent and
-// ridge.
+// ridge. `ActiveSet` goes on from there to a built-in penalty itself.
 #pragma once
 
 #include "problem.h"

@@ -18,6 +18,7 @@ constexpr double kSettled = 0.5;    // of the residual; a stronger force at a ki
 constexpr double kLeastGain = 0.9;  // what a useful step leaves of the residual, at most
 constexpr double kSlow = 0.3;       // what a step of sweeps leaves of it, if Newton's is called for
 constexpr double kHorizon = 1.5;    // Newton steps; sweeps that would cost more give way to one
+constexpr Index kMostEarlySteps = 2;  // of those, since each discards what extrapolation needs
 // A surrogate is not worth solving much further than it is right.
 constexpr double kForcing = 0.03;
 constexpr double kForcingIfExact = 0.003;
@@ -186,6 +187,9 @@ Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double
   Anderson sweeps;
   Index n_sweeps = 0;
   double last_force = kInf;
+  // A Newton step cannot foresee single coefficients that change the support, or a runaway.
+  const Regularizer& regularizer = problem_.regularizer;
+  Index n_early = regularizer.is_separable || regularizer.penalty.is_curved() ? 0 : kMostEarlySteps;
   while (n_sweeps < most) {
     problem_.design.workers.stop_if_cancelled();
     Vec before = iterate.values();
@@ -193,11 +197,10 @@ Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double
     const double force = iterate.sweep(stiffness_, sweeps.size() == 0);
     if (!(force > enough)) break;
     const double rate = force / std::exchange(last_force, force);
-    // Single coefficients keep changing their support, which a Newton step cannot foresee.
-    const bool is_slow = !problem_.regularizer.is_separable && sweeps.size() > 0 && rate < 1 &&
+    const bool is_slow = sweeps.size() > 0 && rate < 1 &&
                          force * std::pow(rate, kHorizon * real(per_newton)) > enough;
     sweeps.push(std::move(before), iterate.values());
-    if (n_sweeps % per_newton == 0 || is_slow) {
+    if (n_sweeps % per_newton == 0 || (is_slow && n_early-- > 0)) {
       iterate.newton_step(to_factorize());
       sweeps.clear();
     } else if (sweeps.size() == Anderson::kMemory) {
