@@ -39,6 +39,7 @@ ROW_LOSSES = {
 
 
 def _cox(eta, y, w, efron):
+    """Of a vector η, or of each column."""
     start = np.full(len(w), -np.inf) if y.start is None else y.start
     strata = np.zeros(len(w)) if y.strata is None else y.strata
     is_event, total = (y.event == 1) & (w > 0), 0
@@ -48,7 +49,8 @@ def _cox(eta, y, w, efron):
         peak = eta.real[at_risk].max()
         risk, own = (w[rows] @ np.exp(eta[rows] - peak) for rows in (at_risk, tied))
         removed = efron * np.arange(tied.sum()) / tied.sum()
-        total += w[tied].mean() * (np.log(risk - removed * own) + peak).sum() - w[tied] @ eta[tied]
+        log_risks = np.log(risk - np.multiply.outer(removed, own)) + peak
+        total += w[tied].mean() * log_risks.sum(axis=0) - w[tied] @ eta[tied]
     return total / w.sum()
 
 
@@ -70,6 +72,8 @@ def loss(family, eta, y, w=None):
 
 def row_gradient(family, eta, y, w=None):
     steps = 1e-30j * np.eye(eta.size).reshape(-1, *eta.shape)
+    if family in ("cox", "breslow"):
+        return loss(family, eta[:, None] + steps, y, w).imag * 1e30
     return np.reshape([loss(family, eta + step, y, w).imag * 1e30 for step in steps], eta.shape)
 
 
