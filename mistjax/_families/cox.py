@@ -195,9 +195,8 @@ class _Bounded(PartialLikelihood):
 
     def derivatives(self, eta: Array) -> Derivatives:
         eta, sets, weights = eta[:, 0], self.sets, self.weights[:, None]
-        ratios = jnp.exp(
-            jnp.where(weights > 0, eta, 0)
-        )  # without `where`, XLA takes exp row by row
+        # Without the `where`, XLA would not vectorize exp.
+        ratios = jnp.exp(jnp.where(weights > 0, eta, 0))
         hazards = _take(weights, sets.order) * _take(ratios, sets.order)
         log_risk, pull_back = jax.vjp(self._log_sums, hazards)
         (exposure,) = pull_back(jnp.broadcast_to(self.share[:, None], eta.shape))
