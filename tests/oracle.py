@@ -71,6 +71,11 @@ def loss(family, eta, y, w=None):
 
 
 def row_gradient(family, eta, y, w=None):
+    if family in ROW_LOSSES:  # whose rows can all take their step at once
+        w = np.ones(len(eta)) if w is None else w
+        steps = 1e-30j * np.eye(eta[0].size)
+        columns = [w * ROW_LOSSES[family](eta + step, y).imag for step in steps]
+        return np.transpose(columns).reshape(eta.shape) * 1e30 / w.sum()
     steps = 1e-30j * np.eye(eta.size).reshape(-1, *eta.shape)
     if family in ("cox", "breslow"):
         return loss(family, eta[:, None] + steps, y, w).imag * 1e30
