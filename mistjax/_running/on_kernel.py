@@ -40,7 +40,7 @@ _LEAST_PACKED = 2**15  # coefficients, from which it pays to report on the used 
 def solve_plainly(library: Library, task: Task, progress: Progress) -> Solved:
     regression, lams, _ = task
     turn_lams = -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS
-    n_values = regression.n_rows * (*regression.coef_shape, 1)[1] * _n_lanes(regression, lams)
+    n_values = regression.n_rows * _n_classes(regression) * _n_lanes(regression, lams)
     turn_ms = max(_TURN_MS, min(n_values // _VALUES_PER_MS, _LONGEST_TURN_MS))
     turns = {"turn_ms": turn_ms, "turn_lams": turn_lams, "n_fits": 1}
     of_design, layout = _design(regression, memory.n_slabs(regression))
@@ -162,7 +162,7 @@ def _fit(task: Task, turns: Settings) -> tuple[Arrays, Settings, Model, Any]:
 
 def _model(task: Task, users_penalty: Any) -> Model:
     regression, lams, _ = task
-    n, n_classes = regression.n_padded, (*regression.coef_shape, 1)[1]
+    n, n_classes = regression.n_padded, _n_classes(regression)
     assert n is not None
     offset = regression.offset
     if offset is None:
@@ -188,6 +188,10 @@ def _model(task: Task, users_penalty: Any) -> Model:
     )
 
 
+def _n_classes(regression: Regression) -> int:
+    return (*regression.coef_shape, 1)[1]
+
+
 def _n_lanes(regression: Regression, lams: Lams) -> int:
     family, options, n, p = (
         regression.family,
@@ -206,7 +210,7 @@ def _n_lanes(regression: Regression, lams: Lams) -> int:
 
 def _result_shapes(task: Task) -> dict[str, jax.ShapeDtypeStruct]:
     regression, lams, choices = task
-    p, n_classes = regression.n_features, (*regression.coef_shape, 1)[1]
+    p, n_classes = regression.n_features, _n_classes(regression)
     return _shapes(p, n_classes, lams.count, regression.dtype, choices.needs.runaway_check)
 
 

@@ -289,9 +289,7 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
     }
     lost += excess[a] * image;
   }
-  const bool stops_each =
-      length(crossing) > 1 &&
-      lost < -simd().dot(force.data(), step.data(), length(step)) * square(1 - nearest);
+  const bool stops_each = length(crossing) > 1 && lost < -dot(step, force) * square(1 - nearest);
   const double share = stops_each ? 1 : nearest;
   is_force_true = is_force_true && !stops_each;
   for (double& part : force) part *= 1 - share;

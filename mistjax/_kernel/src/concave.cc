@@ -15,8 +15,6 @@ constexpr double kForcingIfExact = 1e-4;  // or less where the loss is its own s
 // Times the tangent's step. A longer one could cross into another valley.
 constexpr double kLongestStride = 8;
 
-double dot(const Vec& a, const Vec& b) { return simd().dot(a.data(), b.data(), length(a)); }
-
 // Towards the root of a slope that is negative at 0 and not yet positive at `safe`, by two secant
 // steps at most. It is exact where the slope is straight, unless a limit holds it back.
 template <class Slope>

@@ -10,13 +10,13 @@
 namespace mistjax {
 namespace {
 
-constexpr Index kLines = 8;          // read together: as many streams as the processor prefetches
-constexpr Index kDirectRun = 2048;   // entries of each, where nothing is converted
-constexpr Index kTaskLines = 128;    // the most columns in a task that runs along them
-constexpr Index kTaskRows = 8192;    // rows in a task
-constexpr Index kFewTasks = 8;       // enough to keep a few threads level
-constexpr Index kCrossRows = 256;    // rows in each of BLAS's products
-constexpr Index kCrossColumns = 24;  // fewer do not repay the copies that BLAS makes
+constexpr Index kLines = Simd::kStreams;
+constexpr Index kDirectRun = 2048;          // entries of each, where nothing is converted
+constexpr Index kTaskLines = 128;           // the most columns in a task that runs along them
+constexpr Index kTaskRows = 8192;           // rows in a task
+constexpr Index kFewTasks = 8;              // enough to keep a few threads level
+constexpr Index kCrossRows = 256;           // rows in each of BLAS's products
+constexpr Index kCrossColumns = 24;         // fewer do not repay the copies that BLAS makes
 constexpr Index kCrossEntries = 4'000'000;  // in the matrices of all tasks, if there are over two
 constexpr double kMildMean = 4;  // standard deviations; a larger mean is removed on reading
 // A sketch costs about three passes to make. It pays once X has left the nearest caches.

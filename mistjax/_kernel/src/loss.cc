@@ -35,7 +35,7 @@ Loss::Loss(const Arguments& arguments, const Problem& problem)
   }
 }
 
-Indices Loss::used_features(const Points& points, Vec& coef) const {
+Indices Loss::gather_nonzeros(const Points& points, Vec& coef) const {
   Vectors columns;  // of coefficients, by feature
   for (const Point* point : points) {
     for (Index k = 0; k < n_classes_ && point != nullptr; ++k) columns.push_back(&point->coef[k]);
@@ -44,9 +44,7 @@ Indices Loss::used_features(const Points& points, Vec& coef) const {
   features.reserve(problem_.working.features.size());
   for (const Index j : problem_.working.features) {
     const auto uses_it = [&](const double* column) { return column[j * n_classes_] != 0; };
-    if (columns.size() == 1 ? uses_it(columns[0])
-                            : std::any_of(columns.begin(), columns.end(), uses_it))
-      features.push_back(j);
+    if (std::any_of(columns.begin(), columns.end(), uses_it)) features.push_back(j);
   }
   const Index m = length(columns);
   coef.resize(length(features) * m);
@@ -58,7 +56,7 @@ Indices Loss::used_features(const Points& points, Vec& coef) const {
 
 void Loss::predict(const Points& points, const Outputs& out) const {
   Vec coef;
-  const Indices features = used_features(points, coef);
+  const Indices features = gather_nonzeros(points, coef);
   problem_.design.predict(features, std::move(coef), out);
 }
 
@@ -205,11 +203,10 @@ void Loss::evaluate_by_gram(Point& point) const {
   const Index order = problem_.design.n_features + 1;
   Vectors columns;
   Vec coef;
-  const Indices features = used_features({&point}, coef);
+  const Indices features = gather_nonzeros({&point}, coef);
   columns.reserve(features.size());
   for (const Index j : features) columns.push_back(&(*problem_.gram)[j * order]);
   // Each task has some columns, and sums of its own.
-  constexpr Index kStreams = 8;  // as many as the processor prefetches
   const double cost = real(length(columns) * order);
   const Index n_tasks = cost >= Workers::kWorthSharing ? 4 : 1;
   const Index size = order * n_classes_;
@@ -218,8 +215,8 @@ void Loss::evaluate_by_gram(Point& point) const {
     Outputs outputs;
     for (Index k = 0; k < n_classes_; ++k) outputs.push_back(&images[task * size + k * order]);
     const Index end = length(columns) * (task + 1) / n_tasks;
-    for (Index f = length(columns) * task / n_tasks; f < end; f += kStreams) {
-      simd().combine(&columns[f], std::min(kStreams, end - f), &coef[f * n_classes_],
+    for (Index f = length(columns) * task / n_tasks; f < end; f += Simd::kStreams) {
+      simd().combine(&columns[f], std::min(Simd::kStreams, end - f), &coef[f * n_classes_],
                      outputs.data(), n_classes_, order);
     }
   });

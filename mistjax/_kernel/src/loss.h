@@ -44,8 +44,8 @@ class Loss {
  private:
   void take_gradients(const Points& points) const;  // on the working set
   void balance(Buffer& rows) const;
-  // Those with a coefficient at some point. `coef` gets them, as `Design::predict` wants them.
-  Indices used_features(const Points& points, Vec& coef) const;
+  // The features with a nonzero at some point. `coef` gets their values, for `Design::predict`.
+  Indices gather_nonzeros(const Points& points, Vec& coef) const;
   void predict(const Points& points, const Outputs& out) const;
   void evaluate_by_gram(Point& point) const;
 

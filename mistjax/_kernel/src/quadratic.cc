@@ -11,12 +11,11 @@ constexpr Index kMostPacked = 1'000'000;  // dense entries, whose copy then stay
 
 // out += Σ steps[i]·lines[i], reading only the lines that count.
 void add_lines(const double* const* lines, const double* steps, Index count, double* out, Index n) {
-  constexpr Index kStreams = 8;  // as many as the processor prefetches
-  const double* some[kStreams];
-  double coef[kStreams];
+  const double* some[Simd::kStreams];
+  double coef[Simd::kStreams];
   for (Index i = 0; i < count;) {
     Index n_lines = 0;
-    for (; i < count && n_lines < kStreams; ++i) {
+    for (; i < count && n_lines < Simd::kStreams; ++i) {
       some[n_lines] = lines[i];
       coef[n_lines] = steps[i];
       n_lines += steps[i] != 0 ? 1 : 0;
@@ -237,7 +236,7 @@ class BySparseColumns : public Quadratic {
   double energy(const Vec& /*d*/, const Vec& image) const override {
     Vec whole(image.begin(), image.begin() + n_);
     simd().add(image[n_], roots_.data(), whole.data(), n_);
-    return simd().dot(whole.data(), whole.data(), n_);
+    return dot(whole, whole);
   }
 
   void respond_all(const Vec& image, Vec& out) const override {

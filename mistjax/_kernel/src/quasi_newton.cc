@@ -9,7 +9,6 @@ namespace {
 constexpr Index kPairs = 6;
 constexpr Index kPairsForGuide = 20;
 
-double dot(const Vec& a, const Vec& b) { return simd().dot(a.data(), b.data(), length(a)); }
 void add(double t, const Vec& x, Vec& y) { simd().add(t, x.data(), y.data(), length(x)); }
 
 // It is 0 for a step along which nothing can be said to curve upward.

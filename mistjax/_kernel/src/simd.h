@@ -11,6 +11,8 @@ struct Simd {
   using Size = std::ptrdiff_t;
   using Lines = const double* const*;
 
+  static constexpr Size kStreams = 8;  // lines read at once; as many as the processor prefetches
+
   const char* name;
   // out[i] = the entry `i * stride` bytes after `data`, less `shift` or `shifts[i]`.
   void (*load)(Dtype, const char* data, Size stride, Size n, double shift, double* out);
@@ -38,6 +40,11 @@ struct Simd {
 };
 
 const Simd& simd();
+
+template <class Vector>
+double dot(const Vector& a, const Vector& b) {
+  return simd().dot(a.data(), b.data(), static_cast<Simd::Size>(a.size()));
+}
 
 // Takes the widest set that the processor has, or a narrower one if `wanted` names it.
 void choose_simd(const char* wanted);

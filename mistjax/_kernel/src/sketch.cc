@@ -8,7 +8,7 @@ constexpr Index kLongestSum = 1024;
 constexpr double kTopLevel = 8191;
 constexpr double kTopByte = 127;
 constexpr Index kPadding = 32;  // rows in the widest instruction
-constexpr Index kLines = 8;
+constexpr Index kLines = Simd::kStreams;
 constexpr Index kTaskLines = 64;
 
 Index padded(Index n) { return pieces(n, kPadding) * kPadding; }

@@ -197,10 +197,12 @@ Index Thresholding::descend(Iterate& iterate, const Surrogate& surrogate, double
     const double force = iterate.sweep(stiffness_, sweeps.size() == 0);
     if (!(force > enough)) break;
     const double rate = force / std::exchange(last_force, force);
-    const bool is_slow = sweeps.size() > 0 && rate < 1 &&
+    const bool is_slow = n_early > 0 && sweeps.size() > 0 && rate < 1 &&
                          force * std::pow(rate, kHorizon * real(per_newton)) > enough;
     sweeps.push(std::move(before), iterate.values());
-    if (n_sweeps % per_newton == 0 || (is_slow && n_early-- > 0)) {
+    const bool is_due = n_sweeps % per_newton == 0;
+    if (is_due || is_slow) {
+      if (!is_due) --n_early;
       iterate.newton_step(to_factorize());
       sweeps.clear();
     } else if (sweeps.size() == Anderson::kMemory) {
