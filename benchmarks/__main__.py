@@ -88,7 +88,9 @@ def main() -> None:
         "gradients": lambda: transforms.gradients(contest.load(("logit", "wide"))),
         "responses": lambda: transforms.responses(arguments.seed, contest.peers),
         "variants": lambda: contest.variants(arguments.other_python),
-        "startup": lambda: footprint.first_calls(contest.load(("small", "logit", "wide", "dlbcl"))),
+        "startup": lambda: footprint.first_calls(
+            contest.load(("small", "logit", "wide", "poisson", "multinomial", "dlbcl"))
+        ),
         "memory": lambda: large.in_memory(arguments.seed),
         "mapped": lambda: large.mapped(arguments.seed),
         "genotypes": lambda: large.against_peers(

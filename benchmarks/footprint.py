@@ -32,9 +32,12 @@ def first_calls(works: Iterable[Any]) -> None:
                     overhead(us, job),
                     overhead(us, job),
                     overhead(us, job | {"transform": "jit"}),
+                    overhead(
+                        us, solvers.write_job(work.at_mid_path(), folder) | {"transform": "grad"}
+                    ),
                 ]
 
-    header = ["", "cache empty", "cache warm", "under your own `jit`"]
+    header = ["", "cache empty", "cache warm", "under your own `jit`", "a fit's gradient"]
     show("The first call in a fresh process, s beyond the run itself", header, rows())
     script = "import time, jax; start = time.perf_counter(); import mistjax; print(time.perf_counter() - start)"
     as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip compiles the bytecode
