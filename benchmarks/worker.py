@@ -34,7 +34,8 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
     y = mj.Surv(*job.y.T) if job.family == "cox" else job.y
     lams = job.lams[0] if len(job.lams) == 1 else None if job.stops_early else job.lams
     if job.transform:
-        function = _transformed(job.transform, job.family, job.ties, job.penalty)
+        n_classes = int(y.max()) + 1 if job.family == "multinomial" else None
+        function = _transformed(job.transform, job.family, job.ties, job.penalty, n_classes)
         job.describe = lambda: {"kernels": count_kernels(function.lower(job.X, y, lams).compile())}
         return jax.block_until_ready(function(job.X, y, lams))[:2]
     options: dict[str, Any] = {"penalty": job.penalty, **tol}
@@ -60,15 +61,19 @@ def fit_mistjax(job: Any, **tol: float) -> Path_:
 
 
 @functools.cache
-def _transformed(transform: str, family: str, ties: str, penalty: str) -> Any:
+def _transformed(
+    transform: str, family: str, ties: str, penalty: str, n_classes: int | None
+) -> Any:
     """A jitted function of (X, y, λ) whose first results are the coefficients and intercepts."""
     import jax
 
     import mistjax as mj
 
+    configured = {"cox": mj.Cox(ties), "multinomial": mj.Multinomial(n_classes=n_classes)}
+
     def solve(X: Any, y: Any, lam: Any) -> Path_:
         fit = (mj.fit_path if transform == "jit" else mj.fit)(
-            X, y, lam, family=mj.Cox(ties) if family == "cox" else family, penalty=penalty
+            X, y, lam, family=configured.get(family, family), penalty=penalty
         )
         return fit.coef, fit.intercept
 
