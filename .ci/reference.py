@@ -37,15 +37,18 @@ def members(cls: type) -> Iterator[tuple[str, Any]]:
     for name, member in inspect.getmembers(cls):
         function = member.fget if isinstance(member, property) else member
         is_ours = inspect.isfunction(function) and function.__module__.startswith("mistjax")
-        is_inherited_hook = name in (
-            "loss",
-            "mean",
-            "link",
-            "value",
-            "derivative",
-        ) and cls.__name__ not in ("Family", "Penalty")
-        if is_ours and function.__doc__ and not name.startswith("_") and not is_inherited_hook:
+        if is_ours and function.__doc__ and not name.startswith("_"):
             yield name, member
+
+
+def class_entries(cls: type, public: list[str]) -> Iterator[str]:
+    """What a class inherits from a public base is described once, under that base."""
+    base = next((base for base in cls.__mro__[1:] if base.__name__ in public), None)
+    if base is not None:
+        yield f"A subclass of [`{base.__name__}`](#{base.__name__.lower()})."
+    for name, member in members(cls):
+        if member is not getattr(base, name, None):
+            yield f"**`.{name}{signature(member)}`**: {as_markdown(inspect.getdoc(member))}"
 
 
 def sections() -> Iterator[str]:
@@ -58,8 +61,8 @@ def sections() -> Iterator[str]:
                 continue
             call = signature(item) and f"`{name}{signature(item)}`\n\n"
             yield f"### {name}\n\n{call}{as_markdown(inspect.getdoc(item))}"
-            for member_name, member in members(item) if inspect.isclass(item) else ():
-                yield f"**`.{member_name}{signature(member)}`**: {as_markdown(inspect.getdoc(member))}"
+            if inspect.isclass(item):
+                yield from class_entries(item, module.__all__)
 
 
 if __name__ == "__main__":
