@@ -53,6 +53,17 @@ def map_members(function: Callable[[Any], Any], arguments: Any, batch: Batch) ->
     return lax.map(of_member, [x if flag else None for x, flag in zip(leaves, flags, strict=True)])
 
 
+def shared_by(batches: Sequence[Batch], arguments: Any) -> Any:
+    """The arguments as one member has them. A leaf that differs among members is a shape alone."""
+
+    def of_member(leaf: Any, *is_mapped: bool) -> Any:
+        if not any(is_mapped):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape[sum(is_mapped) :], leaf.dtype)
+
+    return jax.tree.map(of_member, arguments, *(batch.is_mapped for batch in batches))
+
+
 def require_support() -> None:
     """Raise if this JAX lacks what `choose_when_lowered` needs."""
     _primitive()

@@ -13,7 +13,7 @@ from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
 from mistjax._jax.host import is_outermost, namespace
-from mistjax._jax.lowering import Batch, map_members
+from mistjax._jax.lowering import Batch, map_members, shared_by
 from mistjax._kernel.library import Library
 from mistjax._kernel.loop import Model
 from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Settings, Shapes, TracedSession
@@ -68,7 +68,7 @@ def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
         return map_members(functools.partial(solve_traced, batches=batches[1:]), task, batches[0])
     turns = {"turn_ms": 0, "turn_lams": 0, "n_fits": math.prod(batch.size for batch in batches)}
     session = TracedSession()
-    session.open(*_design(task[0]))
+    session.open(*_design(shared_by(batches, task)[0]))
 
     def solve(task: Task, batches: Sequence[Batch]) -> Solved:
         if batches:
