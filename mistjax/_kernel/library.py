@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 
 from mistjax._jax import lowering, source
-from mistjax._kernel import blas
 from mistjax._status import warn
 
 _HERE = Path(__file__).parent
@@ -37,7 +36,7 @@ def kernel_info() -> str | None:
     """
     if (library := in_use(warns=False)) is None:
         return None
-    return f"compiled CPU kernel, with {library.instruction_set} instructions and SciPy's BLAS"
+    return f"compiled CPU kernel, with {library.instruction_set} instructions"
 
 
 def in_use(warns: bool = True) -> Library | None:
@@ -73,7 +72,7 @@ def _load() -> Library | str:
         functions.mistjax_initialize.restype = ctypes.c_char_p
         functions.mistjax_n_open.restype = ctypes.c_int64
         wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
-        instruction_set = functions.mistjax_initialize(blas.routines(), wanted).decode()
+        instruction_set = functions.mistjax_initialize(wanted).decode()
     except Exception as error:
         return f"it could not be loaded ({error})"
     try:

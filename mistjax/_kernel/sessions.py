@@ -65,7 +65,7 @@ class HostSession:
         self._before_slab, self._message = before_slab, ctypes.create_string_buffer(128)
 
     def open(self, arrays: Arrays, settings: Settings) -> None:
-        self._X = arrays["X"]  # alive until `close`
+        self._arrays = arrays  # X must live until `close`
         self._call(_Call.OPEN, arrays, settings)
         if settings["n_slabs"] > 1:
             self._read(*self._ask("n_slabs"))
@@ -117,7 +117,8 @@ class HostSession:
         described: list[int] = []
         for name, array in arrays.items():
             array = arrays[name] = array if name == "X" else np.asarray(array, order="C")
-            described += array.__array_interface__["data"][0], DTYPES[array.dtype], array.size
+            address = array.__array_interface__["data"][0]
+            described += address, DTYPES[array.dtype], array.ndim, *array.shape
         failure = self._functions.mistjax_call_on_host(
             int(what),
             ctypes.byref(self._handle),
@@ -145,7 +146,7 @@ class TracedSession:
     """The same calls, as operations of the program that is being traced."""
 
     def open(self, arrays: Arrays, settings: Settings) -> None:
-        self._X = arrays["X"]
+        self._X = arrays.get("X", _NO_X)  # a sparse one is copied
         self._handle, _ = _traced_call(_Call.OPEN, np.uint32(0), arrays, settings, {})
 
     def fit(

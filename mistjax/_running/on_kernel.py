@@ -89,22 +89,14 @@ def _maps_design(is_mapped: Regression) -> bool:
 
 
 def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]:
-    X, strides = regression.X, (regression.n_features, 1)
-    arrays = {"weights": regression.weights, "origin": regression.origin}
+    X, arrays = regression.X, {"weights": regression.weights, "origin": regression.origin}
     if isinstance(X, Sparse):
-        arrays |= {"rows": X.rows, "cols": X.cols}
-        X = np.ascontiguousarray(X.values) if isinstance(X.values, np.ndarray) else X.values
-    if X.dtype not in DTYPES or (isinstance(X, np.ndarray) and not X.flags.aligned):
-        X = X.astype(regression.dtype)
-    if isinstance(X, np.ndarray) and X.ndim == 2:
-        if any(stride % X.itemsize for stride in X.strides):
-            X = X.copy()
-        strides = X.strides[0] // X.itemsize, X.strides[1] // X.itemsize
+        arrays |= {"values": X.values, "rows": X.rows, "cols": X.cols}
+    else:
+        arrays |= _dense(X, regression.dtype)
     settings = {
         "n_rows": regression.n_rows,
         "n_features": regression.n_features,
-        "row_stride": strides[0],
-        "column_stride": strides[1],
         "is_centered": regression.is_centered,
         "is_shifted": regression.is_shifted,
         "is_narrow": regression.dtype == np.float32,
@@ -112,7 +104,19 @@ def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]
         "n_threads": threads.n_threads_here(),
         "n_slabs": n_slabs,
     }
-    return {"X": X, **arrays}, settings
+    return arrays, settings
+
+
+def _dense(X: Any, dtype: Any) -> Arrays:
+    """X where it lies, unless the kernel cannot read its dtype or its layout."""
+    if X.dtype not in DTYPES or (isinstance(X, np.ndarray) and not X.flags.aligned):
+        X = X.astype(dtype)
+    if not isinstance(X, np.ndarray):
+        return {"X": X}
+    if any(stride % X.itemsize for stride in X.strides):
+        X = X.copy()
+    row_stride, column_stride = np.array(X.strides) // X.itemsize
+    return {"X": X, "row_stride": row_stride, "column_stride": column_stride}
 
 
 def _fit(task: Task, turns: Settings) -> tuple[Arrays, Settings, Model, Any]:
@@ -144,6 +148,8 @@ def _fit(task: Task, turns: Settings) -> tuple[Arrays, Settings, Model, Any]:
         "n_classes": model.offset.shape[1],
         "n_lams": lams.count,
         "n_lanes": model.n_lanes,
+        "n_padded": len(model.offset),
+        "n_padded_terms": model.n_terms,
         "penalty": kind,
         "fit_intercept": options.fit_intercept,
         "standardize": options.standardize,

@@ -19,6 +19,8 @@ class ActiveSet : public Minimizer {
   void renew(const Point& point, double lam) override;
   double renewal_cost() const override;
   bool is_fresh(const Point& point) const override { return hessian_.is_taken_at(point); }
+  Hessian* hessian() override { return &hessian_; }
+  void forget_factor() override { factor_.clear(); }
 
  private:
   struct Sighting {

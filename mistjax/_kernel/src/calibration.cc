@@ -20,9 +20,9 @@ Calibration::Calibration(const Arguments& arguments, Problem& problem)
       n_lams_(arguments.setting("n_lams")),
       min_ratio_(arguments.number_or("min_ratio", kNan)) {
   require(n_lams_ > 0, "there is no λ");
-  if (arguments.has("lams")) lams_ = arguments.array("lams").to_vec(n_lams_);
+  if (arguments.has("lams")) lams_ = arguments.array("lams").to_vec();
   if (!is_ridge_alone_) return;
-  const Vec weights = arguments.array("penalty_weights").to_vec(problem.design.n_features);
+  const Vec weights = arguments.array("penalty_weights").to_vec();
   for (Index j = 0; j < length(weights); ++j) {
     if (problem.regularizer.ridge[j * problem.n_classes] > 0 && std::isfinite(weights[j]))
       ridged_.push_back(j);

@@ -7,8 +7,7 @@ namespace {
 
 constexpr double kDependent = 100;  // a squared pivot within this many shifts is the shift alone
 
-// Substitution goes a panel of columns at a time, and threads share what lies below it. BLAS's own
-// would take one thread, and for several vectors would copy the factor first.
+// Substitution goes a panel of columns at a time, and threads share what lies below it.
 constexpr Index kPanel = 96;
 constexpr Index kBand = 8;  // columns read together
 constexpr Index kTaskRows = 256;
@@ -21,8 +20,7 @@ void with_width(Index width, const Use& use) {
 
 }  // namespace
 
-void Cholesky::eliminate(Index first, Index end, Index top, Index bottom, Index n_columns,
-                         blas::View b) {
+void Cholesky::eliminate(Index first, Index end, Index top, Index bottom, Index n_columns, View b) {
   double coef[kBand * kBand];
   double* rests[kBand];
   const double* lines[kBand];
@@ -41,7 +39,7 @@ void Cholesky::eliminate(Index first, Index end, Index top, Index bottom, Index 
   }
 }
 
-void Cholesky::divide_in_panel(Index first, Index end, Index n_columns, blas::View b) {
+void Cholesky::divide_in_panel(Index first, Index end, Index n_columns, View b) {
   for (Index left = first; left < end; left += kBand) {
     const Index width = std::min(kBand, end - left);
     double inverses[kBand];
@@ -61,17 +59,21 @@ void Cholesky::divide_in_panel(Index first, Index end, Index n_columns, blas::Vi
   }
 }
 
-void Cholesky::divide(Index n_columns, blas::View b) {
+void Cholesky::eliminate_below(Index first, Index end, Index n_columns, View b) {
+  const Index n_below = size() - end;
+  const Index height = std::max(kTaskRows, pieces(n_below, 4 * kBand) * kBand);
+  const double cost = real((end - first) * n_below) * (1 + real(n_columns) / 4);
+  workers_.run(pieces(n_below, height), cost, [&](Index task) {
+    const Index top = end + task * height;
+    eliminate(first, end, top, std::min(top + height, size()), n_columns, b);
+  });
+}
+
+void Cholesky::divide(Index n_columns, View b) {
   for (Index first = 0; first < size(); first += kPanel) {
     const Index end = std::min(first + kPanel, size());
-    const Index n_below = size() - end;
-    const Index height = std::max(kTaskRows, pieces(n_below, 4 * kBand) * kBand);
     divide_in_panel(first, end, n_columns, b);
-    workers_.run(pieces(n_below, height), real(kPanel * n_below) * (1 + real(n_columns) / 4),
-                 [&](Index task) {
-                   const Index top = end + task * height;
-                   eliminate(first, end, top, std::min(top + height, size()), n_columns, b);
-                 });
+    eliminate_below(first, end, n_columns, b);
   }
 }
 
@@ -119,8 +121,8 @@ void Cholesky::append(Buffer block, const Vec& scales) {
   const Index order = n_old + n_new;
   if (n_new == 0) return;
   make_room(order);
-  const blas::View border{block.data(), order};
-  const blas::View corner{block.data() + n_old, order};
+  const View border{block.data(), order};
+  const View corner{block.data() + n_old, order};
   divide(n_new, border);
   for (Index k = 0; k < n_old; ++k) {
     for (Index j = 0; j < n_new; ++j) column(k)[n_old + j] = block[j * order + k];
@@ -129,30 +131,30 @@ void Cholesky::append(Buffer block, const Vec& scales) {
     corner.data[j * order + j] += shift_ * scales[j];
     least_pivots_.push_back(kDependent * shift_ * scales[j]);
   }
-  blas::add_gram(n_new, n_old, -1, border, corner);
-  factorize_corner(n_old, corner, scales);
+  add_gram(n_new, n_old, -1, border, corner);
+  factorize(n_old, order, border);
 }
 
-void Cholesky::factorize_corner(Index first, blas::View corner, const Vec& scales) {
-  const Index n = length(scales);
-  const auto copy_in = [&] {
-    for (Index j = 0; j < n; ++j) {
-      std::copy_n(corner.data + j * corner.stride + j, n - j, column(first + j) + first + j);
+void Cholesky::factorize(Index first, Index end, View rest) {
+  if (end - first == 1) {
+    // Rounding may have left a pivot at or below 0.
+    const double least = least_pivots_[first] / kDependent;
+    const bool is_sound = rest.data[first] > least;
+    double* own = column(first);
+    own[first] = std::sqrt(is_sound ? rest.data[first] : least);
+    const double inverse = is_sound ? 1 / own[first] : 0;
+    for (Index i = first + 1; i < size(); ++i) own[i] = rest.data[i] * inverse;
+    return;
+  }
+  const Index width = end - first > kPanel ? kPanel : end - first > kBand ? kBand : 1;
+  for (Index left = first; left < end; left += width) {
+    const Index count = std::min(width, end - left);
+    const View part{rest.data + (left - first) * rest.stride, rest.stride};
+    for (Index k = first; k < left; ++k) {
+      for (Index j = 0; j < count; ++j) part.data[j * part.stride + k] = column(k)[left + j];
     }
-  };
-  copy_in();
-  if (blas::factorize(n, {column(first) + first, stride_})) return;
-
-  // Rounding has left a pivot at or below 0, which LAPACK cannot pass.
-  copy_in();
-  for (Index j = first; j < size(); ++j) {
-    double* own = column(j) + j;
-    for (Index k = first; k < j; ++k) simd().add(-column(k)[j], column(k) + j, own, size() - j);
-    const double least = shift_ * scales[j - first];
-    const bool is_sound = own[0] > least;
-    const double pivot = std::sqrt(is_sound ? own[0] : least);
-    own[0] = pivot;
-    for (Index i = 1; i < size() - j; ++i) own[i] = is_sound ? own[i] / pivot : 0;
+    eliminate_below(first, left, count, part);
+    factorize(left, left + count, part);
   }
 }
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base.h"
-#include "blas.h"
+#include "products.h"
 #include "workers.h"
 
 namespace mistjax {
@@ -25,14 +25,17 @@ class Cholesky {
  private:
   double* column(Index k) { return &lower_[k * stride_]; }
   void make_room(Index order);
-  void divide(Index n_columns, blas::View b);  // B = L⁻¹B
-  void divide_in_panel(Index first, Index end, Index n_columns, blas::View b);
+  void divide(Index n_columns, View b);  // B = L⁻¹B
+  void divide_in_panel(Index first, Index end, Index n_columns, View b);
   // Takes from some rows of B their product with its solved rows, `first` to `end`.
-  void eliminate(Index first, Index end, Index top, Index bottom, Index n_columns, blas::View b);
+  void eliminate(Index first, Index end, Index top, Index bottom, Index n_columns, View b);
+  void eliminate_below(Index first, Index end, Index n_columns, View b);  // from all later rows
   // Takes from a band of x its columns' products with the solved entries, `top` to `bottom`.
   void subtract_solved(Index left, Index top, Index bottom, double* x);
   void divide_by_transpose(double* x);
-  void factorize_corner(Index first, blas::View corner, const Vec& scales);
+  // Computes the columns from `first` to `end`. They are the first of `rest`, which holds what
+  // the earlier columns have left of the matrix.
+  void factorize(Index first, Index end, View rest);
 
   double shift_;
   const Workers& workers_;

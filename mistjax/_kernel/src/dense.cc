@@ -2,9 +2,9 @@
 #include <numeric>
 #include <optional>
 
-#include "blas.h"
 #include "copies.h"
 #include "design.h"
+#include "products.h"
 #include "sketch.h"
 
 namespace mistjax {
@@ -15,10 +15,9 @@ constexpr Index kDirectRun = 2048;          // entries of each, where nothing is
 constexpr Index kTaskLines = 128;           // the most columns in a task that runs along them
 constexpr Index kTaskRows = 8192;           // rows in a task
 constexpr Index kFewTasks = 8;              // enough to keep a few threads level
-constexpr Index kCrossRows = 256;           // rows in each of BLAS's products
-constexpr Index kCrossColumns = 24;         // fewer do not repay the copies that BLAS makes
+constexpr Index kCrossRows = 256;           // rows in each product of matrices
+constexpr Index kCrossColumns = 24;         // fewer do not repay the copies that it takes
 constexpr Index kCrossEntries = 4'000'000;  // in the matrices of all tasks, if there are over two
-constexpr double kMildMean = 4;  // standard deviations; a larger mean is removed on reading
 // A sketch costs about three passes to make. It pays once X has left the nearest caches.
 constexpr Index kLeastScansForSketch = 20;
 constexpr double kLeastSketched = 2e6;  // bytes
@@ -28,11 +27,14 @@ class Dense : public Design {
  public:
   Dense(const Arguments& arguments, const Workers& threads)
       : Design(arguments, threads), x_(arguments), copies_(x_, shift_, threads, memory) {
-    measure_columns(Rounding(arguments, n_features));
+    measure_columns(Rounding(arguments));
   }
 
   void find_at(const Array& x) override {
-    if (x.size == x_.array.size) x_.array.data = x.data;
+    if (x.size == 0) return;  // the host keeps it in place
+    x.require_shape("X", {n_rows, n_features});
+    require(x.dtype == x_.array.dtype, "X has changed its dtype");
+    x_.array.data = x.data;
   }
   bool is_large() const override { return x_.is_large(); }
 
@@ -44,7 +46,7 @@ class Dense : public Design {
   }
 
   double cross_cost(Index /*feature*/, Index n_others) const override {
-    return real(n_rows) * (2 + real(n_others) / 8);  // BLAS multiplies 8 while one is read
+    return real(n_rows) * (2 + real(n_others) / 8);  // 8 products take as long as one read
   }
 
   void expect(const Indices& features) override { copies_.expect(features); }
@@ -142,7 +144,7 @@ class Dense : public Design {
     for (Index j = 0; j < n_features; ++j) {
       variance[j] -= square(rest[j]);
       shift_[j] = pivot[j] + rest[j];
-      is_mild = is_mild && (variance[j] <= 0 || square(shift_[j] / kMildMean) <= variance[j]);
+      is_mild = is_mild && (variance[j] <= 0 || !is_far(shift_[j], variance[j]));
     }
     if (is_mild || !is_centered) shift_.assign(n_features, 0);
     has_ready_rows_ = (is_mild || !is_centered) && x_.array.dtype == Dtype::kFloat64 &&
@@ -391,12 +393,12 @@ class Dense : public Design {
       for (Index k = 0; k < n && is_symmetric; ++k) of_left[k] = std::sqrt(w[i + k]);
       for (Index f = 0; f < length(a); ++f) fill(a[f], i, n, of_left.data(), &left[f * stride]);
       if (is_symmetric) {
-        blas::add_gram(length(a), n, 1, {left.data(), stride}, {out.data(), length(a)});
+        add_gram(length(a), n, 1, {left.data(), stride}, {out.data(), length(a)});
         continue;
       }
       for (Index f = 0; f < length(b); ++f) fill(b[f], i, n, w + i, &right[f * stride]);
-      blas::add_product(length(a), length(b), n, {left.data(), stride}, {right.data(), stride},
-                        {out.data(), length(a)});
+      add_product(length(a), length(b), n, {left.data(), stride}, {right.data(), stride},
+                  {out.data(), length(a)});
     }
     return out;
   }

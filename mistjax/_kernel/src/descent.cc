@@ -24,6 +24,10 @@ constexpr double kGuideMargin = 10;  // by which an old or rough curvature may u
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
 
 constexpr double kBlameOfGuide = 0.1;  // its age, where a curvature is rough even when it is new
+// A guide has failed if one λ takes these steps, and as many more as differences would cost. One
+// difference costs about this share of a step.
+constexpr double kStepsOfGuide = 20;
+constexpr double kWastePerDifference = 0.3;
 
 // A factor pays while a solve with it costs no more than a few passes over its columns.
 constexpr Index kSmallFactor = 300;
@@ -147,6 +151,7 @@ void Descent::advance(Lane& lane) {
     lane.status = lane.verdict;
     return;
   }
+  if (lane.kind == Lane::Trial::kDifference) return take_difference(lane);
   if (problem_.is_rescaled && !lane.has_sharpness) {
     measure_sharpness(problem_, lane.trial);
     lane.has_sharpness = !problem_.regularizer.penalty.is_built_in();
@@ -242,7 +247,7 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
   if (support.residual > std::max(kGoodStep * before, stopping.goal(lane.lam) * stopping.scale)) {
     const double lost =
         1 - std::min(std::log(support.residual / before), 0.0) / std::log(kGoodStep);
-    waste_ += problem_.is_rowwise ? lost : kBlameOfGuide * lost;
+    waste_ += problem_.is_rowwise || has_differences() ? lost : kBlameOfGuide * lost;
   }
   const double passes =
       problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;
@@ -250,11 +255,12 @@ void Descent::accept(Lane& lane, double change, double slope_change) {
       problem_.is_quadratic ? 0 : kCallCost + kRowCost * real(length(lane.point.rows));
   const double step_cost =
       passes + rows + (minimizer_ == &active_set_ ? square(real(support.size)) : 0);
-  if (share < (problem_.has_linear_tails ? 1 : 0.25)) minimizer_->unlearn();
-  if (share < (problem_.has_linear_tails ? 1 : 0.25) ||
-      (waste_ > 0 && waste_ * step_cost > minimizer_->renewal_cost())) {
-    renew(lane);
-  }
+  const bool is_short = share < (problem_.has_linear_tails ? 1 : 0.25);
+  const bool is_stale = has_differences()
+                            ? waste_ > kWastePerDifference * real(support.size)
+                            : waste_ > 0 && waste_ * step_cost > minimizer_->renewal_cost();
+  if (is_short) minimizer_->unlearn();
+  if (is_short || is_stale) renew(lane);
   settle(lane, support);
 }
 
@@ -329,6 +335,11 @@ void Descent::settle(Lane& lane, const Support& support) {
     return end(lane, Status::kSaturated);
   }
   const bool is_spent = lane.n_iter >= stopping.max_iter;
+  if (!is_spent && wants_differences(lane, support, patience) &&
+      lane.differences.begin(problem_, point, lane.trial)) {
+    lane.kind = Lane::Trial::kDifference;
+    return;
+  }
   const bool has_ended = is_spent || lane.idle >= patience;
   if (has_ended && !may_suffice) return end(lane, is_spent ? Status::kMaxIter : Status::kStalled);
 
@@ -350,6 +361,33 @@ void Descent::settle(Lane& lane, const Support& support) {
   }
   lane.kind = Lane::Trial::kStep;
   place_trial(lane);
+}
+
+bool Descent::has_differences() const {
+  return minimizer_->hessian() != nullptr && minimizer_->hessian()->is_assigned();
+}
+
+// Once the guide has failed at one λ, differences take its place at each renewal. Along a runaway,
+// or in float32, they would measure rounding.
+bool Descent::wants_differences(Lane& lane, const Support& support, double patience) {
+  if (problem_.is_rowwise || problem_.stopping.is_narrow || support.has_flat) return false;
+  const double slow = kStepsOfGuide + kWastePerDifference * real(support.size);
+  if (!has_guide_failed_ && (real(lane.n_iter) > slow || lane.idle >= patience)) {
+    has_guide_failed_ = true;
+    lane.idle = 0;
+  }
+  return has_guide_failed_ && minimizer_->hessian() != nullptr && !has_differences() &&
+         lane.kkt > problem_.stopping.goal(lane.lam);
+}
+
+void Descent::take_difference(Lane& lane) {
+  if (lane.differences.take(lane.point, lane.trial)) return;
+  if (Hessian* hessian = minimizer_->hessian()) lane.differences.assign_to(*hessian, lane.point);
+  minimizer_->forget_factor();
+  minimizer_->unlearn();
+  waste_ = 0;
+  lane.is_level = false;
+  settle(lane, survey(lane));
 }
 
 void Descent::propose(Lane& lane, const Support& support, double accuracy) {

@@ -43,6 +43,9 @@ class Descent {
   void count_idleness(Lane& lane, double change) const;
   void refuse(Lane& lane);
   void settle(Lane& lane, const Support& support);
+  bool has_differences() const;
+  bool wants_differences(Lane& lane, const Support& support, double patience);
+  void take_difference(Lane& lane);
   void propose(Lane& lane, const Support& support, double accuracy);
   void place_trial(Lane& lane) const;
   void end(Lane& lane, Status status) const;
@@ -54,6 +57,7 @@ class Descent {
   Thresholding thresholding_;
   Minimizer* minimizer_ = &active_set_;
   double waste_ = 0;  // steps lost to an old curvature, since it was renewed
+  bool has_guide_failed_ = false;
 };
 
 }  // namespace mistjax

@@ -80,7 +80,7 @@ double Column::squares(const double* w, double total, double overlap) const {
 }
 
 std::unique_ptr<Design> Design::open(const Arguments& arguments, const Workers& workers) {
-  return arguments.has("rows") ? open_sparse(arguments, workers) : open_dense(arguments, workers);
+  return arguments.has("X") ? open_dense(arguments, workers) : open_sparse(arguments, workers);
 }
 
 Design::Design(const Arguments& arguments, const Workers& threads)
@@ -90,7 +90,7 @@ Design::Design(const Arguments& arguments, const Workers& threads)
       workers(threads),
       memory(arguments.number_or("memory", kInf)) {
   require(n_rows > 0 && n_features > 0, "X is empty");
-  weights = arguments.array("weights").to_vec(n_rows);
+  weights = arguments.array("weights").to_vec();
   const double total = simd().sum(weights.data(), n_rows);
   const auto n_counted =
       std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
@@ -101,8 +101,8 @@ Design::Design(const Arguments& arguments, const Workers& threads)
   }
 }
 
-Design::Rounding::Rounding(const Arguments& arguments, Index n_features)
-    : origin(arguments.array("origin").to_vec(n_features)),
+Design::Rounding::Rounding(const Arguments& arguments)
+    : origin(arguments.array("origin").to_vec()),
       is_shifted(arguments.flag("is_shifted")),
       of_mean(rounding_of(arguments.flag("is_narrow"))),
       of_origin(arguments.flag("is_narrowed") ? rounding_of(false) : of_mean) {}

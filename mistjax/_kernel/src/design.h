@@ -119,13 +119,18 @@ class Design {
                            const Outputs& out) const = 0;
   // What the caller has done to X, and so how much of a column's spread may be rounding.
   struct Rounding {
-    Rounding(const Arguments& arguments, Index n_features);
+    explicit Rounding(const Arguments& arguments);
 
     Vec origin;
     bool is_shifted;
     double of_mean;
     double of_origin;
   };
+  // Whether products would lose digits unless a column's mean is taken from it first.
+  static bool is_far(double mean, double variance) {
+    constexpr double kMildMean = 4;  // standard deviations
+    return square(mean / kMildMean) > variance;
+  }
   // Sets the scaling from each column's mean, which is pivot + rest, and variance.
   void standardize(const Rounding& rounding, const Vec& pivot, const Vec& rest,
                    const Vec& variance);

@@ -19,11 +19,21 @@ enum class Dtype : std::uint8_t {
   kFloat64 = 12,
 };
 
+// NumPy takes any byte but 0 for true.
+struct Boolean {
+  Boolean() = default;
+  explicit Boolean(double value) : byte(value != 0 ? 1 : 0) {}
+  operator int() const { return byte != 0 ? 1 : 0; }
+
+  std::uint8_t byte;
+};
+
 // Calls `use` with a value of the C++ type. Returns false for a type that is not listed above.
 template <class Use>
 bool with_type(Dtype dtype, Use use) {
   switch (dtype) {
     case Dtype::kBool:
+      return use(Boolean{}), true;
     case Dtype::kUint8:
       return use(std::uint8_t{}), true;
     case Dtype::kInt8:

@@ -15,7 +15,7 @@ using AnyOut = ffi::Result<Any>;
 
 Array array_of(const Any& buffer) {
   return {buffer.untyped_data(), static_cast<Dtype>(buffer.element_type()),
-          static_cast<Index>(buffer.element_count())};
+          buffer.dimensions().begin(), length(buffer.dimensions())};
 }
 
 ffi::Error error_of(const Outcome& outcome) {
@@ -54,6 +54,7 @@ ffi::Error on_step(HandleIn handle, Any x, ffi::RemainingArgs operands, AnyOut g
     } else {
       path.absorb({operand(0), operand(1), operand(2), operand(3), operand(4), operand(5)});
     }
+    array_of(*goes_on).require_shape("goes_on", {});
     const bool asks =
         path.ask({array_of(*eta), array_of(*center), array_of(*sizes), array_of(*levels)});
     array_of(*goes_on).set(0, asks ? 1 : 0);
@@ -94,14 +95,13 @@ extern "C" {
 const char* mistjax_source_digest() { return MISTJAX_SOURCE_DIGEST; }
 
 // Returns the name of the instruction set.
-const char* mistjax_initialize(void* const* blas_routines, const char* wanted_simd) {
-  mistjax::blas::bind(blas_routines);
+const char* mistjax_initialize(const char* wanted_simd) {
   mistjax::choose_simd(wanted_simd);
   return mistjax::simd().name;
 }
 
-// `mistjax_call` on the host's own arrays, each given as its address, dtype and size. Returns the
-// kind of the outcome, and writes its message.
+// `mistjax_call` on the host's own arrays, each given as its address, dtype, number of axes
+// and shape. Returns the kind of the outcome, and writes its message.
 int mistjax_call_on_host(int what, mistjax::Handle* handle, const char* names,
                          const std::int64_t* described, int n_arrays, char* message) {
   using mistjax::Outcome;
@@ -112,9 +112,10 @@ int mistjax_call_on_host(int what, mistjax::Handle* handle, const char* names,
     return static_cast<int>(Outcome::Kind::kNoMemory);
   }
   for (mistjax::Array& array : arrays) {
-    std::memcpy(static_cast<void*>(&array.data), described++, sizeof array.data);
-    array.dtype = static_cast<mistjax::Dtype>(*described++);
-    array.size = *described++;
+    void* address = nullptr;
+    std::memcpy(static_cast<void*>(&address), described, sizeof address);
+    array = {address, static_cast<mistjax::Dtype>(described[1]), described + 3, described[2]};
+    described += 3 + array.n_axes;
   }
   const Outcome outcome = mistjax::call(static_cast<mistjax::Call>(what), *handle, names, arrays);
   std::memcpy(message, outcome.message, sizeof outcome.message);

@@ -20,11 +20,25 @@ void Hessian::reset(std::shared_ptr<const RowCurvature> curvature) {
   slots_.resize(problem_.regularizer.n_coordinates(), -1);
   for (const Index c : members_) slots_[c] = -1;
   members_.clear();
+  n_assigned_ = 0;
   if (problem_.gram == nullptr || problem_.n_classes > 1) return;
   std::iota(slots_.begin(), slots_.end(), 0);
   members_ = slots_;
   entries_ = problem_.gram->data();
   stride_ = size();
+}
+
+void Hessian::assign(std::shared_ptr<const RowCurvature> curvature, const Indices& coordinates,
+                     const Buffer& matrix) {
+  reset(std::move(curvature));
+  members_ = coordinates;
+  n_assigned_ = size();
+  make_room(0);
+  for (Index s = 0; s < size(); ++s) {
+    slots_[members_[s]] = s;
+    for (Index t = 0; t < size(); ++t)
+      storage_[s * stride_ + t] = (matrix[s * size() + t] + matrix[t * size() + s]) / 2;
+  }
 }
 
 void Hessian::include(const Indices& coordinates) {
@@ -38,12 +52,17 @@ void Hessian::include(const Indices& coordinates) {
   for (Index s = n_old; s < size(); ++s) slots_[members_[s]] = s;
   std::inplace_merge(members_.begin(), first_added, members_.end());
   make_room(n_old);
+  for (Index s = 0; s < n_assigned_; ++s) {
+    for (Index t = n_old; t < size(); ++t)
+      storage_[s * stride_ + t] = storage_[t * stride_ + s] = 0;
+  }
 
   const Index n_classes = problem_.n_classes;
   List<Indices> all(n_classes);
   List<Indices> old(n_classes);
   List<Indices> added(n_classes);
   for (const Index c : members_) {
+    if (slots_[c] < n_assigned_) continue;
     const Index k = c - problem_.regularizer.feature_of(c) * n_classes;
     all[k].push_back(c);
     (slots_[c] < n_old ? old : added)[k].push_back(c);

@@ -13,6 +13,12 @@ class Hessian {
   void reset(std::shared_ptr<const RowCurvature> curvature);
   void include(const Indices& coordinates);
 
+  // Forgets every entry, and takes those among `coordinates`, which rise, from `matrix`. They
+  // count as independent of any that are included later, which keeps the whole positive.
+  void assign(std::shared_ptr<const RowCurvature> curvature, const Indices& coordinates,
+              const Buffer& matrix);
+
+  bool is_assigned() const { return n_assigned_ > 0; }
   bool is_empty() const { return curvature_ == nullptr; }
   bool is_taken_at(const Point& point) const { return curvature_ == point.curvature; }
   Index size() const { return length(members_); }
@@ -30,6 +36,7 @@ class Hessian {
   std::shared_ptr<const RowCurvature> curvature_;
   Indices members_;  // which rise
   Indices slots_;
+  Index n_assigned_ = 0;  // the first slots
   Buffer storage_;
   const double* entries_ = nullptr;  // `storage_`, or the Gram matrix itself
   Index stride_ = 0;

@@ -1,6 +1,7 @@
 // One λ on its way to its solution.
 #pragma once
 
+#include "differences.h"
 #include "line_search.h"
 #include "problem.h"
 #include "rescaling.h"
@@ -11,6 +12,7 @@ struct Lane {
   enum class Trial : std::uint8_t {
     kStart,
     kStep,
+    kDifference,
     kAppraisal,  // of a one-step estimate, by the loss itself and not its expansion
   };
 
@@ -30,6 +32,7 @@ struct Lane {
   Trial kind = Trial::kStart;
   Vec fixed_slopes;  // where the problem has them
   Relaxation relaxation;
+  Differences differences;
   bool has_sharpness = false;  // whether the trial's is known
 
   // The step under way:

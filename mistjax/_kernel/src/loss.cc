@@ -24,15 +24,24 @@ double sum_of(const Array& terms, Index first, Index count) {
 }  // namespace
 
 Loss::Loss(const Arguments& arguments, const Problem& problem)
-    : problem_(problem), n_(problem.design.n_rows), n_classes_(problem.n_classes) {
+    : problem_(problem),
+      n_(problem.design.n_rows),
+      n_padded_(arguments.setting("n_padded")),
+      n_classes_(problem.n_classes),
+      n_lanes_(arguments.setting("n_lanes")) {
+  require(n_padded_ >= n_, "η has too few rows");
   if (!arguments.has("offset")) return;
-  const Index width = arguments.array("offset").size / n_;
-  require(width == 1 || width == n_classes_, "offset has the wrong shape");
-  const Vec by_row = arguments.array("offset").to_vec(n_ * width);
+  const Index width = arguments.setting("n_offsets");
+  require(width == 1 || width == n_classes_, "offset must have one column, or one for each class");
+  const Vec by_row = arguments.array("offset").to_vec();
   offset_.resize(n_ * n_classes_);
   for (Index k = 0; k < n_classes_; ++k) {
     for (Index i = 0; i < n_; ++i) offset_[k * n_ + i] = by_row[i * width + k % width];
   }
+}
+
+void Loss::require_rows(std::string_view name, const Array& array) const {
+  array.require_shape(name, {n_lanes_, n_classes_, n_padded_});
 }
 
 Indices Loss::gather_nonzeros(const Points& points, Vec& coef) const {
@@ -61,14 +70,13 @@ void Loss::predict(const Points& points, const Outputs& out) const {
 }
 
 void Loss::write_predictors(const Points& points, const Array& out) {
-  const Index padded = out.size / (length(points) * n_classes_);
-  require(padded >= n_, "η has too few rows");
+  require_rows("eta", out);
   const bool is_in_place = out.dtype == Dtype::kFloat64;
   if (!is_in_place) eta_.resize(out.size);
   double* const all = is_in_place ? static_cast<double*>(out.data) : eta_.data();
   Outputs outputs;
   for (Index line = 0; line < length(points) * n_classes_; ++line) {
-    if (points[line / n_classes_] != nullptr) outputs.push_back(all + line * padded);
+    if (points[line / n_classes_] != nullptr) outputs.push_back(all + line * n_padded_);
   }
   predict(points, outputs);
 
@@ -77,25 +85,27 @@ void Loss::write_predictors(const Points& points, const Array& out) {
   for (Index line = 0; line < length(points) * n_classes_; ++line) {
     Point* point = points[line / n_classes_];
     const Index k = line % n_classes_;
-    double* eta = all + line * padded;
+    double* eta = all + line * n_padded_;
     if (point == nullptr) {
-      std::fill_n(eta, padded, 0);
+      std::fill_n(eta, n_padded_, 0);
       continue;
     }
     if (k == 0) point->reach = 0;
     if (problem_.unit > 0)
       point->reach = std::max(point->reach, per_unit * simd().largest(weights.data(), eta, n_));
     if (!offset_.empty()) simd().add(1, &offset_[k * n_], eta, n_);
-    std::fill(eta + n_, eta + padded, eta[n_ - 1]);
+    std::fill(eta + n_, eta + n_padded_, eta[n_ - 1]);
   }
   if (!is_in_place) out.write(0, out.size, all);
 }
 
 void Loss::read(const Evaluation& evaluation, const Points& points) {
-  const Index padded = evaluation.gradient.size / (length(points) * n_classes_);
-  const Index n_terms = evaluation.terms.size / length(points);
+  const Index n_terms = evaluation.terms.shape[1];
+  evaluation.terms.require_shape("terms", {n_lanes_, n_terms});
+  require_rows("gradient", evaluation.gradient);
+  require_rows("curvature", evaluation.curvature);
+  if (evaluation.coupling.size > 0) require_rows("coupling", evaluation.coupling);
   const bool is_known = curvature_ != nullptr;
-  require(is_known || evaluation.curvature.size > 0, "no curvature");
   for (Point* point : points) {
     if (point == nullptr) continue;
     if (is_known) point->curvature = curvature_;
@@ -109,7 +119,7 @@ void Loss::read(const Evaluation& evaluation, const Points& points) {
     const auto read_rows = [&](const Array& from, Buffer& to) {
       to.resize(from.size > 0 ? n_ * n_classes_ : 0);
       for (Index k = 0; k < n_classes_ && from.size > 0; ++k) {
-        from.read((lane * n_classes_ + k) * padded, n_, &to[k * n_]);
+        from.read((lane * n_classes_ + k) * n_padded_, n_, &to[k * n_]);
       }
     };
     if (task % 2 == 0) {

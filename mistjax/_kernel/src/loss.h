@@ -29,6 +29,7 @@ class Loss {
  public:
   Loss(const Arguments& arguments, const Problem& problem);
 
+  void require_rows(std::string_view name, const Array& array) const;  // of η's shape
   // Padded rows repeat the last.
   void write_predictors(const Points& points, const Array& out);
   void read(const Evaluation& evaluation, const Points& points);
@@ -51,7 +52,9 @@ class Loss {
 
   const Problem& problem_;
   Index n_;
+  Index n_padded_;
   Index n_classes_;
+  Index n_lanes_;
   Buffer offset_;  // by class; empty without one
   Buffer eta_;
 

@@ -40,11 +40,10 @@ struct Matrix {
         n_rows(arguments.setting("n_rows")),
         n_columns(arguments.setting("n_features")),
         item_size(array.item_size()),
-        row_stride(arguments.setting("row_stride") * item_size),
-        column_stride(arguments.setting("column_stride") * item_size),
+        row_stride(stride_of(arguments, "row_stride", n_columns)),
+        column_stride(stride_of(arguments, "column_stride", 1)),
         is_by_column(n_columns == 1 || std::abs(row_stride) <= std::abs(column_stride)),
         n_slabs(arguments.setting("n_slabs")) {
-    require(array.size / n_rows >= n_columns, "X is smaller than its shape");
     require(n_slabs > 0, "X has no slab");
   }
 
@@ -73,6 +72,11 @@ struct Matrix {
   Index column_stride;
   bool is_by_column;
   Index n_slabs;
+
+ private:
+  Index stride_of(const Arguments& arguments, std::string_view name, Index otherwise) const {
+    return static_cast<Index>(arguments.number_or(name, real(otherwise))) * item_size;
+  }
 };
 
 }  // namespace mistjax

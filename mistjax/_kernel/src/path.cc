@@ -46,6 +46,7 @@ Path::Path(const Arguments& arguments, Design& design)
       is_one_step_(arguments.flag("is_one_step")),
       max_features_(arguments.number_or("max_features", kInf)),
       n_fits_(arguments.setting("n_fits")),
+      n_padded_terms_(arguments.setting("n_padded_terms")),
       lams_(arguments.setting("n_lams"), kNan),
       solutions_(lams_.size()),
       lanes_(arguments.setting("n_lanes")),
@@ -55,11 +56,16 @@ Path::Path(const Arguments& arguments, Design& design)
       problem_.regularizer.penalty.is_built_in() && !problem_.is_quadratic && !is_one_step_;
   require(lanes_.size() == 1 || (lanes_.size() > 1 && is_plain), "this fit takes one lane");
   require(!is_rescaled_ || problem_.regularizer.is_separable, "groups cannot be rescaled");
-  if (arguments.has("lams")) lams_ = arguments.array("lams").to_vec(length(lams_));
+  if (arguments.has("lams")) lams_ = arguments.array("lams").to_vec();
+  require(problem_.regularizer.penalty.is_built_in() ||
+              n_padded_terms_ >= problem_.regularizer.n_terms(),
+          "the penalty has more terms");
   if (arguments.has("start_slopes")) {
-    origin_slopes_ = arguments.array("start_slopes").to_vec(arguments.array("start_slopes").size);
-    origin_levels_ =
-        arguments.array("start_levels").to_vec(length(origin_slopes_) / design.n_features);
+    const Index n_starts = arguments.setting("n_starts");
+    require(n_starts == 1 || n_starts == length(lams_),
+            "there must be one start, or one for each λ");
+    origin_slopes_ = arguments.array("start_slopes").to_vec();
+    origin_levels_ = arguments.array("start_levels").to_vec();
   }
   if (arguments.number("valid") == 0 || !design.is_valid || !problem_.regularizer.is_valid)
     give_up();
@@ -78,6 +84,7 @@ void Path::resume(const Array& facts) {
     if (phase_ == Phase::kLams && n_ended_ == n_started_) slide();
   }
   if (phase_ != Phase::kNew) return;
+  facts.require_shape("facts", {3 + (problem_.is_rowwise ? problem_.n_classes : 0)});
   problem_.stopping.perfect_loss = facts.at(0);
   is_separable_ = facts.at(1) != 0;
   problem_.unit = facts.at(2);
@@ -123,22 +130,25 @@ bool Path::ask(const Request& request) {
   }
   loss_.write_predictors(trials(), request.eta);
   if (is_one_step_) {  // about η itself, the expansion is the loss
-    if (!problem_.is_one_step || lanes_[0].kind != Lane::Trial::kStep) {
+    loss_.require_rows("center", request.center);
+    if (!problem_.is_one_step || lanes_[0].kind == Lane::Trial::kStart ||
+        lanes_[0].kind == Lane::Trial::kAppraisal) {
       center_.resize(request.eta.size);
       request.eta.read(0, request.eta.size, center_.data());
     }
     request.center.write(0, length(center_), center_.data());
   }
-  if (request.sizes.size > 0) ask_for_tangent(request);
+  if (!problem_.regularizer.penalty.is_built_in()) ask_for_tangent(request);
   return true;
 }
 
 void Path::ask_for_tangent(const Request& request) const {
   const Regularizer& regularizer = problem_.regularizer;
   const Lane& lane = lanes_[0];
-  Vec sizes(request.sizes.size);
-  Vec levels(request.sizes.size);
-  require(length(sizes) >= regularizer.n_terms(), "the penalty has more terms");
+  request.sizes.require_shape("sizes", {n_padded_terms_});
+  request.levels.require_shape("levels", {n_padded_terms_});
+  Vec sizes(n_padded_terms_);
+  Vec levels(n_padded_terms_);
   regularizer.for_each_term(regularizer.all, [&](Index term) {
     sizes[term] = regularizer.size(term, lane.trial.coef) *
                   (lane.has_sharpness ? lane.trial.sharpness[term] : 1);
@@ -152,8 +162,10 @@ void Path::read_tangent(const Evaluation& evaluation) {
   const Regularizer& regularizer = problem_.regularizer;
   Lane& lane = lanes_[0];
   Point& trial = lane.trial;
-  const Vec values = evaluation.values.to_vec(regularizer.n_terms());
-  trial.slopes = evaluation.slopes.to_vec(regularizer.n_terms());
+  evaluation.values.require_shape("values", {n_padded_terms_});
+  evaluation.slopes.require_shape("slopes", {n_padded_terms_});
+  const Vec values = evaluation.values.to_vec();
+  evaluation.slopes.read(0, regularizer.n_terms(), trial.slopes.data());
   trial.penalty = regularizer.ridge_value(problem_.working, trial.coef, lane.lam);
   regularizer.for_each_term(regularizer.all, [&](Index term) {
     if (lane.lam * regularizer.weight[term] == 0) {
@@ -289,7 +301,7 @@ void Path::begin_lams() {
 
   if (suits_gram()) problem_.gram = &loss_.gram();
   if (problem_.gram != nullptr || lanes_.size() > 1 || is_one_step_ ||
-      verdict_ != Status::kRunning) {
+      verdict_ != Status::kRunning || !screening_.is_needed()) {
     screening_.take_all();
     if (problem_.gram == nullptr) problem_.design.expect(problem_.working.features);
   } else {

@@ -69,9 +69,10 @@ class Path {
   bool is_rescaled_;
   bool is_one_step_;
   double max_features_;
-  Index n_fits_;       // that share the design
-  Vec origin_slopes_;  // of the starts, in the user's units,
-  Vec origin_levels_;  // and their η at the origin
+  Index n_fits_;          // that share the design
+  Index n_padded_terms_;  // of a user's penalty
+  Vec origin_slopes_;     // of the starts, in the user's units,
+  Vec origin_levels_;     // and their η at the origin
   std::vector<Solution> starts_;
 
   Solution null_;

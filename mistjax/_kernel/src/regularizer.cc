@@ -33,7 +33,7 @@ Regularizer::Regularizer(const Arguments& arguments, const Design& design, Index
   read_features(arguments, design);
   const Index p = design.n_features;
   const bool joins_classes = arguments.flag("selects_rows");
-  const Vec leaders = arguments.has("leader") ? arguments.array("leader").to_vec(p) : Vec();
+  const Vec leaders = arguments.has("leader") ? arguments.array("leader").to_vec() : Vec();
   Indices labels(n_coordinates());
   std::iota(labels.begin(), labels.end(), 0);
   for (Index j = 0; j < p && (joins_classes || !leaders.empty()); ++j) {
@@ -51,7 +51,7 @@ void Regularizer::read_features(const Arguments& arguments, const Design& design
   const Index p = design.n_features;
   const Index size = (p + 1) * n_classes;
   const auto read = [&](const char* name, double otherwise) {
-    return arguments.has(name) ? arguments.array(name).to_vec(p) : Vec(p, otherwise);
+    return arguments.has(name) ? arguments.array(name).to_vec() : Vec(p, otherwise);
   };
   const Vec given = read("penalty_weights", 1);
   const Vec ridges = read("ridge", 0);

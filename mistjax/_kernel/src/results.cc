@@ -31,6 +31,8 @@ void Path::write_results(const Arguments& results) const {
     }
     column_of.back() = length(used);
   }
+  require(results.setting("n_reported") == column_of.back(),
+          "coef has the wrong number of features");
   const auto entry = [&](Index place, Index c) {
     return (place * (column_of.back() + 1) + column_of[c / n_classes]) * n_classes + c % n_classes;
   };

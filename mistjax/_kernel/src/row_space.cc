@@ -10,7 +10,7 @@ constexpr Index kFewestFeatures = 300;  // up to here, their own factor costs li
 constexpr Index kMostFree = 32;         // each takes a solve in every step
 // Ridge over the Hessian's trace. The identity subtracts, and would lose too many digits below it.
 constexpr double kLeastRidge = 1e-11;
-constexpr Index kBlock = 256;  // columns in each of BLAS's products
+constexpr Index kBlock = 256;  // columns in each product of matrices
 
 // z, as a vector of its own.
 Vec column_of(const Design& design, Index j) {
@@ -66,7 +66,7 @@ void RowSpace::multiply_rows() {
       const Vec z = column_of(problem_.design, all[first + f]);
       for (Index i = 0; i < n; ++i) block[i * (kBlock + 8) + f] = scale * z[i];
     }
-    blas::add_gram(n, count, 1, {block.data(), kBlock + 8}, {products_.data(), n});
+    add_gram(n, count, 1, {block.data(), kBlock + 8}, {products_.data(), n});
   }
 }
 

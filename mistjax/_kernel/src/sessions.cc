@@ -4,6 +4,8 @@
 #include <mutex>
 #include <unordered_map>
 
+#include "schema.h"
+
 namespace mistjax {
 namespace {
 
@@ -13,7 +15,9 @@ struct Session {
   std::mutex mutex;
   Workers workers;
   std::unique_ptr<Design> design;
+  Settings of_design;
   std::unique_ptr<Path> path;
+  Settings of_path;  // with those of the design
 };
 
 struct Registry {
@@ -66,7 +70,6 @@ Outcome guarded(const Handle& handle, const Work& work) {
     close(handle);
   };
   try {
-    const blas::OneThread one_thread;
     work();
   } catch (const Cancelled&) {
     fail(Outcome::Kind::kClosed, "the fit has been closed");
@@ -104,24 +107,27 @@ Outcome call(Call what, Handle& handle, std::string_view names, const std::vecto
   if (what == Call::kOpen) handle = 0;
   return guarded(handle, [&] {
     if (what == Call::kClose) return close(handle);
-    const Arguments arguments(names, arrays);
     if (what == Call::kOpen) {
+      const Arguments arguments(schema::kOpen, names, arrays);
       auto session = std::make_shared<Session>(arguments.setting("n_threads"));
       session->design = Design::open(arguments, session->workers);
+      session->of_design = arguments.settings();
       if (!session->design->is_large()) session->design->finish_pass();
       handle = add(std::move(session));
       return;
     }
     with_session(handle, [&](Session& session) {
-      if (what == Call::kAsk) return answer(session, arguments);
+      if (what == Call::kAsk) return answer(session, Arguments(schema::kAsk, names, arrays));
       if (what == Call::kRead) return session.design->read_slab();
       if (what == Call::kStart) {
+        const Arguments arguments(schema::kStart, names, arrays, session.of_design);
         session.design->finish_pass();
         session.path = std::make_unique<Path>(arguments, *session.design);
+        session.of_path = arguments.settings();
         return;
       }
       require(session.path != nullptr, "no fit has started");
-      session.path->write_results(arguments);
+      session.path->write_results(Arguments(schema::kFinish, names, arrays, session.of_path));
       session.path.reset();
     });
   });

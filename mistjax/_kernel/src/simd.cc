@@ -2,6 +2,8 @@
 // with instructions that the processor lacks.
 #include "simd.h"
 
+#include <type_traits>
+
 #ifdef __AVX2__
 #include <immintrin.h>
 #endif
@@ -17,7 +19,7 @@ constexpr Size kWidth = 8;
 constexpr int kMostVectors = 4;  // with 4 lines, as many sums as stay in registers
 #elif defined(__AVX2__)
 constexpr Size kWidth = 4;
-constexpr int kMostVectors = 2;
+constexpr int kMostVectors = 3;
 #else
 constexpr Size kWidth = 2;
 constexpr int kMostVectors = 2;
@@ -41,18 +43,30 @@ double total(const Pack& sums) {
   return halves[0];
 }
 
+#ifdef __AVX2__
+// Bytes as the numbers that they stand for.
+template <class Byte>
+__m128i as_numbers(__m128i bytes) {
+  return std::is_same_v<Byte, Boolean> ? _mm_min_epu8(bytes, _mm_set1_epi8(1)) : bytes;
+}
+template <class Byte>
+__m256i as_numbers(__m256i bytes) {
+  return std::is_same_v<Byte, Boolean> ? _mm256_min_epu8(bytes, _mm256_set1_epi8(1)) : bytes;
+}
+#endif
+
 // Compilers widen bytes in several steps, which takes three times as long.
 template <class Item>
 Pack widened(const Item* x) {
 #ifdef __AVX2__
   if constexpr (sizeof(Item) == 1) {
-    constexpr bool kIsSigned = static_cast<Item>(-1) < 0;
+    constexpr bool kIsSigned = std::is_signed_v<Item>;
 #ifdef __AVX512F__
-    const __m128i bytes = _mm_loadu_si64(x);
+    const __m128i bytes = as_numbers<Item>(_mm_loadu_si64(x));
     const __m256i whole = kIsSigned ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes);
     return _mm512_maskz_cvtepi32_pd(0xff, whole);
 #else
-    const __m128i bytes = _mm_loadu_si32(x);
+    const __m128i bytes = as_numbers<Item>(_mm_loadu_si32(x));
     return _mm256_cvtepi32_pd(kIsSigned ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes));
 #endif
   }
@@ -161,7 +175,8 @@ void in_fours(const Line* lines, Size n_lines, const Use& use) {
 }
 
 template <int kVectors>
-void dots_of(Lines four, Size n_lines, Lines vectors, Size n, double* out, Size stride) {
+void dots_of(Lines four, Size n_lines, Lines vectors, Size n, double scale, double* out,
+             Size stride) {
   Pack sums[kVectors][4] = {};
   for (Size i = 0; i + kWidth <= n; i += kWidth) {
     for (int l = 0; l < 4; ++l) {
@@ -180,23 +195,30 @@ void dots_of(Lines four, Size n_lines, Lines vectors, Size n, double* out, Size 
 #pragma GCC unroll 4
   for (int v = 0; v < kVectors; ++v) totals_of_four(sums[v], totals[v]);
   for (Size l = 0; l < n_lines; ++l) {
-    for (int v = 0; v < kVectors; ++v) out[l * stride + v] += totals[v][l];
+    for (int v = 0; v < kVectors; ++v) out[l * stride + v] += scale * totals[v][l];
   }
 }
 
-void dots(Lines lines, Size n_lines, Lines vectors, Size m, Size n, double* out) {
+void scaled_dots(Lines lines, Size n_lines, Lines vectors, Size m, Size n, double scale,
+                 double* out, Size stride) {
   if (n < kWidth) {
-    for (Size k = 0; k < n_lines * m; ++k) out[k] += dot(lines[k / m], vectors[k % m], n);
+    for (Size l = 0; l < n_lines; ++l) {
+      for (Size v = 0; v < m; ++v) out[l * stride + v] += scale * dot(lines[l], vectors[v], n);
+    }
     return;
   }
   in_fours(lines, n_lines, [=](Lines four, Size first, Size count) {
-    double* own = out + first * m;
+    double* own = out + first * stride;
     Size v = 0;
     for (; v + kMostVectors <= m; v += kMostVectors)
-      dots_of<kMostVectors>(four, count, vectors + v, n, own + v, m);
-    for (; v + 2 <= m; v += 2) dots_of<2>(four, count, vectors + v, n, own + v, m);
-    if (v < m) dots_of<1>(four, count, vectors + v, n, own + v, m);
+      dots_of<kMostVectors>(four, count, vectors + v, n, scale, own + v, stride);
+    for (; v + 2 <= m; v += 2) dots_of<2>(four, count, vectors + v, n, scale, own + v, stride);
+    if (v < m) dots_of<1>(four, count, vectors + v, n, scale, own + v, stride);
   });
+}
+
+void dots(Lines lines, Size n_lines, Lines vectors, Size m, Size n, double* out) {
+  scaled_dots(lines, n_lines, vectors, m, n, 1, out, m);
 }
 
 // Entries from `i` on, `kPacks` packs at a time. Returns where it stopped.
@@ -256,13 +278,13 @@ constexpr Size kLevels = 4 * kWidth;
 // One instruction multiplies 16-bit numbers and adds them in pairs. C++ has no operator for it.
 template <class Byte>
 Sums pair_sums(const Byte* bytes, const std::int16_t* levels) {
-  constexpr bool kIsSigned = static_cast<Byte>(-1) < 0;
+  constexpr bool kIsSigned = std::is_signed_v<Byte>;
 #ifdef __AVX512F__
-  const __m256i x = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(bytes));
+  const __m256i x = as_numbers<Byte>(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(bytes)));
   const __m512i wide = kIsSigned ? _mm512_cvtepi8_epi16(x) : _mm512_cvtepu8_epi16(x);
   return reinterpret_cast<Sums>(_mm512_madd_epi16(wide, _mm512_loadu_si512(levels)));
 #else
-  const __m128i x = _mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes));
+  const __m128i x = as_numbers<Byte>(_mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes)));
   const __m256i wide = kIsSigned ? _mm256_cvtepi8_epi16(x) : _mm256_cvtepu8_epi16(x);
   const __m256i others = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(levels));
   return reinterpret_cast<Sums>(_mm256_madd_epi16(wide, others));
@@ -311,7 +333,7 @@ void byte_dots_of(const char* const* four, Size n_lines, const std::int16_t* con
   }
 }
 
-void byte_dots(const char* const* lines, Size n_lines, bool is_signed,
+void byte_dots(const char* const* lines, Size n_lines, Dtype dtype,
                const std::int16_t* const* vectors, Size m, Size n, double* out) {
   const auto run = [=](auto byte) {
     using Byte = decltype(byte);
@@ -323,7 +345,9 @@ void byte_dots(const char* const* lines, Size n_lines, bool is_signed,
       for (; v < m; ++v) byte_dots_of<Byte, 1>(four, count, vectors + v, n, own + v, m);
     });
   };
-  is_signed ? run(std::int8_t{}) : run(std::uint8_t{});
+  with_type(dtype, [=](auto item) {
+    if constexpr (sizeof item == 1) run(item);
+  });
 }
 
 void round(double t, const double* x, std::int8_t* __restrict out, Size n) {
@@ -372,8 +396,8 @@ void rotate(double cosine, double sine, double* __restrict x, double* __restrict
 }  // namespace
 
 extern const Simd kLoops;
-const Simd kLoops = {
-    MISTJAX_SIMD_NAME, load, load_each,    dots,        combine, byte_dots, round, sum, dot,
-    weighted_dot,      add,  weighted_add, standardize, largest, rotate};
+const Simd kLoops = {MISTJAX_SIMD_NAME, load,        load_each, dots,  scaled_dots,  combine,
+                     byte_dots,         round,       sum,       dot,   weighted_dot, add,
+                     weighted_add,      standardize, largest,   rotate};
 
 }  // namespace mistjax::MISTJAX_SIMD

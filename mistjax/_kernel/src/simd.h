@@ -20,11 +20,14 @@ struct Simd {
                     double* out);
   // out[l * n_vectors + v] += lines[l] · vectors[v]
   void (*dots)(Lines lines, Size n_lines, Lines vectors, Size n_vectors, Size n, double* out);
+  // out[l * stride + v] += scale lines[l] · vectors[v]
+  void (*scaled_dots)(Lines lines, Size n_lines, Lines vectors, Size n_vectors, Size n,
+                      double scale, double* out, Size stride);
   // out[v] += Σ coef[l * n_out + v] lines[l]
   void (*combine)(Lines lines, Size n_lines, const double* coef, double* const* out, Size n_out,
                   Size n);
   // As `dots`, in integers. Each sum must stay below 2³¹.
-  void (*byte_dots)(const char* const* lines, Size n_lines, bool is_signed,
+  void (*byte_dots)(const char* const* lines, Size n_lines, Dtype,
                     const std::int16_t* const* vectors, Size n_vectors, Size n, double* out);
   void (*round)(double t, const double* x, std::int8_t* out, Size n);  // t x, which must fit
   double (*sum)(const double* x, Size n);

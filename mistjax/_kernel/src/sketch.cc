@@ -64,7 +64,7 @@ Sketch::Sketch(const Matrix& x, const Vec& shift, const Vec& center, const Worke
 void Sketch::correlate(const Index* features, Index count, const std::vector<Rounded>& vectors,
                        double* out) const {
   const Index m = length(vectors);
-  const bool is_signed = !copy_.empty() || x_.array.dtype == Dtype::kInt8;
+  const Dtype dtype = copy_.empty() ? x_.array.dtype : Dtype::kInt8;
   const auto column = [&](Index j) {
     return copy_.empty() ? x_.address(0, j) : reinterpret_cast<const char*>(&copy_[j * n_rows_]);
   };
@@ -79,8 +79,8 @@ void Sketch::correlate(const Index* features, Index count, const std::vector<Rou
       for (Index i = 0; i < n_rows_; i += kLongestSum) {
         for (Index v = 0; v < m; ++v) parts[v] = &vectors[v].levels[i];
         for (Index l = 0; l < n_lines; ++l) lines[l] = column(features[f + l]) + i;
-        simd().byte_dots(lines, n_lines, is_signed, parts.data(), m,
-                         std::min(kLongestSum, n_rows_ - i), out + f * m);
+        simd().byte_dots(lines, n_lines, dtype, parts.data(), m, std::min(kLongestSum, n_rows_ - i),
+                         out + f * m);
       }
     }
     for_each_product(end - first, m, [&](Index f, Index v) {

@@ -12,6 +12,9 @@ constexpr double kEntryCost = 4;  // an indexed entry, against a dense one
 // Threads share a prediction by bands of rows, if the columns are long.
 constexpr Index kBands = 4;
 constexpr Index kLongColumn = 64;  // entries
+// Where its zeros have less of the weight, a column is measured row by row, so that nothing
+// cancels.
+constexpr double kNearlyFull = 0.1;
 
 // Compressed columns, or rows.
 struct Lines {
@@ -110,11 +113,12 @@ class Sparse : public Design {
   }
 
  private:
-  Column column(Index j) const {
+  Column entries_of(Index j, double center = 0, double scale = 1) const {
     const Index first = columns_.starts[j];
     return {columns_.places.data() + first, columns_.values.data() + first,
-            columns_.starts[j + 1] - first, center_[j], factor[j]};
+            columns_.starts[j + 1] - first, center, scale};
   }
+  Column column(Index j) const { return entries_of(j, center_[j], factor[j]); }
 
   // Adds column j's products with all others, or the later ones, at their places. Returns Σ w x.
   double add_pairs(Index j, const double* w, bool skips_earlier, Vec& raw) const {
@@ -150,11 +154,11 @@ class Sparse : public Design {
 
   // Entries in the intercept's column are padding. Any other index out of range is invalid input.
   void read_entries(const Arguments& arguments) {
-    const Array& values = arguments.array("X");
+    const Array& values = arguments.array("values");
     const Array& row_array = arguments.array("rows");
     const Array& column_array = arguments.array("cols");
     for (const Array& indices : {row_array, column_array}) {
-      require(indices.dtype == Dtype::kInt32 && indices.size == values.size, "bad sparse indices");
+      require(indices.dtype == Dtype::kInt32, "sparse indices must have 32 bits");
     }
     const auto* rows = static_cast<const std::int32_t*>(row_array.data);
     const auto* cols = static_cast<const std::int32_t*>(column_array.data);
@@ -173,40 +177,72 @@ class Sparse : public Design {
   }
 
   void measure_columns(const Arguments& arguments) {
-    const auto n_counted =
-        std::count_if(weights.begin(), weights.end(), [](double w) { return w > 0; });
     Vec pivot(n_features);
     Vec rest(n_features);
     Vec variance(n_features);
     shift_.assign(n_features, 0);
+    const Index heaviest = std::max_element(weights.begin(), weights.end()) - weights.begin();
+    for (Index j = 0; j < n_features; ++j) {
+      const Column own = entries_of(j);
+      is_valid = is_valid && std::is_sorted(own.rows, own.rows + own.count);
+      double absent = 1;  // the weight of the zeros that are not stored
+      for (Index e = 0; e < own.count; ++e) absent -= weights[own.rows[e]];
+      const auto sum_over_rows = [&](const auto& term) {
+        double sum = 0;
+        if (absent < kNearlyFull) {
+          for_each_counted_row(own, [&](Index i, double x) { sum += weights[i] * term(x); });
+          return sum;
+        }
+        for (Index e = 0; e < own.count; ++e) sum += weights[own.rows[e]] * term(own.values[e]);
+        return sum + absent * term(0);
+      };
+      // About one of its own entries, a constant is exactly 0.
+      const auto* typical = std::lower_bound(own.rows, own.rows + own.count, heaviest);
+      if (absent < kNearlyFull && typical != own.rows + own.count)
+        pivot[j] = own.values[typical - own.rows];
+      rest[j] = sum_over_rows([&](double x) { return x - pivot[j]; });
+      variance[j] = sum_over_rows([&](double x) { return square(x - pivot[j] - rest[j]); });
+      if (is_centered && is_far(pivot[j] + rest[j], variance[j])) shift_[j] = pivot[j] + rest[j];
+    }
+    if (is_valid) shift_columns();
+    standardize(Rounding(arguments), pivot, rest, variance);
+
     pass_costs_.assign(n_features + 1, 2 * kEntryCost);
     is_indicator_.resize(n_features);
     for (Index j = 0; j < n_features; ++j) {
-      const Index count = columns_.starts[j + 1] - columns_.starts[j];
-      const std::int32_t* rows = columns_.places.data() + columns_.starts[j];
-      double* values = columns_.values.data() + columns_.starts[j];
-      Index n_present = 0;
-      double absent = 1;  // the weight of the zeros that are not stored
-      for (Index e = 0; e < count; ++e) {
-        if (!(weights[rows[e]] > 0)) continue;
-        absent -= weights[rows[e]];
-        if (++n_present == n_counted) pivot[j] = values[e];
-      }
-      absent = n_present < n_counted ? std::max(absent, 0.0) : 0;
-      for (Index e = 0; e < count; ++e) rest[j] += weights[rows[e]] * (values[e] - pivot[j]);
-      variance[j] = absent * square(rest[j]);
-      for (Index e = 0; e < count; ++e) {
-        variance[j] += weights[rows[e]] * square(values[e] - pivot[j] - rest[j]);
-      }
-      if (count == n_rows && is_centered) {  // a full column, such as a date, may lie far from 0
-        shift_[j] = pivot[j] + rest[j];
-        for (Index e = 0; e < count; ++e) values[e] -= shift_[j];
-      }
-      pass_costs_[j] += kEntryCost * real(count);
-      is_indicator_[j] = count > 0 && std::equal(values + 1, values + count, values) ? 1 : 0;
-      is_valid = is_valid && std::is_sorted(rows, rows + count);
+      const Column own = column(j);
+      pass_costs_[j] += kEntryCost * real(own.count);
+      const double* values = own.values;
+      is_indicator_[j] =
+          own.count > 0 && std::equal(values + 1, values + own.count, values) ? 1 : 0;
     }
-    standardize(Rounding(arguments, n_features), pivot, rest, variance);
+  }
+
+  // Calls use(row, value) for each row that has weight, stored or not. A NaN in any other counts
+  // too.
+  template <class Use>
+  void for_each_counted_row(const Column& own, const Use& use) const {
+    for (Index i = 0, e = 0; i < n_rows; ++i) {
+      double value = 0;
+      for (; e < own.count && own.rows[e] == i; ++e) value += own.values[e];
+      if (weights[i] > 0 || !std::isfinite(value)) use(i, value);
+    }
+  }
+
+  // A column that lies far from 0, such as a date, is stored in nearly all rows that have weight.
+  // It is stored anew in just those, less its mean.
+  void shift_columns() {
+    if (std::all_of(shift_.begin(), shift_.end(), [](double shift) { return shift == 0; })) return;
+    columns_ = Lines::of(n_features + 1, [&](const auto& use) {
+      for (Index j = 0; j < n_features; ++j) {
+        const Column own = entries_of(j);
+        if (shift_[j] != 0) {
+          for_each_counted_row(own, [&](Index i, double x) { use(j, i, x - shift_[j]); });
+        } else {
+          for (Index e = 0; e < own.count; ++e) use(j, own.rows[e], own.values[e]);
+        }
+      }
+    });
   }
 
   void sort_by_row() const {

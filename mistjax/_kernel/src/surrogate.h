@@ -2,7 +2,7 @@
 // ridge. `ActiveSet` goes on from there to a built-in penalty itself.
 #pragma once
 
-#include "problem.h"
+#include "hessian.h"
 
 namespace mistjax {
 
@@ -38,6 +38,9 @@ class Minimizer {
   virtual void renew(const Point& point, double lam) = 0;
   virtual double renewal_cost() const = 0;  // in dense entries read
   virtual bool is_fresh(const Point& point) const = 0;
+  // The stored Hessian, if there is one, for the caller to replace.
+  virtual Hessian* hessian() { return nullptr; }
+  virtual void forget_factor() {}
 };
 
 // The share of its diagonal that lets a singular Hessian be factorized. JAX rounds the curvature
