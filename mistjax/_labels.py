@@ -153,6 +153,11 @@ def in_native_order(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def with_plain_booleans(array: np.ndarray) -> np.ndarray:
+    """NumPy takes any byte but 0 for True, except where it sorts. XLA expects the byte 1."""
+    return array.view(np.uint8) != 0 if array.dtype == bool else array
+
+
 def _as_they_were(labels: Sequence[Any]) -> np.ndarray:
     """In a dtype of NumPy's own where one holds them exactly."""
     kind = type(labels[0])
@@ -172,7 +177,7 @@ def listed(labels: np.ndarray) -> list[Any]:
 
 def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.ndarray]:
     """The distinct labels in sorted order, and each entry's place among them."""
-    labels = in_native_order(labels)
+    labels = with_plain_booleans(in_native_order(labels))
     if labels.dtype.kind in "fmMOUT":
         is_numeric = labels.dtype.kind in "fmM"
         missing = np.isnan(labels) if is_numeric else [is_missing(x) for x in labels.flat]

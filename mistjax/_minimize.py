@@ -17,9 +17,11 @@ from mistjax._inputs import options
 from mistjax._inputs.checks import Checks, as_floats, unwrapped
 from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.closure import Closure
+from mistjax._jax.devices import on_inputs_device
 from mistjax._jax.host import is_concrete, is_outermost, namespace
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled, recheck_user_code
+from mistjax._jax.publishing import publish
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
 from mistjax._penalties.regularizer import Regularizer
@@ -39,6 +41,7 @@ _DEFAULT_SOLVER = MIST(acceleration="squarem")
 _NULL_MAX_ITER = 3000  # the null model only sets the residual's scale
 
 
+@on_inputs_device
 @library_settings()
 def minimize(
     loss: Callable[..., Any],
@@ -128,7 +131,7 @@ def minimize(
             "loss or its gradient is NaN or inf at init. Check args, and start elsewhere."
         )
     warn_unless_converged(result, "The minimization")
-    return result
+    return publish(result)
 
 
 class _FunctionLoss(Loss):

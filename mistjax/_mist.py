@@ -63,7 +63,7 @@ class MIST(PyTree):
         self, family: Family, is_sparse: bool, is_grouped: bool, rescale: bool
     ) -> None:
         if self.majorizer == "separable" and (
-            is_grouped or is_sparse or not isinstance(family, Poisson)
+            is_grouped or is_sparse or not family._has_loss_of(Poisson)
         ):
             raise ValueError(
                 "solver: the separable majorizer needs the Poisson family, a dense X and no groups."

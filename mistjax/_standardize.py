@@ -18,6 +18,7 @@ from mistjax._inputs.regression import Regression
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import epsilon, reduce_together, safe_divide, tiny
 from mistjax._jax.pytree import PyTree
+from mistjax._jax.reductions import total
 from mistjax._labels import Classes
 from mistjax._penalties.regularizer import Regularizer
 from mistjax._penalties.thresholding import Groups
@@ -116,7 +117,7 @@ def standardize(raw: Raw, regression: Regression, is_polished: Any) -> tuple[Pro
     slopes = jnp.abs(null.row_gradient)
     bends = loss.row_hessian(eta)[1] if loss.likelihood.is_rowwise else slopes
     cancelling = slopes if regression.family.is_of_residual else slopes + bends * (1 + jnp.abs(eta))
-    magnitude, curvature = reduce_together([cancelling, bends / eta.shape[1]], [], (0, 1, 2))
+    magnitude, curvature = (total(x.ravel()) for x in (cancelling, bends / eta.shape[1]))
     stopping = problem.stopping._replace(
         is_polished=jnp.bool_(is_polished), curvature=jnp.where(curvature > 0, curvature, 1)
     )
@@ -171,9 +172,15 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
     ), lam_max
 
 
-def grid_curvature(stopping: Stopping, null: NullModel) -> Array:
-    """For a loss with linear tails, which may curve in one row alone, whatever the scale of y."""
-    secant = safe_divide(2 * null.magnitude**2, stopping.null_loss - stopping.perfect_loss)
+def grid_curvature(problem: Problem, null: NullModel, null_loss: Array) -> Array:
+    """What ridge is weighed against.
+
+    A loss with linear tails may curve in one row alone, whatever the scale of y.
+    """
+    stopping = problem.stopping
+    if not problem.data_loss.has_linear_tails:
+        return stopping.curvature
+    secant = safe_divide(2 * null.magnitude**2, null_loss - stopping.perfect_loss)
     return jnp.where(secant > 0, jnp.minimum(stopping.curvature, secant), stopping.curvature)
 
 

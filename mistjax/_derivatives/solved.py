@@ -39,6 +39,7 @@ class Solving(NamedTuple):
 
     solve: Callable[[Regression, Lams, Any], Solved]
     fits_null: bool  # the null model has no closed form
+    has_ridge: bool  # or may have, so that the default grid rests on the loss's curvature
     is_rescaled: bool
 
 
@@ -64,7 +65,7 @@ def _solve_jvp(
 
     def of_moving(moved: dict[int, Array]) -> Any:
         regression, lams = _defused(*with_leaves(arguments, moved))
-        return _rebuilt(regression, lams, fixed, moves_null, solving.fits_null)
+        return _rebuilt(regression, lams, fixed, moves_null, solving)
 
     with varying_like(primals):
         _, found = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
@@ -90,20 +91,25 @@ def _in_full(solved: Solved, found: Any) -> Solved:
 
 
 def _rebuilt(
-    regression: Regression, lams: Lams, solved: Solved, moves_null: bool, fits_null: bool
+    regression: Regression, lams: Lams, solved: Solved, moves_null: bool, solving: Solving
 ) -> Any:
     """The λ values, the scaling if it moves, and each solution's coefficients, loss and objective."""
     regression, scaling = _standardize.bare(regression), solved.scaling
     raw = _standardize.design_of(regression)
     problem = _standardize.problem_of(raw, regression, scaling.curvature)
     if moves_null:
-        null = _null_point(regression, problem, solved, fits_null)
+        null = _null_point(regression, problem, solved, solving.fits_null)
         lam_max = scaling.lam_max
         if lams.values is None:
             own = _standardize.lam_max_of(problem.regularizer, null, lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
         scaling = Scaling.of(problem, null, lam_max)
+        if lams.values is None and solving.has_ridge:
+            at_guess = _standardize.standardize(raw, regression, False)
+            scaling = scaling._replace(
+                curvature=_standardize.grid_curvature(*at_guess, null.loss[0])
+            )
     else:  # a higher derivative may still move the columns
         scaling = scaling._replace(
             center=problem.design.center[:-1], factor=problem.design.factor[:-1]

@@ -11,6 +11,7 @@ from mistjax._jax.loops import while_loop
 from mistjax._jax.pytree import PyTree, static
 
 LARGEST_INT32 = 2**31 - 1
+_MILD_MEAN = 4  # standard deviations; products with a column that lies further out lose digits
 
 
 def index_dtype(largest: int) -> str:
@@ -37,10 +38,25 @@ class Sparse(PyTree):
     cols: Array
     n_live: Array
     shape: tuple[int, int] = static()
+    shift: Array | None = None  # taken from each column's stored entries as they are read
 
     @property
     def n_stored(self) -> int:
         return self.values.size
+
+    @property
+    def entries(self) -> Array:
+        return self.values if self.shift is None else self.values - self.shift[self.cols]
+
+    def far_means(self, weights: Array) -> Array:
+        """The means of the columns that lie far from 0, such as dates, and 0 for the others.
+
+        Only a column that is stored in every row of positive weight can be shifted by its mean.
+        """
+        mean, variance = self.moments(weights / weights.sum())
+        counts = jax.ops.segment_sum((weights > 0).astype("int32")[self.rows], self.cols, len(mean))
+        is_far = (counts == (weights > 0).sum(dtype="int32")) & (mean**2 > _MILD_MEAN**2 * variance)
+        return jnp.where(is_far & (variance > 0), mean, 0)
 
     def matvec(self, coef: Array) -> Array:
         return self._multiply(coef, self.cols, self.rows, self.shape[0])
@@ -49,23 +65,25 @@ class Sparse(PyTree):
         return self._multiply(rows, self.rows, self.cols, self.shape[1])
 
     def squared(self) -> "Sparse":
-        return self._replace(values=self.values**2)
+        return self._replace(values=self.entries**2, shift=None)
 
     def take(self, features: Array) -> Dense:
         size = len(features)
         slots = jnp.arange(size, dtype=jnp.int32)
         slot_of = jnp.full(self.shape[1], size, jnp.int32).at[features].set(slots)
         blank = jnp.zeros((self.shape[0], size), self.values.dtype)
-        values = blank.at[self.rows, slot_of[self.cols]].add(self.values, mode="drop")
+        values = blank.at[self.rows, slot_of[self.cols]].add(self.entries, mode="drop")
         return Dense(values, is_gathered=True)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column. A constant has variance ≤ 0."""
         p, weight = self.shape[1], weights[self.rows]
-        terms = jnp.stack([weight * self.values, weight, (weight > 0).astype(weight.dtype)], axis=1)
+        terms = jnp.stack(
+            [weight * self.entries, weight, (weight > 0).astype(weight.dtype)], axis=1
+        )
         mean, covered, count = jax.ops.segment_sum(terms, self.cols, p).T
         has_zeros = count < (weights > 0).sum()
-        spread = jax.ops.segment_sum(weight * (self.values - mean[self.cols]) ** 2, self.cols, p)
+        spread = jax.ops.segment_sum(weight * (self.entries - mean[self.cols]) ** 2, self.cols, p)
         # A row of weight 0 adds nothing to the variance, but has a derivative in that weight.
         uncovered = weights.sum() - covered
         uncovered -= lax.stop_gradient(jnp.where(has_zeros, 0, uncovered))
@@ -75,13 +93,13 @@ class Sparse(PyTree):
 
     def gram(self, weights: Array, center: Array) -> Array:
         """ZᵀWZ for Z = X − center, from the pairs of entries that share a row."""
-        p, own = self.shape[1], self.values * weights[self.rows]
+        p, own = self.shape[1], self.entries * weights[self.rows]
         index = index_dtype(max(self.n_stored, p * p))
         places, n_live = jnp.arange(self.n_stored, dtype=index), self.n_live.astype(index)
 
         def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             half, shift, _ = state
-            values, rows, cols = (_rolled(x, shift) for x in (self.values, self.rows, self.cols))
+            values, rows, cols = (_rolled(x, shift) for x in (self.entries, self.rows, self.cols))
             is_pair = (rows == self.rows) & (places < n_live - shift)
             terms = jnp.where(is_pair, own * values * jnp.where(shift == 0, 0.5, 1), 0)
             keys = self.cols.astype(index) * p + cols.astype(index)
@@ -94,7 +112,7 @@ class Sparse(PyTree):
 
     def _multiply(self, vectors: Array, sources: Array, targets: Array, size: int) -> Array:
         flat = vectors.reshape(len(vectors), -1)
-        terms = self.values[:, None].astype(flat.dtype) * flat[sources]
+        terms = self.entries[:, None].astype(flat.dtype) * flat[sources]
         return jax.ops.segment_sum(terms, targets, size).reshape(size, *vectors.shape[1:])
 
 

@@ -46,6 +46,7 @@ class AFT(SurvivalFamily):
         return namespace(y.time).log(y.time).astype(dtype), y.event
 
     def bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
+        self._refuse_own_loss()
         log_time, event = y
         weights = weights / total(weights)
         return _Gehan(weights, log_time, jnp.where(event, weights, 0), jnp.asarray(self.bandwidth))

@@ -11,12 +11,22 @@ from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.reductions import are_all, total
+from mistjax._shortcuts import forget_shortcuts
 
 ResponseKind = Literal[
     "real", "nonnegative", "positive", "binary", "classes", "columns", "survival", "any"
 ]
 Operator = Callable[[Array], Array]
 ETA_BOUND = 200  # within ± this, float64 can add and divide values of exp η as they are
+
+_OF_LOSS = (
+    "curvature_bound", "is_quadratic", "is_of_residual", "null_fit_is_mean", "predictor_unit",
+    "perfect_loss", "_has_bounded_form",
+)  # fmt: skip
+_SHORTCUTS = {
+    **dict.fromkeys(("loss", "encode", "bind"), _OF_LOSS),
+    **dict.fromkeys(("link", "null_intercept"), ("null_fit_is_mean",)),
+}
 
 
 class Derivatives(NamedTuple):
@@ -87,7 +97,8 @@ class Family(PyTree):
 
     A subclass declares its parameters as dataclass fields, which become pytree leaves, and
     defines `loss`. It overrides `mean` and `link` unless they are the identity. It may also set
-    these class attributes.
+    these class attributes. One that replaces its parent's `loss` inherits only the first two of
+    them, and not the parent's `perfect_loss`.
 
     Attributes:
         response_kind: How y is read and checked: "real", "nonnegative", "positive" or "binary".
@@ -107,6 +118,15 @@ class Family(PyTree):
     is_of_residual: ClassVar[bool] = False
     null_fit_is_mean: ClassVar[bool] = False
     predictor_unit: ClassVar[Any] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        parents = [
+            kind
+            for kind in cls.__mro__[1:]
+            if issubclass(kind, Family) and (kind.loss, kind.bind) != (Family.loss, Family.bind)
+        ]
+        forget_shortcuts(cls, Family, parents, _SHORTCUTS)
 
     def loss(self, eta: Array, y: Array) -> Array:
         """Each row's negative log-likelihood, elementwise, up to terms free of η."""
@@ -165,6 +185,22 @@ class Family(PyTree):
     def without_code(self) -> "Family":
         """What a result keeps of the family."""
         return self
+
+    def _has_loss_of(self, *kinds: type["Family"]) -> bool:
+        """Whether it is one of these families, or a subclass that keeps its loss."""
+        own = type(self)
+        return any(
+            issubclass(own, kind) and (own.loss, own.bind) == (kind.loss, kind.bind)
+            for kind in kinds
+        )
+
+    def _refuse_own_loss(self) -> None:
+        """For a `bind` that never calls `loss`."""
+        if type(self).loss is not Family.loss:
+            raise ValueError(
+                f"family: {type(self).__name__} defines loss, which its parent would ignore, since "
+                "it has no loss for each entry of eta. For a loss of another form, use mj.minimize."
+            )
 
     def _has_bounded_form(self, y: Any, dtype: Any) -> bool:
         """For an encoded y."""

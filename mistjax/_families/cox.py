@@ -48,6 +48,7 @@ class Cox(SurvivalFamily):
         return RiskSets.of(y)
 
     def bind(self, y: RiskSets, weights: Array) -> "PartialLikelihood":
+        self._refuse_own_loss()
         total_weight = total(weights)
         weights = weights / total_weight
         event_weight = jnp.where(y.is_event, _take(weights, y.order), 0)

@@ -29,15 +29,20 @@ class MultiGaussian(Family):
         return (y - eta) ** 2 / 2
 
     def bind(self, y: Any, weights: Array) -> Likelihood:
-        return _Squares(weights / weights.sum(), y)
+        return _Columns(weights / weights.sum(), self, y)
 
 
-class _Squares(Likelihood):
+class _Columns(Likelihood):
+    family: MultiGaussian
     y: Array
     is_rowwise: ClassVar[bool] = True
 
     def __call__(self, eta: Array) -> Array:
-        return jnp.tensordot(self.weights, (self.y[:, :, None] - eta) ** 2, 1).sum(axis=0) / 2
+        losses = self.family.loss(eta, self.y[:, :, None])
+        return jnp.tensordot(self.weights, losses, 1).sum(axis=0)
+
+    def perfect_loss(self) -> Array:
+        return (self.weights @ self.family.perfect_loss(self.y)).sum()
 
     def null_intercept(self, offset: Array) -> Array:
         return self.weights @ (self.y - offset)

@@ -40,6 +40,7 @@ class Multinomial(Family):
         return jax.nn.softmax(eta, axis=-1)
 
     def bind(self, y: Any, weights: Array) -> Likelihood:
+        self._refuse_own_loss()
         return _Softmax(weights / total(weights), y)
 
 

@@ -37,30 +37,31 @@ class Timeline(PyTree):
         if n > (most := _MOST_ROWS_WITH_START if has_start else _MOST_ROWS):
             raise ValueError(f"y has {n:,} rows, but risk sets are built for at most {most:,}.")
         has_rest = y._time_rest is not None and (not has_start or y._start_rest is not None)
-        time, rest, strata = y.time, y._time_rest, y.strata
+        time, rest = y.time, y._time_rest
+        strata = [key for key in (y.strata, y._strata_rest) if key is not None]
         if has_start:
             time = xp.concatenate([time, y.start])
             rest = xp.concatenate([rest, y._start_rest]) if has_rest else None
-            strata = None if strata is None else xp.concatenate([strata, strata])
+            strata = [xp.concatenate([key, key]) for key in strata]
         has_rest &= time.dtype.itemsize < 8  # else nothing was dropped
-        keys = ([] if strata is None else [strata]) + [-time] + ([-rest] if has_rest else [])
-        *keys, order = _sort(xp, keys)
+        *keys, order = _sort(xp, [*strata, -time] + ([-rest] if has_rest else []))
 
-        time = -keys[strata is not None]
+        time = -keys[len(strata)]
         gap = (_previous(xp, time) - time).astype(float)
         if has_rest:
             gap += keys[-1] - _previous(xp, keys[-1])
-        is_new = gap > TIE_TOLERANCE * (time[0] if strata is None else time.max())
-        if strata is not None:
-            is_new |= _previous(xp, keys[0]) != keys[0]
+        is_new_stratum = xp.zeros(len(time), bool)
+        for key in keys[: len(strata)]:
+            is_new_stratum |= _previous(xp, key) != key
+        is_new = is_new_stratum | (gap > TIE_TOLERANCE * (time.max() if strata else time[0]))
         steps = 2 * running_count(is_new)
         by_row = _unsort(xp, steps, order)
         enters = by_row[:n] + y.event.astype("int32")
         if has_start:
             return cls(enters, by_row[n:])
-        if strata is None:
+        if not strata:
             return cls(enters, None)
-        stratum = running_count(_previous(xp, keys[0]) != keys[0])
+        stratum = running_count(is_new_stratum)
         return cls(enters, _unsort(xp, steps[_runs(xp, stratum, n)[1]] + 2, order))
 
     @property

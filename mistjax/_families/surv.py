@@ -9,7 +9,7 @@ import numpy as np
 from mistjax._jax.host import namespace
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import PyTree, static
-from mistjax._labels import as_labels, encode_labels, in_native_order, unmasked
+from mistjax._labels import as_labels, encode_labels, in_native_order, unmasked, with_plain_booleans
 
 
 class Surv(PyTree):
@@ -32,9 +32,10 @@ class Surv(PyTree):
     event: Any
     start: Any = None
     strata: Any = None
-    # What float32 drops from `time` and `start`, so that `jit` cannot merge distinct times.
+    # What 32 bits drop from these three, so that `jit` cannot merge distinct values.
     _time_rest: Any = dataclasses.field(default=None, init=False, repr=False)
     _start_rest: Any = dataclasses.field(default=None, init=False, repr=False)
+    _strata_rest: Any = dataclasses.field(default=None, init=False, repr=False)
     _strata_labels: tuple[Any, ...] | None = static(default=None, init=False, repr=False)
 
     @library_settings()
@@ -45,7 +46,7 @@ class Surv(PyTree):
                 state[name] = state[name].__jax_array__()
             if hasattr(state[name], "__len__") and not isinstance(state[name], jax.Array):
                 read = as_labels if name == "strata" else np.asarray
-                state[name] = in_native_order(read(unmasked(state[name])))
+                state[name] = with_plain_booleans(in_native_order(read(unmasked(state[name]))))
         state.update(_time_rest=_beyond_float32(self.time), _start_rest=_beyond_float32(self.start))
         state.update(_strata_labels=None)
         # Settled here, since a slice of rows without an event would read as all events.
@@ -56,6 +57,7 @@ class Surv(PyTree):
         if isinstance(self.strata, np.ndarray) and self.strata.dtype.kind in "OUSTmM":
             labels, codes = encode_labels("strata", self.strata)  # text cannot pass through `jit`
             state.update(strata=codes, _strata_labels=labels)
+        state.update(_strata_rest=_beyond_32_bits(self.strata))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -75,3 +77,12 @@ def _beyond_float32(times: Any) -> np.ndarray | None:
         return None
     with np.errstate(invalid="ignore", over="ignore"):
         return (times.astype(np.float64) - times.astype(np.float32)).astype(np.float32)
+
+
+def _beyond_32_bits(labels: Any) -> np.ndarray | None:
+    """Bits that tell apart any two numbers which JAX would narrow to the same."""
+    if not isinstance(labels, np.ndarray) or labels.dtype.kind not in "fiu" or labels.itemsize < 8:
+        return None
+    if labels.dtype.kind == "f":  # adding 0 turns −0 into 0
+        return (labels.astype(np.float64) + 0).view(np.int64).astype(np.int32)
+    return (labels >> 32).astype(np.int32)

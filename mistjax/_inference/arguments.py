@@ -50,7 +50,7 @@ def is_dense(regression: Regression, fit: Fit, factors: list[Factor], measures_n
     """A table of counts may have a coefficient for each row, unless residuals must show the noise."""
     size = count_parameters(fit.coef, factors) + regression.options.fit_intercept
     n_rows, n = (regression.weights > 0).sum(), loss_terms.count_of_rows(regression)
-    if measures_noise or not isinstance(regression.family, OF_COUNTS):
+    if measures_noise or not regression.family._has_loss_of(*OF_COUNTS):
         return bool(size >= min(n_rows, n))
     if regression.family.response_kind == "nonnegative":
         n = regression.weights @ regression.y
@@ -91,7 +91,7 @@ def read_dispersion(regression: Regression, dispersion: Any, sandwich: bool) -> 
         raise ValueError("A Cox model has no dispersion to estimate. Use sandwich=True.")
     if sandwich:
         raise ValueError("Sandwich errors allow for any dispersion, so leave out dispersion=.")
-    return isinstance(regression.family, OF_COUNTS)
+    return regression.family._has_loss_of(*OF_COUNTS)
 
 
 def read_intercept(regression: Regression, intercept: Any) -> bool:

@@ -118,7 +118,7 @@ def infer(
     else:
         warn_unless_counts(regression)
     repeats = pearson.read_repeats(regression, weights, np.shape(y) == (len(X), 2))
-    is_of_counts = isinstance(family, pearson.OF_COUNTS)
+    is_of_counts = family._has_loss_of(*pearson.OF_COUNTS)
     measures_noise = sandwich or is_quasi or not is_of_counts
     arguments.refuse_uncovered(regression, fit, factors, measures_noise)
 

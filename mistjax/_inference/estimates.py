@@ -127,7 +127,7 @@ class Estimator(NamedTuple):
 
     def _model_variance(self, directions: Directions) -> np.ndarray:
         family, n = self.regression.family, loss_terms.count_of_rows(self.regression)
-        if isinstance(family, Quantile):
+        if isinstance(family, Quantile) and family._has_loss_of(Quantile):
             # Whatever the noise, a row's gradient has the variance q(1 − q), less what smoothing takes.
             q, density = np.asarray(family.q), self.expansion.diagonal.sum()
             each = max(q * (1 - q) - np.asarray(family.bandwidth) * density / np.sqrt(np.pi), 0)

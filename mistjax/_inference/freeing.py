@@ -38,7 +38,7 @@ def without_clear_shrinkage(
     at_fit = expand(regression, X, fit, np.flatnonzero(fit.coef), False)
     step = at_fit.inverse @ (at_fit.columns.plain @ at_fit.gradient)
     dispersion = loss_terms.dispersion(regression, at_fit.terms, at_fit.n_parameters)
-    if measures_noise and isinstance(regression.family, OF_COUNTS):
+    if measures_noise and regression.family._has_loss_of(*OF_COUNTS):
         dispersion = np.maximum(dispersion, estimate_dispersion(regression, at_fit, repeats))
     threshold = 2 * np.log(max(p, _LEAST_FEATURES)) * dispersion * np.diag(at_fit.inverse) / n
     is_clear = np.zeros(p, bool)

@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 
 def is_likelihood(family: Family) -> bool:
     """Whether the loss's curvature is also the variance of its gradient, up to a dispersion."""
-    return isinstance(family, (*_GLMS, Cox))
+    return family._has_loss_of(*_GLMS, Cox)
 
 
 def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
@@ -117,7 +117,7 @@ def _terms(family: Family, response: Any, weights: Array, eta: Array) -> tuple[A
     else:
         curvature = likelihood.hessian_diagonal(eta)
     information = curvature
-    if isinstance(family, _GLMS):
+    if family._has_loss_of(*_GLMS):
         # The loss is linear in y, so its expectation is its value at the mean.
         mean, ones = family.mean(eta), jnp.ones_like(eta)
         slope = jax.grad(lambda eta: family.loss(eta, mean).sum())

@@ -27,7 +27,7 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
     y = y if isinstance(y, Surv) else _as_surv(y)
     n = np.shape(y.time)[0] if n is None else n
     names = {"time": "time", "event": "event", "start": "start", "strata": "strata"}
-    names |= {"_time_rest": "time", "_start_rest": "start"}
+    names |= {"_time_rest": "time", "_start_rest": "start", "_strata_rest": "strata"}
     columns = {
         field: one_per_row(f"y's {name}", as_numbers(f"y's {name}", getattr(y, field)), n)
         for field, name in names.items()

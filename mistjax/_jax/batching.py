@@ -83,6 +83,13 @@ def vmap_in_groups(
     return wrapped
 
 
+def map_in_groups(function: Callable[..., Any], members: tuple[Any, ...], group: int) -> Any:
+    """`vmap(function)(*members)`, on about `group` members at a time."""
+    leaves = jax.tree.leaves(members)
+    size = len(leaves[0])
+    return _map_groups(function, members, [True] * len(leaves), size, min(size, group))
+
+
 def _map_groups(
     function: Callable[..., Any], args: tuple[Any, ...], flags: list[bool], size: int, group: int
 ) -> Any:

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, PartitionSpec
 
-from mistjax._jax import disk, xla
+from mistjax._jax import disk, forking, xla
 from mistjax._jax.closure import Closure
+from mistjax._jax.devices import default_device
 from mistjax._jax.host import has_x64, is_outermost
-from mistjax._jax.loops import varying_like
+from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
 
 Arguments = ParamSpec("Arguments")
@@ -38,11 +39,12 @@ class compiled(Generic[Arguments, Result]):
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: Arguments.args, **_: Arguments.kwargs) -> Result:
+        forking.require_threads()
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple([(x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves])
-        is_direct = is_outermost() and _suits_one_executable(leaves)
-        key = self, structure, shapes, has_x64(), is_direct, _user_code(args, structure)
-        if not is_direct:
+        device = _device_of_executable(leaves)
+        key = self, structure, shapes, has_x64(), device, _user_code(args, structure)
+        if device is None:
             return _remembered(key, self._jitted)(*args)
         return _remembered(key, lambda: self._build(leaves, structure, shapes))(*leaves)
 
@@ -81,7 +83,7 @@ class compiled(Generic[Arguments, Result]):
         explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
         with varying_like(args):
             if not explicit:
-                return function(*args)
+                return function(*vary(args))
             with jax.sharding.use_abstract_mesh(explicit[0]):
                 return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
 
@@ -108,17 +110,14 @@ def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
 
 
-def _suits_one_executable(leaves: list[Any]) -> bool:
-    """Whether the call runs on the first device, with no setting that only `jit` heeds."""
+def _device_of_executable(leaves: list[Any]) -> jax.Device | None:
+    """The default one, for a call that runs there, with no setting that only `jit` heeds."""
     config: Any = jax.config
-    if config.jax_disable_jit or config.jax_debug_nans or config.jax_default_device is not None:
-        return False
-    if jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty:
-        return True
-    first = {jax.local_devices()[0]}
-    return jax.sharding.get_abstract_mesh().empty and all(
-        leaf.sharding.device_set == first for leaf in leaves if isinstance(leaf, jax.Array)
-    )
+    if not is_outermost() or config.jax_disable_jit or config.jax_debug_nans:
+        return None
+    device = default_device()
+    is_there = all(x.sharding.device_set == {device} for x in leaves if isinstance(x, jax.Array))
+    return device if is_there and jax.sharding.get_abstract_mesh().empty else None
 
 
 def _node_types(structure: Any) -> Iterator[type]:

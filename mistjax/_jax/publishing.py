@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._jax import xla
+from mistjax._jax.devices import is_committed, on_inputs_device
 from mistjax._jax.host import has_x64, is_on_host, is_outermost, read_only, to_numpy
 from mistjax._jax.numerics import library_settings
 
@@ -24,6 +25,7 @@ def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """
 
     @functools.wraps(method)
+    @on_inputs_device
     def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
         leaves = jax.tree.leaves((args, options), is_leaf=lambda node: isinstance(node, list))
         if not (is_outermost() and is_on_host(leaves)):
@@ -53,7 +55,7 @@ def publish(result: Result) -> Result:
     nodes, structure = jax.tree.flatten(result, is_leaf=lambda node: hasattr(node, "_published"))
     wanted = {}
     for i, node in enumerate(nodes):
-        if isinstance(node, np.ndarray | np.generic) or _is_too_wide(node):
+        if isinstance(node, np.ndarray | np.generic) or _needs_copy(node):
             wanted[i] = node
         elif hasattr(node, "_published"):
             nodes[i] = node._published(publish)
@@ -63,9 +65,12 @@ def publish(result: Result) -> Result:
     return jax.tree.unflatten(structure, nodes)
 
 
-def _is_too_wide(leaf: Any) -> bool:
-    is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-    return is_known and leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
+def _needs_copy(leaf: Any) -> bool:
+    """Whether an array of JAX is too wide, or free to leave the device of the call's inputs."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    is_loose = is_committed() and not leaf.committed
+    return is_loose or leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
 
 
 def _narrowed(arrays: Iterable[Any]) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """A digest of the library as this process imported it.
 
-The package imports this module first, to note the state of its files. They are read only when a
-digest is wanted, and there is none if they have changed since.
+The package imports this module first, to note what its files hold. Their times and links are no
+guide: an installer may keep the one, and change the other in a file that it leaves alone.
 """
 
 import functools
@@ -20,32 +20,38 @@ _CODE = (".py", ".pyc", ".cc", ".h")
 @functools.cache
 def digest() -> str | None:
     """None if the files cannot be read, or are no longer those that were imported."""
-    try:
-        found = _read_digest() if _IMPORTED else None
-    except (OSError, zipfile.BadZipFile):
+    if not _IMPORTED or not is_unchanged():
         return None
-    return found if is_unchanged() else None
-
-
-def is_unchanged(folder: str = "") -> bool:
-    """Whether the files, or those in a folder of the package, are as they were at import."""
-    now, then = (
-        {path: stamp for path, stamp in stamps.items() if path.startswith(folder)}
-        for stamps in (_stamps(), _IMPORTED)
-    )
-    return now == then
-
-
-def _stamps() -> dict[str, tuple[int, ...]]:
-    """What changes when a file is written or replaced. Empty in a frozen application."""
+    # Python runs bytecode whose source has the size and the second that it recorded, whatever it says.
+    paths = sorted(_IMPORTED)
+    bytecode = [importlib.util.cache_from_source(path) for path in paths if path.endswith(".py")]
     try:
-        paths = [_ARCHIVE] if _ARCHIVE else list(_code_in(_PACKAGE))
-        statuses = {path: os.stat(path) for path in paths}
+        of_bytecode = [_digest_of(path) for path in bytecode if os.path.exists(path)]
     except OSError:
+        return None
+    return _joined([_IMPORTED[path] for path in paths] + of_bytecode)
+
+
+def of_kernel() -> str:
+    """Of its source, as CMakeLists.txt computes it."""
+    return _joined([_IMPORTED[path] for path in sorted(_IMPORTED) if path.endswith((".cc", ".h"))])
+
+
+def is_unchanged() -> bool:
+    return _read_digests() == _IMPORTED
+
+
+def _read_digests() -> dict[str, str]:
+    """Of each file. Empty in a frozen application."""
+    try:
+        if _ARCHIVE:
+            with zipfile.ZipFile(_ARCHIVE) as archive:
+                names = [name for name in archive.namelist() if "mistjax/" in name]
+                return {name: hashlib.sha256(archive.read(name)).hexdigest() for name in names}
+        digests = {path: _digest_of(path) for path in _code_in(_PACKAGE)}
+    except (OSError, zipfile.BadZipFile):
         return {}
-    if not _ARCHIVE and __file__ not in statuses:
-        return {}
-    return {path: (x.st_size, x.st_mtime_ns, x.st_ctime_ns) for path, x in statuses.items()}
+    return digests if __file__ in digests else {}
 
 
 def _code_in(folder: str) -> Iterator[str]:
@@ -59,24 +65,13 @@ def _code_in(folder: str) -> Iterator[str]:
                 yield from _code_in(entry.path)
 
 
-def _read_digest() -> str:
-    if _ARCHIVE:
-        with zipfile.ZipFile(_ARCHIVE) as archive:
-            names = sorted(name for name in archive.namelist() if "mistjax/" in name)
-            return _hashed([archive.read(name) for name in names])
-    paths = sorted(_IMPORTED)
-    # Python runs bytecode whose source has the size and the second that it recorded, whatever it says.
-    bytecode = [importlib.util.cache_from_source(path) for path in paths if path.endswith(".py")]
-    return _hashed([_content(path) for path in (*paths, *filter(os.path.exists, bytecode))])
-
-
-def _content(path: str) -> bytes:
+def _digest_of(path: str) -> str:
     with open(path, "rb", buffering=0) as file:
-        return file.readall()
+        return hashlib.sha256(file.readall()).hexdigest()
 
 
-def _hashed(contents: list[bytes]) -> str:
-    return hashlib.sha256(b"".join(hashlib.sha256(x).digest() for x in contents)).hexdigest()
+def _joined(digests: list[str]) -> str:
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
-_IMPORTED = _stamps()
+_IMPORTED = _read_digests()

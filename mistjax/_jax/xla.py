@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.core import ShapedArray
 
+from mistjax._jax.devices import default_device, is_committed
 from mistjax._jax.host import is_outermost
 
 _SETTINGS = (
@@ -36,12 +37,14 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
 
 def to_device(arrays: list[np.ndarray]) -> list[jax.Array]:
     """`jax.device_put`, whose checks cost more than copying a small array does."""
-    has_one_place = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    if is_outermost() and has_one_place:
+    device, commits = default_device(), is_committed()
+    if is_outermost() and jax.sharding.get_abstract_mesh().empty:
         with contextlib.suppress(Exception):
-            put, sharding, devices = _direct_put()
-            return [put(_type_of(x.shape, x.dtype), sharding, [x], devices, False) for x in arrays]
-    return jax.device_put(arrays)
+            put, sharding = _direct_put(device)
+            return [
+                put(_type_of(x.shape, x.dtype), sharding, [x], [device], commits) for x in arrays
+            ]
+    return jax.device_put(arrays, device if commits and is_outermost() else None)
 
 
 @functools.lru_cache(256)
@@ -50,21 +53,21 @@ def _type_of(shape: tuple[int, ...], dtype: np.dtype) -> ShapedArray:
 
 
 @functools.cache
-def _direct_put() -> tuple[Any, Any, Any]:
+def _direct_put(device: jax.Device) -> tuple[Any, Any]:
     from jaxlib import xla_client
 
-    example = jax.device_put(np.False_)
-    return xla_client.batched_device_put, example.sharding, list(example.devices())
+    return xla_client.batched_device_put, jax.device_put(np.False_, device).sharding
 
 
 def settings() -> str:
     """Everything outside a program that decides which machine code JAX makes of it."""
     import jaxlib
 
-    client, values = jax.devices()[0].client, jax.config.values
+    device, values = default_device(), jax.config.values
+    client = device.client
     versions = (jax.__version__, jaxlib.__version__, getattr(client, "platform_version", ""))
     flags = (os.environ.get("XLA_FLAGS", ""), [values.get(name) for name in _SETTINGS])
-    return repr((versions, flags, jax.devices()[0].device_kind, jax.device_count()))
+    return repr((versions, flags, device.device_kind, device.id, client.device_count()))
 
 
 def fresh_suffix() -> str:
@@ -73,6 +76,16 @@ def fresh_suffix() -> str:
     One that has been loaded once serializes without its kernels, and fails only when it runs.
     """
     return f"_{os.urandom(8).hex()}" if jax.config.values.get("jax_compilation_cache_dir") else ""
+
+
+def has_started() -> bool:
+    """Whether JAX is known to have started its back end. Asking in any promised way would start it."""
+    try:
+        from jax.extend.backend import get_backend
+
+        return get_backend.cache_info().misses > 0  # type: ignore[attr-defined]
+    except Exception:
+        return False
 
 
 def to_bytes(executable: jax.stages.Compiled) -> bytes | None:
@@ -93,9 +106,8 @@ def from_bytes(content: bytes) -> jax.stages.Compiled | None:
         if b"lapack_" in content:
             load_lapack()
         code, inputs, outputs = pickle.loads(content)
-        devices = jax.local_devices()[:1]
-        load = serialize_executable.deserialize_and_load
-        return load(code, inputs, outputs, execution_devices=devices)
+        device, load = default_device(), serialize_executable.deserialize_and_load
+        return load(code, inputs, outputs, device.client, execution_devices=[device])
     except Exception:
         return None
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import hashlib
 import os
 import sys
 import threading
@@ -28,7 +27,7 @@ class Library(NamedTuple):
 def kernel_info() -> str | None:
     """A one-line description of the compiled kernel in use, or None if fits run without it.
 
-    The environment variable `MISTJAX_KERNEL=0` turns the kernel off.
+    It serves the fits that run on a CPU. The environment variable `MISTJAX_KERNEL=0` turns it off.
 
     >>> info = mj.kernel_info()
     >>> info is None or "kernel" in info
@@ -40,7 +39,7 @@ def kernel_info() -> str | None:
 
 
 def in_use(warns: bool = True) -> Library | None:
-    if os.environ.get("MISTJAX_KERNEL") == "0" or jax.default_backend() != "cpu":
+    if os.environ.get("MISTJAX_KERNEL") == "0":
         return None
     with _loading:
         found = _load()
@@ -76,7 +75,7 @@ def _load() -> Library | str:
     except Exception as error:
         return f"it could not be loaded ({error})"
     try:
-        # JAX's back end is running by now, so a refusal comes here and cannot stop it starting.
+        jax.devices()  # starts JAX's back end, so that a refusal comes here and cannot stop that
         lowering.require_support()
         for name in _TARGETS:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(functions, name)), "cpu")
@@ -87,8 +86,6 @@ def _load() -> Library | str:
 
 def _find() -> ctypes.CDLL | str:
     """A clone has no library of its own, and takes an installed one that has the same source."""
-    if not source.is_unchanged(str(_HERE)):
-        return "mistjax was installed again after this process imported it. Restart Python"
     folders = [_HERE, *(Path(entry, "mistjax", "_kernel") for entry in sys.path)]
     reason = "none was built when it was installed. Install it again, with a C++17 compiler"
     for file in (folder / _FILE for folder in folders):
@@ -96,14 +93,10 @@ def _find() -> ctypes.CDLL | str:
             continue
         functions = ctypes.CDLL(str(file))
         functions.mistjax_source_digest.restype = ctypes.c_char_p
-        if functions.mistjax_source_digest().decode() == _source_digest():
+        if functions.mistjax_source_digest().decode() == source.of_kernel():
             return functions
-        reason = "the installed one was built from other source. Install mistjax again"
+        reason = (
+            "the installed one was built from other source. Install mistjax again, or restart "
+            "Python if you just have"
+        )
     return reason
-
-
-def _source_digest() -> str:
-    """As CMakeLists.txt computes it."""
-    files = sorted(file for file in (_HERE / "src").iterdir() if file.suffix in (".cc", ".h"))
-    digests = "".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
-    return hashlib.sha256(digests.encode()).hexdigest()

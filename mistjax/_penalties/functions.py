@@ -11,18 +11,31 @@ from jax.typing import ArrayLike
 from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.pytree import PyTree
+from mistjax._shortcuts import forget_shortcuts
 
 Values = Any  # an array or a Python number
+_OF_SLOPE = ("_for_solver", "_is_curved", "_bend", "_level_for")
+_SHORTCUTS = {"value": ("derivative", *_OF_SLOPE), "derivative": _OF_SLOPE}
 
 
 class Penalty(PyTree):
     """Base class of penalties: concave and non-decreasing in r ≥ 0, with a finite slope at 0.
 
     A subclass declares its parameters as dataclass fields, which become pytree leaves, and
-    defines `value` elementwise. `derivative` follows by automatic differentiation.
+    defines `value` elementwise. `derivative` follows by automatic differentiation, also in a
+    subclass that replaces its parent's `value`.
     """
 
     _exclusive_minimum: ClassVar[dict[str, float]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        parents = [
+            kind
+            for kind in cls.__mro__[1:]
+            if issubclass(kind, Penalty) and kind.value is not Penalty.value
+        ]
+        forget_shortcuts(cls, Penalty, parents, _SHORTCUTS)
 
     def value(self, r: Values, lam: Values) -> Array:
         """p(r; λ), elementwise."""
@@ -108,10 +121,16 @@ class Tapered(_Proportional):
 
 class _TaperedAlias(_Proportional):
     def value(self, r: Values, lam: Values) -> Array:
-        return self._for_solver().value(*_as_floats(r, lam))
+        return self._tapered().value(*_as_floats(r, lam))
 
     def derivative(self, r: Values, lam: Values) -> Array:
-        return self._for_solver().derivative(*_as_floats(r, lam))
+        return self._tapered().derivative(*_as_floats(r, lam))
+
+    def _for_solver(self) -> Penalty:
+        return self._tapered()
+
+    def _tapered(self) -> Tapered:
+        raise NotImplementedError
 
 
 class Lasso(_TaperedAlias):
@@ -121,7 +140,7 @@ class Lasso(_TaperedAlias):
     1.0
     """
 
-    def _for_solver(self) -> Penalty:
+    def _tapered(self) -> Tapered:
         return Tapered(knot=0.0, rate=0.0)
 
 
@@ -135,7 +154,7 @@ class SCAD(_TaperedAlias):
     a: ArrayLike = 3.7
     _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 2}
 
-    def _for_solver(self) -> Penalty:
+    def _tapered(self) -> Tapered:
         return Tapered(knot=1.0, rate=1 / (self.a - 1))
 
 
@@ -149,7 +168,7 @@ class MCP(_TaperedAlias):
     a: ArrayLike = 3.0
     _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 1}
 
-    def _for_solver(self) -> Penalty:
+    def _tapered(self) -> Tapered:
         return Tapered(knot=0.0, rate=1 / self.a)
 
 

@@ -15,6 +15,7 @@ from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
 from mistjax._jax import padding
+from mistjax._jax.devices import default_platform
 from mistjax._jax.host import default_float, is_concrete, is_outermost, read_only, to_numpy
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
@@ -58,7 +59,10 @@ class BaselineHazard(Summarized):
 
     times: np.ndarray
     fit: Fit
-    _log_hazard: np.ndarray  # (strata, times); at X = 0 the hazard itself can be beyond a float
+    _steps: (
+        np.ndarray
+    )  # where a stratum has events: stratum × len(times) + the time's place, rising
+    _log_hazard: np.ndarray  # from each step on; at X = 0 the hazard itself can be beyond a float
     strata: tuple[Any, ...] | None = static()
 
     def __post_init__(self) -> None:
@@ -67,7 +71,7 @@ class BaselineHazard(Summarized):
     @property
     def cumulative_hazard(self) -> np.ndarray:
         """At X = 0 and offset 0: (times,), or (strata, times). R's `basehaz(centered=FALSE)`."""
-        hazard = np.exp(self._log_hazard)
+        hazard = np.exp(self._log_hazard_at(np.arange(self._n_strata), self.times))
         return hazard[0] if self.strata is None else hazard
 
     def survival(
@@ -91,10 +95,8 @@ class BaselineHazard(Summarized):
         eta = _linear_predictor(self.fit, X, offset, unseen)
         times = self.times if times is None else as_floats("times", times, float).reshape(-1)
         Checks().require(~np.isnan(times), "times must not be NaN")
-        steps = np.pad(self._log_hazard, ((0, 0), (1, 0)), constant_values=-np.inf)
-        log_hazard = steps[:, np.searchsorted(self.times, times, side="right")][
-            self._rows_of(strata, len(eta))
-        ]
+        present, stratum = np.unique(self._rows_of(strata, len(eta)), return_inverse=True)
+        log_hazard = self._log_hazard_at(present, times)[stratum]
         with np.errstate(over="ignore"):
             return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
 
@@ -106,11 +108,27 @@ class BaselineHazard(Summarized):
         The arguments are those of `survival`.
         """
         eta = _linear_predictor(self.fit, X, offset, unseen)
-        stratum, place = self._rows_of(strata, len(eta)), np.zeros(len(eta), int)
-        at_half = np.log(np.log(2)) - eta
-        for k in np.unique(stratum):
-            place[stratum == k] = np.searchsorted(self._log_hazard[k], at_half[stratum == k])
+        first = self._rows_of(strata, len(eta)) * len(self.times)
+        low, high = (np.searchsorted(self._steps, first + x) for x in (0, len(self.times)))
+        end, at_half = high, np.log(np.log(2)) - eta
+        while (is_open := low < high).any():  # a bisection among each row's own steps
+            middle = np.where(is_open, (low + high) // 2, 0)
+            is_early = self._log_hazard[middle] < at_half
+            low = np.where(is_open & is_early, middle + 1, low)
+            high = np.where(is_open & ~is_early, middle, high)
+        place = np.where(low < end, np.append(self._steps, 0)[low] - first, len(self.times))
         return np.append(self.times, np.nan)[place]
+
+    @property
+    def _n_strata(self) -> int:
+        return 1 if self.strata is None else len(self.strata)
+
+    def _log_hazard_at(self, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """As (strata, times), for the places of some strata."""
+        first = strata[:, None] * len(self.times)
+        n_passed = np.searchsorted(self._steps, first + np.searchsorted(self.times, times, "right"))
+        has_begun = n_passed > np.searchsorted(self._steps, first)
+        return np.append(-np.inf, self._log_hazard)[np.where(has_begun, n_passed, 0)]
 
     def _rows_of(self, strata: Any, n: int) -> np.ndarray:
         if (strata is None) != (self.strata is None):
@@ -135,7 +153,7 @@ class BaselineHazard(Summarized):
 
     def _summary(self) -> Summary:
         return Summary(
-            f"BaselineHazard: {len(self.times)} event times, {len(self._log_hazard)} stratum(s)"
+            f"BaselineHazard: {len(self.times)} event times, {self._n_strata} stratum(s)"
         )
 
 
@@ -155,7 +173,7 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     n, middle = padding.padded_size(len(eta), 64, 2), np.median(eta)
     y = padding.repeat_last(y, n)
     sets = RiskSets.of(y)
-    with jax.enable_x64(jax.default_backend() == "cpu" or default_float() == np.float64):
+    with jax.enable_x64(default_platform() == "cpu" or default_float() == np.float64):
         share, log_risk = to_numpy(
             _risks(fit.family, sets, padding.pad(weights, n), padding.pad(eta - middle, n))
         )
@@ -167,13 +185,14 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     np.minimum.at(first_time, sets.tie_first[counts], y.time[rows])
     times, place = np.unique(first_time[sets.tie_first[counts]], return_inverse=True)
     labels, stratum = _strata(y)
-    log_steps = np.full((len(labels or [None]), len(times)), -np.inf)
+    steps, step = np.unique(stratum[rows] * len(times) + place, return_inverse=True)
+    log_hazard = np.full(len(steps), -np.inf)
     np.logaddexp.at(
-        log_steps,
-        (stratum[rows], place),
-        np.log(share[counts].astype(float)) - log_risk[counts] - middle,
+        log_hazard, step, np.log(share[counts].astype(float)) - log_risk[counts] - middle
     )
-    return BaselineHazard(times, fit, np.logaddexp.accumulate(log_steps, axis=1), labels)
+    for own in np.split(log_hazard, 1 + np.flatnonzero(np.diff(steps // max(len(times), 1)))):
+        np.logaddexp.accumulate(own, out=own)
+    return BaselineHazard(times, fit, steps, log_hazard, labels)
 
 
 def _linear_predictor(fit: Fit, X: Any, offset: Any, unseen: Unseen = "error") -> np.ndarray:

@@ -13,6 +13,7 @@ from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, free_names, make_frame
+from mistjax._jax.devices import on_inputs_device
 from mistjax._jax.host import (
     aligned_zeros,
     has_x64,
@@ -105,6 +106,7 @@ class Fit(Diagnosed):
         """1 − deviance / null deviance, which is R² for least squares."""
         return safe_divide(self.null_deviance - self.deviance, self.null_deviance)
 
+    @on_inputs_device
     @library_settings()
     def predict(
         self,

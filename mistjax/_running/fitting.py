@@ -11,6 +11,8 @@ from mistjax._derivatives import solved as derivatives
 from mistjax._derivatives.guards import poisoned
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax.batching import map_in_groups
+from mistjax._jax.devices import default_device, default_platform
 from mistjax._jax.host import has_x64, is_concrete, is_plain
 from mistjax._jax.lowering import choose_when_lowered
 from mistjax._jax.numerics import library_settings
@@ -26,6 +28,7 @@ from mistjax._status import Status
 from mistjax._units import Solved, report
 
 _POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
+_ROWS_AT_ONCE = 2**21  # of all the members that are mapped together, which bounds their memory
 
 
 def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRESS) -> Fit:
@@ -75,7 +78,8 @@ def _solve_portably(task: on_kernel.Task) -> Solved:
 
 @compiled
 def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
-    solving = derivatives.Solving(_solve_traced, choices.needs.null_fit, choices.is_rescaled)
+    needs = choices.needs
+    solving = derivatives.Solving(_solve_traced, needs.null_fit, needs.ridge, choices.is_rescaled)
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
     fields = {name: getattr(fit, name) for name in _POISONED}
     is_invalid = fit.status == Status.INVALID_INPUT.value
@@ -104,13 +108,14 @@ def map_fits(
     In a plain call on a CPU the members take turns on a few threads, with the code of one fit.
     """
     if not is_plain((members, regression, lams)) or (
-        jax.default_backend() != "cpu" and not progress.is_shown
+        default_platform() != "cpu" and not progress.is_shown
     ):
-        return jax.vmap(function)(*members)
-    size, x64 = len(jax.tree.leaves(members)[0]), has_x64()
+        return map_in_groups(function, members, max(1, _ROWS_AT_ONCE // regression.n_rows))
+    size, x64, device = len(jax.tree.leaves(members)[0]), has_x64(), default_device()
 
     def run(index: int) -> Any:
-        with jax.enable_x64(x64), library_settings():  # settings belong to a thread
+        # Settings belong to a thread.
+        with jax.enable_x64(x64), jax.default_device(device), library_settings():
             return function(*jax.tree.map(operator.itemgetter(index), members))
 
     room = memory.room_for_fits(regression, lams) if uses_threads else 1

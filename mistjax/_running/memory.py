@@ -1,13 +1,12 @@
 """What a fit on the host will take, and whether the machine has it."""
 
-import contextlib
 import math
-from pathlib import Path
 
 import numpy as np
 
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._running import limits
 
 _SLAB = 2**26  # bytes of X that are read between two turns of Python, and shared by folds
 _FEWEST_SLABS = 4  # a smaller X is read in one go
@@ -16,7 +15,6 @@ _UNKNOWN = 2**31  # what folds may take together where the system does not say
 # Numbers that the kernel keeps for each coefficient and for each row, and a typical working set.
 _PER_COEFFICIENT, _PER_ROW, _WORKING_SET = 60, 40, 2048
 _PER_ENTRY = 48  # bytes for one of a sparse X: by column, by row, and packed for sweeps
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def n_slabs(regression: Regression) -> int:
@@ -31,7 +29,7 @@ def spare_for(regression: Regression, lams: Lams) -> float:
     least = _least(regression, lams)
     if max(least, 8 * regression.n_rows * regression.n_features) < _WORTH_ASKING:
         return math.inf
-    if least > (free := available()):
+    if least > (free := limits.free_memory()):
         raise MemoryError(
             f"{lams.count:,} values of λ on {regression.n_features:,} features need "
             f"{least / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. Lower n_lams, or pass fewer "
@@ -48,28 +46,8 @@ def room_for_fits(regression: Regression, lams: Lams) -> int:
     else:
         copies = n * min(regression.n_features, _WORKING_SET) * X.dtype.itemsize
     each = _least(regression, lams) + copies + 4 * 8 * min(order, 2 * n, _WORKING_SET) ** 2
-    free = available() / 2 if each >= _WORTH_ASKING else math.inf
+    free = limits.free_memory() / 2 if each >= _WORTH_ASKING else math.inf
     return int((_UNKNOWN if math.isinf(free) else free) // each)
-
-
-def available() -> float:
-    """Bytes, counting what the system can take back from its file cache. Inf if it is unknown."""
-    free = math.inf
-    with contextlib.suppress(OSError, KeyError, ValueError):
-        free = 1024 * _table(Path("/proc/meminfo"))["MemAvailable:"]
-    # A container has a limit of its own, in one of two layouts.
-    for limit, usage, names in (
-        ("memory.max", "memory.stat", ("anon", "shmem")),
-        ("memory/memory.limit_in_bytes", "memory/memory.stat", ("total_rss", "total_shmem")),
-    ):
-        with contextlib.suppress(OSError, KeyError, ValueError):
-            most, used = int((_CGROUP / limit).read_text()), _table(_CGROUP / usage)
-            free = min(free, most - sum(used[name] for name in names))
-    return free
-
-
-def _table(path: Path) -> dict[str, int]:
-    return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}
 
 
 def _least(regression: Regression, lams: Lams) -> int:

@@ -7,6 +7,7 @@ import jax
 
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax.devices import default_platform
 from mistjax._jax.host import is_concrete
 from mistjax._jax.pytree import PyTree, static
 from mistjax._kernel import library
@@ -26,6 +27,7 @@ class Needs(NamedTuple):
 
     null_fit: bool  # the null model has no closed form
     runaway_check: bool
+    ridge: bool
 
 
 class Choices(PyTree):
@@ -43,7 +45,7 @@ def choose(regression: Regression, lams: Lams, is_on_host: bool = False) -> Choi
     # Standardized columns give least squares the curvature 1.
     is_rescaled = options.rescale and type(options.penalty) is not Lasso
     is_rescaled &= not (family.is_quadratic and options.fit_intercept)
-    on_kernel = uses_kernel(regression)
+    on_kernel = uses_kernel(regression, is_on_host)
     solver = None if on_kernel and is_on_host else _solver_in_jax(regression, lams, is_rescaled)
     flags = is_polished(regression, lams), is_rescaled, on_kernel
     return Choices(solver, needs(regression, lams), *flags)
@@ -68,8 +70,12 @@ def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Sol
     )
 
 
-def uses_kernel(regression: Regression) -> bool:
-    return regression.solver is None and library.in_use() is not None
+def uses_kernel(regression: Regression, is_on_host: bool = True) -> bool:
+    """A traced call may yet be lowered for a CPU, whatever the default device is."""
+    is_for_cpu = default_platform() == "cpu"
+    if regression.solver is not None or (is_on_host and not is_for_cpu):
+        return False
+    return library.in_use(warns=is_for_cpu) is not None
 
 
 def needs(regression: Regression, lams: Lams) -> Needs:
@@ -83,6 +89,7 @@ def needs(regression: Regression, lams: Lams) -> Needs:
     return Needs(
         null_fit=has_free or (options.fit_intercept and not has_closed_form),
         runaway_check=may_run_away and (has_free or has_zero_lam or not holds_all),
+        ridge=_may_be(options.ridge, lambda ridge: ridge.any()),
     )
 
 

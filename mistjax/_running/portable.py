@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from mistjax import _grid, _standardize, _units
+from mistjax._designs.sparse import Sparse
 from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.host import is_outermost, namespace, to_numpy
@@ -36,11 +37,20 @@ def solve(
     regression = _standardize.bare(loading.for_compiled_code(regression))
     raw = _standardize.design_of(regression)
     raw = jax.device_put(raw) if is_plain else raw  # once, for all turns
+    shift = None
+    if isinstance(raw, Sparse) and regression.is_centered:
+        raw = raw._replace(shift=_far_means(raw, regression.weights))
+        shift = fetched(raw.shift)[:-1]
+        regression = regression._replace(
+            origin=shift
+        )  # whose rounding a column's spread must exceed
 
     opening = _open_and_fit_null if choices.needs.null_fit else _open
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
     problem = exact = exact.with_raw(raw)
     scaling, starts = fetched(scaling), None
+    if shift is not None:
+        scaling = scaling._replace(center=scaling.center + shift)
     values = _grid.lam_values(regression, lams, scaling)
     if lams.starts is not None:
         starts = _units.standardized_starts(regression, lams.starts, scaling)
@@ -69,23 +79,22 @@ def solve(
 
 @compiled
 def _open(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
-    return _calibrated(regression, *_standardize.standardize(raw, regression, is_polished))
+    return _calibrated(*_standardize.standardize(raw, regression, is_polished))
 
 
 @compiled
 def _open_and_fit_null(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
     problem, guess = _standardize.standardize(raw, regression, is_polished)
-    return _calibrated(regression, problem, _standardize.fit_null(problem, guess))
+    return _calibrated(problem, _standardize.fit_null(problem, guess))
 
 
-def _calibrated(regression: Regression, problem: Problem, null: NullModel) -> _Opened:
+def _calibrated(problem: Problem, null: NullModel) -> _Opened:
     """The problem comes back without X, which XLA would copy."""
     stopping, lam_max = _standardize.calibrate(problem, null)
     problem = problem._replace(stopping=stopping)
     scaling = Scaling.of(problem, null.point, lam_max)
-    if regression.family.is_of_residual and not regression.family.is_quadratic:
-        scaling = scaling._replace(curvature=_standardize.grid_curvature(stopping, null))
-    return problem.with_raw(None), null, scaling
+    curvature = _standardize.grid_curvature(problem, null, null.point.loss[0])
+    return problem.with_raw(None), null, scaling._replace(curvature=curvature)
 
 
 @compiled
@@ -94,4 +103,4 @@ def _expand(problem: Problem, coef: Array) -> Problem:
 
 
 _at_once, _find_runaways = compiled(solve_path), compiled(find_runaways)
-_measure_exactly = compiled(_standardize.measured_exactly)
+_measure_exactly, _far_means = compiled(_standardize.measured_exactly), compiled(Sparse.far_means)

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from mistjax._inputs.matrix import is_host_float64
+from mistjax._jax.devices import arrays_in, default_platform, on_inputs_device
 from mistjax._jax.host import has_x64, is_on_host, is_outermost
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import recheck_user_code
@@ -21,16 +22,18 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """Wrap a public function of a matrix `X`.
 
     On a CPU and outside JAX's transformations, host data that are not float32 are computed in
-    float64. The result is JAX arrays of the dtype that the global setting gives.
+    float64. The result is JAX arrays of the dtype that the global setting gives, on the device of
+    the inputs.
     """
     place = list(inspect.signature(function).parameters).index("X")
 
     @functools.wraps(function)
+    @on_inputs_device
     @library_settings()
     def call(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
         recheck_user_code()
         X = args[place] if len(args) > place else options.get("X")
-        if not _widens(X, (args, list(options.values()))):
+        if not _widens(X, (args, tuple(options.values()))):
             return publish(function(*args, **options))
         try:
             with jax.enable_x64(True):
@@ -45,11 +48,9 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 
 def _widens(X: Any, arguments: Any) -> bool:
-    if has_x64() or jax.default_backend() != "cpu" or not is_outermost():
+    if has_x64() or default_platform() != "cpu" or not is_outermost():
         return False
-    # Lists are data, and too long to look through.
-    others = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, list | dict))
-    return is_host_float64(X) and is_on_host([x for x in others if isinstance(x, jax.Array)])
+    return is_host_float64(X) and is_on_host(arrays_in(arguments))
 
 
 def _is_code(option: Any) -> bool:

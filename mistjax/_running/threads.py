@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mistjax._running import limits
 from mistjax._running.progress import Progress
 
 _MOST_THREADS = 8
@@ -18,9 +19,7 @@ def n_threads_here() -> int:
     """How many threads the caller may use. `OMP_NUM_THREADS` limits them, as joblib expects."""
     if getattr(_local, "share", None):
         return _local.share
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
+    cores, limit = limits.n_cores(), os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores, _MOST_THREADS, int(limit) if limit.isdecimal() else cores))
 
 

@@ -22,7 +22,7 @@ from mistjax._running.precision import entry_point
 from mistjax._running.progress import Progress, progress_bar
 from mistjax._selection import choice, resampling
 from mistjax._selection.refitting import relaxed
-from mistjax._selection.scores import Fold, HostScorer, Scorer, predictor_of_rows
+from mistjax._selection.scores import HostScorer, Scorer, predictor_of_rows
 from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
 
@@ -85,23 +85,15 @@ def cross_validate(
     """
     regression = read_regression(X, y, **options)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
-    train, is_tested = resampling.read_folds(regression, folds, fold_groups, seed)
-    if keep and (is_tested.sum(axis=0) > 1).any():
+    folds = resampling.read_folds(regression, folds, fold_groups, seed)
+    if keep and np.bincount(folds.tested).max() > 1:
         raise ValueError("keep needs folds that test each row at most once.")
     regression, gammas = read_relax(regression, relax)
     is_on_host = is_plain((regression, lams, gammas))
     regression = load(with_estimates(regression, lams.values), is_on_host)
-    split = _as_weights(regression, train, is_tested)
-    job = _Job(
-        split,
-        _can_train(regression, split),
-        score
-        if isinstance(score, HostScorer)
-        else Scorer.read(score, regression, split.rows.shape[1]),
-        init,
-        gammas,
-        keep,
-    )
+    if not isinstance(score, HostScorer):
+        score = Scorer.read(score, regression, folds.longest)
+    job = _Job(folds, score, init, gammas, keep)
     candidates, settings = combinations(regression, search or {})
     if len(candidates) > 1 and not {"l1_ratio", "within"} & set(settings):  # which move λmax
         lams = with_values(regression, lams)
@@ -109,18 +101,18 @@ def cross_validate(
         settings = {name: values.repeat(len(gammas)) for name, values in settings.items()}
         settings["relax"] = namespace(gammas).tile(gammas, len(candidates))
 
-    n_fits = len(candidates) * (len(train) + 1)
+    n_fits = len(candidates) * (folds.size + 1)
     with progress_bar(n_fits * lams.count, "λ", progress and is_on_host) as bar:
         paths, outcomes = zip(
             *(pair for one in candidates for pair in job.run(one, lams, bar)), strict=True
         )
-    scores, weights, statuses, held_out = _stacked(outcomes)
+    scores, weights, statuses, can_train, held_out = _stacked(outcomes)
     own = _stacked([(path.status, path.lam) for path in paths])
     curves = choice.Curves(job.scorer.sign * scores, weights, statuses, *own)
     made = choice.choose(curves)
     xp, best = namespace(made.best), made.best
     path = paths[int(best)] if is_concrete(best) else _stacked(paths)[best]
-    choice.report(path, curves, made, job.can_train)
+    choice.report(path, curves, made, can_train[0])
     return CrossValidation(
         mean=job.scorer.sign * made.mean[best],
         se=made.se[best],
@@ -131,49 +123,73 @@ def cross_validate(
         chosen={name: xp.asarray(values)[best] for name, values in settings.items()},
         searched=settings,
         searched_mean=job.scorer.sign * made.mean,
-        folds=np.where(is_tested.any(axis=0), is_tested.argmax(axis=0), -1),
-        held_out=_by_row(held_out[best], is_tested, job.can_train) if keep else None,
+        folds=folds.first_places(regression.n_rows)[0],
+        held_out=held_out[best] if keep else None,
         score=job.scorer.name,
     )
 
 
-class _Job(NamedTuple):
-    split: Fold
+class _Outcome(NamedTuple):
+    """Of one fold, or with a leading axis of all."""
+
+    scores: Any
+    weight: Any
+    status: Any
     can_train: Any
+    eta: Any  # with `keep`: (λ, test rows); for all folds together, (λ, rows)
+
+
+class _Job(NamedTuple):
+    folds: resampling.Folds
     scorer: Scorer | HostScorer
     init: Any
     gammas: Any
     keeps: bool
 
-    def run(self, regression: Regression, lams: Lams, progress: Progress) -> list[tuple[Fit, Any]]:
-        """For each γ, the path on all the rows, and the folds' scores, weights, statuses and η."""
+    def run(
+        self, regression: Regression, lams: Lams, progress: Progress
+    ) -> list[tuple[Fit, _Outcome]]:
+        """For each γ, the path on all the rows, and what the folds found."""
         paths = self._paths(regression, lams, progress)
         if lams.values is None:
             lams = lams._replace(values=paths[0].lam)
+        # On the host each fold writes its own rows, so that one long fold does not pad the others.
+        shape = len(paths), lams.count, regression.n_rows, *regression.coef_shape[1:]
+        held_out = np.full(shape if self.keeps else 0, np.nan, regression.dtype)
 
-        def fit_and_score(fold: Fold, can_train: Any) -> list[Any]:
+        def fit_and_score(k: Any) -> list[_Outcome]:
+            fold = self.folds.at(k, regression.weights)
+            can_train = is_informative(regression.family, regression.y, fold.train)[0]
             # A fold that cannot be trained is fitted on all rows, and then left out.
             xp = namespace(fold.train, can_train)
             trained = regression._replace(
                 weights=xp.where(can_train, fold.train, regression.weights)
             )
             outcomes = []
-            for path in self._paths(trained, lams, progress):
+            for g, path in enumerate(self._paths(trained, lams, progress)):
                 scores, weight = self.scorer.of_fold(regression, path, fold)
-                eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
                 weight = namespace(weight, can_train).where(can_train, weight, 0)
-                outcomes.append((scores, weight, path.status, eta))
+                eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
+                if isinstance(eta, np.ndarray):
+                    rows = self.folds.rows_of(k)
+                    held_out[g][:, rows], eta = eta[:, : len(rows)], None
+                outcomes.append(_Outcome(scores, weight, path.status, can_train, eta))
             return outcomes
 
+        members = (np.arange(self.folds.size),)
         outcomes = map_fits(
-            fit_and_score,
-            (self.split, self.can_train),
-            regression,
-            lams,
-            progress,
-            self.scorer.suits_threads,
+            fit_and_score, members, regression, lams, progress, self.scorer.suits_threads
         )
+        if self.keeps:
+            outcomes = list(map(self._by_row, outcomes, held_out))
         return list(zip(paths, outcomes, strict=True))
+
+    def _by_row(self, outcome: _Outcome, written: np.ndarray) -> _Outcome:
+        """With η for each row, which is NaN if no trained fold tests it."""
+        xp, (fold, place) = namespace(*outcome), self.folds.first_places(written.shape[1])
+        eta = written if outcome.eta is None else xp.moveaxis(outcome.eta[fold, :, place], 0, 1)
+        is_known = (fold >= 0) & outcome.can_train[fold]
+        return outcome._replace(eta=xp.where(is_known[:, None], eta.T, np.nan).T)
 
     def _paths(self, regression: Regression, lams: Lams, progress: Progress) -> list[Fit]:
         path = fit_from(regression, lams, self.init, progress)
@@ -182,25 +198,3 @@ class _Job(NamedTuple):
 
 def _stacked(trees: Any) -> Any:
     return jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *trees)
-
-
-def _as_weights(regression: Regression, train: np.ndarray, is_tested: np.ndarray) -> Fold:
-    rows = np.argsort(~is_tested, axis=1, kind="stable")[:, : is_tested.sum(axis=1).max()]
-    weights, dtype = regression.weights[None], regression.dtype
-    test = weights * is_tested.astype(dtype)
-    row_weights = namespace(test).take_along_axis(test, rows, axis=1)
-    return Fold(weights * train.astype(dtype), test, rows.astype(np.int32), row_weights)
-
-
-def _can_train(regression: Regression, folds: Fold) -> Any:
-    flags = [is_informative(regression.family, regression.y, weights)[0] for weights in folds.train]
-    return namespace(*flags).stack(flags)
-
-
-def _by_row(eta: Any, is_tested: np.ndarray, can_train: Any) -> Any:
-    """From (folds, λ, test rows) to (λ, rows), with NaN for a row that no trained fold tests."""
-    xp, fold = namespace(eta, can_train), is_tested.argmax(axis=0)
-    place = (np.cumsum(is_tested, axis=1) - 1)[fold, np.arange(len(fold))]
-    is_known = is_tested.any(axis=0) & can_train[fold]
-    by_row = xp.where(is_known, eta[fold, :, place].T, np.nan).T
-    return xp.moveaxis(by_row, 0, 1)

@@ -1,16 +1,95 @@
 """Folds and subsamples: which rows each has."""
 
+import itertools
 import numbers
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.checks import as_count, one_per_row
 from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import is_concrete, is_on_host
+from mistjax._jax.host import is_concrete, is_on_host, namespace
 from mistjax._labels import as_labels, encode_labels
+
+
+class Fold(NamedTuple):
+    train: Any  # weights, for all rows
+    test: Any
+    rows: Any  # the test rows, padded to one length with rows that do not count
+    row_weights: Any
+
+
+class Folds(NamedTuple):
+    """Only the test rows are listed, so that many folds take no more memory than few."""
+
+    tested: np.ndarray  # each fold's rows in turn
+    starts: np.ndarray  # where each begins in `tested`, and where the last ends
+    train: (
+        np.ndarray | None
+    )  # (folds, rows): how often each is trained on; None for all but the tested
+
+    @classmethod
+    def of_labels(cls, codes: np.ndarray) -> "Folds":
+        return cls(
+            np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum()), None
+        )
+
+    @classmethod
+    def of_pairs(cls, pairs: Iterable[Any], n: int) -> "Folds":
+        tested, others = [], {}
+        for k, pair in enumerate(pairs):
+            train, test = (np.bincount(np.arange(n)[rows], minlength=n) for rows in pair)
+            tested.append(np.flatnonzero(test))
+            if (train != (test == 0)).any():
+                others[k] = train.astype(np.min_scalar_type(train.max()))
+        if not any(map(len, tested)):
+            raise ValueError("folds has no test rows.")
+        folds = cls(np.concatenate(tested), np.cumsum([0, *map(len, tested)]), None)
+        if not others:
+            return folds
+        counts = [others.get(k, ~folds.is_tested(k, n)) for k in range(len(tested))]
+        return folds._replace(train=np.stack(counts))
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def longest(self) -> int:
+        return int(np.diff(self.starts).max())
+
+    def rows_of(self, k: int) -> np.ndarray:
+        return self.tested[self.starts[k] : self.starts[k + 1]]
+
+    def is_tested(self, k: int, n: int) -> np.ndarray:
+        return np.bincount(self.rows_of(k), minlength=n) > 0
+
+    def first_places(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first fold that tests each row, or −1; and the row's place among that fold's."""
+        rows, places = np.unique(self.tested, return_index=True)
+        fold, place = np.full(n, -1), np.zeros(n, int)
+        fold[rows] = np.searchsorted(self.starts, places, side="right") - 1
+        place[rows] = places - self.starts[fold[rows]]
+        return fold, place
+
+    def at(self, k: Any, weights: Any) -> Fold:
+        """Fold k, which may be traced, as weights."""
+        xp, n, dtype = namespace(k, weights), len(weights), weights.dtype
+        starts, weights = xp.asarray(self.starts), xp.asarray(weights)
+        places = starts[k] + xp.arange(self.longest)
+        is_own = places < starts[k + 1]
+        rows = xp.asarray(self.tested, "int32")[xp.where(is_own, places, 0)]
+        if xp is np:
+            is_tested = self.is_tested(k, n)
+        else:
+            is_tested = jnp.zeros(n, bool).at[rows].max(is_own)
+        train = ~is_tested if self.train is None else xp.asarray(self.train)[k]
+        test = weights * is_tested.astype(dtype)
+        return Fold(weights * train.astype(dtype), test, rows, xp.where(is_own, weights[rows], 0))
 
 
 def strata_of(regression: Regression) -> np.ndarray:
@@ -33,10 +112,7 @@ def deal(random: np.random.Generator, strata: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort((random.permutation(len(strata)), strata)))
 
 
-def read_folds(
-    regression: Regression, folds: Any, groups: Any, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each fold and row, how often the row is trained on and whether it is tested."""
+def read_folds(regression: Regression, folds: Any, groups: Any, seed: int) -> Folds:
     n, strata = regression.n_rows, strata_of(regression)
     if not is_concrete(groups if hasattr(groups, "shape") else None):
         raise ValueError("fold_groups must not be traced: the size of a fold is a shape.")
@@ -51,37 +127,42 @@ def read_folds(
         if count > n:
             raise ValueError(f"folds is {folds}, but there are only n_samples={n} rows.")
         random = np.random.default_rng(seed)
-        folds = (
+        folds = _from_list(
             deal(random, strata) % count
             if groups is None
-            else _deal_groups(random, strata, groups, count)
+            else _deal_groups(random, strata, groups, count),
+            n,
         )
     elif hasattr(type(folds), "split"):
         folds = _split(folds, regression, strata, groups)
-    elif not hasattr(folds, "__len__"):
-        folds = list(folds)
-    if not is_concrete(folds):
-        raise ValueError("folds must not be traced: the number of folds is a shape.")
-    if isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple):
-        counts = np.array(
-            [[np.bincount(np.arange(n)[rows], minlength=n) for rows in pair] for pair in folds]
-        )
-        train, is_tested = counts[:, 0], counts[:, 1] > 0
-    else:
-        labels, codes = encode_labels("folds", one_per_row("folds", as_labels(folds), n))
-        if len(labels) < 2:
-            raise ValueError("folds must have at least two distinct labels.")
-        is_tested = codes == np.arange(len(labels))[:, None]
-        train = (~is_tested).astype(int)
+    elif not isinstance(folds, Folds):
+        folds = _from_list(folds, n)
+    ones = np.ones(n, np.float32)
     if groups is not None and any(
-        np.isin(groups[test], groups[own > 0]).any()
-        for own, test in zip(train, is_tested, strict=True)
+        np.isin(groups[fold.test > 0], groups[fold.train > 0]).any()
+        for fold in (folds.at(k, ones) for k in range(folds.size))
     ):
         raise ValueError(
             "folds puts rows of one of the fold_groups in both training and test. Pass a number of "
             "folds, or a splitter that heeds groups, such as GroupKFold."
         )
-    return train, is_tested
+    return folds
+
+
+def _from_list(folds: Any, n: int) -> Folds:
+    """From a label for each row, or from pairs of indices, which may come one at a time."""
+    if not is_concrete(folds):
+        raise ValueError("folds must not be traced: the number of folds is a shape.")
+    if isinstance(folds, list | tuple) or not hasattr(folds, "__len__"):
+        rest = iter(folds)
+        first = list(itertools.islice(rest, 1))
+        if first and isinstance(first[0], list | tuple):
+            return Folds.of_pairs(itertools.chain(first, rest), n)
+        folds = [*first, *rest]
+    labels, codes = encode_labels("folds", one_per_row("folds", as_labels(folds), n))
+    if len(labels) < 2:
+        raise ValueError("folds must have at least two distinct labels.")
+    return Folds.of_labels(codes)
 
 
 def _deal_groups(
@@ -102,7 +183,7 @@ def _deal_groups(
 
 def _split(
     splitter: Any, regression: Regression, strata: np.ndarray, groups: np.ndarray | None
-) -> list[Any]:
+) -> Folds:
     """A splitter sees X and a numeric y. For classes and survival times it sees classes and events."""
     X, y, kind = regression.X, regression.y, regression.family.response_kind
     if not is_on_host(X):
@@ -116,12 +197,13 @@ def _split(
     )
     try:
         try:
-            return list(splitter.split(*arguments))
+            return Folds.of_pairs(splitter.split(*arguments), len(strata))
         except ValueError:
             if not is_numeric:
                 raise
             # A stratified splitter refuses a continuous y, but can share out the rows that are not 0.
-            return list(splitter.split(arguments[0], np.maximum(strata, 0), *arguments[2:]))
+            pairs = splitter.split(arguments[0], np.maximum(strata, 0), *arguments[2:])
+            return Folds.of_pairs(pairs, len(strata))
     except ValueError as error:
         hint = (
             " Pass each row's group as fold_groups=."

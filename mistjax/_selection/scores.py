@@ -17,10 +17,12 @@ from mistjax._inputs.checks import look_up
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
 from mistjax._jax.closure import Closure
+from mistjax._jax.devices import default_platform
 from mistjax._jax.host import is_plain, namespace, to_numpy
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
+from mistjax._selection.resampling import Fold
 from mistjax._survival.concordance import count_concordant
 
 _NUMERIC = ("real", "nonnegative", "positive", "any", "binary", "classes", "columns")
@@ -35,13 +37,6 @@ APPLIES_TO = {
 _LEAST_PROBABILITY = 1e-5  # as in glmnet, so that one confident miss does not decide the curve
 # A default path is scored in one call, unless its rows are so many that the memory would show.
 _LAMS_AT_ONCE, _LAMS_AT_ONCE_IF_LONG, _LONG = 100, 50, 2**9
-
-
-class Fold(PyTree):
-    train: Any  # weights, for all rows
-    test: Any
-    rows: Any  # the test rows, padded to one length with rows that do not count
-    row_weights: Any
 
 
 class Scorer(PyTree):
@@ -80,7 +75,7 @@ class Scorer(PyTree):
             eta, *weights = _as_loaded(regression, eta, fold.train, fold.test)
             is_bounded = (
                 isinstance(eta, np.ndarray)
-                and jax.default_backend() == "cpu"
+                and default_platform() == "cpu"
                 and family._has_bounded_form(regression.response, eta.dtype)
                 and -ETA_BOUND < eta.min() <= eta.max() < ETA_BOUND
             )

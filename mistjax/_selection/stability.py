@@ -129,14 +129,15 @@ def stability_selection(
     lams = with_values(regression, lams)
 
     random, strata = np.random.default_rng(seed), resampling.strata_of(regression)
-    turns = [
-        resampling.deal(random, strata)
-        for _ in range((as_count("n_subsamples", n_subsamples, 2) + 1) // 2)
-    ]
-    halves = np.array([turn % 2 == side for turn in turns for side in (0, 1)])[:n_subsamples]
-    weights = regression.weights[None] * halves.astype(regression.dtype)
-    if is_concrete((weights, regression.y)) and not all(
-        is_informative(regression.family, regression.y, half)[0] for half in weights
+    n_pairs = (as_count("n_subsamples", n_subsamples, 2) + 1) // 2
+    splits = (resampling.deal(random, strata) % 2 == 0 for _ in range(n_pairs))
+    halves = np.array([half for split in splits for half in (split, ~split)])[:n_subsamples]
+
+    def weights_of(half: Any) -> Any:
+        return regression.weights * half.astype(regression.dtype)
+
+    if is_concrete((regression.weights, regression.y)) and not all(
+        is_informative(regression.family, regression.y, weights_of(half))[0] for half in halves
     ):
         raise ValueError(
             "y has a class or an event that is too rare to be in both halves of the data."
@@ -146,11 +147,11 @@ def stability_selection(
         n_subsamples * lams.count, "λ", progress and is_plain((regression, lams))
     ) as bar:
 
-        def select(weights: Array) -> tuple[Array, ...]:
-            path = fit_lams(regression._replace(weights=weights), lams, bar)
+        def select(half: Array) -> tuple[Array, ...]:
+            path = fit_lams(regression._replace(weights=weights_of(half)), lams, bar)
             return path.support, path.status, path.lam
 
-        supports, status, all_lams = map_fits(select, (weights,), regression, lams, bar)
+        supports, status, all_lams = map_fits(select, (halves,), regression, lams, bar)
     sound = (Status.CONVERGED, Status.PARTLY_SATURATED, Status.FEATURE_LIMIT)
     if is_concrete(status) and (short := ~np.isin(status, sound)).any():
         warn(

@@ -4,6 +4,7 @@ import jax
 from jax import Array, lax
 
 from mistjax._jax.batching import vmap_in_groups
+from mistjax._jax.devices import default_platform
 from mistjax._jax.numerics import library_settings
 from mistjax._solvers.default.plan import Plan
 from mistjax._solvers.paper.iteration import PaperIteration
@@ -50,7 +51,7 @@ def room_beside(problem: Problem, capacity: int | None) -> int:
     n, p = design.shape
     capacity = capacity or p
     needed = min(n * capacity, design.raw.n_stored) + 2 * min(capacity, 2048) ** 2 + 32 * (n + p)
-    if jax.default_backend() != "cpu":
+    if default_platform() != "cpu":
         return max(2 * design.raw.n_stored, 2**27) // needed
     # A CPU gains from a batch only while all of it stays in cache.
     return 2**18 // needed

@@ -18,7 +18,7 @@ from mistjax._storage.streams import File
 
 Shape = tuple[int | tuple[int, ...] | None, ...]  # for each axis a length, a choice of them, or any
 
-FORMAT, VERSION = "mistjax", 1
+FORMAT, VERSION = "mistjax", 2
 _DESCRIPTION = "model.json"
 # The most memory that Python takes, in bytes:
 _LISTING_COST = 16  # for a byte of a zip's list of contents
@@ -42,7 +42,8 @@ _UNREADABLE = (
 
 
 def write(file: File, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    header = {"format": FORMAT, "version": VERSION, **description, "arrays": list(arrays)}
+    """A file has the oldest version that can hold it: 1, unless its description names another."""
+    header = {"format": FORMAT, "version": 1, **description, "arrays": list(arrays)}
     text = json.dumps(header, indent=1, allow_nan=False)
     with streams.writing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_member(_DESCRIPTION), text)

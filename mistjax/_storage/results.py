@@ -145,14 +145,15 @@ def _rebuild_cross_validation(archive: Archive, path: Fit) -> CrossValidation:
 
 
 def _describe_baseline(baseline: BaselineHazard) -> Described:
-    arrays = {
-        "baseline/times": baseline.times,
-        "baseline/log_cumulative_hazard": baseline._log_hazard,
-    }
-    return {
+    description = {
         "kind": "baseline_hazard",
         **describe_labels("strata", "the strata", baseline.strata),
-    }, arrays
+    }
+    arrays = {"times": baseline.times, "log_cumulative_hazard": baseline._log_hazard[None]}
+    if baseline._n_strata > 1:
+        description["version"] = 2
+        arrays |= {"steps": baseline._steps, "log_cumulative_hazard": baseline._log_hazard}
+    return description, {f"baseline/{name}": array for name, array in arrays.items()}
 
 
 def _rebuild_baseline(archive: Archive, fit: Fit) -> BaselineHazard:
@@ -161,6 +162,15 @@ def _rebuild_baseline(archive: Archive, fit: Fit) -> BaselineHazard:
     times = archive.array("baseline/times", "f", (None,))
     archive.reserve(len(times))
     archive.require((times[1:] > times[:-1]).all(), "its times are out of order")
-    shape = (1 if strata is None else len(strata), len(times))
-    log_hazard = archive.array("baseline/log_cumulative_hazard", "f", shape)
-    return BaselineHazard(times=times, fit=fit, _log_hazard=log_hazard, strata=strata)
+    n_strata = 1 if strata is None else len(strata)
+    if archive.has("baseline/steps"):
+        steps = archive.array("baseline/steps", "i", (None,))
+        archive.reserve(len(steps))
+        is_inside = steps[0] >= 0 and steps[-1] < n_strata * len(times)
+        archive.require(is_inside and (steps[1:] > steps[:-1]).all(), "its steps are out of order")
+        log_hazard = archive.array("baseline/log_cumulative_hazard", "f", (len(steps),))
+    else:  # version 1 has a step at every time in every stratum
+        log_hazard = archive.array("baseline/log_cumulative_hazard", "f", (n_strata, len(times)))
+        archive.reserve(2 * log_hazard.size * np.dtype(int).itemsize)
+        steps, log_hazard = np.arange(log_hazard.size), log_hazard.ravel()
+    return BaselineHazard(times, fit, steps, log_hazard, strata)

@@ -12,37 +12,91 @@ from mistjax._inputs.matrix import working_dtype
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._jax import padding
-from mistjax._jax.host import is_plain, namespace, to_numpy
+from mistjax._jax.batching import map_in_groups
+from mistjax._jax.devices import on_inputs_device
+from mistjax._jax.host import constant, is_plain, namespace, to_numpy
+from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
 from mistjax._jax.publishing import publish
 
-_PAIRS_AT_ONCE = 2**20
+_RISKS_AT_ONCE = 2**16  # so that they stay in cache, and Ctrl-C need not wait
 
 
 @compiled
 def count_concordant(timeline: Timeline, risks: Array, weights: Array) -> tuple[Array, Array]:
     """The weight of the concordant pairs for each row of `risks`, and that of all comparable ones."""
+    # Along the timeline each row's weight is added as it enters, and taken away as it leaves. So
+    # the sum before an event is the weight of the rows that outlive it.
+    steps, rows, changes = timeline.enters, jnp.arange(len(weights), dtype="int32"), weights
+    if timeline.leaves is not None:
+        steps = jnp.concatenate([steps, timeline.leaves])
+        rows, changes = jnp.tile(rows, 2), jnp.concatenate([weights, -weights])
+    steps, order = lax.sort_key_val(steps, jnp.arange(len(steps), dtype="int32"))
+    rows, changes = rows[order], changes[order]
+    ends = jnp.searchsorted(steps, timeline.enters).astype("int32")
+    events = jnp.where(timeline.is_event, weights, 0)
 
-    def against_others(i: Array) -> tuple[Array, Array]:
-        step = timeline.enters[i]
-        outlives = timeline.is_event[i] & (timeline.enters < step)
-        if timeline.leaves is not None:
-            outlives &= timeline.leaves > step
-        pairs = jnp.where(outlives, weights * weights[i], 0)
-        return (1 + jnp.sign(risks[:, i, None] - risks)) @ pairs / 2, pairs.sum()
+    # Rounding may leave a trace of the rows that have left, so pairs are also counted exactly.
+    has_pairs = ((_sums_before(jnp.sign(changes).astype("int32"))[ends] > 0) & (events > 0)).any()
+    pairs = jnp.where(has_pairs, events @ _sums_before(changes)[ends], 0)
 
-    batch = min(len(weights), max(1, _PAIRS_AT_ONCE // risks.size))
-    agreeing, pairs = lax.map(against_others, jnp.arange(len(weights)), batch_size=batch)
-    return agreeing.sum(axis=0), pairs.sum()
+    def agreeing(risk: Array) -> Array:
+        ranks = _ranks(risk)
+        count = events @ _weight_below(ranks[rows], changes, ranks, ends)
+        return jnp.where(jnp.isnan(risk).any(), jnp.nan, count)
+
+    return map_in_groups(agreeing, (risks,), max(1, _RISKS_AT_ONCE // len(weights))), pairs
 
 
+def _weight_below(ranks: Array, weights: Array, limits: Array, ends: Array) -> Array:
+    """For each limit, the weight of the lower ranks before its end, and half that of equal ones.
+
+    This is a wavelet matrix. Bit by bit from the highest, the ranks are split by that bit, in their
+    order. Each limit follows the run of those that agree with it so far.
+    """
+    n_bits = (len(limits) - 1).bit_length()
+
+    def split(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ranks, weights, runs, below = state
+        bit = jnp.int32(1) << (n_bits - 1 - turn).astype("int32")
+        is_low, is_above = ranks & bit == 0, limits & bit != 0
+        n_low = _sums_before(is_low.astype("int32"))
+        low_weight = _sums_before(jnp.where(is_low, weights, 0))[runs]
+        below += jnp.where(is_above, low_weight[1] - low_weight[0], 0)
+
+        places = jnp.arange(len(ranks), dtype="int32")
+        places = jnp.where(is_low, n_low[:-1], n_low[-1] + places - n_low[:-1])
+        runs = jnp.where(is_above, n_low[-1] + runs - n_low[runs], n_low[runs])
+        return _moved(ranks, places), _moved(weights, places), runs, below
+
+    first = ranks, weights, jnp.stack([0 * ends, ends]), jnp.zeros(len(ends), weights.dtype)
+    _, weights, runs, below = fori_loop(0, n_bits, split, first)
+    equal = _sums_before(weights)[runs]
+    return below + (equal[1] - equal[0]) / 2
+
+
+def _ranks(values: Array) -> Array:
+    """Equal values have equal ranks."""
+    values, order = lax.sort_key_val(constant(values), jnp.arange(len(values), dtype="int32"))
+    return _moved(_sums_before((values[1:] != values[:-1]).astype("int32")), order)
+
+
+def _sums_before(values: Array) -> Array:
+    return jnp.pad(lax.cumsum(values), (1, 0))
+
+
+def _moved(values: Array, places: Array) -> Array:
+    return jnp.zeros_like(values).at[places].set(values, unique_indices=True)
+
+
+@on_inputs_device
 @library_settings()
 def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
     """Harrell's C: the share of comparable pairs in which the row of higher risk fails first.
 
     Tied risks count a half. Only rows of one stratum that are at risk together are compared, as
-    in R's `concordance`. It takes O(n²) time and O(n) memory.
+    in R's `concordance`. It takes O(n log n) time and O(n) memory.
 
     Args:
         y: A survival response.
@@ -65,15 +119,20 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
     timeline, risks = Timeline.of(y), risk.reshape(-1, len(y))
     if is_plain((y, risks, weights)):
         n = padding.padded_size(len(y), 64, 2)
-        padded = (
-            padding.repeat_last(timeline, n),
-            padding.pad(risks, n, axis=1),
-            padding.pad(weights, n),
-        )
-        agreeing, pairs = to_numpy(count_concordant(*padded))
+        timeline, weights = padding.repeat_last(timeline, n), padding.pad(weights, n)
+        size = min(len(risks), max(1, _RISKS_AT_ONCE // n))
+        parts = [
+            to_numpy(count_concordant(timeline, _padded(risks[i : i + size], size, n), weights))
+            for i in range(0, len(risks), size)
+        ]
+        agreeing, pairs = np.concatenate([part[0] for part in parts])[: len(risks)], parts[0][1]
     else:
         agreeing, pairs = count_concordant(timeline, risks, weights)
     checks.require(pairs > 0, "y has no comparable pair: no row outlives an event")
     return publish(
         namespace(pairs).where(checks.valid, agreeing / pairs, np.nan).reshape(risk.shape[:-1])
     )
+
+
+def _padded(risks: np.ndarray, n_lams: int, n_rows: int) -> np.ndarray:
+    return np.pad(risks, ((0, n_lams - len(risks)), (0, n_rows - risks.shape[1])))

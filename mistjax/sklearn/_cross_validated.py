@@ -17,6 +17,7 @@ from mistjax._inputs.tables import Features
 from mistjax._jax.host import read_only
 from mistjax._results.fit import Fit
 from mistjax._selection.cross_validation import cross_validate
+from mistjax._selection.resampling import Folds
 from mistjax._selection.scores import HostScorer
 from mistjax._status import warn
 from mistjax.sklearn import _scoring
@@ -99,11 +100,12 @@ class CrossValidated(Estimator):
         if hasattr(type(cv), "split") and not isinstance(cv, str):
             X, target = indexable(data.X, y.event if isinstance(y, Surv) else y)
             try:
-                pairs = list(cv.split(X, target, *([] if groups is None else [groups])))
+                pairs = cv.split(X, target, *([] if groups is None else [groups]))
+                folds = Folds.of_pairs(pairs, np.shape(target)[0])
             except ValueError:
                 pass  # `cross_validate` can stratify a continuous y, and explains what else fails
             else:
-                return {"folds": pairs, "fold_groups": None}
+                return {"folds": folds, "fold_groups": None}
         return {"folds": cv, "fold_groups": groups}
 
     def _path_scorer(

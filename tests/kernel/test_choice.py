@@ -95,8 +95,7 @@ def _refuse(*_):
     ("place", "replacement", "reason"),
     [
         ("mistjax._kernel.library._FILE", "none.so", "none was built.*compiler"),
-        ("mistjax._kernel.library._source_digest", str, "other source"),
-        ("mistjax._jax.source._stamps", dict, "installed again.*Restart"),
+        ("mistjax._jax.source.of_kernel", str, "other source.*restart"),
         ("jax.ffi.register_ffi_target", _refuse, "refused it.*incompatible"),
     ],
 )
