@@ -9,6 +9,7 @@ import jax
 from benchmarks import (
     day,
     footprint,
+    growth,
     inference,
     large,
     quick,
@@ -22,7 +23,7 @@ from benchmarks.paths import Contest
 SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
-    "variants", "memory", "mapped", "genotypes", "life", "real",
+    "variants", "memory", "mapped", "genotypes", "life", "growth", "real",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -99,6 +100,7 @@ def main() -> None:
             [peer for peer in contest.peers if peer.name in ("adelie", "glmnet")][::-1],
         ),
         "life": footprint.long_life,
+        "growth": lambda: growth.report(arguments.seed),
         "day": lambda: day.report(arguments.seed, [contest.us]),
         "random": lambda: contest.random(arguments.draws),
         "inference": lambda: inference.report(arguments.seed),

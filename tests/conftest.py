@@ -16,6 +16,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)  # for `shard_map`, and for arrays on another device
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -44,6 +45,12 @@ def _free_compiled_code():
 @pytest.fixture
 def portable(monkeypatch):
     monkeypatch.setenv("MISTJAX_KERNEL", "0")
+
+
+@pytest.fixture(params=["kernel", "portable"])
+def either_solver(request, monkeypatch):
+    if request.param == "portable":
+        monkeypatch.setenv("MISTJAX_KERNEL", "0")
 
 
 @pytest.fixture

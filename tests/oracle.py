@@ -54,6 +54,20 @@ def _cox(eta, y, w, efron):
     return total / w.sum()
 
 
+def cox_gradient(eta, y, w, efron):
+    """In η, for weights that sum to 1. It is quicker than the complex step, and takes any η."""
+    start = np.full(len(w), -np.inf) if y.start is None else y.start
+    strata = np.zeros(len(w)) if y.strata is None else y.strata
+    is_event = (y.event == 1) & (w > 0)
+    time, is_near = y.time[is_event, None], (strata == strata[is_event, None]) & (w > 0)
+    at_risk = is_near & (start < time) & (time <= y.time)
+    tied = is_near & is_event & (y.time == time)
+    removed = efron * np.tril(tied[:, is_event], -1).sum(axis=1) / tied.sum(axis=1)
+    logs = np.where(at_risk, eta, -np.inf)
+    risks = w * np.exp(logs - logs.max(axis=1, keepdims=True)) * (1 - removed[:, None] * tied)
+    return (tied @ w / tied.sum(axis=1) / risks.sum(axis=1)) @ risks - w * is_event
+
+
 def _gehan(eta, y, w):
     residual = np.log(y.time) - eta
     u = residual[None, :] - residual[:, None]

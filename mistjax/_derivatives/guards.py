@@ -46,7 +46,7 @@ def _poisoned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     signal = functools.reduce(jnp.add, (x.sum().astype(jnp.float32) for x in moving))
 
     def with_poison(value: Array, tangent: Any) -> Array:
-        flags = jnp.expand_dims(is_invalid, range(is_invalid.ndim, value.ndim))
+        flags = jnp.expand_dims(vary(is_invalid), range(is_invalid.ndim, value.ndim))
         # A member that is masked out sends back 0, or 0 times its own NaN.
         poison = pointwise_linear(
             lambda b: jnp.where(flags & (jnp.abs(b) > 0), jnp.nan, 0 * flags).astype(b.dtype),

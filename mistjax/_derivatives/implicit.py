@@ -85,7 +85,8 @@ def _attach_jvp(
 def _differentiate(
     capacity: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Values, _Values]:
-    problem, lams, _, is_stationary, spring = primals
+    # Under `shard_map`, what a linear solve closes over must vary as its right-hand side does.
+    problem, lams, _, is_stationary, spring = vary(primals)
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
     coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.regularizer
     support = regularizer.support(*lax.stop_gradient((coef, lams)))

@@ -59,8 +59,9 @@ def _with_origins(regression: Regression) -> Regression:
     family, weights, dtype = regression.family, regression.weights, regression.dtype
     origin, y_origin = np.zeros(regression.n_features, dtype), None
     if regression.is_centered and not isinstance(regression.X, Sparse):
-        origin = _typical_row(regression.X, weights, dtype)
+        origin = _typical_row(constant(regression.X), weights, dtype)
     if family.is_of_residual and regression.options.fit_intercept:
+        # It has a derivative, since with ridge the default grid rests on the curvature there.
         y_origin = _typical_row(regression.y, weights, dtype)
     return regression._replace(origin=origin, y_origin=y_origin)
 
@@ -72,7 +73,7 @@ def _typical_row(values: Any, weights: Any, dtype: Any) -> Any:
     )
     chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
     if namespace(values) is jnp:
-        return _traced_median(constant(values), chosen).astype(dtype)
+        return _traced_median(values, chosen).astype(dtype)
     with np.errstate(over="ignore"):
         return _median(np, *values[chosen].astype(dtype))
 

@@ -151,9 +151,10 @@ def read_folds(regression: Regression, folds: Any, groups: Any, seed: int) -> Fo
 
 def _from_list(folds: Any, n: int) -> Folds:
     """From a label for each row, or from pairs of indices, which may come one at a time."""
-    if not is_concrete(folds):
+    is_iterator = not hasattr(folds, "__len__")
+    if not (is_iterator or is_concrete(folds)):
         raise ValueError("folds must not be traced: the number of folds is a shape.")
-    if isinstance(folds, list | tuple) or not hasattr(folds, "__len__"):
+    if is_iterator or isinstance(folds, list | tuple):
         rest = iter(folds)
         first = list(itertools.islice(rest, 1))
         if first and isinstance(first[0], list | tuple):

@@ -1,6 +1,7 @@
 """Wrote the files in saved_v1. They stand for users' files, so never write them again.
 
-For a later format version, run this with a new folder.
+For a later format version, run this with a new folder, and keep the files that have that version,
+as saved_v2 does.
 """
 
 import json

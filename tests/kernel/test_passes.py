@@ -130,7 +130,7 @@ def test_one_fold_that_fails_in_a_pass_ends_them_all(slabs, monkeypatch, error):
 def test_what_cannot_fit_is_refused(monkeypatch):
     X, y = wide("gaussian", "int8")
     monkeypatch.setattr(memory, "_WORTH_ASKING", 0)
-    monkeypatch.setattr(memory, "available", lambda: 1.8e6)
+    monkeypatch.setattr("mistjax._running.limits.free_memory", lambda: 1.8e6)
     with pytest.raises(MemoryError, match="Lower n_lams"):
         mj.fit_path(X, y)
     with pytest.raises(MemoryError, match="Lower max_features"):

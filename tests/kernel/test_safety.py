@@ -1,5 +1,6 @@
 """Bad input neither crashes the kernel nor hangs it, and it frees what it takes."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -8,16 +9,19 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import fuzz
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 import threadpoolctl
-from helpers import close, data
+from helpers import close, data, slow_but
 from jax.experimental.sparse import BCOO
 
 import mistjax as mj
+from mistjax._jax import programs
 from mistjax._kernel import library, sessions
 from mistjax._running.progress import Progress
 
@@ -86,15 +90,64 @@ def test_empty_shapes():
     assert jax.vmap(lambda y: mj.fit(X, y, 0.1).coef)(np.zeros((0, 60))).shape == (0, 8)
 
 
-def test_arrays_that_are_too_short_are_refused():
-    session = sessions.HostSession(library.in_use(), print)
-    settings = {"n_rows": 9, "n_features": 2, "row_stride": 2, "column_stride": 1}
-    settings |= {"is_centered": 1, "n_threads": 1, "n_slabs": 1}
-    with pytest.raises(RuntimeError, match="smaller than its shape"):
-        session.open({"X": np.zeros(17), "weights": np.ones(9)}, settings)
-    with pytest.raises(RuntimeError, match="too short"):
-        session.open({"X": np.zeros(18), "weights": np.ones(8)}, settings)
-    session.close()
+def every_option():
+    X, y = data()
+    options = {"groups": np.arange(8) // 2, "within": 0.5, "lower": 0.0, "offset": np.zeros(60)}
+    options |= {"init": np.zeros(8), "max_features": 8, "penalty": "scad"}
+    mj.fit_path(X, y > 0, n_lams=3, lam_min_ratio=0.5, family="binomial", **options)
+    mj.fit_path(scipy.sparse.csr_array(X), y, [0.5, 0.1])
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda name, x: {name: np.asarray(x)[None]}, lambda name, x: {name + "s_": x}],
+    ids=["an axis more", "misspelt"],
+)
+def test_any_array_that_breaks_the_schema_is_refused(spoil, monkeypatch):
+    call, seen, spoilt = sessions.HostSession._call, set(), None
+
+    def spoiling(session, what, arrays, settings):
+        arrays = {name: x for name, x in arrays.items() if x is not None}
+        seen.update((what, name) for name in arrays)
+        if spoilt and spoilt[0] == what and spoilt[1] in arrays:
+            arrays |= spoil(spoilt[1], arrays.pop(spoilt[1]))
+        call(session, what, arrays, settings)
+
+    monkeypatch.setattr(sessions.HostSession, "_call", spoiling)
+    every_option()
+    assert len(seen) > 40
+    for spoilt in sorted(seen):
+        with pytest.raises(RuntimeError, match=f"{spoilt[1]}(s_ is unknown| has)"):
+            every_option()
+
+
+@pytest.mark.parametrize("size", ["n_rows", "n_features", "n_classes", "n_lams", "n_padded"])
+@pytest.mark.parametrize("change", [-1, 1])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_size_that_does_not_match_the_arrays_is_refused(size, change, transform, monkeypatch):
+    names = sessions._names
+
+    def miscounted(arrays, settings):
+        return names(arrays, {key: x + change * (key == size) for key, x in settings.items()})
+
+    monkeypatch.setattr(sessions, "_names", miscounted)
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    with pytest.raises((RuntimeError, ValueError), match=r"must have|no class|too few rows"):
+        jax.block_until_ready(transform(lambda X, y: mj.fit_path(X, y, [0.5, 0.1]))(*data()))
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # which a failed program reports again
+        jax.effects_barrier()
+
+
+@pytest.mark.parametrize("first", slow_but([0], range(0, 300, 30)))
+def test_seeded_problems_of_every_kind(first):
+    statuses = [status for seed in range(first, first + 30) for status in fuzz.check(seed)]
+    assert statuses.count("CONVERGED") > len(statuses) / 2
+
+
+def test_every_feature_may_be_held_without_an_intercept():
+    path = mj.fit_path(*data(), n_lams=3, fit_intercept=False, penalty_weights=np.inf)
+    assert path.converged.all()
+    assert not path.coef.any()
 
 
 @pytest.mark.skipif(

@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 import mistjax as mj
 from mistjax._jax.numerics import log
@@ -20,9 +20,8 @@ def wide(n=60, p=1500):
 
 def cox_gradient(X, time, eta):
     """With no ties and no censoring."""
-    at_risk = np.where(time >= time[:, None], eta, -np.inf)
-    expected = np.exp(at_risk - logsumexp(at_risk, axis=1, keepdims=True)).sum(axis=0)
-    return X.T @ (expected - 1) / len(time)
+    y = mj.Surv(time, np.ones(len(time)))
+    return X.T @ oracle.cox_gradient(eta, y, np.full(len(time), 1 / len(time)), efron=False)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

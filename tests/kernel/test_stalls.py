@@ -1,5 +1,6 @@
-"""Concave problems on which a bolder step would stall."""
+"""Problems on which a bolder step, or a rougher curvature, would stall."""
 
+import fuzz
 import numpy as np
 import oracle
 import pytest
@@ -36,3 +37,20 @@ def test_bounded_scad_groups_that_almost_run_away():
     path = mj.fit_path(scipy.sparse.csr_array(X), y, n_lams=25, **options)
     assert path.converged.all()
     assert max(oracle.kkt(path[i], X, y, **options) for i in range(25)) < 2e-6
+
+
+@pytest.mark.parametrize("kind", ["counts", "start times", "groups", "elastic net"])
+def test_a_cox_path_that_ends_near_separation(kind):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(100, 150))
+    time, weights = random.exponential(np.exp(-X[:, :5].sum(axis=1))), random.integers(0, 5, 100)
+    start = time * random.uniform(0, 0.1, 100) if kind == "start times" else None
+    y = mj.Surv(time, random.random(100) < 0.7, start)
+    options = {"groups": {"groups": np.arange(150) // 3}, "elastic net": {"ridge": 0.01}}.get(
+        kind, {}
+    )
+    options |= {"family": "cox", "penalty": "lasso", "sample_weight": weights}
+    path = mj.fit_path(X, y, **options)
+    assert path.converged.all()
+    judge, coef, lam = fuzz.Judge(X, y, options), np.asarray(path.coef[-1]), float(path.lam[-1])
+    assert judge.residual(coef, X @ coef, lam) * judge.scale < 2e-3 * lam

@@ -78,8 +78,9 @@ def test_version_1_cross_validation_has_glmnets_curve():
     close(cv.folds, R["folds"] - 1)
 
 
-def test_version_1_baseline_hazard_has_survfits_medians():
-    baseline = mj.load(DATA / "saved_v1/baseline_hazard.mistjax")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_baseline_hazard_of_each_version_has_survfits_medians(version):
+    baseline = mj.load(DATA / f"saved_v{version}/baseline_hazard.mistjax")
     expected = json.loads((DATA / "r_assessment.json").read_text())["median"]["strata"]
     close(baseline.median_survival(FRAME, strata=R["strata"]), np.array(expected, float))
 
@@ -234,7 +235,7 @@ def header_alone(shape):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"description": {"version": 2}}, "version 2.*Upgrade"),
+        ({"description": {"version": 3}}, "version 3.*Upgrade"),
         ({"description": {"family": {"name": "other"}}}, "family 'other' is unknown"),
         ({"description": {"feature_names": ["a"]}}, "1 names for 8 features"),
         ({"description": {"rescale": "no"}}, "'rescale' has a wrong type"),

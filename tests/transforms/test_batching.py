@@ -9,7 +9,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import oracle
 import pytest
 from helpers import close, count_compilations, data, slow_but
 
@@ -167,12 +166,3 @@ def test_the_library_changes_no_setting_and_loads_no_adapter():
         "assert not {'sklearn', 'optax', 'matplotlib', 'narwhals', 'pandas', 'tqdm'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, env=os.environ)
-
-
-@pytest.mark.parametrize("size", [3, 9])
-def test_a_batch_of_ridges_has_as_many_features_as_x(size):
-    X, y = data()
-    ridges = np.linspace(0, 1, size)
-    fits = jax.device_get(jax.vmap(lambda ridge: mj.fit(X, y, 0.1, ridge=ridge))(ridges))
-    for fit, ridge in zip(fits, ridges, strict=True):
-        assert oracle.kkt(fit, X, y, ridge=ridge) < 1e-6

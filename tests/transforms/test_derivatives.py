@@ -14,6 +14,7 @@ from helpers import (
     AnyPenalty,
     close,
     data,
+    named,
     sharing_code,
     slow_but,
 )
@@ -226,3 +227,23 @@ def test_wide_data_needs_no_square_matrix_nor_memory_for_iterations():
     assert "20x3000xf64" in lowered
     for shape in ("3000x3000", "3001x3001", "77777x"):
         assert shape not in lowered
+
+
+@pytest.mark.parametrize(
+    ("family", "l1_ratio"),
+    slow_but([("poisson", 0.0)], [("poisson", 0.0), ("huber", 0.01), ("breslow", 0.0)]),
+)
+def test_the_default_grid_moves_with_the_curvature_that_ridge_is_weighed_against(family, l1_ratio):
+    X, y = data(family)
+    direction = np.random.default_rng(0).uniform(size=60)
+
+    def results(step):
+        moved = y if family == "breslow" else y * (1 + step * direction)
+        rows = {"offset": step * direction, "sample_weight": 1 + step * direction}
+        path = mj.fit_path(
+            X, moved, family=named(family), l1_ratio=l1_ratio, n_lams=3, tol=1e-12, **rows
+        )
+        return jnp.append(jnp.log(path.lam), path.coef[1])
+
+    by_differences = (results(0.1 + 1e-5) - results(0.1 - 1e-5)) / 2e-5
+    close(jax.jvp(results, (0.1,), (1.0,))[1], by_differences, 1e-5)

@@ -1,0 +1,187 @@
+"""Every array argument under every transformation, against plain calls and finite differences.
+
+The plain calls always run on the kernel. Compiling is dear, so each argument is mapped alone only
+on the kernel, and elsewhere all of a call's arguments move together.
+"""
+
+import dataclasses
+import functools
+import inspect
+import os
+import typing
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from every_argument import CALLS, STATIC, P
+from helpers import close, slow_but
+from jax.sharding import AxisType, PartitionSpec
+
+import mistjax as mj
+
+pytestmark = pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
+FEW, MANY = 2, P + 2
+ON_KERNEL = [key for key in CALLS if key not in ("fit, MIST", "minimize")]
+SOLVERS = [(key, "kernel") for key in ON_KERNEL] + [(key, "portable") for key in CALLS]
+
+
+def plainly(call, arguments):
+    with mock.patch.dict(os.environ, MISTJAX_KERNEL=""):
+        return jax.device_get(call(arguments))
+
+
+def stacked(members):
+    return jax.tree.map(lambda *values: np.stack(values), *members)
+
+
+def only(arguments, names):
+    return {name: arguments[name] for name in names}
+
+
+def assert_same(found, expected):
+    for actual, wanted in zip(found, expected, strict=True):
+        assert actual.shape == wanted.shape
+        close(actual, wanted)
+
+
+def keywords_of(function):
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            yield from typing.get_type_hints(typing.get_args(parameter.annotation)[0])
+        else:
+            yield name
+
+
+@pytest.mark.parametrize("function", [mj.fit, mj.fit_path, mj.cross_validate, mj.minimize])
+def test_every_argument_is_in_some_call(function):
+    calls = [call for call in CALLS.values() if call.function is function]
+    drawn = {name.partition(".")[0] for call in calls for name in call.draws}
+    assert set(keywords_of(function)) - STATIC == drawn - STATIC
+
+
+def test_every_parameter_is_in_some_call():
+    drawn = set()
+    for call in CALLS.values():
+        for keyword, make in call.fixed.items():
+            own = [name.partition(".")[2] for name in call.draws if name.startswith(keyword + ".")]
+            kind = mj.MIST if keyword == "solver" else make
+            drawn |= {(kind, name) for name in own}
+    public = [item for item in vars(mj).values() if inspect.isclass(item)]
+    for kind in public:
+        if issubclass(kind, mj.Family | mj.Penalty | mj.MIST | mj.Surv):
+            fields = [
+                x for x in dataclasses.fields(kind) if x.init and not x.metadata.get("static")
+            ]
+            assert {(kind, field.name) for field in fields} <= drawn
+
+
+ALONE = [(key, name) for key in ON_KERNEL for name in CALLS[key].draws]
+QUICK = [("fit", "ridge"), ("fit", "penalty_weights"), ("fit, groups", "l1_ratio")]
+
+
+@pytest.mark.parametrize(("key", "name"), slow_but(QUICK, ALONE))
+def test_each_argument_alone_in_nested_batches_on_the_kernel(key, name):
+    call = CALLS[key]
+    shared = call.member(0) | ({"max_iter": 0} if name == "init" else {})
+    values = [call.member(i)[name] for i in range(FEW * MANY)]
+    expected = stacked([plainly(call, shared | {name: value}) for value in values])
+    assert any(not np.allclose(x[0], x[1], atol=1e-4) for x in expected), "it has no effect"
+
+    batch = np.reshape(values, (FEW, MANY, *np.shape(values[0])))
+    found = jax.vmap(jax.vmap(lambda value: call(shared | {name: value})))(batch)
+    assert_same([x.reshape(-1, *x.shape[2:]) for x in found], expected)
+
+
+@pytest.mark.parametrize(
+    ("key", "either_solver"), slow_but([("fit", "kernel")], SOLVERS), indirect=["either_solver"]
+)
+def test_a_batch_of_some_arguments_inside_a_batch_of_the_others(key, either_solver):
+    call = CALLS[key]
+    few, many = (
+        [only(call.member(2 * i), list(call.draws)[half::2]) for i in range(size)]
+        for half, size in enumerate((FEW, MANY))
+    )
+    expected = stacked([stacked([plainly(call, a | b) for b in many]) for a in few])
+    inner = jax.vmap(lambda a, b: call(a | b), (None, 0))
+    assert_same(jax.jit(jax.vmap(inner, (0, None)))(stacked(few), stacked(many)), expected)
+
+
+def moved(call, arguments, steps):
+    """The sum of a call's results, with each argument of floats moved along a direction of its own."""
+    random, arguments = np.random.default_rng(0), dict(arguments)
+    for name, step in sorted(steps.items()):
+        factor = 1 + step * random.uniform(0.5, 1, np.shape(arguments[name]))
+        arguments[name] = arguments[name] * factor
+    results = call(arguments)
+    weights = [random.normal(size=x.shape) for x in results]
+    return sum((w * x).sum() for w, x in zip(weights[:-1], results, strict=False)), results
+
+
+def no_steps(call):
+    return {name: 0.0 for name, x in call.member(0).items() if np.result_type(x).kind == "f"}
+
+
+@functools.cache
+def by_differences(key, *members):
+    """Each argument's slope, and the results. Half of the arguments are those of each member."""
+    call = CALLS[key]
+    arguments = call.member(members[0]) | only(call.member(members[1]), list(call.draws)[::2])
+
+    def total(steps):
+        return moved(functools.partial(plainly, call), arguments, no_steps(call) | steps)[0]
+
+    slopes = {name: (total({name: 1e-5}) - total({name: -1e-5})) / 2e-5 for name in no_steps(call)}
+    return slopes, plainly(call, arguments)
+
+
+def assert_slopes(found, expected):
+    size = max(np.abs(x).max() for x in expected.values())
+    for name, slope in expected.items():
+        np.testing.assert_allclose(found[name], slope, rtol=1e-3, atol=1e-5 * size, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("key", "either_solver"),
+    slow_but([("fit_path, groups", "kernel")], SOLVERS),
+    indirect=["either_solver"],
+)
+def test_both_modes_of_derivative_inside_a_scan(key, either_solver):
+    call = CALLS[key]
+
+    def step(_, arguments):
+        function, steps = functools.partial(moved, call, arguments), no_steps(call)
+        forward, results = jax.jacfwd(function, has_aux=True)(steps)
+        return None, (forward, jax.grad(function, has_aux=True)(steps)[0], results)
+
+    members = stacked([call.member(0), call.member(2)])
+    forward, reverse, found = jax.jit(lambda xs: jax.lax.scan(step, None, xs)[1])(members)
+    slopes, expected = stacked([by_differences(key, 0, 0), by_differences(key, 2, 2)])
+    assert_same(found, expected)
+    assert_slopes(forward, slopes)
+    assert_slopes(reverse, slopes)
+
+
+@pytest.mark.parametrize("key", slow_but([], CALLS))
+def test_a_gradient_through_shard_map_with_some_arguments_replicated(key):
+    """Several devices always mean the portable solver."""
+    call, names = CALLS[key], list(CALLS[key].draws)
+    mesh = jax.make_mesh((2,), ("members",), (AxisType.Auto,))
+    whole, split = PartitionSpec(), PartitionSpec("members")
+
+    @functools.partial(jax.shard_map, mesh=mesh, in_specs=(whole, whole, split), out_specs=split)
+    @functools.partial(jax.vmap, in_axes=(None, None, 0))
+    def of_member(steps, shared, own):
+        return moved(call, shared | own, steps)
+
+    def total(*arguments):
+        totals, results = of_member(*arguments)
+        return jnp.sum(totals), results
+
+    own = stacked([only(call.member(i), names[::2]) for i in (0, 2)])
+    gradient = jax.jit(jax.grad(total, has_aux=True))
+    found_slopes, found = gradient(no_steps(call), only(call.member(0), names[1::2]), own)
+    slopes, expected = stacked([by_differences(key, 0, 0), by_differences(key, 0, 2)])
+    assert_same(found, expected)
+    assert_slopes(found_slopes, {name: x.sum() for name, x in slopes.items()})
