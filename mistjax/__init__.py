@@ -53,7 +53,7 @@ from mistjax._survival.hazard import baseline_hazard
 
 _register_for_export(Assessment, CrossValidation, Fit, LeaveOneOut, Minimum, Stability)
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 __all__ = [
     "AFT",
