@@ -154,7 +154,7 @@ def _in_user_units(
             slopes -= xp.where(is_free[:, :, None], slopes.mean(axis=2, keepdims=True), 0)
     for bound in bounds:
         gap = constant(bound[:, None] - slopes)  # exactly the bound, not a rounding of it
-        slopes = slopes + xp.where(abs(gap) <= 4 * xp.finfo(gap.dtype).eps * abs(slopes), gap, 0)
+        slopes = slopes + xp.where(is_at(bound[:, None], slopes), gap, 0)
     if not options.fit_intercept:
         return slopes, xp.zeros_like(level), xp.zeros_like(level)
     level = level - xp.einsum("ljk,j->lk", slopes, own(scaling.center)) + _y_origin(regression)
@@ -169,6 +169,11 @@ def _in_user_units(
             rest + constant((intercept - (centred + taken)) + (taken - shift)),
         )
     return slopes, intercept, rest
+
+
+def is_at(bound: Any, slopes: Any) -> Any:
+    """But for the rounding of a change of units."""
+    return abs(bound - slopes) <= 4 * np.finfo(slopes.dtype).eps * abs(slopes)
 
 
 def _is_in_order(places: Any) -> bool:

@@ -38,7 +38,7 @@ ROWS = {"X": near(X), "sample_weight": between(0.5, 2, N), "offset": between(-0.
 SINGLES = {
     "ridge": between(0.05, 0.5, P),
     "penalty_weights": between(0.5, 1.5, P),
-    "lower": between(-0.15, -0.05, P),
+    "lower": between(-0.02, -0.01, P),
     "upper": between(0.05, 0.15, P),
 }
 GROUPS = {
@@ -113,7 +113,8 @@ CALLS = {
     "fit, Cox": Call(
         mj.fit,
         {"lam": near(0.03), "X.data": near(X[tuple(STORED.T)]), **SURV}
-        | {"y.start": between(0, 0.9, N), "y.strata": lambda random, odd: random.integers(0, 2, N)},
+        | {"y.start": lambda random, odd: TIMES * random.uniform(0, 0.9, N)}
+        | {"y.strata": lambda random, odd: random.integers(0, 2, N)},
         {"family": "cox", "X": sparse, "y": mj.Surv},
     ),
     "fit, AFT": Call(

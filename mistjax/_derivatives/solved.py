@@ -19,7 +19,7 @@ from mistjax._derivatives.implicit import differentiable
 from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.batching import batched_together
-from mistjax._jax.loops import varying_like
+from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
 from mistjax._solvers.shared.lanes import code
 from mistjax._solvers.shared.path import Solution
@@ -46,8 +46,9 @@ class Solving(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) -> Solved:
     """`solving.solve`, with derivatives of any order in `regression` and `lams`."""
-    # A tangent depends on the status, and JAX needs it to be batched as its value is.
-    return batched_together(solving.solve(regression, lams, choices))
+    # A tangent depends on the status, and JAX needs its value to be batched and sharded as it is.
+    with varying_like((regression, lams)):
+        return vary(batched_together(solving.solve(regression, lams, choices)))
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -119,11 +120,27 @@ def _rebuilt(
         assert lams.starts is not None
         starts = _units.standardized_starts(regression, lams.starts, scaling)
         problem = _standardize.expanded_about(exact, starts)
-    solution = differentiable(problem, values, solved.solution, solved.runaway)
+    solution = solved.solution._replace(coef=_on_own_bounds(regression, problem, solved))
+    solution = differentiable(problem, values, solution, solved.runaway)
     if lams.is_one_step:
         solution = _standardize.measured_exactly(exact, solution, values)
     found = solution.coef, solution.loss, solution.objective
     return values, scaling if moves_null else None, found
+
+
+def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> Array:
+    """The solution's coefficients, where those at a bound are at it in `problem` too.
+
+    The solver's scale of a column differs from this one's by rounding.
+    """
+    coef, options, regularizer = solved.solution.coef, regression.options, problem.regularizer
+    if regularizer.lower is None or regularizer.upper is None:
+        return coef
+    slopes = coef[:, :-1] * solved.scaling.factor[None, :, None]
+    for given, own in ((options.lower, regularizer.lower), (options.upper, regularizer.upper)):
+        is_on = jnp.pad(_units.is_at(given[None, :, None], slopes), ((0, 0), (0, 1), (0, 0)))
+        coef = jnp.where(is_on, lax.stop_gradient(own[None, :, 0]), coef)
+    return coef
 
 
 def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fitted: bool) -> Point:

@@ -90,11 +90,29 @@ class _Program:
     def __init__(self, closed: Any) -> None:
         self.closed, self.digest = closed, _digest(closed)
 
+    def __call__(self, captured: list[Any], *args: Any) -> jax.Array:
+        inputs = captured + jax.tree.leaves(args)
+        return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *inputs)[0]
+
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.digest == other.digest
+
+
+class _Retraced(_Program):
+    """For `shard_map`, where a jaxpr suits only inputs that vary over the axes it was traced for.
+
+    The function is called again, so the constants that it closes over are part of the program.
+    """
+
+    def __init__(self, closed: Any, function: Callable[..., jax.Array]) -> None:
+        super().__init__(closed)
+        self.function = function
+
+    def __call__(self, captured: list[Any], *args: Any) -> jax.Array:
+        return self.function(captured[len(self.closed.consts) :], *args)
 
 
 class Closure(PyTree):
@@ -129,7 +147,10 @@ class Closure(PyTree):
                 return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs)
 
             inputs = like((closed.consts, *jax.tree.leaves((arrays, examples))))
-            program = _Program(jax.make_jaxpr(evaluate)(*inputs))
+            if jax.sharding.get_abstract_mesh().manual_axes and is_concrete(closed.consts):
+                program: _Program = _Retraced(closed, flat)
+            else:
+                program = _Program(jax.make_jaxpr(evaluate)(*inputs))
         consts = [x if isinstance(x, jax.Array) else np.asarray(x) for x in closed.consts]
         return cls([*consts, *arrays], program)
 
@@ -152,8 +173,7 @@ class Closure(PyTree):
         )
 
     def __call__(self, *args: Any) -> jax.Array:
-        closed, inputs = self.program.closed, self.captured + jax.tree.leaves(args)
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *vary(inputs))[0]
+        return self.program(*vary((self.captured, *args)))
 
 
 @contextlib.contextmanager

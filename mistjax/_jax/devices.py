@@ -44,8 +44,7 @@ def on_inputs_device(function: Callable[Arguments, Result]) -> Callable[Argument
 
 
 def arrays_in(arguments: Any) -> list[jax.Array]:
-    # A list of numbers is data, and too long to look through. A dict's keys need not sort.
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, list | dict))
+    leaves = jax.tree.leaves(arguments, is_leaf=_is_opaque)
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
     for leaf in leaves:
         if isinstance(leaf, dict):
@@ -53,6 +52,13 @@ def arrays_in(arguments: Any) -> list[jax.Array]:
         elif isinstance(leaf, list) and leaf and isinstance(leaf[0], jax.Array | dict):
             arrays += arrays_in(tuple(leaf))
     return arrays
+
+
+def _is_opaque(node: Any) -> bool:
+    # A list of numbers is too long to look through, a dict's keys need not sort, and JAX warns of
+    # an iterator.
+    is_node = jax.tree_util.is_tree_node(type(node))
+    return isinstance(node, list | dict) or not is_node
 
 
 @contextlib.contextmanager

@@ -98,8 +98,11 @@ def test_what_rests_on_the_parents_loss_is_not_used():
     X, y = data("poisson")
     with pytest.raises(ValueError, match="needs the Poisson family"):
         mj.fit(X, y, 0.1, family=Tempered(), solver=mj.MIST(majorizer="separable"))
-    own = mj.infer(mj.fit(X, y, 0.0, family=Tempered()), X, y)
-    close(own.se, mj.infer(mj.fit(X, y, 0.0, family="poisson"), X, y, sandwich=True).se, 1e-4)
+    own, of_function = (
+        mj.infer(mj.fit(X, y, 0.0, family=family), X, y, family=family)
+        for family in (Tempered(), lambda eta, y: 0.1 * (jnp.exp(eta) - y * eta))
+    )
+    close(own.se, of_function.se, 1e-4)
 
 
 @on_both(PENALTIES)

@@ -20,6 +20,7 @@ def with_any_bytes(flags):
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_true_is_1_in_x_whatever_its_byte(order, either_solver):
     X, y = data(n=70, p=300)
+    X = X - np.median(X, axis=0)
     odd = np.asarray(with_any_bytes(X > 0), order=order)
     path = mj.fit_path(odd, y, n_lams=5, lam_min_ratio=0.2)
     assert max(oracle.kkt(fit, 1.0 * (X > 0), y) for fit in path) < 2e-6

@@ -41,7 +41,7 @@ def test_bounded_scad_groups_that_almost_run_away():
 
 @pytest.mark.parametrize("kind", ["counts", "start times", "groups", "elastic net"])
 def test_a_cox_path_that_ends_near_separation(kind):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(11)
     X = random.normal(size=(100, 150))
     time, weights = random.exponential(np.exp(-X[:, :5].sum(axis=1))), random.integers(0, 5, 100)
     start = time * random.uniform(0, 0.1, 100) if kind == "start times" else None

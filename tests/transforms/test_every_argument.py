@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from every_argument import CALLS, STATIC, P
-from helpers import close, slow_but
+from helpers import close, data, slow_but
 from jax.sharding import AxisType, PartitionSpec
 
 import mistjax as mj
@@ -94,8 +94,12 @@ def test_each_argument_alone_in_nested_batches_on_the_kernel(key, name):
     assert_same([x.reshape(-1, *x.shape[2:]) for x in found], expected)
 
 
+# The portable solver meets folds within a batch under `shard_map`, below.
+BATCHED = [(key, solver) for key, solver in SOLVERS if solver == "kernel" or "cross" not in key]
+
+
 @pytest.mark.parametrize(
-    ("key", "either_solver"), slow_but([("fit", "kernel")], SOLVERS), indirect=["either_solver"]
+    ("key", "either_solver"), slow_but([("fit", "kernel")], BATCHED), indirect=["either_solver"]
 )
 def test_a_batch_of_some_arguments_inside_a_batch_of_the_others(key, either_solver):
     call = CALLS[key]
@@ -144,7 +148,7 @@ def assert_slopes(found, expected):
 
 @pytest.mark.parametrize(
     ("key", "either_solver"),
-    slow_but([("fit_path, groups", "kernel")], SOLVERS),
+    slow_but([("fit", "kernel")], SOLVERS),
     indirect=["either_solver"],
 )
 def test_both_modes_of_derivative_inside_a_scan(key, either_solver):
@@ -152,8 +156,10 @@ def test_both_modes_of_derivative_inside_a_scan(key, either_solver):
 
     def step(_, arguments):
         function, steps = functools.partial(moved, call, arguments), no_steps(call)
-        forward, results = jax.jacfwd(function, has_aux=True)(steps)
-        return None, (forward, jax.grad(function, has_aux=True)(steps)[0], results)
+        _, along, results = jax.linearize(function, steps, has_aux=True)  # one solver for both
+        forward = jax.vmap(along)(dict(zip(steps, np.eye(len(steps)), strict=True)))
+        (reverse,) = jax.linear_transpose(along, steps)(1.0)
+        return None, (dict(zip(steps, forward, strict=True)), reverse, results)
 
     members = stacked([call.member(0), call.member(2)])
     forward, reverse, found = jax.jit(lambda xs: jax.lax.scan(step, None, xs)[1])(members)
@@ -185,3 +191,26 @@ def test_a_gradient_through_shard_map_with_some_arguments_replicated(key):
     slopes, expected = stacked([by_differences(key, 0, 0), by_differences(key, 0, 2)])
     assert_same(found, expected)
     assert_slopes(found_slopes, {name: x.sum() for name, x in slopes.items()})
+
+
+@pytest.mark.slow
+def test_a_users_functions_under_shard_map():
+    mesh, split = jax.make_mesh((2,), ("members",), (AxisType.Auto,)), PartitionSpec("members")
+    X, y = data()
+
+    def total(lam, widths):
+        def loss(eta, y):
+            return jnp.hypot(widths, eta - y)
+
+        return mj.fit(
+            X, y, lam, family=loss, penalty=lambda r, lam: lam * jnp.log1p(r / 9)
+        ).coef.sum()
+
+    lams = np.array([0.5, 1.0])
+    for widths in (
+        np.ones(len(y)),
+        np.linspace(1, 3, len(y)),
+    ):  # the same program, but for a constant
+        of_member = jax.vmap(functools.partial(total, widths=widths))
+        found = jax.shard_map(of_member, mesh=mesh, in_specs=split, out_specs=split)
+        close(jax.jit(found)(lams), of_member(lams))

@@ -38,7 +38,7 @@ class Minimizer {
   virtual void renew(const Point& point, double lam) = 0;
   virtual double renewal_cost() const = 0;  // in dense entries read
   virtual bool is_fresh(const Point& point) const = 0;
-  // The stored Hessian, if there is one, for the caller to replace.
+  // The stored Hessian, if there can be one, for the caller to replace.
   virtual Hessian* hessian() { return nullptr; }
   virtual void forget_factor() {}
 };

@@ -32,6 +32,10 @@ Thresholding::Thresholding(const Problem& problem)
       pairs_(problem),
       n_unprobed_(kProbeEvery) {}
 
+Hessian* Thresholding::hessian() {
+  return length(set_.coordinates) <= kLargestMatrix ? &hessian_ : nullptr;
+}
+
 void Thresholding::renew(const Point& point, double /*lam*/) {
   if (!hessian_.is_taken_at(point)) hessian_.reset(point.curvature);
 }
@@ -98,7 +102,8 @@ std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   // A matrix that must be rebuilt has to be well below the size of its columns.
   const double most = problem_.is_quadratic ? pass_cost : pass_cost / 2;
   const bool was_stored = is_stored_;
-  is_stored_ = order <= kSmallMatrix || (order <= kLargestMatrix && square(real(order)) <= most);
+  const bool pays = square(real(order)) <= most || hessian_.is_assigned();
+  is_stored_ = order <= kSmallMatrix || (order <= kLargestMatrix && pays);
   if (!is_stored_) return by_columns(problem_, *point.curvature, set_.coordinates);
   const bool is_cluttered = problem_.gram == nullptr && hessian_.size() > 2 * order + kSmallMatrix;
   if (hessian_.is_empty() || is_cluttered || (!was_stored && !hessian_.is_taken_at(point))) {

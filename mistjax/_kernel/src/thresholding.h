@@ -20,7 +20,7 @@ class Thresholding : public Minimizer {
   bool is_fresh(const Point& point) const override {
     return !is_stored_ || hessian_.is_taken_at(point);
   }
-  Hessian* hessian() override { return is_stored_ ? &hessian_ : nullptr; }
+  Hessian* hessian() override;
 
  private:
   void choose(const Surrogate& surrogate);
