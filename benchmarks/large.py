@@ -142,15 +142,15 @@ def _count_passes() -> list[int]:
     from mistjax._running import threads
 
     ends: list[int] = []
-    read = HostSession._read
+    read = HostSession.read
 
     def counted(session: HostSession, n_slabs: int) -> None:
         read(session, n_slabs)
-        convoy = getattr(threads._local, "convoy", None)
+        lockstep = getattr(threads._local, "lockstep", None)
         if n_slabs:
-            ends.append(-1 - len(ends) if convoy is None else convoy._n_steps)
+            ends.append(-1 - len(ends) if lockstep is None else lockstep._n_steps)
 
-    HostSession._read = counted
+    HostSession.read = counted
     return ends
 
 

@@ -36,6 +36,7 @@ from mistjax._kernel.library import kernel_info
 from mistjax._minimize import minimize
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
+from mistjax._penalties.proximal import Proximal
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.curves import BaselineHazard, SurvivalCurves
 from mistjax._results.exporting import register as _register_for_export
@@ -84,6 +85,7 @@ __all__ = [
     "Penalty",
     "Poisson",
     "Probit",
+    "Proximal",
     "Quantile",
     "Screening",
     "Stability",

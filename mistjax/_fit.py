@@ -11,6 +11,7 @@ from mistjax._inputs.read import read_regression
 from mistjax._jax.host import is_plain
 from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
+from mistjax._penalties.proximal import Proximal
 from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
@@ -19,7 +20,7 @@ from mistjax._running.progress import progress_bar
 from mistjax._starts import fit_from
 
 FamilyLike = str | Family | Callable[..., Any]
-PenaltyLike = str | Penalty | Callable[..., Any]
+PenaltyLike = str | Penalty | Proximal | Callable[..., Any]
 Init = Fit | Literal["mle", "one_step"] | Any
 
 
@@ -84,7 +85,8 @@ def fit(
         family: "gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "huber", "gamma",
             "tweedie", "negative_binomial", "probit", "multigaussian" or "quantile"; a `Family`; or a function `loss(eta, y)`
             that returns each row's loss.
-        penalty: "lasso", "scad", "mcp", "geman" or "log"; a `Penalty`; or a function `p(r, lam)`.
+        penalty: "lasso", "scad", "mcp", "geman" or "log"; a `Penalty`; a function `p(r, lam)`; or a
+            `Proximal`.
         ridge: ε, one number or one for each feature.
         penalty_weights: ω, used as given, for each feature or group. 0 leaves a coefficient
             unpenalized, by a scalar `ridge` too, and inf holds it at 0.

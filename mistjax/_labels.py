@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.arrays import namespace
+from mistjax._jax.host import is_concrete
 from mistjax._jax.pytree import PyTree, static
 
 

@@ -16,25 +16,25 @@ from mistjax._fit import PenaltyLike
 from mistjax._inputs import options
 from mistjax._inputs.checks import Checks, as_floats, unwrapped
 from mistjax._inputs.matrix import working_dtype
+from mistjax._jax.arrays import xp
 from mistjax._jax.closure import Closure
 from mistjax._jax.devices import on_inputs_device
-from mistjax._jax.host import is_concrete, is_outermost, namespace
+from mistjax._jax.host import is_concrete, is_outermost
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled, recheck_user_code
 from mistjax._jax.publishing import publish
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
-from mistjax._penalties.regularizer import Regularizer
+from mistjax._problem.blockwise import Blockwise
+from mistjax._problem.problem import Loss, Point, Problem
+from mistjax._problem.solution import Path, Solution
+from mistjax._problem.standardize import NullModel, calibrate
+from mistjax._problem.stopping import RUNNING, Stopping, code
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.minimum import Minimum
 from mistjax._running.turns import solve_in_turns
 from mistjax._solvers.paper.iteration import PaperIteration
-from mistjax._solvers.shared.lanes import RUNNING, code
-from mistjax._solvers.shared.path import Path, Solution
-from mistjax._solvers.shared.problem import Loss, Point, Problem
-from mistjax._solvers.shared.stopping import Stopping
 from mistjax._solvers.solve import solve_path
-from mistjax._standardize import NullModel, calibrate
 from mistjax._status import Status
 
 _DEFAULT_SOLVER = MIST(acceleration="squarem")
@@ -105,12 +105,10 @@ def minimize(
     checks.require(weight >= 0, "penalty_weights must not be negative or NaN", weight, "entry")
     epsilon = _flatten("ridge", ridge, like, dtype)
     checks.nonnegative("ridge", epsilon, "entry")
-    xp = namespace(weight, epsilon)
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(ridge)) and np.ndim(ridge) == 0:
         epsilon = xp.where(weight > 0, epsilon, 0)
-    held = xp.isinf(weight)
-    regularizer = Regularizer(
-        options.read_penalty(checks, penalty, dtype), xp.where(held, 1, weight), held, epsilon
+    regularizer = Blockwise.of_entries(
+        options.read_penalty(checks, penalty, dtype), weight, epsilon
     )
     lams = as_floats("lam", lam, dtype)
     checks.nonnegative("lam", lams, "position")
@@ -159,17 +157,17 @@ def _flatten(name: str, prefix: Any, like: Any, dtype: Any) -> Any:
     try:
         given = jax.tree.leaves(jax.tree.broadcast(prefix, like))
         pairs = zip((as_floats(name, x, dtype) for x in given), jax.tree.leaves(like), strict=True)
-        parts = [namespace(x).broadcast_to(x, leaf.shape).reshape(-1, 1, 1) for x, leaf in pairs]
+        parts = [xp.broadcast_to(x, leaf.shape).reshape(-1, 1, 1) for x, leaf in pairs]
     except ValueError as error:
         raise ValueError(
             f"{name} must be a pytree that matches init, or a prefix of one. {error}"
         ) from None
-    return namespace(*parts).concatenate(parts)
+    return xp.concatenate(parts)
 
 
 class _Task(NamedTuple):
     loss: _FunctionLoss
-    regularizer: Regularizer
+    regularizer: Blockwise
     lam: Any
     start: Any
     tol: Any
@@ -181,7 +179,7 @@ class _Opened(NamedTuple):
     initial: Point
     null: NullModel  # the start, without its penalized entries
     stopping: Stopping  # for fitting the null model
-    null_regularizer: Regularizer | None  # None unless there are free parameters to fit
+    null_regularizer: Blockwise | None  # None unless there are free parameters to fit
 
 
 def _run_in_turns(task: _Task, solver: PaperIteration) -> Minimum:
@@ -191,8 +189,8 @@ def _run_in_turns(task: _Task, solver: PaperIteration) -> Minimum:
     null = _fit_null(task, opened, solve_in_turns)
     stopping, path = _compiled_aim(task, opened, null)
     problem = Problem(task.loss, task.regularizer, stopping)
-    solution = solve_in_turns(solver, problem, path, opened.initial, opened.null.verdict)
-    return _compiled_report(task, solution, opened.null.verdict)
+    solution = solve_in_turns(solver, problem, path, opened.initial, opened.null.final_status)
+    return _compiled_report(task, solution, opened.null.final_status)
 
 
 @compiled
@@ -208,9 +206,9 @@ def _run_at_once(given: _Task, solver: PaperIteration) -> Minimum:
     task = given._replace(**jax.tree.map(barred, arguments))
     opened = _open(task)
     stopping, path = _aim(task, opened, _fit_null(task, opened, solve_path))
-    problem, verdict = Problem(task.loss, task.regularizer, stopping), opened.null.verdict
-    solution = solve_path(solver, problem, path, opened.initial, verdict)
-    result = _report(task, differentiable(problem, path.lams, solution), verdict)
+    problem, final_status = Problem(task.loss, task.regularizer, stopping), opened.null.final_status
+    solution = solve_path(solver, problem, path, opened.initial, final_status)
+    result = _report(task, differentiable(problem, path.lams, solution), final_status)
     found = {name: getattr(result, name) for name in ("params", "objective", "kkt")}
     return result._replace(**poisoned(found, ~is_valid, arguments))
 
@@ -227,7 +225,7 @@ def _open(task: _Task) -> _Opened:
     point = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
     point = select(jnp.isfinite(point.gradient.sum() + point.loss), point, initial)
     is_valid = task.valid & jnp.isfinite(initial.gradient.sum() + initial.loss[0])
-    verdict = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
+    final_status = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
     magnitude = jnp.abs(point.gradient).max()
     magnitude = jax.lax.stop_gradient(
         jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
@@ -235,7 +233,7 @@ def _open(task: _Task) -> _Opened:
     scale = jnp.where(magnitude > 0, magnitude, 1)
     stopping = Stopping.by_residual(task.tol, jnp.int32(_NULL_MAX_ITER), scale, point.loss[0])
     restricted = regularizer.null() if loss.has_free_params else None
-    return _Opened(initial, NullModel(point, magnitude, verdict), stopping, restricted)
+    return _Opened(initial, NullModel(point, magnitude, final_status), stopping, restricted)
 
 
 def _fit_null(task: _Task, opened: _Opened, solve: Callable[..., Solution]) -> Solution | None:
@@ -246,7 +244,7 @@ def _fit_null(task: _Task, opened: _Opened, solve: Callable[..., Solution]) -> S
         PaperIteration.of(_DEFAULT_SOLVER, None, 1),
         Path(jax.device_put(np.zeros(1, task.lam.dtype))),
     )
-    return solve(iteration, problem, path, opened.null.point, opened.null.verdict)
+    return solve(iteration, problem, path, opened.null.point, opened.null.final_status)
 
 
 def _aim(task: _Task, opened: _Opened, null_fit: Solution | None) -> tuple[Stopping, Path]:
@@ -260,9 +258,9 @@ def _aim(task: _Task, opened: _Opened, null_fit: Solution | None) -> tuple[Stopp
     return jax.lax.stop_gradient(stopping), Path(lams, starts)
 
 
-def _report(task: _Task, solution: Solution, verdict: Array) -> Minimum:
+def _report(task: _Task, solution: Solution, final_status: Array) -> Minimum:
     coef, objective, kkt = (
-        jnp.where(verdict == RUNNING, x, jnp.nan)
+        jnp.where(final_status == RUNNING, x, jnp.nan)
         for x in (solution.coef, solution.objective, solution.kkt)
     )
     result = Minimum(

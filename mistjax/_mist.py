@@ -5,8 +5,6 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from mistjax._families.base import Family
-from mistjax._families.glm import Poisson
 from mistjax._jax.pytree import PyTree, static
 
 
@@ -58,17 +56,3 @@ class MIST(PyTree):
                 raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
         if not isinstance(self.history, int) or self.history < 0:
             raise ValueError(f"history must be a bool or a count, not {self.history!r}.")
-
-    def _check_problem(
-        self, family: Family, is_sparse: bool, is_grouped: bool, rescale: bool
-    ) -> None:
-        if self.majorizer == "separable" and (
-            is_grouped or is_sparse or not family._has_loss_of(Poisson)
-        ):
-            raise ValueError(
-                "solver: the separable majorizer needs the Poisson family, a dense X and no groups."
-            )
-        if rescale:
-            raise ValueError(
-                "solver: rescale=True has no one objective for MIST to majorize. Leave solver out."
-            )

@@ -6,7 +6,6 @@ Each is estimated once and then held, so that every λ and every fold has the sa
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,8 @@ from mistjax._families.glm import NegativeBinomial
 from mistjax._families.quantile import Quantile
 from mistjax._inputs.regression import DEFAULT_TOL, Lams, Regression
 from mistjax._jax import padding
-from mistjax._jax.host import constant, is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_plain
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._penalties.functions import Lasso
@@ -51,7 +51,6 @@ def with_estimates(regression: Regression, lams: Any = None) -> Regression:
 def _bandwidth(regression: Regression) -> Any:
     """A share of the median absolute residual of a median regression."""
     dtype, y, weights = regression.dtype, regression.y, regression.weights
-    xp = np if is_plain(regression) else jnp
     if regression.offset is not None:
         y = y - regression.offset[:, 0].astype(y.dtype)
     deviations = xp.asarray(y - _median(y, weights), dtype)
@@ -68,13 +67,13 @@ def _bandwidth(regression: Regression) -> Any:
         return xp.where(is_overfitted | (weights.sum() == 0), bandwidth, found)
 
     first = (spread / _BANDWIDTHS_PER_SCALE).astype(dtype)
-    return _settle(refine, first, _BANDWIDTH_ROUNDS, 0.5)
+    return _settle(regression, refine, first, _BANDWIDTH_ROUNDS, 0.5)
 
 
 def _dispersion(regression: Regression, is_unpenalized: Any) -> Any:
     """As glm.nb does it, the coefficients and the dispersion take turns."""
     dtype, is_on_host = regression.dtype, is_plain((regression, is_unpenalized))
-    xp, n = np if is_on_host else jnp, regression.n_rows
+    n = regression.n_rows
     size = padding.padded_size(n, 128) if is_on_host else n
     y, share = regression.y.astype(dtype), regression.weights / regression.weights.sum()
     threshold = xp.where(is_unpenalized, 0, _threshold(regression, _DISPERSION_ROWS))
@@ -82,7 +81,8 @@ def _dispersion(regression: Regression, is_unpenalized: Any) -> Any:
     def likeliest(eta: Any) -> tuple[Any, Any]:
         """The dispersion, and the standard deviation of a row's gradient under it."""
         mean = xp.exp(xp.where(share > 0, eta, 0)).astype(dtype)
-        alpha = xp.asarray(_likeliest(*(padding.pad(x, size) for x in (y, mean, share))))
+        alpha = _likeliest(*(padding.pad(x, size) for x in (y, mean, share)))
+        alpha = np.asarray(alpha) if is_on_host else alpha
         return alpha, xp.sqrt(share @ (mean / (1 + alpha * mean)))
 
     def refine(estimates: Any) -> Any:
@@ -95,7 +95,13 @@ def _dispersion(regression: Regression, is_unpenalized: Any) -> Any:
     # The first α is 1, whose gradients have a standard deviation of at most 1.
     level = share @ y
     first = xp.stack([xp.ones_like(level), xp.sqrt(level / (1 + level))])
-    return _settle(refine, first, _DISPERSION_ROUNDS, np.finfo(dtype).eps ** _RESOLVED)[0, ...]
+    return _settle(
+        (regression, is_unpenalized),
+        refine,
+        first,
+        _DISPERSION_ROUNDS,
+        np.finfo(dtype).eps ** _RESOLVED,
+    )[0, ...]
 
 
 @compiled
@@ -106,16 +112,11 @@ def _likeliest(y: Array, mean: Array, weights: Array) -> Array:
 def _threshold(regression: Regression, rows_per_feature: int) -> Any:
     """The pilot's λ, for gradients of standard deviation 1. It is 0 where rows are plentiful."""
     weights, penalty_weights = regression.weights, constant(regression.options.penalty_weights)
-    xp = namespace(weights, penalty_weights)
-    if xp is np:
-        from scipy.special import ndtri
-    else:
-        ndtri = jax.scipy.special.ndtri
     n = _count_rows(weights)
     p = ((penalty_weights > 0) & (penalty_weights < np.inf)).sum(dtype=weights.dtype)
     admitted = xp.minimum(n / rows_per_feature, _MOST_NOISE_FEATURES)
     chance = safe_divide(admitted, xp.maximum(p, admitted))
-    return (abs(ndtri(chance / 2)) / xp.sqrt(n)).astype(weights.dtype)
+    return (abs(xp.special.ndtri(chance / 2)) / xp.sqrt(n)).astype(weights.dtype)
 
 
 def _count_rows(weights: Any) -> Any:
@@ -123,7 +124,7 @@ def _count_rows(weights: Any) -> Any:
 
     Neither depends on the weights' scale, which for a survey's is a whole population.
     """
-    xp, fixed = namespace(weights), constant(weights)
+    fixed = constant(weights)
     repeats = fixed / xp.where(fixed > 0, fixed, np.inf).min()
     are_whole = (abs(repeats - xp.round(repeats)) < _WHOLE).all()
     shares = weights / weights.sum()
@@ -138,7 +139,7 @@ def _fit_pilot(regression: Regression, family: Family, lam: Any) -> tuple[Any, A
     dtype, given = regression.dtype, constant(regression.options.penalty_weights)
     pilot = with_default_solver(regression).with_options(
         penalty=Lasso(),
-        penalty_weights=namespace(given).where((given > 0) & (given < np.inf), 1, given),
+        penalty_weights=xp.where((given > 0) & (given < np.inf), 1, given),
         ridge=np.zeros(regression.n_features, dtype),
         l1_ratio=np.ones((), dtype),
         leader=None,
@@ -152,14 +153,16 @@ def _fit_pilot(regression: Regression, family: Family, lam: Any) -> tuple[Any, A
     return eta, 2 * fit.n_nonzero > (pilot.weights > 0).sum()
 
 
-def _settle(refine: Callable[[Any], Any], value: Any, n_rounds: int, tolerance: float) -> Any:
-    """Repeat `refine` until it changes the value by less than a share of it."""
+def _settle(
+    inputs: Any, refine: Callable[[Any], Any], value: Any, n_rounds: int, tolerance: float
+) -> Any:
+    """Repeat `refine`, which reads `inputs`, until it changes the value by less than a share of it."""
 
     def advance(value: Any) -> tuple[Any, Any]:
         refined = refine(value)
         return refined, ~(abs(refined - value) > float(tolerance) * value).any()
 
-    if not isinstance(value, jax.Array):
+    if is_plain(inputs):
         for _ in range(n_rounds):
             value, is_settled = advance(value)
             if is_settled:
@@ -174,8 +177,7 @@ def _settle(refine: Callable[[Any], Any], value: Any, n_rounds: int, tolerance: 
 
 def _median(values: Any, weights: Any) -> Any:
     """The least value that has half of the weight at or below it."""
-    xp = namespace(values, weights)
-    values, order = xp.asarray(values), xp.argsort(constant(values))
-    below = xp.cumsum(xp.asarray(constant(weights))[order])
+    order = xp.argsort(constant(values))
+    below = xp.cumsum(xp.rows(constant(weights), order))
     # An even number of equal weights reaches a half exactly, which rounding must not decide.
-    return values[order[(below >= 0.49999 * below[-1]).argmax()]]
+    return xp.rows(values, xp.rows(order, (below >= 0.49999 * below[-1]).argmax()))

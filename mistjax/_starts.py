@@ -13,6 +13,7 @@ from mistjax._running.fitting import fit_lams
 from mistjax._running.loading import load
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._status import Status
+from mistjax._traits import Scope
 
 
 def fit_from(
@@ -54,6 +55,7 @@ def maximum_likelihood(regression: Regression) -> tuple[Regression, Fit]:
 
 
 def fit_one_step(regression: Regression, lams: Lams, mle: Fit) -> Fit:
+    Scope("The one-step estimator").require(regression.traits)
     regression = load(regression).with_options(rescale=False)
     starts = read_coefficients(regression, mle, "init")
     lams = lams._replace(starts=starts, is_one_step=True, max_features=None)

@@ -1,68 +1,37 @@
 """Between the user's units and the solver's. It runs on NumPy's arrays and on JAX's alike."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from mistjax._inputs.regression import Lams, Regression, Starts
-from mistjax._jax.host import aligned_zeros, constant, namespace
+from mistjax._jax.arrays import Values, xp
+from mistjax._jax.host import aligned_zeros, constant
+from mistjax._problem.solution import Scaling, Solved
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
-from mistjax._solvers.shared.path import Solution
-from mistjax._solvers.shared.problem import Point, Problem
 from mistjax._status import Status
 
 
-class Scaling(NamedTuple):
-    """What standardizing found. Its columns are those of X − origin."""
-
-    center: Any
-    factor: Any
-    null_intercept: Any  # for each class
-    null_loss: Any
-    perfect_loss: Any
-    curvature: Any
-    lam_max: Any
-
-    @classmethod
-    def of(cls, problem: Problem, null: Point, lam_max: Any) -> "Scaling":
-        design, stopping = problem.design, problem.stopping
-        columns = design.center[:-1], design.factor[:-1]
-        losses = null.loss[0], stopping.perfect_loss
-        return cls(*columns, null.coef[-1, :, 0], *losses, stopping.curvature, lam_max)
-
-
-class Solved(NamedTuple):
-    """All that a solver finds. Coefficients are standardized, with the intercept last."""
-
-    lams: Any  # largest first
-    scaling: Scaling
-    null_coef: Any  # (features + 1, classes)
-    solution: Solution  # without its `reach`
-    runaway: Any  # shaped as `solution.coef`; None if the arguments rule a runaway out
-    features: Any = None  # if given, those two have only these and the intercept; the rest are 0
-
-
-def standardized_starts(regression: Regression, starts: Starts, scaling: Scaling) -> Any:
-    """As (features, classes, 1 or λ), with the intercept last."""
-    xp = namespace(starts.slopes, starts.level, scaling.factor)
-    intercept = (
-        starts.level - _y_origin(regression) + (scaling.center[:, None] * starts.slopes).sum(axis=1)
-    )
-    intercept = xp.where(xp.isnan(intercept), scaling.null_intercept, intercept)
-    coef = xp.concatenate([starts.slopes / scaling.factor[:, None], intercept[:, None]], axis=1)
-    return xp.moveaxis(coef, 0, -1).astype(regression.dtype)
+def standardized_starts(
+    regression: Regression, starts: Starts, center: Values, factor: Values
+) -> Values:
+    """As (1 or λ, features, classes), with the intercept last. That is NaN where it is left open."""
+    level = starts.level - _y_origin(regression) + (center[:, None] * starts.slopes).sum(axis=1)
+    free = np.zeros((len(level), regression.family._n_free, level.shape[1]), regression.dtype)
+    coef = xp.concatenate([starts.slopes / factor[:, None], free, level[:, None]], axis=1)
+    return coef.astype(regression.dtype)
 
 
 def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     """The result, in the user's units and order, with NaN where the input was invalid."""
     values, scaling, _, solution, runaway, features = solved
-    xp, family, options = namespace(solution.coef), regression.family, regression.options
+    family, options = regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
         values, solution, runaway = jax.tree.map(
-            lambda x: xp.asarray(x)[lams.places], (values, solution, runaway)
+            lambda x: xp.rows(x, lams.places), (values, solution, runaway)
         )
     coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef, features)
 
@@ -70,7 +39,7 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     is_invalid = status == Status.INVALID_INPUT.value
 
     def unless_invalid(x: Any, otherwise: float = np.nan) -> Any:
-        if xp is np and not is_invalid.any():
+        if not xp.may_hold(is_invalid):
             return x
         return xp.where(is_invalid.reshape(-1, *[1] * (np.ndim(x) - 1)), otherwise, x)
 
@@ -81,13 +50,13 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         for loss in (solution.loss, scaling.null_loss)
     )
     if runaway is None:
-        runaway = xp.zeros((n_lams, p), bool)
+        runaway = np.zeros((n_lams, p), bool)
     else:
         runaway = runaway[:, :p].any(axis=2)
         is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
         saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
         status = xp.where(runaway.any(axis=1), saturated, status)
-    if xp is not np or (status == Status.SATURATED.value).any():
+    if xp.may_hold(status == Status.SATURATED.value):
         runaway = xp.where(
             (status == Status.SATURATED.value)[:, None], (coef != 0).any(axis=2), runaway
         )
@@ -111,16 +80,22 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         "history": solution.history,
         "_intercept_rest": rest,
     }
-    center, spread = regression.origin + scaling.center, 1 / scaling.factor
+    settings = Settings.of(
+        options, regression.origin + scaling.center, 1 / scaling.factor, regression.weights
+    )
     shared = {
         "family": family.without_code(),
         "_classes": regression.classes,
-        "_settings": Settings.of(options, center, spread, regression.weights),
+        "_settings": settings,
     }
     if lams.is_single:
         by_lam = {name: x if x is None else x[0] for name, x in by_lam.items()}
-        return Fit(**by_lam, **jax.tree.map(xp.asarray, shared))
-    shared = jax.tree.map(lambda x: xp.broadcast_to(x, (len(values), *np.shape(x))), shared)
+        shared = jax.tree.map(xp.asarray, shared)
+    else:
+        shared = jax.tree.map(lambda x: xp.broadcast_to(x, (n_lams, *np.shape(x))), shared)
+    if family._free:
+        changes = solution.coef[:, p:-1, 0]
+        shared["family"] = shared["family"]._moved(changes[0] if lams.is_single else changes)
     return Fit(**by_lam, **shared)
 
 
@@ -135,7 +110,7 @@ def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.n
 def _in_user_units(
     regression: Regression, lams: Any, scaling: Scaling, coef: Any, features: Any
 ) -> tuple[Any, Any, Any]:
-    xp, options = namespace(coef), regression.options
+    options = regression.options
 
     def own(by_feature: Any) -> Any:
         return by_feature if features is None else by_feature[features]
@@ -150,7 +125,7 @@ def _in_user_units(
         is_free = lams[:, None] * hold == 0
         for bound in bounds:
             is_free &= xp.isinf(bound)
-        if xp is not np or is_free.any():
+        if xp.may_hold(is_free):
             slopes -= xp.where(is_free[:, :, None], slopes.mean(axis=2, keepdims=True), 0)
     for bound in bounds:
         gap = constant(bound[:, None] - slopes)  # exactly the bound, not a rounding of it

@@ -15,7 +15,7 @@ from mistjax._fit import PenaltyLike
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.options import read_penalty
 from mistjax._jax.numerics import library_settings, safe_divide
-from mistjax._penalties.regularizer import Regularizer
+from mistjax._problem.blockwise import Blockwise
 
 __all__ = ["ThresholdState", "adam_preconditioner", "mist", "threshold"]
 
@@ -140,11 +140,10 @@ class _Terms(NamedTuple):
     def regularizers(self, params: optax.Params) -> Any:
         """One in the place of each leaf."""
 
-        def for_leaf(theta: Array, weight: Any, is_penalized: Any) -> Regularizer:
+        def for_leaf(theta: Array, weight: Any, is_penalized: Any) -> Blockwise:
             weight = jnp.where(is_penalized, jnp.asarray(weight, theta.dtype), 0)
-            held, ridge = jnp.isinf(weight), jnp.where(weight > 0, self.ridge, 0)
-            function = read_penalty(Checks(), self.penalty, theta.dtype)
-            return Regularizer(function, jnp.where(held, 1, weight), held, ridge)
+            penalty = read_penalty(Checks(), self.penalty, theta.dtype)
+            return Blockwise.of_entries(penalty, weight, jnp.where(weight > 0, self.ridge, 0))
 
         mask: Any = True if self.mask is None else self.mask
         mask = mask(params) if _is_function(mask) else mask
@@ -203,10 +202,12 @@ def _proximal(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _pull(lam: Any, theta: Array, regularizer: Regularizer) -> Array:
+def _pull(lam: Any, theta: Array, regularizer: Blockwise) -> Array:
     """The size of the penalty's gradient; at 0, of its largest subgradient."""
     lam = jnp.asarray(lam, theta.dtype)
-    pull = regularizer.slope(theta, lam) + regularizer.ridge_curvature(lam) * jnp.abs(theta)
+    pull = regularizer.tangent(theta, lam).of_blocks + regularizer.ridge_curvature(lam) * jnp.abs(
+        theta
+    )
     return pull.astype(theta.dtype)
 
 
@@ -223,10 +224,11 @@ def _slowed(move: Array, wanted: Any, diagonal: Array) -> Array:
 
 
 def _thresholded(
-    rate: Any, lam: Any, theta: Array, regularizer: Regularizer, move: Array, diagonal: Any
+    rate: Any, lam: Any, theta: Array, regularizer: Blockwise, move: Array, diagonal: Any
 ) -> Array:
     step = rate * jnp.where(jnp.isinf(diagonal), 0, diagonal)  # inf only where nothing pulls
-    moved = regularizer.threshold(theta + move, step, theta, jnp.asarray(lam, theta.dtype))
+    lam = jnp.asarray(lam, theta.dtype)
+    moved = regularizer.threshold(theta + move, step, regularizer.tangent(theta, lam), lam)
     return moved.astype(theta.dtype) - theta  # θ + (0 − θ) is exactly 0
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from mistjax._inputs import response
 from mistjax._inputs.checks import Checks, as_array, as_floats, as_label_array, one_per_row
 from mistjax._inputs.columns import as_fitted
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete
 from mistjax._labels import Classes, encode_labels
 from mistjax._results.fit import Fit
 
@@ -22,7 +23,7 @@ def read_binary(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> tuple[A
     if classes.numbers is None or not _is_numeric(y):
         return _one_hot(checks, classes, y)[:, 1].astype(dtype), trials
     low, high = _numbers(classes)
-    xp, takes_shares = namespace(y, low), (low == high) | ((low == 0) & (high == 1))
+    takes_shares = (low == high) | ((low == 0) & (high == 1))
     y = y.astype(dtype) if y.dtype == bool else y
     is_known = xp.where(takes_shares, (y >= 0) & (y <= 1), (y == low) | (y == high))
     checks.require(is_known, _unknown_label(classes), y)

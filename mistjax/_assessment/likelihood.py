@@ -23,7 +23,6 @@ from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 
-_HAVE_DISPERSION = (glm.Gaussian, MultiGaussian, glm.Gamma, glm.Tweedie)
 _TWEEDIE_TERMS = 96
 _NEARLY_POISSON = 1e3  # a 1/α beyond which a difference of log-gammas loses its digits
 
@@ -66,7 +65,7 @@ def log_likelihood(
             f"fit has the {kind.__name__} family, whose loss is not known as a likelihood. "
             "Use the deviance of mj.assess."
         )
-    if dispersion is not None and kind not in _HAVE_DISPERSION:
+    if dispersion is not None and not fit.family._has_dispersion:
         raise ValueError(
             f"dispersion is for least squares, gamma and Tweedie, not the {kind.__name__} family."
         )
@@ -92,7 +91,7 @@ def _log_likelihood(prediction: Prediction, rows: Rows, dispersion: Any) -> Arra
 
 
 def _estimate_dispersion(prediction: Prediction, rows: Rows) -> Any:
-    if type(prediction.family) not in _HAVE_DISPERSION:
+    if not prediction.family._has_dispersion:
         return 1.0
     chi_squared, n = (pearson(prediction, rows) ** 2).sum(), rows.weights.sum()
     if prediction.family.is_quadratic:

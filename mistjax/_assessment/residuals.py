@@ -9,19 +9,18 @@ import numpy as np
 from jax import Array
 
 from mistjax._assessment.rows import Evaluation, Prediction, Rows, evaluate, read_fit
+from mistjax._designs.columns import dense_columns
 from mistjax._families import glm
-from mistjax._families.aft import AFT
-from mistjax._families.base import CustomFamily, Family
-from mistjax._families.cox import Cox
+from mistjax._families.base import Family
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import look_up
 from mistjax._inputs.matrix import require_finite
 from mistjax._jax import padding
-from mistjax._jax.host import is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_plain
 from mistjax._jax.numerics import safe_divide, safe_sqrt
 from mistjax._jax.programs import compiled
-from mistjax._results.columns import dense_columns
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
@@ -84,7 +83,7 @@ def residuals(
         )
     evaluation = evaluate(fit, X, y, sample_weight, offset)
     rows = evaluation.rows
-    if fit.family.response_kind == "survival":
+    if not fit.family._is_rowwise:
         rows = rows._replace(y=fit.family.encode(rows.y, rows.weights.dtype))
     if kind == "schoenfeld":
         values = _schoenfeld_by_blocks(evaluation._replace(rows=rows))
@@ -94,14 +93,14 @@ def residuals(
 
 
 def _kinds_for(family: Family) -> dict[str, Callable[..., Array]]:
-    if isinstance(family, CustomFamily):
+    if family._is_function:
         raise ValueError(
             "fit has a loss function as its family, which has no mean and so no residuals. "
             "Write it as a subclass of mj.Family."
         )
-    if isinstance(family, Cox):
+    if family._has_risk_sets:
         return {"deviance": _cox_deviance, "martingale": _martingale, "schoenfeld": _schoenfeld}
-    if isinstance(family, AFT):
+    if not family._is_rowwise:
         return {"response": _of_log_time}
     kinds: dict[str, Callable[..., Array]] = {"deviance": _deviance, "response": _response}
     return kinds | {"pearson": _pearson} if type(family) in _VARIANCES else kinds
@@ -191,7 +190,7 @@ def _schoenfeld_by_blocks(evaluation: Evaluation) -> Array:
     width = _COLUMNS_AT_ONCE if is_on_host else p
     blocks = (padding.pad(columns[:, j : j + width], width, axis=1) for j in range(0, p, width))
     parts = [evaluation.for_each_fit(_schoenfeld, rows, block) for block in blocks]
-    return namespace(*parts).concatenate(parts, axis=-1)[..., :p]
+    return xp.concatenate(parts, axis=-1)[..., :p]
 
 
 @compiled

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax._assessment import classes
-from mistjax._families.base import CustomFamily, Family
+from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import read_offset, read_response, read_sample_weight
 from mistjax._inputs.tables import Features, warn_of_row_order
 from mistjax._jax import padding
+from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_plain, to_numpy
 from mistjax._results.cross_validation import best_if_validated
 from mistjax._results.fit import Fit
@@ -51,7 +52,6 @@ class Evaluation(NamedTuple):
         """
         shape, predictions = self.fit.lam.shape, self.predictions
         is_on_host = is_plain((predictions, args))
-        xp = np if is_on_host else jnp
         if is_on_host or not shape:
             each = (
                 function(jax.tree.map(operator.itemgetter(i), predictions), *args)
@@ -98,7 +98,7 @@ def evaluate(
     weights = read_sample_weight(checks, sample_weight, n, dtype)
     family = jax.tree.map(in_a_row, fit.family)
     kind, trials = family.response_kind, np.ones(n, dtype)
-    if isinstance(family, CustomFamily):
+    if family._is_function:
         traced, y, _, _ = read_response(checks, loss, y, weights)
         family = jax.tree.map(lambda x: as_array(x)[None].repeat(size, axis=0), traced)
     elif kind == "binary":
@@ -121,7 +121,7 @@ def evaluate(
     predictions, rows = Prediction(eta, family, n_terms), Rows(y, weights, trials)
 
     # A user's loss was traced for this number of rows.
-    if is_plain((predictions, rows)) and not isinstance(family, CustomFamily):
+    if is_plain((predictions, rows)) and not family._is_function:
         length = padding.padded_size(n, 64, 2)
         predictions = predictions._replace(eta=padding.repeat_last(eta, length, axis=1))
         rows = padding.repeat_last(rows, length)._replace(weights=padding.pad(weights, length))

@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 
 from mistjax._assessment.rows import Prediction, Rows, counted, evaluate, mean_loss, read_fit
-from mistjax._families.base import CustomFamily, Family
-from mistjax._families.cox import Cox
-from mistjax._families.quantile import Quantile
+from mistjax._families.base import Family
 from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.tables import make_frame
 from mistjax._jax.programs import compiled
@@ -112,14 +110,14 @@ def assess(
     (['deviance', 'mse', 'mae'], (20,))
     """
     fit = read_fit(fit)
-    if isinstance(fit.family, CustomFamily):
+    if fit.family._is_function:
         if not callable(family) or isinstance(family, type):
             raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
     elif family is not None:
         raise ValueError("family is only for a user's loss function. This fit has its own family.")
     evaluation = evaluate(fit, X, y, sample_weight, offset, family)
     rows, response = evaluation.rows, evaluation.rows.y
-    if fit.family.response_kind == "survival":
+    if not fit.family._is_rowwise:
         response = fit.family.encode(rows.y, rows.weights.dtype)
         rows = rows._replace(y=Timeline.of(rows.y))
     scores = evaluation.for_each_fit(_scores, rows, response)
@@ -127,10 +125,10 @@ def assess(
 
 
 def _names_for(family: Family) -> tuple[str, ...]:
-    if isinstance(family, CustomFamily):
+    if family._is_function:
         return ("deviance",)  # its mean is not known
     names = tuple(name for name, kinds in APPLIES_TO.items() if family.response_kind in kinds)
-    return (*names, "pinball") if isinstance(family, Quantile) else names
+    return (*names, "pinball") if family._quantile is not None else names
 
 
 @compiled
@@ -139,12 +137,12 @@ def _scores(prediction: Prediction, rows: Rows, response: Any) -> tuple[Array, .
     eta, family, weights = prediction.eta, prediction.family, rows.weights
 
     def score(name: str) -> Array:
-        if name == "pinball" and isinstance(family, Quantile):
+        if name == "pinball":
             residual = rows.y - eta
-            return jnp.average(residual * (family.q - (residual < 0)), weights=weights)
+            return jnp.average(residual * (family._quantile - (residual < 0)), weights=weights)
         if name == "deviance" and family.response_kind in ("survival", "any"):
             loss, perfect_loss = mean_loss(prediction, response, weights)
-            n_rows = (weights > 0).sum() if isinstance(family, Cox) else 1  # glmnet's is a total
+            n_rows = (weights > 0).sum() if family._has_risk_sets else 1  # glmnet's is a total
             return 2 * (loss - perfect_loss) * n_rows
         scorer = Scorer(rows.y, None, name)
         return score_rows(scorer, family, eta[None], jnp.arange(len(eta)), weights)[0][0]

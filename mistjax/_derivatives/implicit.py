@@ -15,11 +15,11 @@ from mistjax._derivatives.guards import moving_leaves, pointwise_linear, with_le
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
 from mistjax._jax.numerics import epsilon, lane_max, lane_sum, library_settings, safe_divide
-from mistjax._solvers.shared.lanes import LANES, code
+from mistjax._problem.problem import DataLoss, Problem
+from mistjax._problem.solution import Solution
+from mistjax._problem.stopping import code, default_tol
+from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.shared.linear import conjugate_gradients
-from mistjax._solvers.shared.path import Solution
-from mistjax._solvers.shared.problem import DataLoss, Problem
-from mistjax._solvers.shared.stopping import default_tol
 from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._status import Status
 
@@ -54,9 +54,9 @@ def differentiable(
 
 def _capacity(problem: Problem) -> int | None:
     """The most columns that are worth gathering."""
-    if not isinstance(problem.loss, DataLoss):
+    if type(problem.loss) is not DataLoss:
         return None
-    (n, p), n_stored = problem.design.shape, problem.design.raw.n_stored
+    (n, p), n_stored = problem.design.shape, problem.design.raw.size
     capacity = min(5 * n // 4 + 8, max(32, p // 4), 4 * n_stored // n)
     return capacity if p > 64 and capacity >= 32 and n_stored >= _LEAST_TO_GATHER else None
 
@@ -88,20 +88,20 @@ def _differentiate(
     # Under `shard_map`, what a linear solve closes over must vary as its right-hand side does.
     problem, lams, _, is_stationary, spring = vary(primals)
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
-    coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.regularizer
+    coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.blockwise
     support = regularizer.support(*lax.stop_gradient((coef, lams)))
-    pressure = coef
+    force_at_bounds = coef
     if regularizer.lower is not None:
         unbounded = regularizer._replace(lower=None, upper=None)
-        pressure = lax.stop_gradient(
-            unbounded.net_force(coef, problem.loss.evaluate(coef).gradient, lams)
+        force_at_bounds = lax.stop_gradient(
+            unbounded.least_subgradient(coef, problem.loss.evaluate(coef).gradient, lams)
         )
 
     def conditions(problem: Problem, lams: Array, coef: Array) -> tuple[Array, ...]:
-        coef = problem.regularizer.pin(coef, pressure)
+        coef = problem.blockwise.pin(coef, force_at_bounds)
         point = problem.loss.evaluate(coef)
         force = point.gradient + _penalty_force(problem, coef, lams)
-        objective = point.loss + problem.regularizer.terms(coef, lams).sum(axis=(0, 1))
+        objective = point.loss + problem.blockwise.terms(coef, lams).sum(axis=(0, 1))
         return jnp.where(support, force, 0), coef, point.loss, objective, point.gradient
 
     # Only what is perturbed is differentiated: a derivative in λ never touches X.
@@ -140,11 +140,11 @@ def _differentiate(
 
 
 def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:
-    force = problem.regularizer.gradient(coef, lams)
+    force = problem.blockwise.gradient(coef, lams)
     if coef.shape[1] == 1 or problem.loss.is_quadratic:
         return force
     # A shift common to all classes changes nothing, so an unpenalized row's mean is kept fixed.
-    is_free = problem.regularizer.is_unconstrained(lams)
+    is_free = problem.blockwise.is_unconstrained(lams)
     return force + jnp.where(is_free, coef.mean(axis=1, keepdims=True), 0)
 
 
@@ -182,7 +182,7 @@ def _solve_block(capacity: int | None, problem: Problem, lams: Array, *arrays: A
     if capacity is None:
         return _solve_on_support(problem, lams, *arrays)
     coef, support, _, b = arrays
-    is_used = (support | (problem.regularizer.size(coef) > 0)).any(axis=(1, 2))
+    is_used = (support | (problem.blockwise.size(coef) > 0)).any(axis=(1, 2))
     count = batch_max(is_used.sum(dtype=jnp.int32))
 
     def gathered() -> Array:
@@ -199,7 +199,7 @@ def _solve_on_support(
     """Each lane's solution, or NaN where a singular matrix leaves it with none."""
     of_loss, diagonal = problem.loss.hessian(coef)
     _, of_penalty = jax.linearize(lambda coef: _penalty_force(problem, coef, lams), coef)
-    diagonal = diagonal + problem.regularizer.ridge_curvature(lams)
+    diagonal = diagonal + problem.blockwise.ridge_curvature(lams)
 
     def multiply(v: Array) -> Array:
         return jnp.where(support, of_loss(v) + of_penalty(v) + spring * v, 0)

@@ -13,25 +13,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from mistjax import _grid, _standardize, _units
+from mistjax import _units
 from mistjax._derivatives.guards import moving_leaves, with_leaves
 from mistjax._derivatives.implicit import differentiable
-from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.batching import batched_together
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
-from mistjax._solvers.shared.lanes import code
-from mistjax._solvers.shared.path import Solution
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._problem import standardize
+from mistjax._problem.grid import lam_values
+from mistjax._problem.problem import Point, Problem
+from mistjax._problem.solution import Solution, Solved
+from mistjax._problem.stopping import code
 from mistjax._solvers.shared.runaway import is_suspect
 from mistjax._status import Status
-from mistjax._units import Scaling, Solved
+from mistjax._traits import Scope, Trait, Traits
 
-_NO_DERIVATIVE = (
-    "A fit with rescale=True has no derivative here: it is a fixed point, and no minimum of one "
-    "objective. Use rescale=False, or jax.lax.stop_gradient on its arguments."
+_NO_MINIMUM = (
+    "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its arguments."
 )
+_SCOPE = Scope("The derivative", [Trait.FREE_PARAMETERS], {Trait.RESCALE: _NO_MINIMUM})
 
 
 class Solving(NamedTuple):
@@ -40,7 +41,7 @@ class Solving(NamedTuple):
     solve: Callable[[Regression, Lams, Any], Solved]
     fits_null: bool  # the null model has no closed form
     has_ridge: bool  # or may have, so that the default grid rests on the loss's curvature
-    is_rescaled: bool
+    traits: Traits
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -56,8 +57,7 @@ def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) ->
 def _solve_jvp(
     solving: Solving, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solved, Solved]:
-    if solving.is_rescaled:
-        raise ValueError(_NO_DERIVATIVE)
+    _SCOPE.require(solving.traits)
     solved = solve(solving, *primals)  # through the rule again, for higher derivatives
     arguments, moving = primals[:2], moving_leaves(tangents[:2])
     # The null model matters only for what moves it, and for the default grid.
@@ -95,35 +95,36 @@ def _rebuilt(
     regression: Regression, lams: Lams, solved: Solved, moves_null: bool, solving: Solving
 ) -> Any:
     """The λ values, the scaling if it moves, and each solution's coefficients, loss and objective."""
-    regression, scaling = _standardize.bare(regression), solved.scaling
-    raw = _standardize.design_of(regression)
-    problem = _standardize.problem_of(raw, regression, scaling.curvature)
+    regression, scaling = standardize.bare(regression), solved.scaling
+    raw = standardize.design_of(regression)
+    problem = standardize.problem_of(raw, regression, scaling.curvature)
     if moves_null:
         null = _null_point(regression, problem, solved, solving.fits_null)
         lam_max = scaling.lam_max
         if lams.values is None:
-            own = _standardize.lam_max_of(problem.regularizer, null, lam_max)
+            own = standardize.lam_max_of(problem.blockwise, null, lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
-        scaling = Scaling.of(problem, null, lam_max)
+        scaling = standardize.scaling_of(problem, null, lam_max)
         if lams.values is None and solving.has_ridge:
-            at_guess = _standardize.standardize(raw, regression, False)
+            at_guess = standardize.standardize(raw, regression, False)
             scaling = scaling._replace(
-                curvature=_standardize.grid_curvature(*at_guess, null.loss[0])
+                curvature=standardize.grid_curvature(*at_guess, null.loss[0])
             )
     else:  # a higher derivative may still move the columns
         scaling = scaling._replace(
             center=problem.design.center[:-1], factor=problem.design.factor[:-1]
         )
-    values, exact = _grid.lam_values(regression, lams, scaling), problem
+    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
+    exact = problem
     if lams.is_one_step:
         assert lams.starts is not None
-        starts = _units.standardized_starts(regression, lams.starts, scaling)
-        problem = _standardize.expanded_about(exact, starts)
+        starts = _units.standardized_starts(regression, lams.starts, scaling.center, scaling.factor)
+        problem = standardize.expanded_about(exact, jnp.moveaxis(starts, 0, -1))
     solution = solved.solution._replace(coef=_on_own_bounds(regression, problem, solved))
     solution = differentiable(problem, values, solution, solved.runaway)
     if lams.is_one_step:
-        solution = _standardize.measured_exactly(exact, solution, values)
+        solution = standardize.measured_exactly(exact, solution, values)
     found = solution.coef, solution.loss, solution.objective
     return values, scaling if moves_null else None, found
 
@@ -133,27 +134,30 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
 
     The solver's scale of a column differs from this one's by rounding.
     """
-    coef, options, regularizer = solved.solution.coef, regression.options, problem.regularizer
+    coef, options, regularizer = solved.solution.coef, regression.options, problem.blockwise
     if regularizer.lower is None or regularizer.upper is None:
         return coef
-    slopes = coef[:, :-1] * solved.scaling.factor[None, :, None]
+    p = regression.n_features
+    slopes = coef[:, :p] * solved.scaling.factor[None, :, None]
     for given, own in ((options.lower, regularizer.lower), (options.upper, regularizer.upper)):
-        is_on = jnp.pad(_units.is_at(given[None, :, None], slopes), ((0, 0), (0, 1), (0, 0)))
+        is_on = jnp.pad(
+            _units.is_at(given[None, :, None], slopes), ((0, 0), (0, coef.shape[1] - p), (0, 0))
+        )
         coef = jnp.where(is_on, lax.stop_gradient(own[None, :, 0]), coef)
     return coef
 
 
 def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fitted: bool) -> Point:
     if not is_fitted:
-        return _standardize.intercept_only(regression, problem.data_loss)[0]
+        return standardize.intercept_only(regression, problem.data_loss)[0]
     point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
     is_saturated = point.loss < problem.stopping.separation_loss
     status = jnp.where(is_saturated, code(Status.SATURATED), code(Status.CONVERGED))
     zero = jnp.zeros_like(point.loss)
-    null = Solution(solved.null_coef[None], zero, zero, zero, status, status, point.reach, None)
+    null = Solution(solved.null_coef[None], zero, zero, zero, status, status, point.max_eta)
     # A runaway among the unpenalized terms leaves the others their derivatives.
-    is_deep = None if point.reach is None else is_suspect(null, 0.0)[:, None, None]
-    null = differentiable(_standardize.null_problem(problem), zero, null, is_deep, gathers=False)
+    is_deep = None if point.max_eta is None else is_suspect(null, 0.0)[:, None, None]
+    null = differentiable(standardize.null_problem(problem), zero, null, is_deep, gathers=False)
     return problem.loss.evaluate(null.coef[0, :, :, None])
 
 
@@ -163,10 +167,8 @@ def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
     Each argument is mended by itself, so that what the members share stays shared.
     """
     X, weights, options = regression.X, regression.weights, regression.options
-    if isinstance(X, Sparse):
-        X = X._replace(values=_finite(X.values))
-    elif not regression.is_shifted:  # one from the host is shared by all members
-        X = _finite(X)
+    if not regression.is_shifted:  # one from the host is shared by all members
+        X = jax.tree.map(_finite, X)
     response, offset, ridge, values = jax.tree.map(
         _finite, (regression.response, regression.offset, options.ridge, lams.values)
     )

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._jax.host import constant, namespace
+from mistjax._jax.arrays import has_jax_array
+from mistjax._jax.host import constant
 from mistjax._jax.numerics import product, transposed_product
 from mistjax._jax.pytree import PyTree, static
 
@@ -24,7 +25,7 @@ class Dense(PyTree):
         return self.values.shape[0], self.values.shape[1] + (not self.is_gathered)
 
     @property
-    def n_stored(self) -> int:
+    def size(self) -> int:
         return self.values.size
 
     def matvec(self, coef: Array) -> Array:
@@ -58,7 +59,7 @@ class Dense(PyTree):
 
 def shifted(X: Any, origin: Any) -> Any:
     """X − origin in the dtype of `origin`. On the host it is narrowed only afterwards."""
-    if namespace(X, origin) is jnp:
+    if has_jax_array(X, origin):
         return X.astype(origin.dtype) - origin[None]
     size = X.size * origin.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)

@@ -41,8 +41,12 @@ class Sparse(PyTree):
     shift: Array | None = None  # taken from each column's stored entries as they are read
 
     @property
-    def n_stored(self) -> int:
+    def size(self) -> int:
         return self.values.size
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
 
     @property
     def entries(self) -> Array:
@@ -94,8 +98,8 @@ class Sparse(PyTree):
     def gram(self, weights: Array, center: Array) -> Array:
         """ZᵀWZ for Z = X − center, from the pairs of entries that share a row."""
         p, own = self.shape[1], self.entries * weights[self.rows]
-        index = index_dtype(max(self.n_stored, p * p))
-        places, n_live = jnp.arange(self.n_stored, dtype=index), self.n_live.astype(index)
+        index = index_dtype(max(self.size, p * p))
+        places, n_live = jnp.arange(self.size, dtype=index), self.n_live.astype(index)
 
         def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             half, shift, _ = state

@@ -1,14 +1,25 @@
 """Centring and scaling, applied inside the products so that X is never rewritten."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse
+from mistjax._jax.arrays import Values
 from mistjax._jax.numerics import transposed_product
 from mistjax._jax.pytree import PyTree
 
 Raw = Dense | Sparse
+
+
+class Columns(NamedTuple):
+    """What a solver has measured of each column of X − origin."""
+
+    mean: Values
+    factor: Values  # that gives it the variance 1
+    is_constant: Values
 
 
 class Standardized(PyTree):
@@ -25,12 +36,8 @@ class Standardized(PyTree):
     @classmethod
     def of(
         cls, raw: Raw, weights: Array, centered: bool, resolution: Array | float = 0.0
-    ) -> tuple["Standardized", Array, Array]:
-        """The standardized design, each column's mean, and whether it is constant.
-
-        A column is constant if its standard deviation is within `resolution`, or within the
-        rounding of its mean.
-        """
+    ) -> tuple["Standardized", Columns]:
+        """A constant's standard deviation is within `resolution` and the rounding of its mean."""
         mean, variance = raw.moments(weights)
         rounding = resolution + rounding_of(mean.dtype) * jnp.abs(mean)
         is_constant, is_last = variance <= rounding**2, jnp.arange(len(mean)) == len(mean) - 1
@@ -38,7 +45,9 @@ class Standardized(PyTree):
         factor = lax.rsqrt(jnp.where(is_constant, 1 if centered else fallback, variance))
         center = mean if centered else jnp.zeros_like(mean)
         mean_square = jnp.where(is_constant, 1, 1 + ((mean - center) * factor) ** 2)
-        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), mean, is_constant
+        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), Columns(
+            mean[:-1], factor[:-1], is_constant[:-1]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,9 +13,10 @@ from mistjax._families.base import Likelihood
 from mistjax._families.cox import SurvivalFamily
 from mistjax._families.running_sums import running_sum
 from mistjax._families.surv import Surv
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._jax.pytree import static
 from mistjax._jax.reductions import total
+from mistjax._traits import Trait
 
 
 class AFT(SurvivalFamily):
@@ -30,6 +31,8 @@ class AFT(SurvivalFamily):
 
     bandwidth: ArrayLike = 0.1
     parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
+    _kind = Trait.RANKS
+    _risk_sign = -1
 
     @property
     def predictor_unit(self) -> Any:
@@ -43,7 +46,7 @@ class AFT(SurvivalFamily):
             raise ValueError("y: the AFT family takes no start times or strata. Use family='cox'.")
 
     def encode(self, y: Surv, dtype: Any) -> tuple[Array, Array]:
-        return namespace(y.time).log(y.time).astype(dtype), y.event
+        return xp.log(y.time).astype(dtype), y.event
 
     def bind(self, y: tuple[Array, Array], weights: Array) -> Likelihood:
         self._refuse_own_loss()

@@ -1,17 +1,22 @@
 """What a family is, and the likelihood that it makes of a response."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from mistjax._jax.arrays import Values
 from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.reductions import are_all, total
 from mistjax._shortcuts import forget_shortcuts
+from mistjax._traits import Trait, Traits
 
 ResponseKind = Literal[
     "real", "nonnegative", "positive", "binary", "classes", "columns", "survival", "any"
@@ -21,7 +26,8 @@ ETA_BOUND = 200  # within ± this, float64 can add and divide values of exp η a
 
 _OF_LOSS = (
     "curvature_bound", "is_quadratic", "is_of_residual", "null_fit_is_mean", "predictor_unit",
-    "perfect_loss", "_has_bounded_form",
+    "perfect_loss", "_has_bounded_form", "_is_likelihood", "_is_of_counts", "_is_poisson",
+    "_quantile",
 )  # fmt: skip
 _SHORTCUTS = {
     **dict.fromkeys(("loss", "encode", "bind"), _OF_LOSS),
@@ -79,6 +85,10 @@ class Likelihood(PyTree):
         """A quicker form for a CPU and |η| < `ETA_BOUND`, if the family says that there is one."""
         raise NotImplementedError
 
+    def moved(self, changes: Array) -> "Likelihood":
+        """With its family's free parameters changed by so much."""
+        raise NotImplementedError
+
     def perfect_loss(self) -> Array:
         """The loss of a perfect fit, from which the deviance is measured."""
         return jnp.zeros((), self.weights.dtype)
@@ -87,7 +97,7 @@ class Likelihood(PyTree):
         """The best constant to add to `offset`, for each class, or a guess at it."""
         return -total(self.weights[:, None] * offset)
 
-    def is_separable(self) -> Array | bool:
+    def can_separate(self) -> Array | bool:
         """Whether each row is an outcome that only an infinite η predicts perfectly."""
         return False
 
@@ -118,6 +128,15 @@ class Family(PyTree):
     is_of_residual: ClassVar[bool] = False
     null_fit_is_mean: ClassVar[bool] = False
     predictor_unit: ClassVar[Any] = None
+
+    _free: ClassVar[tuple[str, ...]] = ()  # fields that are fitted with the coefficients
+    _kind: ClassVar[Trait | None] = None  # for a loss that is no sum over rows
+    _risk_sign: ClassVar[int] = 1  # −1 where a larger η means a later event
+    _ratio_name: ClassVar[str | None] = "ratio"  # of exp β, if that means anything
+    _is_likelihood: ClassVar[bool] = False  # so that its curvature is its gradient's variance,
+    _has_dispersion: ClassVar[bool] = False  # up to a factor
+    _is_of_counts: ClassVar[bool] = False
+    _is_poisson: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -186,13 +205,61 @@ class Family(PyTree):
         """What a result keeps of the family."""
         return self
 
-    def _has_loss_of(self, *kinds: type["Family"]) -> bool:
-        """Whether it is one of these families, or a subclass that keeps its loss."""
-        own = type(self)
-        return any(
-            issubclass(own, kind) and (own.loss, own.bind) == (kind.loss, kind.bind)
-            for kind in kinds
-        )
+    @property
+    def _traits(self) -> Traits:
+        has = {Trait.COLUMNS: self.has_columns, Trait.FREE_PARAMETERS: bool(self._free)}
+        return frozenset(trait for trait in (*has, self._kind) if trait and has.get(trait, True))
+
+    @property
+    def _is_rowwise(self) -> bool:
+        """Any other loss is of survival times. It ignores a shift of η, and has no intercept."""
+        return self.response_kind != "survival"
+
+    @property
+    def _has_risk_sets(self) -> bool:
+        return self._kind is Trait.RISK_SETS
+
+    @property
+    def _is_function(self) -> bool:
+        """Whether a user gave the loss alone, so that its mean is not known."""
+        return self.response_kind == "any"
+
+    @property
+    def _can_run_away(self) -> bool:
+        return not (self.is_of_residual or self.is_quadratic or self._free)
+
+    @property
+    def _tail_unit(self) -> ArrayLike:
+        return math.inf if self.predictor_unit is None else self.predictor_unit
+
+    @property
+    def _quantile(self) -> ArrayLike | None:
+        """q, if the loss is a smoothed pinball."""
+        return None
+
+    def _kink(self) -> tuple[ArrayLike, ArrayLike] | None:
+        """For a loss that bends only near one quantile of the residuals: that, and the bend's width."""
+        return None
+
+    def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray | None:
+        """Of each row if no column mattered; None for a family that has no rare outcome."""
+        return None
+
+    @property
+    def _n_free(self) -> int:
+        return sum(np.size(getattr(self, name)) for name in self._free)
+
+    def _moved(self, changes: Values) -> Self:
+        """With `changes`, as (…, entries), added to the free parameters. They lead with its axes."""
+        family, first = self, 0
+        for name in self._free:
+            value = getattr(self, name)
+            end = first + np.size(value) // math.prod(changes.shape[:-1])
+            family = family._replace(
+                **{name: value + changes[..., first:end].reshape(np.shape(value))}
+            )
+            first = end
+        return family
 
     def _refuse_own_loss(self) -> None:
         """For a `bind` that never calls `loss`."""
@@ -241,6 +308,9 @@ class Rowwise(Likelihood):
         gradient, curvature = ((weights * x)[:, None] for x in (slopes, jnp.abs(bends)))
         return Derivatives(weights * losses, gradient, curvature, None)
 
+    def moved(self, changes: Array) -> Likelihood:
+        return self._replace(family=self.family._moved(changes))
+
     def row_losses(self, eta: Array) -> Array:
         return self.family.loss(eta, self.y[:, None])
 
@@ -250,7 +320,7 @@ class Rowwise(Likelihood):
     def null_intercept(self, offset: Array) -> Array:
         return self.family.null_intercept(self.y, self.weights, offset[:, 0])[None]
 
-    def is_separable(self) -> Array | bool:
+    def can_separate(self) -> Array | bool:
         return self.family.response_kind == "binary" and are_all(self.y * (1 - self.y) == 0)
 
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
@@ -18,6 +19,7 @@ from mistjax._families.surv import Surv
 from mistjax._jax.numerics import log, safe_divide, tiny
 from mistjax._jax.pytree import static
 from mistjax._jax.reductions import lowest, total
+from mistjax._traits import Trait
 
 
 class SurvivalFamily(Family):
@@ -39,6 +41,9 @@ class Cox(SurvivalFamily):
 
     ties: Literal["efron", "breslow"] = static(default="efron")
     predictor_unit: ClassVar[Any] = 1.0
+    _kind = Trait.RISK_SETS
+    _ratio_name = "hazard ratio"
+    _is_likelihood = True
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
@@ -65,6 +70,9 @@ class Cox(SurvivalFamily):
 
     def _has_bounded_form(self, y: RiskSets, dtype: Any) -> bool:
         return y.continues is None and dtype == jnp.float64
+
+    def _expected_events(self, y: Surv, weights: np.ndarray, offset: Any) -> np.ndarray:
+        return weights * np.average(y.event, weights=weights)
 
 
 def _take(values: Array, rows: Array) -> Array:
@@ -182,7 +190,7 @@ class PartialLikelihood(Likelihood):
             tied = tied * (1 - self.removed)
         return total(self.share * jnp.log(jnp.where(tied > 0, tied, 1)))
 
-    def is_separable(self) -> bool:
+    def can_separate(self) -> bool:
         return True
 
 

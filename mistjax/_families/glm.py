@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,6 +23,8 @@ class Gaussian(Family):
     is_quadratic: ClassVar[bool] = True
     null_fit_is_mean: ClassVar[bool] = True
     is_of_residual: ClassVar[bool] = True
+    _ratio_name = None
+    _is_likelihood = _has_dispersion = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         return (y - eta) ** 2 / 2
@@ -34,6 +37,7 @@ class Huber(Family):
     parameter_ranges: ClassVar[_Ranges] = {"delta": (0, math.inf)}
     curvature_bound: ClassVar[float | None] = 1.0
     is_of_residual: ClassVar[bool] = True
+    _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:
         size = jnp.abs(y - eta)
@@ -44,14 +48,26 @@ class Huber(Family):
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         return -weights @ offset  # y arrives less a typical value, which no outlier moves
 
+    def _kink(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.5, self.delta
 
-class Binomial(Family):
+
+class _Binary(Family):
+    response_kind: ClassVar[ResponseKind] = "binary"
+    null_fit_is_mean: ClassVar[bool] = True
+    _is_likelihood = _is_of_counts = True
+
+    def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray:
+        share = np.average(y, weights=weights)
+        return weights * min(share, 1 - share)
+
+
+class Binomial(_Binary):
     """Logistic regression: log(1 + exp η) − yη, for two classes or proportions."""
 
-    response_kind: ClassVar[ResponseKind] = "binary"
     predictor_unit: ClassVar[Any] = 1.0
     curvature_bound: ClassVar[float | None] = 0.25
-    null_fit_is_mean: ClassVar[bool] = True
+    _ratio_name = "odds ratio"
 
     def loss(self, eta: Array, y: Array) -> Array:
         # Each branch is the whole function, so nothing cancels and derivatives hold at 0.
@@ -68,13 +84,12 @@ class Binomial(Family):
         return jnp.log(mean) - jnp.log1p(-mean)
 
 
-class Probit(Family):
+class Probit(_Binary):
     """Probit regression: −y log Φ(η) − (1 − y) log Φ(−η)."""
 
-    response_kind: ClassVar[ResponseKind] = "binary"
     predictor_unit: ClassVar[Any] = 0.4
     curvature_bound: ClassVar[float | None] = 1.0
-    null_fit_is_mean: ClassVar[bool] = True
+    _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:
         positive = eta > 0
@@ -95,6 +110,7 @@ class _LogLink(Family):
     response_kind: ClassVar[ResponseKind] = "nonnegative"
     predictor_unit: ClassVar[Any] = 1.0
     null_fit_is_mean: ClassVar[bool] = True
+    _is_likelihood = True
 
     @staticmethod
     def mean(eta: Array) -> Array:
@@ -110,18 +126,30 @@ class _LogLink(Family):
         mean = total(weights * y)
         return jnp.log(jnp.where(mean > 0, mean, 1) / exposure) - peak
 
+    def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray:
+        return weights * np.average(y > 0, weights=weights)
+
 
 class Poisson(_LogLink):
     """Counts: exp η − yη. Pass the log of the exposure as `offset`."""
 
+    _ratio_name = "rate ratio"
+    _is_of_counts = _is_poisson = True
+
     def loss(self, eta: Array, y: Array) -> Array:
         return jnp.exp(eta) - y * eta
+
+    def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray:
+        offset = np.where(weights > 0, 0 if offset is None else offset[:, 0], -np.inf)
+        exposure = weights * np.exp(offset - offset.max())
+        return exposure * (weights @ y) / exposure.sum()
 
 
 class Gamma(_LogLink):
     """Positive responses, with a log link: y exp(−η) + η."""
 
     response_kind: ClassVar[ResponseKind] = "positive"
+    _has_dispersion = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         return y * jnp.exp(-eta) + eta
@@ -132,6 +160,7 @@ class Tweedie(_LogLink):
 
     power: ArrayLike = 1.5
     parameter_ranges: ClassVar[_Ranges] = {"power": (1, 2)}
+    _has_dispersion = True
 
     def loss(self, eta: Array, y: Array) -> Array:
         a, b = 2 - self.power, 1 - self.power
@@ -153,6 +182,8 @@ class NegativeBinomial(_LogLink):
 
     dispersion: Any = 1.0
     parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
+    _ratio_name = "rate ratio"
+    _is_of_counts = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.dispersion, str):

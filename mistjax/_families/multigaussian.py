@@ -20,6 +20,7 @@ class MultiGaussian(Family):
     is_quadratic: ClassVar[bool] = True
     is_of_residual: ClassVar[bool] = True
     null_fit_is_mean: ClassVar[bool] = True
+    _has_dispersion = True
 
     @property
     def selects_rows(self) -> bool:

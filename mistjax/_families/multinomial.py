@@ -79,5 +79,5 @@ class _Softmax(Likelihood):
         log_share = jnp.log(jnp.where(share > 0, share, 1))
         return log_share - log_share.mean() - self.weights @ offset
 
-    def is_separable(self) -> Array:
+    def can_separate(self) -> Array:
         return are_all(self.y * (1 - self.y) == 0)

@@ -1,10 +1,11 @@
 """Quantile regression, smoothed by convolution."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -35,6 +36,7 @@ class Quantile(Family):
         "bandwidth": (0, math.inf),
     }
     is_of_residual: ClassVar[bool] = True
+    _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:
         assert self.bandwidth is not None
@@ -48,6 +50,16 @@ class Quantile(Family):
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         return -weights @ offset  # y arrives less a typical value
+
+    @property
+    def _quantile(self) -> ArrayLike:
+        return self.q
+
+    def _kink(self) -> tuple[Any, Any]:
+        return self.q, self.bandwidth
+
+    def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray:
+        return weights * np.minimum(self.q, 1 - self.q)
 
 
 def _density(u: Array) -> Array:

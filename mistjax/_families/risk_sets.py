@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mistjax._families.running_sums import running_count
 from mistjax._families.surv import Surv
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import namespace
 from mistjax._jax.pytree import PyTree
 
 TIE_TOLERANCE = 1e-12  # of the largest time

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import PyTree, static
 from mistjax._labels import as_labels, encode_labels, in_native_order, unmasked, with_plain_booleans
@@ -53,7 +53,7 @@ class Surv(PyTree):
         if isinstance(self.event, np.ndarray | jax.Array) and self.event.dtype.kind in "iuf":
             is_two = self.event == 2
             is_shifted = is_two.any() & (is_two | (self.event == 1)).all()
-            state.update(event=namespace(is_two).where(is_shifted, self.event - 1, self.event))
+            state.update(event=xp.where(is_shifted, self.event - 1, self.event))
         if isinstance(self.strata, np.ndarray) and self.strata.dtype.kind in "OUSTmM":
             labels, codes = encode_labels("strata", self.strata)  # text cannot pass through `jit`
             state.update(strata=codes, _strata_labels=labels)

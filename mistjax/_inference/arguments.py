@@ -1,17 +1,15 @@
 """Reading `infer`'s arguments, and refusing the fits that its theory does not cover."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
-from mistjax._families.cox import Cox
+from mistjax._designs.columns import on_host
 from mistjax._inference import loss_terms
 from mistjax._inference.contrasts import Factor, count_parameters
-from mistjax._inference.dispersion import OF_COUNTS
 from mistjax._inference.expansion import Expansion
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, one_per_row
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._labels import as_labels, encode_labels
 from mistjax._results.diagnostics import warn_unless_converged
@@ -33,11 +31,6 @@ def refuse_uncovered(
             f"The fit's status is {status_name(fit.status)}, so it is no estimate to start from. "
             "Use a larger lam."
         )
-    if regression.options.lower is not None:
-        raise ValueError(
-            "infer does not cover a fit with bounds: near a bound no estimate is normal. Fit without "
-            "lower and upper."
-        )
     if is_dense(regression, fit, factors, measures_noise):
         raise ValueError(
             f"The fit has {fit.n_nonzero} features, so it leaves too few rows to measure the noise. "
@@ -50,7 +43,7 @@ def is_dense(regression: Regression, fit: Fit, factors: list[Factor], measures_n
     """A table of counts may have a coefficient for each row, unless residuals must show the noise."""
     size = count_parameters(fit.coef, factors) + regression.options.fit_intercept
     n_rows, n = (regression.weights > 0).sum(), loss_terms.count_of_rows(regression)
-    if measures_noise or not regression.family._has_loss_of(*OF_COUNTS):
+    if measures_noise or not regression.family._is_of_counts:
         return bool(size >= min(n_rows, n))
     if regression.family.response_kind == "nonnegative":
         n = regression.weights @ regression.y
@@ -87,23 +80,23 @@ def read_dispersion(regression: Regression, dispersion: Any, sandwich: bool) -> 
         return False
     if not (isinstance(dispersion, str) and dispersion == "estimate"):
         raise ValueError(f"dispersion must be None or 'estimate', not {dispersion!r}.")
-    if isinstance(regression.family, Cox):
+    if regression.family._has_risk_sets:
         raise ValueError("A Cox model has no dispersion to estimate. Use sandwich=True.")
     if sandwich:
         raise ValueError("Sandwich errors allow for any dispersion, so leave out dispersion=.")
-    return regression.family._has_loss_of(*OF_COUNTS)
+    return regression.family._is_of_counts
 
 
 def read_intercept(regression: Regression, intercept: Any) -> bool:
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"intercept must be True or False, not {intercept!r}.")
-    if intercept and (isinstance(regression.family, Cox) or not regression.options.fit_intercept):
+    if intercept and not regression.options.fit_intercept:
         raise ValueError("intercept=True needs a model with an intercept, and this one has none.")
     return bool(intercept)
 
 
 def read_errors(regression: Regression, sandwich: Any, clusters: Any) -> tuple[bool, Any]:
-    is_likelihood = loss_terms.is_likelihood(regression.family)
+    is_likelihood = regression.family._is_likelihood
     if sandwich is None:
         sandwich = not is_likelihood or clusters is not None
     if not sandwich and not is_likelihood:
@@ -160,12 +153,11 @@ def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
     return chosen % p
 
 
-def as_dense(X: Any) -> np.ndarray:
-    if not isinstance(X, Sparse):
-        return X
-    if X.shape[0] * X.shape[1] > _MOST_DENSE:
+def as_dense(regression: Regression) -> np.ndarray:
+    X = on_host(regression.X)
+    if regression.is_sparse and math.prod(X.shape) > _MOST_DENSE:
         raise ValueError(
             "infer works on dense columns, and this sparse X is large. If it fits in memory a few "
             "times over, pass X.toarray()."
         )
-    return as_scipy(X).toarray()
+    return X.toarray() if regression.is_sparse else X

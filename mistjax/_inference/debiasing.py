@@ -5,9 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mistjax._families import glm
-from mistjax._families.cox import Cox
-from mistjax._families.quantile import Quantile
 from mistjax._inference import arguments, contrasts, loss_terms
 from mistjax._inference import dispersion as pearson
 from mistjax._inference.contrasts import Factor
@@ -16,7 +13,7 @@ from mistjax._inference.estimates import Estimator, Verdict
 from mistjax._inference.expansion import at_least_squares, expand
 from mistjax._inference.freeing import without_clear_shrinkage
 from mistjax._inference.multiple_tests import CORRECTIONS
-from mistjax._inference.reading import read_fitted, warn_unless_counts
+from mistjax._inference.reading import UNCOVERED, read_fitted, warn_unless_counts
 from mistjax._inference.results import Inference, Levels
 from mistjax._inference.sandwich import Sandwich
 from mistjax._inference.table import Table, make_table, warn_of_untested
@@ -26,13 +23,12 @@ from mistjax._inputs.tables import free_names
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
+from mistjax._traits import Scope, Trait
 
-_RATIOS: tuple[tuple[Any, str | None], ...] = (
-    (glm.Binomial, "odds ratio"),
-    (Cox, "hazard ratio"),
-    (glm.Poisson | glm.NegativeBinomial, "rate ratio"),
-    (glm.Gaussian | glm.Huber | glm.Probit | Quantile, None),
-    (object, "ratio"),
+_SCOPE = Scope(
+    "infer",
+    but=UNCOVERED
+    | {Trait.BOUNDS: "Near a bound no estimate is normal. Fit without lower and upper."},
 )
 
 
@@ -97,14 +93,14 @@ def infer(
     fit = best_if_validated(fit)
     if isinstance(fit, Fit) and fit.lam.ndim:
         raise ValueError("infer needs one fit, such as path[i], path.select() or cv.best.")
-    regression, fit = read_fitted("infer", fit, X, y, given, checks_counts=False)
+    regression, fit = read_fitted(_SCOPE, fit, X, y, given, checks_counts=False)
     level = float(as_scalar("level", level, float))
     Checks().require(0 < level < 1, "level must be between 0 and 1", level)
     look_up("correction", correction, CORRECTIONS)
     sandwich, clusters = arguments.read_errors(regression, sandwich, clusters)
     is_quasi = arguments.read_dispersion(regression, dispersion, sandwich)
     intercept = arguments.read_intercept(regression, intercept)
-    family, X = regression.family, arguments.as_dense(regression.X)
+    family, X = regression.family, arguments.as_dense(regression)
     runaway = contrasts.find_runaways(regression, X, fit)
     factors = contrasts.read_factors(regression, X, runaway, reference)
     names = contrasts.reported_names(regression.feature_names or fit._names, factors)
@@ -118,7 +114,7 @@ def infer(
     else:
         warn_unless_counts(regression)
     repeats = pearson.read_repeats(regression, weights, np.shape(y) == (len(X), 2))
-    is_of_counts = family._has_loss_of(*pearson.OF_COUNTS)
+    is_of_counts = family._is_of_counts
     measures_noise = sandwich or is_quasi or not is_of_counts
     arguments.refuse_uncovered(regression, fit, factors, measures_noise)
 
@@ -136,7 +132,7 @@ def infer(
         pearson.warn_of_overdispersion(regression, fullest, repeats)
 
     n_residuals = loss_terms.count_of_rows(regression) - expansion.n_parameters
-    is_skewed = loss_terms.is_likelihood(family) and not family.is_quadratic
+    is_skewed = family._is_likelihood and not family.is_quadratic
     estimator = Estimator(
         regression,
         expansion,
@@ -197,6 +193,6 @@ def _report(
             for x in factors
             if x.name in table.tests
         ),
-        _ratio=next(name for kind, name in _RATIOS if isinstance(fit.family, kind)),
+        _ratio=fit.family._ratio_name,
         _model_name=fit._model_name,
     )

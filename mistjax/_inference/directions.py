@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms, nodewise
 from mistjax._inference.contrasts import Factor
 from mistjax._inference.expansion import Expansion, unabsorbed
@@ -55,7 +54,7 @@ class Nodes:
         self, regression: Regression, expansion: Expansion, factors: list[Factor], lam: float
     ) -> None:
         self.regression, self.expansion, self.lam = regression, expansion, lam
-        is_blind = lam and isinstance(regression.family, Cox)
+        is_blind = lam and regression.family._has_risk_sets
         self.blind = _blind_to_times(regression, expansion.columns.plain) if is_blind else None
         bases = [x.features[x.base] for x in factors if x.base is not None]
         self.free = np.flatnonzero(~np.isin(expansion.features, bases))

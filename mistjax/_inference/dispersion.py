@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from mistjax._families import glm
 from mistjax._inference import loss_terms
 from mistjax._inference.expansion import Expansion
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
 from mistjax._status import warn
 
-OF_COUNTS = (glm.Binomial, glm.Probit, glm.Poisson, glm.NegativeBinomial)
 _HARMLESS = 1.25  # up to this dispersion, 95% intervals still cover 92%
 _CHANCE = 1e-3  # of a warning, were the family's variance right
 

@@ -127,10 +127,10 @@ class Estimator(NamedTuple):
 
     def _model_variance(self, directions: Directions) -> np.ndarray:
         family, n = self.regression.family, loss_terms.count_of_rows(self.regression)
-        if isinstance(family, Quantile) and family._has_loss_of(Quantile):
+        if family._quantile is not None and (kink := family._kink()):
             # Whatever the noise, a row's gradient has the variance q(1 − q), less what smoothing takes.
-            q, density = np.asarray(family.q), self.expansion.diagonal.sum()
-            each = max(q * (1 - q) - np.asarray(family.bandwidth) * density / np.sqrt(np.pi), 0)
+            (q, width), density = map(np.asarray, kink), self.expansion.diagonal.sum()
+            each = max(q * (1 - q) - width * density / np.sqrt(np.pi), 0)
             return each * directions.left.plain**2 @ (self.regression.weights / n) ** 2
         variance = np.einsum("ji,ji->j", directions.left.bent, directions.score)
         return self.dispersion * np.maximum(variance, 0) / n

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
 from mistjax._inference.kinks import with_steady_curvature
 from mistjax._inference.nodewise import Columns, pseudo_inverse
@@ -36,7 +35,7 @@ def expand(
     regression: Regression, X: np.ndarray, fit: Fit, features: np.ndarray, is_observed: bool
 ) -> Expansion:
     """Unless `is_observed`, a GLM's Hessian is the expected one."""
-    options, is_cox = regression.options, isinstance(regression.family, Cox)
+    options, is_cox = regression.options, regression.family._has_risk_sets
     eta = fit._linear_predictor(regression.X, regression.offset)
     terms = with_steady_curvature(regression, eta, loss_terms.terms_at(regression, eta[None]))
     gradient, diagonal = (
@@ -50,7 +49,7 @@ def expand(
 
     plain = np.subtract(X.T[features], regression.origin[features, None], dtype=float)
     center = regression.origin[features].astype(float)
-    if options.fit_intercept or is_cox:
+    if regression.is_centered:
         mean = plain @ diagonal / diagonal.sum()
         plain -= mean[:, None]
         center += mean
@@ -90,7 +89,7 @@ def expand(
 
 
 def _is_varying(regression: Regression, X: np.ndarray, features: np.ndarray) -> np.ndarray:
-    if not (regression.options.fit_intercept or isinstance(regression.family, Cox)):
+    if not regression.is_centered:
         return np.ones(len(features), bool)
     counts = regression.weights > 0
     return ((X[counts.argmax()] != X) & counts[:, None]).any(axis=0)[features]

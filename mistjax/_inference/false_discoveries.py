@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
+from mistjax._designs.columns import centred_squares
 from mistjax._inference import loss_terms
 from mistjax._inference.penalty_terms import entry_slopes, is_curved
-from mistjax._inference.reading import fit_as_path, read_fitted
+from mistjax._inference.reading import UNCOVERED, fit_as_path, read_fitted
 from mistjax._inference.results import FalseDiscoveryRate
 from mistjax._inputs.lams import read_lams
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
 from mistjax._results.batches import require_alike
@@ -20,8 +19,10 @@ from mistjax._running.precision import entry_point
 from mistjax._selection.choice import is_void
 from mistjax._starts import fit_from
 from mistjax._status import Status
+from mistjax._traits import Scope, Trait
 
-_MOST_ENTRIES = 2**22  # of X, squared at a time
+_ONE_BY_ONE = "It counts features that enter one by one. Use mj.stability_selection."
+_SCOPE = Scope("false_discovery_rate", but=UNCOVERED | {Trait.GROUPS: _ONE_BY_ONE})
 _RELAXED = 1e-3  # a deviance that is this share below the solution's own is no rounding error
 
 
@@ -58,7 +59,7 @@ def false_discovery_rate(
     path = path.path if isinstance(path, CrossValidation) else path
     if isinstance(path, Fit) and path.lam.ndim > 1:
         raise ValueError("false_discovery_rate needs one path. Index the batch first.")
-    regression, path = read_fitted("false_discovery_rate", path, X, y, given)
+    regression, path = read_fitted(_SCOPE, path, X, y, given)
     path, options = path if path.lam.ndim else fit_as_path(path), regression.options
     is_candidate = _candidates(regression)
     if not path.lam.any() and np.isinf(options.penalty_weights).any():
@@ -90,11 +91,6 @@ def false_discovery_rate(
 def _candidates(regression: Regression) -> np.ndarray:
     """The features that the penalty selects among."""
     options = regression.options
-    if options.leader is not None:
-        raise ValueError(
-            "false_discovery_rate does not cover groups: it counts features that enter one by one. "
-            "Use mj.stability_selection."
-        )
     is_candidate = np.isfinite(options.penalty_weights) & (options.penalty_weights > 0)
     if options.l1_ratio == 0 or not is_candidate.any():
         raise ValueError("This penalty selects no features, so there are no discoveries to count.")
@@ -138,19 +134,8 @@ def _despite_overfitting(path: Fit, variance: np.ndarray) -> np.ndarray:
 def _gradient_variance(regression: Regression, path: Fit, n_parameters: Any) -> np.ndarray:
     """Of the loss's gradient in each feature, were that feature noise, as (λ, features)."""
     eta = path._linear_predictor(regression.X, regression.offset)
-    terms, X = loss_terms.terms_at(regression, eta), regression.X
+    terms = loss_terms.terms_at(regression, eta)
     dispersion = loss_terms.dispersion(regression, terms, n_parameters)
     rows = dispersion[:, None] * terms.information / loss_terms.count_of_rows(regression)
     share = regression.weights / regression.weights.sum(dtype=float)
-    is_centred = regression.options.fit_intercept or regression.family.response_kind == "survival"
-    if isinstance(X, Sparse):
-        X = as_scipy(X).astype(float)
-        mean = is_centred * (share @ X)
-        squares = rows @ X.power(2) - 2 * mean * (rows @ X) + np.outer(rows.sum(axis=1), mean**2)
-        return np.maximum(squares, 0)
-    parts, width = [], max(1, _MOST_ENTRIES // len(X))
-    for first in range(0, X.shape[1], width):
-        block = slice(first, first + width)
-        columns = np.subtract(X[:, block], regression.origin[block], dtype=float)
-        parts.append(rows @ (columns - is_centred * (share @ columns)) ** 2)
-    return np.maximum(np.concatenate(parts, axis=1), 0)
+    return centred_squares(regression.X, regression.origin, regression.is_centered * share, rows)

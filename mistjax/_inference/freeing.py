@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
 from mistjax._inference.arguments import is_dense
 from mistjax._inference.contrasts import Factor
-from mistjax._inference.dispersion import OF_COUNTS, estimate_dispersion
+from mistjax._inference.dispersion import estimate_dispersion
 from mistjax._inference.expansion import expand
 from mistjax._inputs.lams import read_lam
 from mistjax._inputs.regression import Regression
@@ -38,7 +37,7 @@ def without_clear_shrinkage(
     at_fit = expand(regression, X, fit, np.flatnonzero(fit.coef), False)
     step = at_fit.inverse @ (at_fit.columns.plain @ at_fit.gradient)
     dispersion = loss_terms.dispersion(regression, at_fit.terms, at_fit.n_parameters)
-    if measures_noise and regression.family._has_loss_of(*OF_COUNTS):
+    if measures_noise and regression.family._is_of_counts:
         dispersion = np.maximum(dispersion, estimate_dispersion(regression, at_fit, repeats))
     threshold = 2 * np.log(max(p, _LEAST_FEATURES)) * dispersion * np.diag(at_fit.inverse) / n
     is_clear = np.zeros(p, bool)
@@ -49,7 +48,7 @@ def without_clear_shrinkage(
     if not is_clear.any() or 2 * is_clear.sum() > n_observations:
         return fit
     kept = min(_COX_SHARE * at_fit.n_parameters / n, _MOST_COX_SHARE)
-    share = np.where(is_clear, kept if isinstance(regression.family, Cox) else 0, 1)
+    share = np.where(is_clear, kept if regression.family._has_risk_sets else 0, 1)
     weights = np.where(is_clear & np.isinf(options.penalty_weights), 0, options.penalty_weights)
     freed = regression.with_options(
         penalty_weights=(share * weights).astype(regression.dtype),

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mistjax._inference.penalty_terms import Bends
 from mistjax._jax import loops
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import epsilon, is_narrow, library_settings
 from mistjax._jax.programs import compiled
 
@@ -174,9 +174,8 @@ def _gram(active: Any, member: Any, hessian: Any) -> Any:
 
 def _reach_and_drift(white: Any, gradient: Any) -> tuple[Any, Any]:
     """On the support, the penalty's gradient is minus that of the loss."""
-    einsum = namespace(white).einsum
-    pull = -einsum("kai,ik->a", white, gradient)
-    return einsum("kai,lai->ikl", white, white), einsum("kai,a->ik", white, pull)
+    pull = -xp.einsum("kai,ik->a", white, gradient)
+    return xp.einsum("kai,lai->ikl", white, white), xp.einsum("kai,a->ik", white, pull)
 
 
 @compiled

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from mistjax._families.glm import Huber
-from mistjax._families.quantile import Quantile
 from mistjax._inference import loss_terms
 from mistjax._inputs.regression import Regression
 
@@ -17,13 +15,9 @@ def with_steady_curvature(
     """A narrow bend holds few rows, mostly those that the fit has pulled in, so a Newton step from
     it has any length. Powell's estimate averages the curvature over a window of residuals.
     """
-    family = regression.family
-    if isinstance(family, Quantile):
-        q, width = np.asarray(family.q), np.asarray(family.bandwidth)
-    elif isinstance(family, Huber):
-        q, width = np.asarray(0.5), np.asarray(family.delta)
-    else:
+    if (kink := regression.family._kink()) is None:
         return terms
+    q, width = map(np.asarray, kink)
     window = _window(regression, regression.y - eta, float(q))
     if window <= width:
         return terms

@@ -12,8 +12,8 @@ from mistjax._inference.row_steps import take_steps
 from mistjax._inputs.checks import as_count, look_up
 from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
-from mistjax._inputs.regression import Regression
-from mistjax._jax.host import is_plain, namespace, peek
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_plain, peek
 from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
@@ -23,6 +23,13 @@ from mistjax._selection import choice
 from mistjax._selection.scores import Scorer
 from mistjax._starts import fit_from
 from mistjax._status import Status, warn
+from mistjax._traits import Scope, Trait
+
+_NO_SUM = "It needs a loss that is a sum over rows. Use mj.cross_validate."
+_NO_STEP = "Such a fit minimizes no objective, so it has no Newton step. Use mj.cross_validate."
+_SCOPE = Scope(
+    "leave_one_out", but={Trait.RISK_SETS: _NO_SUM, Trait.RANKS: _NO_SUM, Trait.RESCALE: _NO_STEP}
+)
 
 
 @entry_point
@@ -72,7 +79,9 @@ def leave_one_out(
     (True, (35,))
     """
     regression = read_regression(X, y, **options)
-    _refuse_uncovered(regression, score)
+    _SCOPE.require(regression.traits)
+    look_up("score", score, dict.fromkeys(loss_terms.ROW_SCORES))
+    Scorer.read(score, regression, regression.n_rows)
     max_refits = None if max_refits is None else as_count("max_refits", max_refits, 0)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
     regression = with_estimates(regression, lams.values)
@@ -93,10 +102,8 @@ def leave_one_out(
         is_usable, is_reliable = ~steps.fails.any(axis=1), ~untrusted.any(axis=1)
 
     scores = loss_terms.row_losses(regression, score, held_out).T
-    xp = namespace(scores)
-    verdict = xp.where(is_usable, path.status, Status.FEATURE_LIMIT.value)[None]
-    weights = xp.asarray(weights)
-    curves = choice.Curves(scores[None], weights[None], verdict[None], verdict, path.lam[None])
+    status = xp.where(is_usable, path.status, Status.FEATURE_LIMIT.value)[None]
+    curves = choice.Curves(scores[None], weights[None], status[None], status, path.lam[None])
     made = choice.choose(curves)
     is_usable = xp.isfinite(made.mean[0]) & ~made.is_forced
     _report(path, is_usable, made.index_min)
@@ -112,28 +119,13 @@ def leave_one_out(
         chosen={},
         searched={},
         searched_mean=made.mean,
-        folds=xp.arange(regression.n_rows),
+        folds=np.arange(regression.n_rows),
         held_out=held_out.astype(regression.dtype),
         score=score,
         leverage=steps.leverage.max(axis=1).astype(regression.dtype),
         is_reliable=is_reliable & is_usable,
-        is_refitted=xp.asarray(is_refitted),
+        is_refitted=is_refitted,
     )
-
-
-def _refuse_uncovered(regression: Regression, score: str) -> None:
-    if regression.family.response_kind == "survival":
-        raise ValueError(
-            "leave_one_out needs a loss that is a sum over rows, and in Cox and AFT each row enters "
-            "the terms of others. Use mj.cross_validate."
-        )
-    if regression.options.rescale:
-        raise ValueError(
-            "A fit with rescale=True minimizes no objective, so there is no Newton step to take. Use "
-            "mj.cross_validate."
-        )
-    look_up("score", score, dict.fromkeys(loss_terms.ROW_SCORES))
-    Scorer.read(score, regression, regression.n_rows)
 
 
 def _report(path: Fit, is_usable: Any, index_min: Any) -> None:

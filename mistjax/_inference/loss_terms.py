@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._families import glm
-from mistjax._families.base import CustomFamily, Family
-from mistjax._families.cox import Cox
+from mistjax._families.base import Family
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
 from mistjax._jax.host import is_plain, to_numpy
@@ -21,8 +19,6 @@ from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._selection.scores import row_errors
 
-_WITH_DISPERSION = (glm.Gaussian, glm.Gamma, glm.Tweedie)
-_GLMS = (*_WITH_DISPERSION, glm.Binomial, glm.Probit, glm.Poisson, glm.NegativeBinomial)
 _LANES = 50
 
 
@@ -34,11 +30,6 @@ class Terms(NamedTuple):
     information: np.ndarray  # a GLM's expected curvature; for other families, `curvature`
 
 
-def is_likelihood(family: Family) -> bool:
-    """Whether the loss's curvature is also the variance of its gradient, up to a dispersion."""
-    return family._has_loss_of(*_GLMS, Cox)
-
-
 def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
     return Terms(
         *(x.astype(float) for x in _by_lane(_terms, regression, _centred(regression, eta)))
@@ -48,10 +39,10 @@ def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
 def dispersion(regression: Regression, terms: Terms, n_parameters: Any) -> np.ndarray:
     """For each fit, the gradient's variance over the information. For a GLM it is Pearson's."""
     family, weights = regression.family, regression.weights.astype(float)
-    if is_likelihood(family) and not isinstance(family, _WITH_DISPERSION):
+    if family._is_likelihood and not family._has_dispersion:
         return np.ones(len(terms.gradient))
     n = count_of_rows(regression)
-    if is_likelihood(family):
+    if family._is_likelihood:
         mean = safe_divide(terms.gradient**2, terms.information).sum(axis=1)
     else:
         variance = safe_divide(terms.gradient**2, weights / weights.sum()).sum(axis=1)
@@ -117,7 +108,7 @@ def _terms(family: Family, response: Any, weights: Array, eta: Array) -> tuple[A
     else:
         curvature = likelihood.hessian_diagonal(eta)
     information = curvature
-    if family._has_loss_of(*_GLMS):
+    if family._is_likelihood and likelihood.is_rowwise:
         # The loss is linear in y, so its expectation is its value at the mean.
         mean, ones = family.mean(eta), jnp.ones_like(eta)
         slope = jax.grad(lambda eta: family.loss(eta, mean).sum())
@@ -157,7 +148,7 @@ def _row_loss_named(score: str) -> Callable[..., Array]:
     def row_loss(family: Family, response: Any, weights: Array, eta: Array) -> Array:
         eta = jnp.where(weights[:, None] > 0, eta, 0)
         eta = eta if family.has_columns else eta[..., 0]
-        if isinstance(family, CustomFamily) and score == "deviance":
+        if family._is_function and score == "deviance":
             return 2 * jax.vmap(family.loss, (0, None))(eta, response)
         return row_errors(score, family, eta, response)
 

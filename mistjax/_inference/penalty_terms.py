@@ -9,11 +9,12 @@ from jax import Array
 
 from mistjax._inputs.regression import Options, Regression
 from mistjax._jax import padding
-from mistjax._jax.host import is_concrete, is_plain, namespace, to_numpy
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete, is_plain, to_numpy
 from mistjax._jax.programs import compiled
 from mistjax._penalties.functions import Penalty
-from mistjax._penalties.regularizer import Regularizer
-from mistjax._penalties.thresholding import Groups
+from mistjax._problem.blockwise import Blockwise
+from mistjax._problem.prepared import Prepared
 
 
 class Bends(NamedTuple):
@@ -39,7 +40,7 @@ class Bends(NamedTuple):
 
     def matrix(self) -> Any:
         """For one λ."""
-        matrix = namespace(self.diagonal).diag(self.diagonal)
+        matrix = xp.diag(self.diagonal)
         if self.group is None:
             return matrix
         is_together = self.group[:, None] == self.group
@@ -54,16 +55,15 @@ def is_curved(options: Options) -> bool:
 
 def entry_slopes(options: Options, spread: Any, lams: Any) -> Any:
     """The gradient that each feature must pass to enter, as (λ, features); inf if it is held."""
-    weights = options.penalty_weights
-    xp = namespace(*jax.tree.leaves(options), spread, lams)
-    levels = lams[:, None] * options.l1_ratio * xp.where(xp.isinf(weights), 1, weights)
+    prepared = Prepared.of(options._replace(within=None))  # a feature alone meets both parts
+    levels = lams[:, None] * prepared.weight
     penalty = _shared_form(options.penalty, levels.dtype)
     if is_plain((penalty, levels)):
         flat = padding.repeat_last(levels.ravel(), padding.padded_size(levels.size, 2**12))
         slopes: Any = np.asarray(_slope_at_zero(penalty, flat))[: levels.size].reshape(levels.shape)
     else:
         slopes = _slope_at_zero(penalty, levels)
-    return xp.where(xp.isinf(weights), np.inf, slopes * (spread if options.standardize else 1))
+    return xp.where(prepared.held, np.inf, slopes * (spread if options.standardize else 1))
 
 
 @compiled
@@ -82,28 +82,21 @@ def bends_at(
     """For the given columns, whose `coef` is (λ, columns, classes). A tangent leaves out p″."""
     options, dtype = regression.options, regression.dtype
     is_on_host = is_plain((options, coef, spread, lams))
-    xp, (n_lams, size, n_classes) = np if is_on_host else jnp, coef.shape
+    n_lams, size, n_classes = coef.shape
     width = padding.padded_size(size + 1) if is_on_host else size + 1
     length = padding.padded_size(n_lams, 1) if is_on_host else n_lams
 
-    def by_feature(values: Any, blank: float = 0) -> Any:
-        values = xp.asarray(values, dtype)[columns]
-        return padding.pad(values, width, blank)[:, None, None]
+    def of_columns(values: Any) -> Any:
+        values = xp.rows(values, columns)
+        return values.astype(dtype) if values.dtype.kind == "f" else values
 
-    weight = by_feature(options.penalty_weights)
-    weight, own_weight = xp.where(xp.isinf(weight), 1, weight) * options.l1_ratio, None
-    if options.within is not None:
-        own_weight = xp.where(weight > 0, options.l1_ratio * options.within, 0)
-        weight = weight * (1 - options.within)
-    regularizer = Regularizer(
-        _shared_form(options.penalty, dtype),
-        weight=weight,
-        held=xp.zeros(weight.shape, bool),
-        ridge=by_feature(options.ridge),
-        unit=by_feature(spread if options.standardize else xp.ones_like(spread), 1),
-        groups=_groups(regression, columns, width),
-        own_weight=own_weight,
-    )
+    unit = spread if options.standardize else xp.ones_like(spread)
+    prepared = jax.tree.map(of_columns, Prepared.of(options)._replace(unit=unit))
+    if prepared.leader is not None and size < regression.n_features:  # the first that is here
+        _, first, codes = np.unique(prepared.leader, return_index=True, return_inverse=True)
+        prepared = prepared._replace(leader=first[codes].astype("int32"))
+    penalty, across_classes = _shared_form(options.penalty, dtype), regression.family.selects_rows
+    regularizer = prepared.regularizer(penalty, across_classes, True, n_free=width - size - 1)
     lanes = xp.moveaxis(padding.pad(coef.astype(dtype), width, axis=1), 0, -1)
     lanes, lams = padding.repeat_last((lanes, lams.astype(dtype)), length, -1)
     arrays = _bends(regularizer, lanes, lams, xp.asarray(is_tangent))
@@ -113,8 +106,7 @@ def bends_at(
 
     is_free = coef != 0
     if options.lower is not None:
-        lower, upper = (xp.asarray(x)[columns, None] for x in (options.lower, options.upper))
-        is_free &= (coef > lower) & (coef < upper)
+        is_free &= (coef > prepared.lower[:, None]) & (coef < prepared.upper[:, None])
     is_free = padding.pad(is_free, size + 1, options.fit_intercept, axis=1)
     if regression.family.response_kind == "classes":
         # A shift common to all classes changes nothing, so one of them is held.
@@ -130,19 +122,8 @@ def _shared_form(penalty: Penalty, dtype: Any) -> Penalty:
     )
 
 
-def _groups(regression: Regression, columns: Any, width: int) -> Groups | None:
-    leader, across_classes = regression.options.leader, regression.family.selects_rows
-    if leader is None:
-        return Groups(None, True) if across_classes else None
-    if len(columns) < len(leader):
-        _, first, codes = np.unique(leader[columns], return_index=True, return_inverse=True)
-        leader = first[codes]
-    leader = namespace(leader).concatenate([leader, np.arange(len(columns), width)])
-    return Groups(leader.astype("int32"), across_classes)
-
-
 @compiled
-def _bends(regularizer: Regularizer, coef: Array, lams: Array, is_tangent: Array) -> list[Any]:
+def _bends(regularizer: Blockwise, coef: Array, lams: Array, is_tangent: Array) -> list[Any]:
     hessian = regularizer.hessian(coef, lams, is_tangent)
     # SCAD and MCP bend most just beyond λ, and the others just beyond 0.
     level = lams * regularizer.weight

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._families.aft import AFT
 from mistjax._inputs.lams import read_coefficients
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import SAME_ROWS, read_as_fitted, require_given_again, require_same_weight
@@ -16,30 +15,27 @@ from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._selection.scores import total_deviance
 from mistjax._status import Status, warn
+from mistjax._traits import Scope, Trait
+
+UNCOVERED = {
+    Trait.COLUMNS: "It needs one coefficient for each feature. Fit them one at a time.",
+    Trait.RANKS: "Its loss is a sum over pairs of rows, and no likelihood. Use family='cox', or "
+    "mj.stability_selection.",
+}
 
 
 def read_fitted(
-    caller: str, fit: Any, X: Any, y: Any, given: dict[str, Any], checks_counts: bool = True
+    scope: Scope, fit: Any, X: Any, y: Any, given: dict[str, Any], checks_counts: bool = True
 ) -> tuple[Regression, Fit]:
     """The loaded regression, and the fit in NumPy's arrays."""
     if not isinstance(fit, Fit):
         hint = " Of an estimator, pass its result_." if hasattr(fit, "get_params") else ""
-        raise ValueError(f"{caller} needs a Fit, not a {type(fit).__name__}.{hint}")
+        raise ValueError(f"{scope.name} needs a Fit, not a {type(fit).__name__}.{hint}")
     if not (is_outermost() and is_concrete(fit)):
-        raise ValueError(f"{caller} works on the host, so call it outside jit, vmap and grad.")
-    require_given_again(caller, given)
-    if fit.family.has_columns:
-        raise ValueError(
-            f"{caller} needs one coefficient for each feature, and {type(fit.family).__name__} has "
-            "one for each class or response. Fit them one at a time."
-        )
-    if isinstance(fit.family, AFT):
-        raise ValueError(
-            f"{caller} does not cover AFT, whose loss is a sum over pairs of rows and no likelihood. "
-            "Use family='cox', or mj.stability_selection."
-        )
+        raise ValueError(f"{scope.name} works on the host, so call it outside jit, vmap and grad.")
+    require_given_again(scope.name, given)
     fit = to_numpy(fit)
-    regression = load(to_numpy(read_as_fitted(fit, X, y, given)), pads=True)
+    regression = load(to_numpy(read_as_fitted(scope, fit, X, y, given)), pads=True)
     regression = with_estimates(regression, fit.lam)
     read_coefficients(regression, fit, "The fit")
     require_finite(regression.X, regression.feature_names)

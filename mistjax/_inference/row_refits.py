@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
+from mistjax._designs.columns import largest_shares
 from mistjax._inference import loss_terms
 from mistjax._inference.row_steps import Steps
 from mistjax._inputs.lams import read_lams
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
-from mistjax._jax.host import constant, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant
 from mistjax._jax.numerics import safe_divide
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import map_fits
@@ -24,9 +24,8 @@ from mistjax._status import warn
 _MOST_DOUBT = 0.04  # of the score, so that it is within 10% with a margin of 2.5
 # An outlying row has over this leverage, and over this many times the mean.
 _OUTLYING_LEVERAGE, _OUTLYING_RATIO = 0.5, 3
-_DOMINANT, _ALL = 0.5, 1 - 1e-9  # shares of a column's variance; without all of it, it is constant
+_DOMINANT = 0.5  # a row's share of a column's variance
 _REFITS_PER_DOMINANT = 4  # so that such rows leave most refits to those that a λ needs
-_ENTRIES_AT_ONCE = 2**20
 # By default the refits together fit this many entries of X, as at least and at most so many rows.
 _REFITTED_ENTRIES, _FEWEST_REFITS, _MOST_REFITS = 2 * 10**8, 10, 100
 
@@ -39,7 +38,6 @@ def find_untrusted(regression: Regression, score: str, steps: Steps) -> Any:
     its change in the row's score is in doubt. An exact step is in doubt only by the columns' scales.
     """
     fitted, step, weights = map(constant, (steps.fitted, steps.step, regression.weights))
-    xp = namespace(fitted, step)
     step = xp.where(steps.fails[..., None], 0, step)
 
     def score_at(name: str, length: Any) -> Any:
@@ -79,12 +77,13 @@ def plan(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows to refit, and the λ that they make reliable. Larger λ are served first."""
     if max_refits is None:
-        X = regression.X
-        size = X.n_stored if isinstance(X, Sparse) else X.size
-        max_refits = int(np.clip(_REFITTED_ENTRIES // max(size, 1), _FEWEST_REFITS, _MOST_REFITS))
+        max_refits = int(
+            np.clip(_REFITTED_ENTRIES // max(regression.X.size, 1), _FEWEST_REFITS, _MOST_REFITS)
+        )
     rows, is_served = np.zeros(regression.n_rows, bool), np.zeros(len(path), bool)
     # Without a row that dominates a column, that column may enter, and put the row far off.
-    rows[_largest(_dominance(regression, path), max_refits // _REFITS_PER_DOMINANT)] = True
+    dominance = largest_shares(regression.X, path._settings.center[0], regression.weights)
+    rows[_largest(dominance * (dominance > _DOMINANT), max_refits // _REFITS_PER_DOMINANT)] = True
     for i in np.argsort(-path.lam, kind="stable"):
         if not is_void(path.status[i]) and (rows | untrusted[i]).sum() <= max_refits:
             rows, is_served[i] = rows | untrusted[i], True
@@ -105,27 +104,6 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
     """The places of at most `count` positive values."""
     places = np.argsort(-values, kind="stable")[:count]
     return places[values[places] > 0]
-
-
-def _dominance(regression: Regression, path: Fit) -> np.ndarray:
-    """Each row's largest share of a column's variance, where it has most of it but not all."""
-    X, share = regression.X, regression.weights / regression.weights.sum(dtype=float)
-    center, dominance = path._settings.center[0], np.zeros(regression.n_rows)
-    if isinstance(X, Sparse):  # whose means are small
-        entries = as_scipy(X).tocoo()
-        squares = share[entries.row] * entries.data**2
-        parts = safe_divide(squares, np.bincount(entries.col, squares)[entries.col])
-        np.maximum.at(dominance, entries.row, np.where(parts < _ALL, parts, 0))
-    else:
-        width = max(1, _ENTRIES_AT_ONCE // len(X))
-        for first in range(0, X.shape[1], width):
-            block = slice(first, first + width)
-            columns = np.subtract(X[:, block], center[block], dtype=float)
-            squares = share[:, None] * (columns - share @ columns) ** 2
-            rows = squares.argmax(axis=0)
-            parts = safe_divide(squares.max(axis=0), squares.sum(axis=0) * (1 - share[rows]))
-            np.maximum.at(dominance, rows, np.where(parts < _ALL, parts, 0))
-    return np.where(dominance > _DOMINANT, dominance, 0)
 
 
 def refit(

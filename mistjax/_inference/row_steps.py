@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
+from mistjax._designs.columns import dense_columns, standardized_powers
 from mistjax._inference import influence, loss_terms
 from mistjax._inference.penalty_terms import bends_at, entry_slopes, is_curved
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import constant, is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_plain
 from mistjax._jax.numerics import safe_divide
 from mistjax._results.fit import Fit
 from mistjax._selection.spread import column_spread
@@ -37,7 +37,7 @@ class Steps(NamedTuple):
 
 def take_steps(regression: Regression, path: Fit) -> Steps:
     is_on_host, n_lams = is_plain((regression, path)), len(path.lam)
-    xp, center = np if is_on_host else jnp, path._settings.center[0]
+    center = path._settings.center[0]
     spread = path._settings.spread[0] if is_on_host else column_spread(regression)
     eta = path._linear_predictor(regression.X, regression.offset)
     eta = eta.reshape(n_lams, regression.n_rows, -1)
@@ -68,7 +68,7 @@ def take_steps(regression: Regression, path: Fit) -> Steps:
         if not isinstance(order, slice):
             found = influence.Influence(*(x[np.argsort(order)] for x in found))
     else:
-        X = regression.X if isinstance(regression.X, Sparse) else jnp.asarray(regression.X)
+        X = jax.tree.map(jnp.asarray, regression.X)
         found = influence.traced(X, center, gradient, hessian, bends)
 
     step, leverage = _newton_step(found, gradient, hessian, share)
@@ -90,7 +90,7 @@ def _newton_step(
     found: influence.Influence, gradient: Any, hessian: Any, share: Any
 ) -> tuple[Any, Any]:
     """Each row's change in η when its loss is removed, and its leverage."""
-    xp, n_classes, reach = namespace(found.reach, gradient), gradient.shape[-1], found.reach
+    n_classes, reach = gradient.shape[-1], found.reach
     push = xp.einsum("...kl,...l->...k", reach, gradient) + share[:, None] * found.drift
     if n_classes == 1:
         leverage = (reach * hessian)[..., 0]
@@ -110,24 +110,12 @@ def _share_of_scales(regression: Regression, center: Any, spread: Any, is_needed
     X, center, spread, weights = jax.tree.map(
         constant, (regression.X, center, spread, regression.weights)
     )
-    is_on_host = isinstance(is_needed, np.ndarray)
-    if not (regression.options.standardize and regression.family.is_quadratic) or (
-        is_on_host and not is_needed.any()
+    if not (
+        regression.options.standardize and regression.family.is_quadratic and xp.may_hold(is_needed)
     ):
         return np.zeros(regression.n_rows, regression.dtype)
-    if not isinstance(X, Sparse):
-        squares = ((X - center[None]) / spread[None]) ** 2
-        second, fourth = squares.sum(axis=1), (squares**2).sum(axis=1)
-    elif is_on_host:  # the means of sparse columns are small
-        squares = as_scipy(X).multiply(1 / spread).power(2)
-        second, fourth = squares.sum(axis=1), squares.power(2).sum(axis=1)
-    else:
-        factor = jnp.pad(spread**-2, (0, 1))[:, None]
-        second = X.squared().matvec(factor)[:, 0]
-        fourth = X.squared().squared().matvec(factor**2)[:, 0]
-    return namespace(second, weights).minimum(
-        weights / weights.sum() * safe_divide(fourth, second), 1
-    )
+    second, fourth = standardized_powers(X, center, spread)
+    return xp.minimum(weights / weights.sum() * safe_divide(fourth, second), 1)
 
 
 def _is_near_a_jump(
@@ -148,7 +136,7 @@ def _is_near_a_jump(
     gradient, hessian, steepest, spread, lams = map(
         constant, (gradient, hessian, steepest, spread, path.lam)
     )
-    xp, n_classes = namespace(gradient, lams), gradient.shape[-1]
+    n_classes = gradient.shape[-1]
     bends = steepest[:, : len(used) * n_classes : n_classes] / spread[used] ** 2
     curvature = xp.einsum("likk->l", hessian) / n_classes
     is_abrupt = (curvature < -_SAFE_CURVATURE * bends.min(axis=1)) & (lams > 0)
@@ -174,23 +162,16 @@ def _expected_noise(regression: Regression, path: Fit, gradient: Any, spread: An
     options, gradient, spread, lams = jax.tree.map(
         constant, (regression.options, gradient, spread, path.lam)
     )
-    slopes, xp = entry_slopes(options, spread, lams), namespace(gradient)
+    slopes = entry_slopes(options, spread, lams)
     sd = xp.sqrt((gradient**2).sum(axis=1).mean(axis=1))[:, None] * spread
-    if xp is np:
-        from scipy.special import ndtr
-    else:
-        ndtr = jax.scipy.special.ndtr
     with np.errstate(divide="ignore", invalid="ignore"):
-        chances = xp.where(options.penalty_weights > 0, 2 * ndtr(-slopes / sd), 0)
+        chances = xp.where(options.penalty_weights > 0, 2 * xp.special.ndtr(-slopes / sd), 0)
     return xp.where(lams * options.l1_ratio > 0, chances.sum(axis=1), 0)
 
 
 def _centred_columns(X: Any, used: np.ndarray, center: np.ndarray) -> np.ndarray:
     """As (columns, rows), with the intercept's last."""
-    if isinstance(X, Sparse):
-        X = as_scipy(X)[:, used].toarray()
-    elif len(used) < X.shape[1]:
-        X = X[:, used]  # `take` would first copy an X that lies by column
+    X = dense_columns(X, used)
     rows = np.empty((len(X), len(used) + 1))
     np.subtract(X, center[used], out=rows[:, :-1], dtype=float)
     rows[:, -1] = 1

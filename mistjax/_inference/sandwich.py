@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mistjax._families.cox import Cox
 from mistjax._inference import loss_terms
 from mistjax._inference.directions import Directions
 from mistjax._inference.expansion import Expansion, newton_step
@@ -42,7 +41,7 @@ class Sandwich:
         self.clusters = np.arange(n) if clusters is None else clusters
         self.members = csr_array((np.ones(n), (self.clusters, np.arange(n))))
         # The variances that the corrections suppose. The errors themselves do not rely on them.
-        is_likelihood = loss_terms.is_likelihood(regression.family)
+        is_likelihood = regression.family._is_likelihood
         self.root = np.sqrt(np.maximum(expansion.diagonal, 0) if is_likelihood else weights)
         fitted = expansion.columns.plain[slice(None) if is_exact else expansion.support]
         if regression.is_centered:
@@ -53,7 +52,7 @@ class Sandwich:
 
     def spread(self, directions: Directions) -> Spread:
         left, white = directions.left, directions.left.plain * self.root
-        if isinstance(self.regression.family, Cox):
+        if self.regression.family._has_risk_sets:
             scores = loss_terms.row_scores(self.regression, self.expansion.eta, left.plain)
         else:
             scores = left.plain * self.expansion.gradient

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete
 from mistjax._jax.reductions import are_all
 from mistjax._labels import as_labels, in_native_order, is_missing, unmasked
 
@@ -37,7 +38,7 @@ class Checks:
 
     def finite(self, name: str, values: Any, where: str = "row") -> None:
         self.require(
-            namespace(values).isfinite(values),
+            xp.isfinite(values),
             f"{name} must be finite, not NaN or inf",
             values,
             where,

@@ -8,8 +8,12 @@ import numpy as np
 from mistjax._inputs.checks import Checks, as_count, as_floats, as_scalar
 from mistjax._inputs.factors import carry_over
 from mistjax._inputs.regression import Lams, Regression, Starts
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete
 from mistjax._labels import Encoding
+from mistjax._traits import Scope, Trait
+
+_DEFAULT_GRID = Scope("The default grid", [Trait.FREE_PARAMETERS], {Trait.PROXIMAL: "Give lams."})
 
 
 def read_lam(regression: Regression, lam: Any) -> tuple[Regression, Lams]:
@@ -32,6 +36,7 @@ def read_lams(
 ) -> tuple[Regression, Lams]:
     checks, dtype = Checks(), regression.dtype
     if values is None:
+        _DEFAULT_GRID.require(regression.traits)
         if lam_min_ratio is not None:
             lam_min_ratio = as_scalar("lam_min_ratio", lam_min_ratio, dtype)
             is_ratio = (lam_min_ratio > 0) & (lam_min_ratio <= 1)
@@ -45,7 +50,6 @@ def read_lams(
             )
         values = values.reshape(-1)
         checks.nonnegative("lams", values, "position")
-        xp = namespace(values)
         order = xp.argsort(-values, stable=True)
         lams = Lams(values[order], len(values), places=xp.argsort(order).astype("int32"))
     if max_features is not None:
@@ -80,7 +84,7 @@ def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
         return Starts(slopes, np.full(slopes[:, 0].shape, np.nan, dtype))
     gain = 0
     if places is not None:
-        with_zero = namespace(slopes).pad(slopes, ((0, 0), (0, 1), (0, 0)))
+        with_zero = xp.pad(slopes, ((0, 0), (0, 1), (0, 0)))
         own, reference, absorbed = (with_zero[:, place] for place in places)
         slopes, gain = own - reference, absorbed.sum(axis=1)
     level, order = (
@@ -116,6 +120,6 @@ def with_starts(regression: Regression, lams: Lams, given: Any) -> tuple[Regress
             f"init must hold one start, or one for each of {lams.count} lam, not {len(starts.slopes)}."
         )
     if lams.places is not None and len(starts.slopes) > 1:
-        order = namespace(lams.places).argsort(lams.places)
-        starts = jax.tree.map(lambda x: namespace(x, order).asarray(x)[order], starts)
+        order = xp.argsort(lams.places)
+        starts = jax.tree.map(lambda x: xp.rows(x, order), starts)
     return regression.checked(checks), lams._replace(starts=starts)

@@ -77,7 +77,7 @@ def size_of(matrix: Any) -> tuple[int, int]:
 
 def working_dtype(matrix: Any) -> np.dtype:
     """X's own, as JAX would take it; at least float32, and JAX's default for integers."""
-    dtype = (matrix.values if isinstance(matrix, Sparse) else matrix).dtype
+    dtype = matrix.dtype
     is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
     return np.dtype(np.float32) if is_narrow else default_float()
 
@@ -122,15 +122,6 @@ def _first_not_finite(matrix: Any) -> tuple[int, int] | None:
             row, column = divmod(int(np.argmin(is_finite)), block.shape[1])
             places.append((down.start + row, across.start + column))
     return min(places, default=None)
-
-
-def as_scipy(matrix: Sparse) -> Any:
-    """For a matrix on the host."""
-    import scipy.sparse
-
-    live = slice(int(matrix.n_live))
-    entries = matrix.values[live], (matrix.rows[live], matrix.cols[live])
-    return scipy.sparse.csr_array(entries, shape=size_of(matrix))
 
 
 def _is_sparse(X: Any) -> bool:

@@ -18,17 +18,18 @@ from mistjax._inputs.checks import (
     unwrapped,
 )
 from mistjax._inputs.named import for_groups
-from mistjax._inputs.regression import DEFAULT_TOL, Options
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._inputs.regression import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree
 from mistjax._labels import encode_labels
 from mistjax._mist import MIST
 from mistjax._penalties import functions
 from mistjax._penalties.functions import CustomPenalty, Penalty
+from mistjax._penalties.proximal import Proximal
 from mistjax._status import warn
 
-DEFAULT_MAX_ITER = 100_000
 Parametrized = TypeVar("Parametrized", bound=PyTree)
 
 
@@ -58,6 +59,8 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
             "penalty: p(r, lam) must be 0 at r = 0, concave, and rise from there with a finite slope",
         )
         return penalty
+    if isinstance(penalty, Proximal):
+        raise ValueError("A Proximal penalty is for fit, fit_path and cross_validate.")
     if not isinstance(penalty, Penalty):
         if str(penalty).lower().replace("_", "") in ("ridge", "l2", "elasticnet", "enet"):
             raise ValueError(
@@ -125,7 +128,7 @@ def read_options(
     if text := [name for name, flag in flags.items() if isinstance(flag, str)]:
         raise ValueError(f"{text[0]} must be True or False, not text.")
     flags = {name: bool(flag) for name, flag in flags.items()}
-    flags["fit_intercept"] &= family.response_kind != "survival"
+    flags["fit_intercept"] &= family._is_rowwise
     is_grouped = groups is not None or family.selects_rows
     if flags["rescale"] and is_grouped:
         raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")
@@ -198,7 +201,6 @@ def read_limits(checks: Checks, tol: Any, max_iter: Any, dtype: Any) -> tuple[An
 def _as_limit(name: str, value: Any) -> Any:
     """A count, where inf stands for no limit and NaN is taken as negative."""
     value = as_scalar(name, value, "float32")
-    xp = namespace(value)
     return xp.asarray(xp.where(value >= 0, xp.minimum(value, 2.0**30), -1), "int32")
 
 
@@ -240,18 +242,13 @@ def read_weights_and_groups(
     if penalty_weights is None and leader is None:
         return np.ones(p, dtype), None
     if penalty_weights is None:
-        sizes = (
-            np.bincount(leader)
-            if isinstance(leader, np.ndarray)
-            else jnp.bincount(leader, length=p)
-        )
+        sizes = xp.segment_sum(np.ones(p, dtype), leader, p)
         return sizes[leader].astype(dtype) ** 0.5, leader
     what = "feature" if groups is None else "group"
     weights = per_feature("penalty_weights", penalty_weights, n_weights, dtype, what)
     checks.require(weights >= 0, "penalty_weights must not be negative or NaN", weights, what)
-    xp = namespace(weights, codes)
     weights = xp.broadcast_to(weights, (n_weights,))
-    return (weights if codes is None else xp.asarray(weights)[codes]), leader
+    return (weights if codes is None else xp.rows(weights, codes)), leader
 
 
 def read_bounds(
@@ -276,5 +273,5 @@ def read_bounds(
                 bound,
                 "feature",
             )
-        bounds.append(namespace(bound).broadcast_to(bound, (p,)))
+        bounds.append(xp.broadcast_to(bound, (p,)))
     return bounds[0], bounds[1]

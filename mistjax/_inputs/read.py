@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
 from mistjax._families.base import CustomFamily, Family
 from mistjax._families.surv import Surv
 from mistjax._inputs import matrix as matrices
@@ -17,8 +16,11 @@ from mistjax._inputs.named import in_feature_order
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import warn_of_row_order
-from mistjax._jax.host import namespace, peek
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import peek
 from mistjax._labels import Classes
+from mistjax._penalties.proximal import Proximal
+from mistjax._traits import Scope
 
 NO_EXPOSURE = -1e6  # stands for an offset of −inf, and underflows in every link
 SAME_ROWS = "Pass the rows that it was fitted on, with the same sample_weight and offset."
@@ -73,6 +75,11 @@ def read_regression(
         "lower": lower,
         "upper": upper,
     }
+    if isinstance(penalty, Proximal):
+        others = by_feature | {"ridge": ridge if xp.may_hold(ridge) else None, "l1_ratio": l1_ratio}
+        if given := [name for name, x in others.items() if x is not None] + ["rescale"] * rescale:
+            raise ValueError(f"A Proximal penalty takes no {given[0]}. Make that part of its prox.")
+        penalty = penalty._traced((p, y.shape[1]) if family.has_columns else (p,), dtype)
     objective = options.read_options(
         checks,
         family,
@@ -86,8 +93,6 @@ def read_regression(
     )
     if solver is not None:
         solver = options.read_solver(checks, solver, dtype)
-        is_grouped = objective.leader is not None or family.selects_rows
-        solver._check_problem(family, isinstance(matrix, Sparse), is_grouped, objective.rescale)
 
     is_unexposed = weights == 0
     if family.response_kind in ("nonnegative", "binary"):
@@ -130,14 +135,15 @@ def require_same_weight(fit: Any, regression: Regression) -> None:
         )
 
 
-def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:
+def read_as_fitted(scope: Scope, fit: Any, X: Any, y: Any, given: Any) -> Regression:
     """The regression that `fit` came from, with its family and options where `given` has no other."""
+    scope.require(fit._traits)
     kept, batch = fit._settings.options(), (0,) * fit.lam.ndim
     keywords = {
         name: getattr(kept, name) for name in ("penalty", "fit_intercept", "standardize", "rescale")
     }
     keywords["family"] = jax.tree.map(lambda leaf: as_array(leaf)[batch], fit.family)
-    if isinstance(fit.family, CustomFamily) and "family" not in given:
+    if fit.family._is_function and "family" not in given:
         raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
     if kept.penalty is None and "penalty" not in given:
         raise ValueError("A fit does not keep a user's penalty. Pass it again as penalty=.")
@@ -158,9 +164,10 @@ def read_as_fitted(fit: Any, X: Any, y: Any, given: Any) -> Regression:
         if side not in given and given.get(other) is not None and getattr(kept, side) is not None:
             changes[side] = getattr(kept, side)
     floats = {name: x for name, x in changes.items() if x is not None and name != "leader"}
-    return regression.with_options(
-        **changes | {name: x.astype(regression.dtype) for name, x in floats.items()}
-    )
+    changes |= {name: x.astype(regression.dtype) for name, x in floats.items()}
+    regression = regression.with_options(**changes)
+    scope.require(regression.traits)
+    return regression
 
 
 def read_sample_weight(checks: Checks, sample_weight: Any, n: int, dtype: Any) -> Any:
@@ -183,7 +190,6 @@ def read_offset(
         offset = one_per_row("offset", offset, shape[0])[:, None]
     elif offset.shape != shape:
         raise ValueError(f"offset must have shape (rows, classes) = {shape}, not {offset.shape}.")
-    xp = namespace(offset, is_unexposed)
     offset = xp.where((offset == -np.inf) & is_unexposed[..., None], NO_EXPOSURE, offset)
     message = (
         "offset must be finite, not NaN or inf, but for -inf where the count or the weight is 0"
@@ -205,7 +211,7 @@ def read_response(
             else response.read_any(checks, y, n, dtype)
         )
         return CustomFamily.trace(given, y, dtype), y, classes, weights
-    if family.response_kind == "survival":
+    if not family._is_rowwise:
         y = read_survival(checks, y, n)
     elif isinstance(y, Surv):
         raise ValueError("y is a survival response, so family must be 'cox' or 'aft'.")

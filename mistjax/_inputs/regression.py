@@ -1,16 +1,24 @@
 """The checked arguments of a fit: the regression, and the λ values at which to fit it."""
 
+import dataclasses
 from typing import Any, Self
 
+import numpy as np
+
+from mistjax._designs.columns import Matrix
+from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import Values, xp
 from mistjax._jax.pytree import PyTree, static
 from mistjax._labels import Classes, Encoding
 from mistjax._mist import MIST
 from mistjax._penalties.functions import Penalty
+from mistjax._traits import Trait, Traits
 
 DEFAULT_TOL = -1.0  # stands for `tol=None`
+DEFAULT_MAX_ITER = 100_000
+Response = Any  # an array, or a tree of them in a form that only its family knows
 
 
 class Options(PyTree):
@@ -18,48 +26,49 @@ class Options(PyTree):
 
     penalty: Penalty
     # One for each feature:
-    penalty_weights: Any  # ω
-    ridge: Any  # ε
-    leader: Any  # the first feature of its group; None without groups
-    lower: Any  # None without bounds
-    upper: Any
-    l1_ratio: Any  # multiplies ω; 1 unless it was given
-    within: Any  # None without a penalty on single features within groups
+    penalty_weights: Values  # ω
+    ridge: Values  # ε
+    leader: Values | None  # the first feature of its group
+    lower: Values | None
+    upper: Values | None
+    l1_ratio: Values  # multiplies ω; 1 unless it was given
+    within: Values | None  # None without a penalty on single features within groups
     fit_intercept: bool = static()
     standardize: bool = static()
     rescale: bool = static()
 
-    def with_ridge(self, ridge: Any) -> Self:
+    def with_ridge(self, ridge: Values) -> Self:
         """One number spares the features that are not penalized."""
-        xp = namespace(ridge, self.penalty_weights)
         return self._replace(
             ridge=ridge if ridge.ndim else xp.where(self.penalty_weights > 0, ridge, 0)
         )
 
-    def with_l1_ratio(self, l1_ratio: Any) -> Self:
+    def with_l1_ratio(self, l1_ratio: Values) -> Self:
         return self.with_ridge((1 - l1_ratio) / 2)._replace(l1_ratio=l1_ratio)
 
 
 class Regression(PyTree):
     """Its arrays are NumPy's unless the caller's were traced, or on another device."""
 
-    X: Any  # an array or a `Sparse`
-    y: Any  # in the user's units; for classes, a column for each
-    weights: Any
-    offset: Any  # (rows, 1 or classes), or None
+    X: Matrix
+    y: Response  # in the user's units; for classes, a column for each
+    weights: Values
+    offset: Values | None  # (rows, 1 or classes)
     family: Family
     options: Options
     solver: MIST | None
-    tol: Any
-    max_iter: Any
-    valid: Any  # False if a check on traced values has failed
+    tol: Values
+    max_iter: Values
+    valid: Values  # False if a check on traced values has failed
     classes: Classes
     feature_names: tuple[str, ...] | None = static()
     encoding: Encoding | None = static(default=None)
     # Once `_running` has loaded it:
-    origin: Any = None  # a typical row of X, or zeros where no shift is absorbed
-    y_origin: Any = None
-    response: Any = None  # y − y_origin, as the family encodes it
+    origin: Values = dataclasses.field(
+        default_factory=lambda: np.zeros(0)
+    )  # a typical row of X, or zeros
+    y_origin: Values | None = None
+    response: Response = None  # y − y_origin, as the family encodes it
     n_padded: int | None = static(default=None)  # the rows of `response`; the last one repeats
     # Once a host X has been made ready for compiled code:
     is_shifted: bool = static(default=False)  # `X` is X − origin, in `dtype`
@@ -74,19 +83,42 @@ class Regression(PyTree):
         return len(self.options.ridge)
 
     @property
-    def dtype(self) -> Any:
+    def n_classes(self) -> int:
+        return (
+            (self.response if self.y is None else self.y).shape[1] if self.family.has_columns else 1
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
         return self.weights.dtype
 
     @property
     def coef_shape(self) -> tuple[int, ...]:
-        if not self.family.has_columns:
-            return (self.n_features,)
-        return self.n_features, (self.response if self.y is None else self.y).shape[1]
+        return (self.n_features, self.n_classes) if self.family.has_columns else (self.n_features,)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.X, Sparse)
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.options.leader is not None or self.family.selects_rows
 
     @property
     def is_centered(self) -> bool:
         """Whether an intercept or the family absorbs a shift of the columns."""
-        return self.options.fit_intercept or self.family.response_kind == "survival"
+        return self.options.fit_intercept or not self.family._is_rowwise
+
+    @property
+    def traits(self) -> Traits:
+        options = self.options
+        has = {
+            Trait.SPARSE: self.is_sparse,
+            Trait.GROUPS: self.is_grouped,
+            Trait.BOUNDS: options.lower is not None,
+            Trait.RESCALE: options.rescale,
+        }
+        return self.family._traits.union(options.penalty._traits, filter(has.get, has))
 
     def checked(self, checks: Checks) -> Self:
         return self._replace(valid=checks.valid & self.valid)
@@ -98,19 +130,19 @@ class Regression(PyTree):
 class Starts(PyTree):
     """Coefficients in the user's units: η = (x − origin)·slopes + level."""
 
-    slopes: Any  # (1 or λ, features, classes)
-    level: Any  # (1 or λ, classes); NaN where the intercept is left open
+    slopes: Values  # (1 or λ, features, classes)
+    level: Values  # (1 or λ, classes); NaN where the intercept is left open
 
 
 class Lams(PyTree):
     """Which λ values to fit, and where to start and stop."""
 
-    values: Any  # largest first; None for the default grid
+    values: Values | None  # largest first; None for the default grid
     count: int = static()
-    min_ratio: Any = None  # of the default grid
-    places: Any = None  # where each of the user's λ values is among `values`
+    min_ratio: Values | None = None  # of the default grid
+    places: Values | None = None  # where each of the user's λ values is among `values`
     starts: Starts | None = None  # in the order of `values`
-    max_features: Any = None
+    max_features: Values | None = None
     is_single: bool = static(default=False)  # one fit, without a λ axis
     is_one_step: bool = static(default=False)  # expand the loss about `starts`, which is the MLE
     batch_size: int | None = static(default=None)

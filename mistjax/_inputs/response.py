@@ -17,7 +17,8 @@ from mistjax._inputs.checks import (
 from mistjax._inputs.columns import Columns, as_counts, as_labelled, warn_if_totals
 from mistjax._inputs.tables import declared_order, is_frame
 from mistjax._inputs.text import is_number
-from mistjax._jax.host import constant, is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_concrete
 from mistjax._jax.reductions import are_all, is_any
 from mistjax._labels import Classes, encode_labels
 from mistjax._status import warn
@@ -80,14 +81,14 @@ def read_counts(checks: Checks, y: Any, dtype: Any) -> tuple[Any, Classes, Any]:
     trials = y.sum(axis=1)
     counted = given.classes.counted if isinstance(given, Columns) else None
     classes = Classes(np.zeros(2, dtype), counted=counted)
-    return y[:, 0] / namespace(y).where(trials > 0, trials, 1), classes, trials
+    return y[:, 0] / xp.where(trials > 0, trials, 1), classes, trials
 
 
 def read_binary(checks: Checks, y: Any, n: int, dtype: Any) -> tuple[Any, Classes]:
     """Proportions as they are. Of two labels, the later in sorted order is 1."""
     given, y = y, one_per_row("y", as_label_array(y), n)
     if not isinstance(y, np.ndarray):
-        xp, low, high = namespace(y), y.min(), y.max()
+        low, high = y.min(), y.max()
         is_share, has_two = (low >= 0) & (high <= 1), (y == low) | (y == high)
         checks.require(xp.isfinite(y) & (is_share | has_two), "y must have two classes")
         has_labels = ~is_share | ((low == 0) & (high == 1) & are_all(has_two))
@@ -153,7 +154,7 @@ def read_classes(
             "y is traced, so its classes cannot be counted. Pass family=mj.Multinomial(n_classes=k), "
             "or y with one column for each class."
         )
-    numbers = namespace(y).unique(constant(y), size=n_classes)
+    numbers = xp.unique(constant(y), size=n_classes)
     one_hot = y[:, None] == numbers[None]
     checks.require(one_hot.sum(axis=1) == 1, "y must have n_classes distinct labels")
     return one_hot.astype(dtype), Classes(numbers)

@@ -10,7 +10,7 @@ from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_array, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
 from mistjax._inputs.text import words_of
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._status import warn
 
 _HOW = "Pass mj.Surv(time, event, start=..., strata=...)."
@@ -44,9 +44,7 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
         checks.nonnegative("y's start", y.start)
         gap = y.time.astype(float) - y.start.astype(float)
         if y._time_rest is not None and y._start_rest is not None:
-            gap = namespace(gap, y._time_rest).where(
-                gap == 0, (y._time_rest - y._start_rest).astype(float), gap
-            )
+            gap = xp.where(gap == 0, (y._time_rest - y._start_rest).astype(float), gap)
         checks.require(
             gap > TIE_TOLERANCE * y.time.max(),
             "y's start must be before its time (the order is Surv(time, event, start))",
@@ -54,11 +52,11 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
         )
     event = y.event.astype("float32")
     has_two = (event == 2).any()
-    is_coded = (event == 1) | namespace(event).where(has_two, event == 2, event == 0)
+    is_coded = (event == 1) | xp.where(has_two, event == 2, event == 0)
     checks.require(
         is_coded, "y's event must be coded 0/1, False/True or 1/2, and no mix of these", y.event
     )
-    return y._replace(event=namespace(event).where(has_two, event == 2, event == 1))
+    return y._replace(event=xp.where(has_two, event == 2, event == 1))
 
 
 def _as_surv(y: Any) -> Surv:

@@ -5,7 +5,6 @@ import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -93,14 +92,6 @@ def read_only(tree: Any) -> Any:
 def unrepeated(array: np.ndarray) -> np.ndarray:
     """With length 1 on each axis along which it has been broadcast."""
     return array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy for host arrays, which keeps their precision and compiles nothing; else jax.numpy."""
-    for array in arrays:
-        if isinstance(array, jax.Array):
-            return jnp
-    return np
 
 
 def constant(array: Any) -> Any:

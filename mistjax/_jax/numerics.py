@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 
 _LARGE = 2**15  # entries, from which more kernels pay for their compile time
 _MANTISSA_BITS = 52
@@ -68,12 +68,12 @@ def is_narrow(like: Any) -> bool:
 
 def safe_divide(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 where the denominator is 0, with finite derivatives."""
-    xp, nonzero = namespace(numerator, denominator), denominator != 0
+    nonzero = denominator != 0
     return xp.where(nonzero, numerator / xp.where(nonzero, denominator, 1), 0)
 
 
 def safe_sqrt(x: Any) -> Any:
-    xp, positive = namespace(x), x > 0
+    positive = x > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, x, 1)), 0)
 
 
@@ -109,7 +109,6 @@ def _twice_artanh(s: Array, n_terms: int) -> Array:
 
 def exact_dot(a: Any, b: Any, axis: int) -> tuple[Any, Any]:
     """Σ a·b for float32 arrays, as a leading part and a remainder with 11 more bits between them."""
-    xp = namespace(a, b)
 
     def rounded(x: Any, size: Any) -> Any:
         quantum = xp.ldexp(xp.ones_like(size), xp.maximum(xp.frexp(size)[1] - 12, -120))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 
 
 def padded_size(size: int, least: int = 16, per_octave: int = 1) -> int:
@@ -19,7 +19,7 @@ def pad(array: Any, size: int, value: Any = 0, axis: int = 0) -> Any:
         return array
     shape = list(array.shape)
     shape[axis] = size - shape[axis]
-    return namespace(array).concatenate([array, np.full(shape, value, array.dtype)], axis)
+    return xp.concatenate([array, np.full(shape, value, array.dtype)], axis)
 
 
 def repeat_last(tree: Any, size: int, axis: int = 0) -> Any:
@@ -28,8 +28,6 @@ def repeat_last(tree: Any, size: int, axis: int = 0) -> Any:
     def extend(array: Any) -> Any:
         if array.shape[axis] == size:
             return array
-        return namespace(array).take(
-            array, np.minimum(np.arange(size), array.shape[axis] - 1), axis
-        )
+        return xp.take(array, np.minimum(np.arange(size), array.shape[axis] - 1), axis)
 
     return jax.tree.map(extend, tree)

@@ -8,6 +8,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # Neither flag changes a result: they say that nothing reads errno or traps on an exception.
 add_compile_options(-Wall -Wextra -fno-math-errno -fno-trapping-math)
 
+include_directories(src)
 find_package(Threads REQUIRED)
 find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
@@ -15,14 +16,14 @@ execute_process(
   OUTPUT_VARIABLE xla_headers)
 
 # A clone uses the library that was installed from it, if their sources agree: see library.py.
-file(GLOB all_sources CONFIGURE_DEPENDS src/*.cc src/*.h)
+file(GLOB_RECURSE all_sources CONFIGURE_DEPENDS src/*.cc src/*.h)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${all_sources})
 foreach(source ${all_sources})
   file(SHA256 ${source} digest)
   string(APPEND digests ${digest})
 endforeach()
 string(SHA256 digest ${digests})
-set_source_files_properties(src/exports.cc PROPERTIES
+set_source_files_properties(src/interface/exports.cc PROPERTIES
   COMPILE_DEFINITIONS MISTJAX_SOURCE_DIGEST="${digest}")
 
 set(sources ${all_sources})
@@ -34,7 +35,7 @@ target_include_directories(mistjax SYSTEM PRIVATE ${xla_headers})
 target_link_libraries(mistjax PRIVATE Threads::Threads)
 
 function(add_simd name)
-  add_library(${name} OBJECT src/simd.cc)
+  add_library(${name} OBJECT src/linalg/simd.cc)
   target_compile_definitions(${name} PRIVATE MISTJAX_SIMD=${name} MISTJAX_SIMD_NAME="${name}")
   target_compile_options(${name} PRIVATE -ffp-contract=fast ${ARGN})
   target_sources(mistjax PRIVATE $<TARGET_OBJECTS:${name}>)

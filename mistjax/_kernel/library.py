@@ -5,10 +5,11 @@ import functools
 import os
 import sys
 import threading
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from mistjax._jax import lowering, source
 from mistjax._status import warn
@@ -19,9 +20,32 @@ _TARGETS = ("mistjax_call", "mistjax_m_step")
 _loading = threading.Lock()
 
 
-class Library(NamedTuple):
-    functions: ctypes.CDLL
-    instruction_set: str
+Shapes = Mapping[str, jax.ShapeDtypeStruct]
+
+
+class Library:
+    def __init__(self, functions: ctypes.CDLL) -> None:
+        for name in ("initialize", "methods", "results"):
+            getattr(functions, f"mistjax_{name}").restype = ctypes.c_char_p
+        functions.mistjax_n_open.restype = ctypes.c_int64
+        wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
+        self.functions, self.instruction_set = (
+            functions,
+            functions.mistjax_initialize(wanted).decode(),
+        )
+        self.methods = functions.mistjax_methods().decode().split()
+        self.results = functools.lru_cache(256)(self._results)
+
+    def _results(self, call: str, dtype: np.dtype, names: tuple[str, ...], **sizes: int) -> Shapes:
+        """Some results of a call, as its schema declares them."""
+        sizes = {"n_methods": len(self.methods), **sizes}
+        sizes |= {f"{name}+1": size + 1 for name, size in sizes.items()}
+        lines = map(str.split, self.functions.mistjax_results().decode().splitlines())
+        declared = {name: rest for own, name, *rest in lines if own == call}
+        return {
+            name: jax.ShapeDtypeStruct([sizes[x] for x in axes], dtype if kind == "float" else kind)
+            for name, (kind, *axes) in zip(names, map(declared.__getitem__, names), strict=True)
+        }
 
 
 def kernel_info() -> str | None:
@@ -68,10 +92,7 @@ def _load() -> Library | str:
         functions = _find()
         if isinstance(functions, str):
             return functions
-        functions.mistjax_initialize.restype = ctypes.c_char_p
-        functions.mistjax_n_open.restype = ctypes.c_int64
-        wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
-        instruction_set = functions.mistjax_initialize(wanted).decode()
+        library = Library(functions)
     except Exception as error:
         return f"it could not be loaded ({error})"
     try:
@@ -81,7 +102,7 @@ def _load() -> Library | str:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(functions, name)), "cpu")
     except Exception as error:
         return f"JAX {jax.__version__} refused it ({error}). A newer mistjax may suit this JAX"
-    return Library(functions, instruction_set)
+    return library
 
 
 def _find() -> ctypes.CDLL | str:

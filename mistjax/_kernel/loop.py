@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mistjax._families.base import ETA_BOUND, Family, Likelihood
 from mistjax._families.expansion import Expansion
+from mistjax._jax.arrays import Values
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.reductions import are_all
 from mistjax._penalties.functions import Penalty
@@ -19,11 +20,11 @@ class Model(PyTree):
 
     family: Family
     response: Any
-    weights: Any
-    offset: Any  # (rows, classes)
+    weights: Values
+    offset: Values  # (rows, classes)
     penalty: Penalty | None  # a user's own
     n_terms: int = static()  # of that penalty
-    n_lanes: int = static()
+    fit_intercept: bool = static()
     is_one_step: bool = static()
     is_bounded: bool = static(default=False)  # use the loss's quicker form, while η allows it
 
@@ -32,13 +33,29 @@ class _Request(NamedTuple):
     """What the kernel wants evaluated. An array that it has no use for is empty."""
 
     goes_on: Array
-    eta: Array  # (lanes, classes, rows)
+    eta: Array  # (classes, rows)
     center: Array  # about which a one-step fit expands the loss
     sizes: Array  # at which to take the tangent of a user's penalty
     levels: Array
 
 
-def mm_loop(handle: Any, X: Any, model: Model) -> Array:
+class _Evaluation(NamedTuple):
+    terms: Array  # which add up to the loss
+    gradient: Array
+    curvature: Array
+    coupling: Array
+    values: Array  # of a user's penalty
+    slopes: Array
+
+
+class _Facts(NamedTuple):
+    perfect_loss: Array
+    can_separate: Array
+    predictor_unit: Array  # 0 if the loss cannot fall for ever
+    intercepts: Array  # a guess
+
+
+def mm_loop(handle: ArrayLike, X: ArrayLike, model: Model) -> Array:
     """Run the fit that `handle` names until it is done, or until Python is due its turn.
 
     `X` is passed only to keep it alive, and is empty if the host does that. Returns whether η has
@@ -46,33 +63,30 @@ def mm_loop(handle: Any, X: Any, model: Model) -> Array:
     """
     likelihood = model.family.bind(model.response, model.weights).serial()
     likelihood = likelihood.bounded() if model.is_bounded else likelihood
-    m_step = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model))
+    kernel = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model))
+
+    def m_step(given: _Evaluation | _Facts) -> _Request:
+        names = {"takes": " ".join(given._fields), "gives": " ".join(_Request._fields)}
+        return _Request(*kernel(handle, X, *given, **names))
 
     def mm_step(request: _Request) -> _Request:
-        terms, gradient, curvature, coupling = _derivatives(likelihood, request)
-        values, slopes = _tangent(model.penalty, request)
-        return _Request(*m_step(handle, X, terms, gradient, curvature, coupling, values, slopes))
+        return m_step(
+            _Evaluation(*_derivatives(likelihood, request), *_tangent(model.penalty, request))
+        )
 
     def goes_on(request: _Request) -> Array:
         if not model.is_bounded:
             return request.goes_on
         return request.goes_on & are_all(abs(request.eta) < ETA_BOUND)
 
-    first = _Request(*m_step(handle, X, _facts(likelihood, model)))
-    return lax.while_loop(goes_on, mm_step, first).goes_on
+    return lax.while_loop(goes_on, mm_step, m_step(_facts(likelihood, model))).goes_on
 
 
 def _derivatives(likelihood: Likelihood, request: _Request) -> tuple[Array, ...]:
-    """The terms of each lane's loss, and its gradient and curvature in η."""
-
-    def of_lane(eta: Array, center: Array) -> tuple[Array, ...]:
-        own = likelihood
-        if center.size:
-            own = Expansion(likelihood.weights, likelihood, center.T[..., None])
-        terms, *by_row = own.derivatives(eta.T[..., None])
-        return terms[:, 0], *(eta[:0] if x is None else x[..., 0].T for x in by_row)
-
-    return jax.vmap(of_lane)(request.eta, request.center)
+    if request.center.size:
+        likelihood = Expansion(likelihood.weights, likelihood, request.center.T[..., None])
+    terms, *by_row = likelihood.derivatives(request.eta.T[..., None])
+    return terms[:, 0], *(request.eta[:0] if x is None else x[..., 0].T for x in by_row)
 
 
 def _tangent(penalty: Penalty | None, request: _Request) -> tuple[Array, Array]:
@@ -82,24 +96,20 @@ def _tangent(penalty: Penalty | None, request: _Request) -> tuple[Array, Array]:
     return penalty.value(sizes, levels), penalty.derivative(sizes, levels)
 
 
-def _facts(likelihood: Likelihood, model: Model) -> Array:
-    """In the order of `Path::resume`."""
+def _facts(likelihood: Likelihood, model: Model) -> _Facts:
     family = model.family
-    unit = np.inf if family.predictor_unit is None else family.predictor_unit
-    facts = [
+    facts = (
         likelihood.perfect_loss(),
-        likelihood.is_separable(),
-        0 if family.is_of_residual or family.is_quadratic else unit,
-    ]
-    if family.response_kind != "survival":
-        facts.append(likelihood.null_intercept(model.offset))
-    return jnp.concatenate([jnp.asarray(fact, model.weights.dtype).ravel() for fact in facts])
+        likelihood.can_separate(),
+        family._tail_unit if family._can_run_away else 0,
+        likelihood.null_intercept(model.offset) if model.fit_intercept else (),
+    )
+    return _Facts(*(jnp.asarray(fact, model.weights.dtype) for fact in facts))
 
 
 def _request_shapes(model: Model) -> list[jax.ShapeDtypeStruct]:
-    n_rows, n_classes = model.offset.shape
-    eta = model.n_lanes, n_classes, n_rows
-    center = eta if model.is_one_step else (model.n_lanes, 0, 0)
+    eta = model.offset.shape[::-1]
+    center = eta if model.is_one_step else (0, 0)
     floats = eta, center, (model.n_terms,), (model.n_terms,)
     return [
         jax.ShapeDtypeStruct((), bool),

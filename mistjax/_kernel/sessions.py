@@ -1,25 +1,28 @@
 """One X in the kernel's hands, from a plain call or from compiled code.
 
-Both kinds make the same calls, with arrays by name and settings that are whole numbers.
+Both kinds make the same calls. `src/interface/schema.h` declares what each takes and gives.
 """
 
 import ctypes
-import enum
 import struct
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
 
 from mistjax._jax import xla
+from mistjax._jax.arrays import Values
 from mistjax._jax.programs import compiled
-from mistjax._kernel.library import Library
+from mistjax._kernel.library import Library, Shapes
 from mistjax._kernel.loop import Model, mm_loop
 
-Arrays = Mapping[str, Any]  # None is left out
+Arrays = Mapping[str, ArrayLike | None]  # None is left out
 Settings = Mapping[str, int]
-Shapes = Mapping[str, jax.ShapeDtypeStruct]
+Grid = Callable[[Values, Values], Values]  # from λmax and the null model's curvature
 
 # As XLA numbers them.
 DTYPES = {
@@ -29,143 +32,141 @@ DTYPES = {
     )
     if name
 }
+_NONE: Mapping[str, Any] = MappingProxyType({})
 _NO_MEMORY = 1
 _NO_X = np.zeros(0, np.float32)
+_TOO_LARGE = (
+    "The model has too many features for this machine's memory. Lower max_features, or stop at a "
+    "larger λ with lam_min_ratio."
+)
 # The loss of fewer values of η is done before a second thread has fetched them from the first.
 _LEAST_SHARED = 2**16
 _short_loop = compiled(mm_loop, **xla.ONE_THREAD)
 _long_loop = compiled(mm_loop)
 
 
-class _Call(enum.IntEnum):
-    OPEN = 0
-    START = 1
-    FINISH = 2
-    CLOSE = 3
-    ASK = 4
-    READ = 5
+class Session:
+    def __init__(self, library: Library, dtype: np.dtype) -> None:
+        self._library, self._dtype = library, dtype
+
+    def call(
+        self, what: str, arrays: Arrays = _NONE, settings: Settings = _NONE, results: Shapes = _NONE
+    ) -> dict[str, Values]:
+        raise NotImplementedError
+
+    def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
+        """The MM loop of the path that has been started."""
+        raise NotImplementedError
+
+    def ask(self, *names: str) -> list[Values]:
+        shapes = self._library.results("ask", self._dtype, names)
+        return list(map(self.call("ask", results=shapes).__getitem__, names))
 
 
 def _names(arrays: Arrays, settings: Settings) -> str:
     return " ".join([*arrays] + [f"{name}={value:d}" for name, value in settings.items()])
 
 
-def _given(arrays: Arrays) -> dict[str, Any]:
-    return {name: array for name, array in arrays.items() if array is not None}
+class HostSession(Session):
+    """The kernel reads NumPy's arrays where they lie. It must be closed, even if opening fails."""
 
-
-class HostSession:
-    """The kernel reads NumPy's arrays where they lie. `close` must be called, even if `open` fails.
-
-    `before_slab` is called with the number of slabs left in a pass over a large X.
-    """
-
-    def __init__(self, library: Library, before_slab: Callable[[int], None]) -> None:
-        self._functions, self._handle = library.functions, ctypes.c_uint32(0)
-        self._before_slab, self._message = before_slab, ctypes.create_string_buffer(128)
-
-    def open(self, arrays: Arrays, settings: Settings) -> None:
-        self._arrays = arrays  # X must live until `close`
-        self._call(_Call.OPEN, arrays, settings)
-        if settings["n_slabs"] > 1:
-            self._read(*self._ask("n_slabs"))
-
-    def solve(
-        self, arrays: Arrays, settings: Settings, model: Model, on_progress: Callable[[int], None]
+    def __init__(
+        self,
+        library: Library,
+        dtype: np.dtype,
+        on_progress: Callable[[int], None],
+        before_slab: Callable[[], None],
     ) -> None:
-        self._call(_Call.START, arrays, settings)
-        loop = _long_loop if model.n_lanes * model.offset.size >= _LEAST_SHARED else _short_loop
-        has_bounded_form = model.family._has_bounded_form(model.response, model.weights.dtype)
+        super().__init__(library, dtype)
+        self._handle, self._message = ctypes.c_uint32(0), ctypes.create_string_buffer(128)
+        self._on_progress, self._before_slab = on_progress, before_slab
+
+    def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
+        loop = _long_loop if model.offset.size >= _LEAST_SHARED else _short_loop
+        has_bounded_form = model.family._has_bounded_form(model.response, self._dtype)
         model = model._replace(is_bounded=has_bounded_form and not model.is_one_step)
         n_done = 0
-        while n_done < settings["n_lams"]:
+        while n_done < n_lams:
             try:
                 is_beyond = loop(np.uint32(self._handle.value), _NO_X, model).block_until_ready()
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-                raise _no_memory() from None
+                raise MemoryError(_TOO_LARGE) from None
             if model.is_bounded and is_beyond:
                 model = model._replace(is_bounded=False)
-            n_before, (n_done, n_slabs) = n_done, self._ask("n_done", "n_slabs")
-            on_progress(n_done - n_before)
-            self._read(n_slabs)
+            n_before = n_done
+            n_done, n_slabs, wants_grid = map(int, self.ask("n_done", "n_slabs", "wants_grid"))
+            if grid is not None and wants_grid:
+                self.call("grid", {"lams": grid(*self.ask("lam_max", "curvature"))})
+            self._on_progress(n_done - n_before)
+            self.read(n_slabs)
 
-    def n_used_features(self) -> int:
-        return self._ask("n_used")[0]
+    def read(self, n_slabs: int) -> None:
+        """The rest of a pass over a large X."""
+        for _ in range(n_slabs):
+            self._on_progress(0)
+            self._before_slab()
+            self.call("read")
 
-    def results(self, shapes: Shapes) -> dict[str, Any]:
-        results = {name: np.empty(like.shape, like.dtype) for name, like in shapes.items()}
-        self._call(_Call.FINISH, results, {})
-        return results
-
-    def close(self) -> None:
-        self._call(_Call.CLOSE, {}, {})
-
-    def _ask(self, *names: str) -> list[int]:
-        counts = {name: np.zeros((), np.int64) for name in names}
-        self._call(_Call.ASK, counts, {})
-        return [int(count) for count in counts.values()]
-
-    def _read(self, n_slabs: int) -> None:
-        for n_left in range(n_slabs, 0, -1):
-            self._before_slab(n_left)
-            self._call(_Call.READ, {}, {})
-
-    def _call(self, what: _Call, arrays: Arrays, settings: Settings) -> None:
-        arrays = _given(arrays)  # which keeps the copies alive
+    def call(
+        self, what: str, arrays: Arrays = _NONE, settings: Settings = _NONE, results: Shapes = _NONE
+    ) -> dict[str, Values]:
+        found = {name: np.empty(like.shape, like.dtype) for name, like in results.items()}
+        given = {  # which keeps the copies alive
+            name: np.asarray(array, order=None if name == "X" else "C")
+            for name, array in {**arrays, **found}.items()
+            if array is not None
+        }
         described: list[int] = []
-        for name, array in arrays.items():
-            array = arrays[name] = array if name == "X" else np.asarray(array, order="C")
+        for array in given.values():
             address = array.__array_interface__["data"][0]
             described += address, DTYPES[array.dtype], array.ndim, *array.shape
-        failure = self._functions.mistjax_call_on_host(
-            int(what),
+        failure = self._library.functions.mistjax_call_on_host(
+            what.encode(),
             ctypes.byref(self._handle),
-            _names(arrays, settings).encode(),
+            _names(given, settings).encode(),
             struct.pack(f"{len(described)}q", *described),
-            len(arrays),
+            len(given),
             self._message,
         )
+        if failure == _NO_MEMORY:
+            raise MemoryError(_TOO_LARGE)
         if failure:
-            raise (
-                _no_memory()
-                if failure == _NO_MEMORY
-                else RuntimeError(self._message.value.decode())
-            )
+            raise RuntimeError(self._message.value.decode())
+        return dict(found)
 
 
-def _no_memory() -> MemoryError:
-    return MemoryError(
-        "The model has too many features for this machine's memory. Lower max_features, or stop "
-        "at a larger λ with lam_min_ratio."
-    )
+class TracedSession(Session):
+    """The same calls, as operations of the program that is being traced.
 
+    Each passes the handle on, and waits for `after`, which puts them in order.
+    """
 
-class TracedSession:
-    """The same calls, as operations of the program that is being traced."""
+    def __init__(self, library: Library, dtype: np.dtype, X: ArrayLike | None) -> None:
+        super().__init__(library, dtype)
+        self._X = _NO_X if X is None else X  # a sparse one is copied
+        self.handle = self.after = np.uint32(0)
 
-    def open(self, arrays: Arrays, settings: Settings) -> None:
-        self._X = arrays.get("X", _NO_X)  # a sparse one is copied
-        self._handle, _ = _traced_call(_Call.OPEN, np.uint32(0), arrays, settings, {})
+    def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
+        if grid is None:
+            self.after = mm_loop(self.handle, self._X, model)
+            return
 
-    def fit(
-        self, arrays: Arrays, settings: Settings, model: Model, shapes: Shapes
-    ) -> dict[str, Any]:
-        handle, _ = _traced_call(_Call.START, self._handle, arrays, settings, {})
-        after = mm_loop(handle, self._X, model)
-        return _traced_call(_Call.FINISH, handle, {"after": after}, {}, shapes)[1]
+        def stage(_: int, handle: Values) -> Values:
+            self.handle, self.after = handle, mm_loop(handle, self._X, model)
+            self.call("grid", {"lams": grid(*self.ask("lam_max", "curvature"))})
+            return self.handle
 
-    def close(self, after: Any) -> None:
-        """Once `after` has been computed."""
-        _traced_call(_Call.CLOSE, self._handle, {"after": after}, {}, {})
+        # To λmax, and then to the end. In a loop, the loss is compiled once for both.
+        self.handle = self.after = lax.fori_loop(0, 2, stage, self.handle)
 
-
-def _traced_call(
-    what: _Call, handle: Any, arrays: Arrays, settings: Settings, shapes: Shapes
-) -> tuple[Any, dict[str, Any]]:
-    arrays, outputs = _given(arrays), [jax.ShapeDtypeStruct((), np.uint32), *shapes.values()]
-    call = jax.ffi.ffi_call("mistjax_call", outputs, has_side_effect=True)
-    names = _names({**arrays, **shapes}, settings)
-    handle, *results = call(handle, *arrays.values(), what=np.int64(what), names=names)
-    return handle, dict(zip(shapes, results, strict=True))
+    def call(
+        self, what: str, arrays: Arrays = _NONE, settings: Settings = _NONE, results: Shapes = _NONE
+    ) -> dict[str, Values]:
+        given = {name: array for name, array in arrays.items() if array is not None}
+        outputs = [jax.ShapeDtypeStruct((), np.uint32), *results.values()]
+        call = jax.ffi.ffi_call("mistjax_call", outputs, has_side_effect=True)
+        names = _names({**given, **results}, settings)
+        self.handle, *found = call(self.handle, self.after, *given.values(), what=what, names=names)
+        return dict(zip(results, found, strict=True))

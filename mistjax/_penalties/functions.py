@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -12,9 +13,10 @@ from mistjax._jax.closure import Closure, fingerprint
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.pytree import PyTree
 from mistjax._shortcuts import forget_shortcuts
+from mistjax._traits import Traits
 
-Values = Any  # an array or a Python number
-_OF_SLOPE = ("_for_solver", "_is_curved", "_bend", "_level_for")
+Operand = Array | np.ndarray | float
+_OF_SLOPE = ("_for_solver", "_for_kernel", "_is_curved", "_bend", "_level_for")
 _SHORTCUTS = {"value": ("derivative", *_OF_SLOPE), "derivative": _OF_SLOPE}
 
 
@@ -27,6 +29,7 @@ class Penalty(PyTree):
     """
 
     _exclusive_minimum: ClassVar[dict[str, float]] = {}
+    _traits: ClassVar[Traits] = frozenset()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -37,11 +40,11 @@ class Penalty(PyTree):
         ]
         forget_shortcuts(cls, Penalty, parents, _SHORTCUTS)
 
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         """p(r; λ), elementwise."""
         raise NotImplementedError
 
-    def derivative(self, r: Values, lam: Values) -> Array:
+    def derivative(self, r: Operand, lam: Operand) -> Array:
         """p′(r; λ), elementwise. At r = 0 it is the derivative from the right."""
         r, lam = _as_floats(r, lam)
         # Just right of 0, since a clip or an abs in `value` has no one derivative at 0.
@@ -52,8 +55,21 @@ class Penalty(PyTree):
         """An equal penalty, in the form that shares compiled code with most others."""
         return self
 
-    def _is_curved(self) -> Values:
+    def _for_kernel(self) -> dict[str, ArrayLike]:
+        """The parameters by which the kernel evaluates it. Without any, it asks JAX."""
+        return {}
+
+    def _without_code(self) -> "Penalty | None":
+        """What a result keeps of it. A user's own may not pickle."""
+        return self if type(self) in BY_NAME.values() else None
+
+    def _is_curved(self) -> Array | bool:
         return True
+
+    @property
+    def _is_lasso(self) -> bool:
+        """Whether its type alone shows that it is linear."""
+        return type(self) is Lasso
 
     def _fingerprint(self) -> str:
         def sample(penalty: Penalty, x: Array) -> list[Array]:
@@ -82,7 +98,7 @@ class Penalty(PyTree):
         return jnp.exp(fori_loop(0, 12, refine, jnp.log(slope)))
 
 
-def _as_floats(r: Values, lam: Values) -> list[Array]:
+def _as_floats(r: Operand, lam: Operand) -> list[Array]:
     dtype = jnp.result_type(r, lam, float)
     return jnp.broadcast_arrays(jnp.asarray(r, dtype), jnp.asarray(lam, dtype))
 
@@ -97,21 +113,24 @@ class _Proportional(Penalty):
 class Tapered(_Proportional):
     """p′(r) = (λ − rate·(r − knot·λ)₊)₊: the lasso, SCAD and MCP in one compiled form."""
 
-    knot: Values
-    rate: Values
+    knot: Any
+    rate: Any
 
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         is_flat = self.derivative(r, lam) == 0
         end = lam * (self.knot + 1 / jnp.where(self.rate > 0, self.rate, 1))
         r = jnp.where(is_flat & (self.rate > 0), end, r)
         return lam * r - self.rate / 2 * jnp.maximum(r - self.knot * lam, 0) ** 2
 
-    def derivative(self, r: Values, lam: Values) -> Array:
+    def derivative(self, r: Operand, lam: Operand) -> Array:
         beyond = r - self.knot * lam
         drop = self.rate * jnp.where(beyond > 0, beyond, 0)
         return jnp.where(drop > lam, 0, lam - drop)
 
-    def _is_curved(self) -> Values:
+    def _for_kernel(self) -> dict[str, ArrayLike]:
+        return {"knot": self.knot, "rate": self.rate}
+
+    def _is_curved(self) -> Array | bool:
         return self.rate > 0
 
     def _bend(self, r: Array, lam: Array) -> Array:
@@ -120,10 +139,10 @@ class Tapered(_Proportional):
 
 
 class _TaperedAlias(_Proportional):
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         return self._tapered().value(*_as_floats(r, lam))
 
-    def derivative(self, r: Values, lam: Values) -> Array:
+    def derivative(self, r: Operand, lam: Operand) -> Array:
         return self._tapered().derivative(*_as_floats(r, lam))
 
     def _for_solver(self) -> Penalty:
@@ -182,11 +201,14 @@ class Geman(_Proportional):
     delta: ArrayLike = 1.0
     _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
 
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         return jnp.divide(lam * self.delta * r, 1 + self.delta * r)
 
-    def derivative(self, r: Values, lam: Values) -> Array:
+    def derivative(self, r: Operand, lam: Operand) -> Array:
         return jnp.divide(lam * self.delta, (1 + self.delta * r) ** 2)
+
+    def _for_kernel(self) -> dict[str, ArrayLike]:
+        return {"geman_delta": self.delta}
 
 
 class Log(_Proportional):
@@ -199,11 +221,14 @@ class Log(_Proportional):
     delta: ArrayLike = 1.0
     _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
 
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         return lam * jnp.log1p(self.delta * r)
 
-    def derivative(self, r: Values, lam: Values) -> Array:
+    def derivative(self, r: Operand, lam: Operand) -> Array:
         return jnp.divide(lam * self.delta, 1 + self.delta * r)
+
+    def _for_kernel(self) -> dict[str, ArrayLike]:
+        return {"log_delta": self.delta}
 
 
 class CustomPenalty(Penalty):
@@ -219,7 +244,7 @@ class CustomPenalty(Penalty):
             raise ValueError("penalty: p(r, lam) must return one number for one r and one lam.")
         return cls(traced)
 
-    def value(self, r: Values, lam: Values) -> Array:
+    def value(self, r: Operand, lam: Operand) -> Array:
         r, lam = _as_floats(r, lam)
         # The function may divide by λ, so below a tiny λ it is continued linearly to 0.
         smallest = jnp.finfo(r.dtype).tiny ** 0.33

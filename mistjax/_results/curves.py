@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mistjax._families.cox import Cox
+from mistjax._families.base import Family
 from mistjax._families.risk_sets import RiskSets
 from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_floats, one_per_row
@@ -160,7 +160,7 @@ class BaselineHazard(Summarized):
 @library_settings()
 def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> BaselineHazard:
     if (
-        not isinstance(getattr(fit, "family", None), Cox)
+        not getattr(fit, "family", Family())._has_risk_sets
         or fit.lam.ndim
         or not (is_outermost() and is_concrete(fit))
     ):

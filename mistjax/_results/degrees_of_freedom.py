@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._families.base import CustomFamily, Family
+from mistjax._designs.columns import dense_columns
+from mistjax._families.base import Family
 from mistjax._inputs.read import read_as_fitted, require_given_again, require_same_weight
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import constant, is_concrete, is_plain, namespace, peek, to_numpy
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_concrete, is_plain, peek, to_numpy
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._results.batches import require_alike
-from mistjax._results.columns import dense_columns
 from mistjax._results.settings import PER_FEATURE
 from mistjax._status import warn
+from mistjax._traits import Scope
 
+_SCOPE = Scope("A criterion")
 _ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
 
 
@@ -30,22 +33,23 @@ def count(fit: Any) -> Any:
 @library_settings()
 def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
     """From the user's arguments, which need not include the rows."""
-    require_given_again("A criterion", given)
+    require_given_again(_SCOPE.name, given)
+    _SCOPE.require(fit._traits)
     if X is None and y is None and not given:
         return _without_rows(fit)
     if X is None or y is None:
         raise ValueError("Give both X and y, or neither.")
     if fit.lam.ndim > 1:
         raise ValueError("A criterion with X and y needs one path. For a batch, use jax.vmap.")
-    if "family" in given and not isinstance(fit.family, CustomFamily):
+    if "family" in given and not fit.family._is_function:
         raise ValueError("family is only for a user's loss function. This fit has its own family.")
-    regression = read_as_fitted(fit, X, y, given)
+    regression = read_as_fitted(_SCOPE, fit, X, y, given)
     require_same_weight(fit, regression)
     rows = peek(fit._settings.per_feature)
     has_ridge = rows is None or rows[..., PER_FEATURE.index("ridge"), :].any()
     is_valid = require_alike(fit, ("ridge", "family") if has_ridge else ()).valid
     degrees = on_rows(fit, regression)
-    return namespace(is_valid, degrees).where(is_valid, degrees, np.nan)
+    return xp.where(is_valid, degrees, np.nan)
 
 
 def _without_rows(fit: Any) -> Any:
@@ -100,7 +104,7 @@ def on_rows(fit: Any, regression: Regression) -> Any:
     )
     traces = (_traces_on_host if is_on_host else _traces_traced)(regression, path)
     has_ridge = fit.lam * options.ridge.max() > 0
-    return namespace(traces).where(has_ridge, traces.reshape(fit.lam.shape), count(fit))
+    return xp.where(has_ridge, traces.reshape(fit.lam.shape), count(fit))
 
 
 def _traces_on_host(regression: Regression, path: _Path) -> np.ndarray:
@@ -149,7 +153,6 @@ def _curvature(family: Family, response: Any, weights: Array, eta: Array) -> Arr
 
 def _spectrum(columns: Any, curvature: Any, bends: Any, is_centered: bool) -> Any:
     """The eigenvalues of the loss's Hessian, in units where the ridge's, `bends`, is 1."""
-    xp = namespace(columns, curvature, bends)
     if is_centered:
         columns = columns - safe_divide(curvature @ columns, curvature.sum())[None]
     columns = columns * xp.sqrt(curvature)[:, None]

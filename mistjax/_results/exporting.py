@@ -6,6 +6,7 @@ from mistjax._families.surv import Surv
 from mistjax._jax import exporting
 from mistjax._labels import Classes, Encoding
 from mistjax._penalties import functions
+from mistjax._penalties.proximal import ProximalPenalty
 from mistjax._results.settings import Settings
 
 
@@ -14,6 +15,7 @@ def register(*results: type) -> None:
         *_families.BY_NAME.values(),
         *functions.BY_NAME.values(),
         CustomFamily,
+        ProximalPenalty,
         Surv,
         Classes,
         Settings,

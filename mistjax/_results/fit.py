@@ -13,6 +13,7 @@ from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, free_names, make_frame
+from mistjax._jax.arrays import xp
 from mistjax._jax.devices import on_inputs_device
 from mistjax._jax.host import (
     aligned_zeros,
@@ -20,7 +21,6 @@ from mistjax._jax.host import (
     is_concrete,
     is_on_host,
     is_outermost,
-    namespace,
     peek,
     to_numpy,
 )
@@ -28,6 +28,7 @@ from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.publishing import on_host, publish
 from mistjax._jax.pytree import static
 from mistjax._labels import Classes, Encoding
+from mistjax._penalties.functions import Penalty
 from mistjax._results import degrees_of_freedom, prediction
 from mistjax._results.diagnostics import Diagnosed
 from mistjax._results.display import (
@@ -42,6 +43,7 @@ from mistjax._results.interpolation import interpolate
 from mistjax._results.settings import Settings
 from mistjax._results.unseen import mean_effects
 from mistjax._status import Status, warn
+from mistjax._traits import Traits
 
 Criterion = Literal["aic", "bic", "ebic"]
 Unseen = Literal["error", "average"]
@@ -98,7 +100,7 @@ class Fit(Diagnosed):
     @on_host
     def n_nonzero(self) -> Array:
         """The number of features in the model."""
-        return namespace(self.coef).count_nonzero(self.support, axis=-1) + np.int_(0)
+        return xp.count_nonzero(self.support, axis=-1) + np.int_(0)
 
     @property
     @on_host
@@ -191,7 +193,7 @@ class Fit(Diagnosed):
     @on_host
     def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0) -> Array:
         self._warn_unless_counts()
-        xp, shape = namespace(self.coef), self.coef.shape[self.lam.ndim :]
+        shape = self.coef.shape[self.lam.ndim :]
         k, degrees = (
             xp.asarray(x, self.lam.dtype) for x in (degrees_of_freedom.count(self), degrees)
         )
@@ -201,13 +203,12 @@ class Fit(Diagnosed):
             misfit = n_values * xp.log(xp.maximum(self.deviance, 0) / n_values)
         if name != "ebic":
             return misfit + degrees * (2 if name == "aic" else xp.log(n))
-        log_gamma = np.vectorize(math.lgamma, otypes=[k.dtype]) if xp is np else jax.lax.lgamma
-        log_subsets = math.lgamma(p + 1) - log_gamma(k + 1) - log_gamma(p - k + 1)
+        log_subsets = math.lgamma(p + 1) - xp.special.gammaln(k + 1) - xp.special.gammaln(p - k + 1)
         return misfit + degrees * xp.log(n) + 2 * gamma * log_subsets
 
     @on_host
     def _lowest(self, values: Any) -> "Fit":
-        return self[namespace(self.lam).where(self._is_solved, values, np.inf).argmin()]
+        return self[xp.where(self._is_solved, values, np.inf).argmin()]
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
@@ -337,6 +338,11 @@ class Fit(Diagnosed):
             if flags is None
             else [self._names[j] for j in np.flatnonzero(flags[where].any(axis=0))]
         )
+
+    @property
+    def _traits(self) -> Traits:
+        """Of its family and penalty."""
+        return self.family._traits | (self._settings.penalty or Penalty)._traits
 
     @property
     def _is_solved(self) -> Any:

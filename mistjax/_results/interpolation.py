@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mistjax._inputs.checks import Checks
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._results.settings import PER_FEATURE
 from mistjax._status import Status
 
@@ -16,7 +16,7 @@ _INTERPOLATED = ("coef", "intercept", "_intercept_rest", "objective", "deviance"
 
 
 def interpolate(path: Path, lam: Any) -> Path:
-    xp, checks = namespace(path.lam, lam), Checks()
+    checks = Checks()
     if lam.ndim > 1:
         raise ValueError(f"lam must be one number or a list of them, not shape {lam.shape}.")
     order = xp.argsort(path.lam)
@@ -24,7 +24,7 @@ def interpolate(path: Path, lam: Any) -> Path:
     is_null = _is_null(jax.tree.map(lambda leaf: leaf[order[-1]], path))
     is_beyond = is_null & (lam > lams[-1]) & (lam < np.inf)
     is_inside = is_beyond | (lam >= lams[0] * (1 - _SLACK)) & (lam <= lams[-1] * (1 + _SLACK))
-    ends = f", {lams[0]:.4g} to {lams[-1]:.4g}" if xp is np else ""
+    ends = f", {lams[0]:.4g} to {lams[-1]:.4g}" if isinstance(lams, np.ndarray) else ""
     checks.require(
         is_inside,
         f"lam must lie in the path's range{ends}. For another, use mj.fit",
@@ -34,11 +34,12 @@ def interpolate(path: Path, lam: Any) -> Path:
 
     above = xp.clip(xp.searchsorted(lams, lam), min(1, len(lams) - 1), len(lams) - 1)
     below = xp.maximum(above - 1, 0)
-    width = lams[above] - lams[below]
+    lam_below = xp.rows(lams, below)
+    width = xp.rows(lams, above) - lam_below
     is_between = (width > 0) & ~is_beyond
-    share = xp.where(is_between, (lam - lams[below]) / xp.where(is_between, width, 1), 1)
+    share = xp.where(is_between, (lam - lam_below) / xp.where(is_between, width, 1), 1)
     low, high, nearest = (
-        jax.tree.map(lambda leaf, i=i: leaf[order[i]], path)
+        jax.tree.map(lambda leaf, i=i: xp.rows(leaf, xp.rows(order, i)), path)
         for i in (below, above, xp.where(share < 0.5, below, above))
     )
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mistjax._designs import columns as design
 from mistjax._designs.blocks import blocks_of
 from mistjax._designs.dense import shifted
 from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
-from mistjax._inputs.matrix import as_scipy
 from mistjax._jax import padding
-from mistjax._jax.host import constant, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant
 from mistjax._jax.numerics import exact_dot, is_narrow
 from mistjax._jax.programs import compiled
 
@@ -25,7 +26,6 @@ def intercept_and_rest(level: Any, origin: Any, slopes: Any) -> tuple[Any, Any]:
 
     For a column far from 0 the intercept alone has too few digits to predict with.
     """
-    xp = namespace(level, origin, slopes)
     intercept = level - xp.einsum("ljk,j->lk", slopes, origin)
     if not is_narrow(intercept):
         return intercept, xp.zeros_like(intercept)
@@ -35,7 +35,7 @@ def intercept_and_rest(level: Any, origin: Any, slopes: Any) -> tuple[Any, Any]:
 
 def level_at(origin: Any, slopes: Any, intercept: Any, rest: Any) -> Any:
     """The inverse of `intercept_and_rest`."""
-    level = intercept + namespace(origin, slopes).einsum("ljk,j->lk", slopes, origin)
+    level = intercept + xp.einsum("ljk,j->lk", slopes, origin)
     if not is_narrow(level):
         return level + rest
     high, low = exact_dot(constant(origin)[:, None], constant(slopes), axis=1)
@@ -73,7 +73,7 @@ def _dense_product(slopes: np.ndarray, X: np.ndarray, rows: Any, columns: Any) -
 
 
 def _sparse_product(slopes: np.ndarray, matrix: Sparse, rows: Any, columns: Any) -> np.ndarray:
-    X = as_scipy(matrix)
+    X = design.on_host(matrix)
     X = X if rows is None else X[rows]
     X = X if columns is None else X[:, columns]
     return (X.astype(float, copy=False) @ slopes.T.astype(float)).T
@@ -86,7 +86,7 @@ def traced(X: Any, slopes: Any, intercept: Any, rest: Any, center: Any, rows: An
         eta = jnp.moveaxis(X.matvec(columns), -1, 0) + (intercept + rest)[:, None]
         return eta if rows is None else eta[:, rows]
     X = X if rows is None else jnp.asarray(X)[rows]
-    center = constant(namespace(center).nan_to_num(center)).astype(slopes.dtype)
+    center = constant(xp.nan_to_num(center)).astype(slopes.dtype)
     eta = jnp.einsum("ij,ljk->lik", shifted(X, center), slopes)
     return eta + level_at(center, slopes, intercept, rest)[:, None]
 

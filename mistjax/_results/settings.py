@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from mistjax._inputs.regression import Options
-from mistjax._jax.host import constant, is_concrete, namespace, unrepeated
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_concrete, unrepeated
 from mistjax._jax.pytree import PyTree, static
-from mistjax._penalties.functions import BY_NAME, Penalty
+from mistjax._penalties.functions import Penalty
 
 PER_FEATURE = ("center", "spread", "penalty_weights", "ridge", "leader", "lower", "upper")
 
@@ -30,11 +31,7 @@ class Settings(PyTree):
     @classmethod
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
         """With each column's mean and standard deviation, and the sample weights."""
-        xp, p, dtype = (
-            namespace(spread, weights, *jax.tree.leaves(options)),
-            len(spread),
-            spread.dtype,
-        )
+        p, dtype = len(spread), spread.dtype
         defaults = {
             "leader": np.arange(p),
             "lower": np.full(p, -np.inf),
@@ -54,7 +51,7 @@ class Settings(PyTree):
         return cls(
             constant(xp.asarray(rows, dtype)),
             constant(xp.asarray(numbers, dtype)),
-            options.penalty if type(options.penalty) in BY_NAME.values() else None,
+            options.penalty._without_code(),
             type(options.penalty).__name__,
             options.fit_intercept,
             options.standardize,

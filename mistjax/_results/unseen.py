@@ -4,10 +4,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
-from mistjax._inputs.matrix import as_scipy
+from mistjax._designs.columns import column_means
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import constant, is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant
 
 Result = TypeVar("Result", bound=Any)
 
@@ -16,15 +16,10 @@ def with_level_shares(fit: Result, regression: Regression) -> Result:
     """A fit that centres its columns has each level's share as its centre. Any other is given it."""
     if regression.encoding is None or regression.is_centered:
         return fit
-    X, weights = regression.X, constant(regression.weights / regression.weights.sum())
-    if not isinstance(X, Sparse):
-        means = weights @ constant(X).astype(weights.dtype)
-    elif is_concrete((X, weights)):
-        means = as_scipy(X).T @ np.asarray(weights)
-    else:
-        means = constant(X.rmatvec(weights[:, None, None])[:-1, 0, 0])
+    weights = regression.weights / regression.weights.sum()
+    means = constant(column_means(regression.X, weights))
     shape = (*fit.lam.shape, len(means))
-    shares = namespace(means, fit.lam).broadcast_to(means.astype(weights.dtype), shape)
+    shares = xp.broadcast_to(means.astype(weights.dtype), shape)
     return fit._replace(_settings=fit._settings._replace(level_shares=shares))
 
 
@@ -32,7 +27,7 @@ def mean_effects(fit: Any, slopes: Any, unseen: dict[int, np.ndarray]) -> Any:
     """What the unseen levels add to η, as (fits, rows, classes)."""
     settings, owners = fit._settings, fit._encoding.owners
     shares = settings.level_shares
-    if shares is None and not (settings.fit_intercept or fit.family.response_kind == "survival"):
+    if shares is None and not settings.fit_intercept and fit.family._is_rowwise:
         raise ValueError(
             "unseen='average' needs the levels' shares of the training rows, which this saved model "
             "without an intercept lacks. Fit it again."

@@ -17,12 +17,11 @@ from mistjax._jax.host import has_x64, is_concrete, is_plain
 from mistjax._jax.lowering import choose_when_lowered
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
-from mistjax._kernel import library
 from mistjax._results.fit import Fit
 from mistjax._results.unseen import with_level_shares
-from mistjax._running import blas, loading, memory, on_kernel, planning, portable
-from mistjax._running.planning import Choices
+from mistjax._running import blas, loading, memory, on_kernel, portable, select
 from mistjax._running.progress import NO_PROGRESS, Progress
+from mistjax._running.select import Choices
 from mistjax._running.threads import map_on_threads
 from mistjax._status import Status
 from mistjax._units import Solved, report
@@ -35,7 +34,7 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
     """In a plain call the result's leaves are NumPy's. Invalid input raises, unless it is traced."""
     is_on_host = is_plain((regression, lams))
     regression = loading.load(regression, pads=is_on_host)
-    choices = planning.choose(regression, lams, is_on_host)
+    choices = select.choose(regression, lams, is_on_host)
     if is_on_host:
         solved = _solve_plainly(regression, lams, choices, progress)
         with np.errstate(all="ignore"):  # invalid input raises below
@@ -58,8 +57,8 @@ def _solve_plainly(
     regression: Regression, lams: Lams, choices: Choices, progress: Progress
 ) -> Solved:
     """X is the caller's own, and the response is padded."""
-    if choices.uses_kernel and (kernel := library.in_use()) is not None:
-        return on_kernel.solve_plainly(kernel, (regression, lams, choices), progress)
+    if choices.uses_kernel:
+        return on_kernel.solve_plainly((regression, lams, choices), progress)
     return portable.solve(regression, lams, choices, progress)
 
 
@@ -79,7 +78,8 @@ def _solve_portably(task: on_kernel.Task) -> Solved:
 @compiled
 def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
     needs = choices.needs
-    solving = derivatives.Solving(_solve_traced, needs.null_fit, needs.ridge, choices.is_rescaled)
+    traits = regression.with_options(rescale=choices.is_rescaled).traits
+    solving = derivatives.Solving(_solve_traced, needs.null_fit, needs.ridge, traits)
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
     fields = {name: getattr(fit, name) for name in _POISONED}
     is_invalid = fit.status == Status.INVALID_INPUT.value
@@ -119,8 +119,8 @@ def map_fits(
             return function(*jax.tree.map(operator.itemgetter(index), members))
 
     room = memory.room_for_fits(regression, lams) if uses_threads else 1
-    is_convoy = memory.n_slabs(regression) > 1 and planning.uses_kernel(regression)
+    in_lockstep = memory.n_slabs(regression) > 1 and select.uses_kernel(regression)
     # BLAS is held even if members go one at a time, since each then has threads of its own.
-    with blas.one_thread(with_lapack=not planning.uses_kernel(regression)):
-        results = map_on_threads(run, size, room, progress, is_convoy)
+    with blas.one_thread(with_lapack=not select.uses_kernel(regression)):
+        results = map_on_threads(run, size, room, progress, in_lockstep)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)

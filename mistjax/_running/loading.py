@@ -7,14 +7,13 @@ narrowed, so that a large mean costs no digits.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mistjax._designs.dense import shifted
-from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
-from mistjax._jax.host import constant, is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import constant, is_plain
 from mistjax._jax.programs import compiled
 
 
@@ -58,7 +57,7 @@ def for_compiled_code(regression: Regression) -> Regression:
 def _with_origins(regression: Regression) -> Regression:
     family, weights, dtype = regression.family, regression.weights, regression.dtype
     origin, y_origin = np.zeros(regression.n_features, dtype), None
-    if regression.is_centered and not isinstance(regression.X, Sparse):
+    if regression.is_centered and not regression.is_sparse:
         origin = _typical_row(constant(regression.X), weights, dtype)
     if family.is_of_residual and regression.options.fit_intercept:
         # It has a derivative, since with ridge the default grid rests on the curvature there.
@@ -72,17 +71,17 @@ def _typical_row(values: Any, weights: Any, dtype: Any) -> Any:
         np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
     )
     chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
-    if namespace(values) is jnp:
+    if isinstance(values, jax.Array):
         return _traced_median(values, chosen).astype(dtype)
     with np.errstate(over="ignore"):
-        return _median(np, *values[chosen].astype(dtype))
+        return _median(*values[chosen].astype(dtype))
 
 
-def _median(xp: Any, a: Any, b: Any, c: Any) -> Any:
+def _median(a: Any, b: Any, c: Any) -> Any:
     median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
     return xp.where(xp.isfinite(median), median, 0)
 
 
 @compiled
 def _traced_median(values: Any, rows: Any) -> Any:
-    return _median(jnp, *values[rows])
+    return _median(*values[rows])

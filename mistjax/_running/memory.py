@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._running import limits
 
@@ -41,8 +40,9 @@ def spare_for(regression: Regression, lams: Lams) -> float:
 def room_for_fits(regression: Regression, lams: Lams) -> int:
     """How many fits may run together. They leave half of the memory to the pages of a file."""
     n, order = regression.n_rows, math.prod(regression.coef_shape)
-    if isinstance(X := regression.X, Sparse):
-        copies = _PER_ENTRY * X.n_stored
+    X = regression.X
+    if regression.is_sparse:
+        copies = _PER_ENTRY * X.size
     else:
         copies = n * min(regression.n_features, _WORKING_SET) * X.dtype.itemsize
     each = _least(regression, lams) + copies + 4 * 8 * min(order, 2 * n, _WORKING_SET) ** 2
@@ -52,6 +52,6 @@ def room_for_fits(regression: Regression, lams: Lams) -> int:
 
 def _least(regression: Regression, lams: Lams) -> int:
     """The results, and the solver's own vectors."""
-    p, n_classes = (*regression.coef_shape, 1)[:2]
+    p, n_classes = regression.n_features, regression.n_classes
     results = lams.count * p * (n_classes * regression.dtype.itemsize + 1)
     return results + 8 * n_classes * (_PER_COEFFICIENT * p + _PER_ROW * regression.n_rows)

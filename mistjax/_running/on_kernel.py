@@ -1,65 +1,70 @@
 """The kernel's entry: what it is told of a regression, and how its results become a `Solved`."""
 
+import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-from mistjax._designs.sparse import Sparse
+from mistjax import _units
+from mistjax._designs.standardized import Columns
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
-from mistjax._jax.host import is_outermost, namespace
+from mistjax._jax.arrays import Values, xp
+from mistjax._jax.host import is_outermost
 from mistjax._jax.lowering import Batch, map_members, shared_by
-from mistjax._kernel.library import Library
+from mistjax._kernel import library, methods
 from mistjax._kernel.loop import Model
-from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Settings, Shapes, TracedSession
-from mistjax._penalties.functions import Geman, Lasso, Log, Tapered
+from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Session, Settings, TracedSession
+from mistjax._problem.grid import lam_values
+from mistjax._problem.prepared import Prepared
+from mistjax._problem.solution import Scaling, Solution, Solved
 from mistjax._running import memory, threads
-from mistjax._running.planning import Choices
 from mistjax._running.progress import Progress
-from mistjax._solvers.shared.path import Solution
-from mistjax._units import Scaling, Solved
+from mistjax._running.select import Choices
 
 Task = tuple[Regression, Lams, Choices]
 
-_PENALTY_KINDS = {Tapered: 0, Geman: 1, Log: 2}  # as `Penalty::Kind`
-_USERS_PENALTY = 3
 # Python has its turn this often, to show progress or be interrupted.
 _TURN_MS, _TURN_LAMS, _TURNS_OF_A_BAR = 200, 1000, 20
 # Each turn allocates the loss's arrays and binds y again, so turns are longer where η is.
 _VALUES_PER_MS, _LONGEST_TURN_MS = 400, 1000
-# Lanes share each pass over X, but take more steps. That pays once a tall X has left the cache.
-_LANES, _LEAST_ENTRIES_FOR_LANES = 4, 2**20
 _LEAST_PACKED = 2**15  # coefficients, from which it pays to report on the used features alone
+_OF_SOLUTION = "coef", "loss", "objective", "kkt", "n_iter", "status"
 
 
-def solve_plainly(library: Library, task: Task, progress: Progress) -> Solved:
+def solve_plainly(task: Task, progress: Progress) -> Solved:
     regression, lams, _ = task
-    turn_lams = -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS
-    n_values = regression.n_rows * _n_classes(regression) * _n_lanes(regression, lams)
-    turn_ms = max(_TURN_MS, min(n_values // _VALUES_PER_MS, _LONGEST_TURN_MS))
-    turns = {"turn_ms": turn_ms, "turn_lams": turn_lams, "n_fits": 1}
-    of_design, layout = _design(regression, memory.n_slabs(regression))
-    spare = np.float64(memory.spare_for(regression, lams))
-
-    def before_slab(n_left: int) -> None:
-        progress.update(0)
-        threads.keep_in_step()
-
-    session = HostSession(library, before_slab)
+    n_values, n_slabs = regression.n_rows * regression.n_classes, memory.n_slabs(regression)
+    turns = {
+        "turn_ms": max(_TURN_MS, min(n_values // _VALUES_PER_MS, _LONGEST_TURN_MS)),
+        "turn_lams": -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS,
+        "n_fits": 1,
+    }
+    arrays, settings = _design(regression, n_slabs)  # X must live until the session is closed
+    watch = methods.watches[-1] if methods.watches else None
+    limits = {"memory": memory.spare_for(regression, lams), "overrides": watch and watch.overrides}
+    session = HostSession(_kernel(), regression.dtype, progress.update, threads.keep_in_step)
     try:
-        session.open({**of_design, "memory": spare}, layout)
-        arrays, settings, model, shapes = _fit(task, turns)
-        session.solve(arrays, settings, model, progress.update)
-        if regression.n_features * lams.count >= _LEAST_PACKED:
-            shapes = _packed(shapes, session.n_used_features())
-        return _solved(session.results(shapes))
+        session.call("open", {**arrays, **limits}, settings)
+        session.read(n_slabs if n_slabs > 1 else 0)
+        columns = Columns(**session.call("measure", results=_column_shapes(regression)))
+        with np.errstate(all="ignore"):  # invalid input has a status
+            _solve(session, task, columns, turns)
+        is_packed = regression.n_features * lams.count >= _LEAST_PACKED
+        shapes = _result_shapes(task, int(*session.ask("n_used")) if is_packed else None)
+        if watch is not None:
+            counts = session.ask("counts")[0].tolist()
+            watch.counts.update(dict(zip(_kernel().methods, counts, strict=True)))
+        return _solved(
+            session.call("finish", results=shapes), _center(regression, columns), columns.factor
+        )
     finally:
-        session.close()
+        session.call("close")
 
 
 def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
@@ -67,21 +72,38 @@ def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
     if any(_maps_design(batch.is_mapped[0]) for batch in batches):
         return map_members(functools.partial(solve_traced, batches=batches[1:]), task, batches[0])
     turns = {"turn_ms": 0, "turn_lams": 0, "n_fits": math.prod(batch.size for batch in batches)}
-    session = TracedSession()
-    session.open(*_design(shared_by(batches, task)[0]))
+    shared = shared_by(batches, task)[0]
+    arrays, settings = _design(shared)
+    session = TracedSession(_kernel(), shared.dtype, arrays.get("X"))
+    session.call("open", arrays, settings)
+    columns = Columns(**session.call("measure", results=_column_shapes(shared)))
 
     def solve(task: Task, batches: Sequence[Batch]) -> Solved:
         if batches:
             return map_members(functools.partial(solve, batches=batches[1:]), task, batches[0])
-        return _solved(session.fit(*_fit(task, turns)))
+        own = copy.copy(session)
+        _solve(own, task, columns, turns)
+        return _solved(
+            own.call("finish", results=_result_shapes(task)),
+            _center(shared, columns),
+            columns.factor,
+        )
 
     solved = solve(task, batches)
-    session.close(after=solved.solution.status)
+    session.after = solved.solution.status
+    session.call("close")
     return solved
 
 
 def shapes_of(task: Task) -> Solved:
-    return _solved(_result_shapes(task))
+    factor: Any = _column_shapes(task[0])["factor"]
+    return _solved(_result_shapes(task), factor, factor)
+
+
+def _kernel() -> library.Library:
+    kernel = library.in_use()
+    assert kernel is not None
+    return kernel
 
 
 def _maps_design(is_mapped: Regression) -> bool:
@@ -89,8 +111,9 @@ def _maps_design(is_mapped: Regression) -> bool:
 
 
 def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]:
-    X, arrays = regression.X, {"weights": regression.weights, "origin": regression.origin}
-    if isinstance(X, Sparse):
+    X: Any = regression.X
+    arrays = {"weights": regression.weights, "origin": regression.origin}
+    if regression.is_sparse:
         arrays |= {"values": X.values, "rows": X.rows, "cols": X.cols}
     else:
         arrays |= _dense(X, regression.dtype)
@@ -107,7 +130,7 @@ def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]
     return arrays, settings
 
 
-def _dense(X: Any, dtype: Any) -> Arrays:
+def _dense(X: Values, dtype: np.dtype) -> dict[str, Values]:
     """X where it lies, unless the kernel cannot read its dtype or its layout."""
     if X.dtype not in DTYPES or (isinstance(X, np.ndarray) and not X.flags.aligned):
         X = X.astype(dtype)
@@ -119,136 +142,87 @@ def _dense(X: Any, dtype: Any) -> Arrays:
     return {"X": X, "row_stride": row_stride, "column_stride": column_stride}
 
 
-def _fit(task: Task, turns: Settings) -> tuple[Arrays, Settings, Model, Any]:
+def _center(regression: Regression, columns: Columns) -> Values:
+    return columns.mean if regression.is_centered else xp.zeros_like(columns.mean)
+
+
+def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> None:
     regression, lams, choices = task
     options, family = regression.options, regression.family
-    penalty: Any = options.penalty._for_solver()
-    kind = _PENALTY_KINDS.get(type(penalty), _USERS_PENALTY)
+    parameters = options.penalty._for_solver()._for_kernel()
     arrays = {
+        **Prepared.on_columns(regression, columns)._asdict(),
+        **parameters,
         "offset": regression.offset,
         "tol": regression.tol,
         "max_iter": regression.max_iter,
         "valid": regression.valid,
         "lams": lams.values,
-        "min_ratio": lams.min_ratio,
         "max_features": lams.max_features,
     }
-    for name in ("penalty_weights", "ridge", "leader", "lower", "upper", "l1_ratio", "within"):
-        arrays[name] = getattr(options, name)
-    if isinstance(penalty, Tapered):
-        arrays |= {"knot": penalty.knot, "rate": penalty.rate}
-    elif kind != _USERS_PENALTY:
-        arrays["rate"] = penalty.delta
     if lams.starts is not None:
-        y_origin = 0 if regression.y_origin is None else regression.y_origin
-        arrays |= {"start_slopes": lams.starts.slopes, "start_levels": lams.starts.level - y_origin}
-
-    model = _model(task, penalty if kind == _USERS_PENALTY else None)
+        scales = _center(regression, columns), columns.factor
+        arrays["starts"] = _units.standardized_starts(regression, lams.starts, *scales)
+    model = _model(regression, lams, has_penalty=not parameters)
     settings = {
-        "n_classes": model.offset.shape[1],
+        "n_classes": regression.n_classes,
         "n_lams": lams.count,
-        "n_lanes": model.n_lanes,
         "n_padded": len(model.offset),
         "n_padded_terms": model.n_terms,
-        "penalty": kind,
         "fit_intercept": options.fit_intercept,
-        "standardize": options.standardize,
         "selects_rows": family.selects_rows,
         "is_quadratic": family.is_quadratic,
         "is_of_residual": family.is_of_residual,
-        "is_rowwise": family.response_kind != "survival",
+        "is_rowwise": family._is_rowwise,
         "is_narrow": regression.dtype == np.float32,
         "is_one_step": lams.is_one_step,
         "is_polished": choices.is_polished,
         "is_rescaled": choices.is_rescaled,
         "has_closed_form": not choices.needs.null_fit,
     }
-    return arrays, {**settings, **turns}, model, _result_shapes(task)
+    session.call("start", arrays, {**settings, **turns})
+    grid = functools.partial(lam_values, regression, lams, factor=columns.factor)
+    session.run(model, lams.count, grid if lams.values is None else None)
 
 
-def _model(task: Task, users_penalty: Any) -> Model:
-    regression, lams, _ = task
-    n, n_classes = regression.n_padded, _n_classes(regression)
+def _model(regression: Regression, lams: Lams, has_penalty: bool) -> Model:
+    n, n_classes, options = regression.n_padded, regression.n_classes, regression.options
     assert n is not None
-    offset = regression.offset
-    if offset is None:
+    if regression.offset is None:
         offset = np.zeros((n, n_classes), regression.dtype)
-    elif len(offset) < n:
-        offset = padding.repeat_last(offset, n)
+    else:
+        offset = xp.broadcast_to(padding.repeat_last(regression.offset, n), (n, n_classes))
     response, weights = regression.response, padding.pad(regression.weights, n)
     if not is_outermost():  # XLA would otherwise fold a data set that a caller's `jit` closes over
         response, weights = jax.tree.map(lax.optimization_barrier, (response, weights))
-    n_terms = 0
-    if users_penalty is not None:
-        per_feature = n_classes * (1 if regression.options.within is None else 2)
+    penalty, n_terms = None, 0
+    if has_penalty:
+        per_feature = n_classes * (1 if options.within is None else 2)
+        penalty = options.penalty._for_solver()
         n_terms = padding.padded_size((regression.n_features + 1) * per_feature, 128)
-    return Model(
-        regression.family,
-        response,
-        weights,
-        namespace(offset).broadcast_to(offset, (n, n_classes)),
-        users_penalty,
-        n_terms,
-        _n_lanes(regression, lams),
-        lams.is_one_step,
-    )
+    flags = options.fit_intercept, lams.is_one_step
+    return Model(regression.family, response, weights, offset, penalty, n_terms, *flags)
 
 
-def _n_classes(regression: Regression) -> int:
-    return (*regression.coef_shape, 1)[1]
+def _column_shapes(regression: Regression) -> library.Shapes:
+    p = regression.n_features
+    return _kernel().results("measure", regression.dtype, Columns._fields, n_features=p)
 
 
-def _n_lanes(regression: Regression, lams: Lams) -> int:
-    family, options, n, p = (
-        regression.family,
-        regression.options,
-        regression.n_rows,
-        regression.n_features,
-    )
-    is_tall = (
-        n >= 4 * p and n * p >= _LEAST_ENTRIES_FOR_LANES and not isinstance(regression.X, Sparse)
-    )
-    # A concave path must follow one valley, and other methods keep the state of one λ.
-    is_lasso = type(options.penalty) is Lasso and options.leader is None and not family.has_columns
-    is_path = lams.count >= 4 * _LANES and lams.starts is None and lams.max_features is None
-    return _LANES if is_tall and is_lasso and is_path and not family.is_quadratic else 1
-
-
-def _result_shapes(task: Task) -> dict[str, jax.ShapeDtypeStruct]:
+def _result_shapes(task: Task, n_used: int | None = None) -> library.Shapes:
+    """With `n_used`, for the features that some λ uses."""
     regression, lams, choices = task
-    p, n_classes = regression.n_features, _n_classes(regression)
-    return _shapes(p, n_classes, lams.count, regression.dtype, choices.needs.runaway_check)
+    names = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[2:])
+    names += ("runaway",) * choices.needs.runaway_check + ("features",) * (n_used is not None)
+    p = regression.n_features
+    sizes = {"n_lams": lams.count, "n_classes": regression.n_classes, "n_features": p}
+    return _kernel().results(
+        "finish", regression.dtype, names, n_reported=p if n_used is None else n_used, **sizes
+    )
 
 
-@functools.lru_cache(64)
-def _shapes(
-    p: int, n_classes: int, n_lams: int, dtype: Any, has_runaway: bool
-) -> dict[str, jax.ShapeDtypeStruct]:
-    coef = n_lams, p + 1, n_classes
-    floats = {
-        "coef": coef,
-        "null_coef": coef[1:],
-        "null_intercept": (n_classes,),
-        **dict.fromkeys(("lams", "loss", "objective", "kkt"), (n_lams,)),
-        **dict.fromkeys(("center", "factor"), (p,)),
-        **dict.fromkeys(("null_loss", "perfect_loss", "curvature", "lam_max"), ()),
-    }
-    shapes = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in floats.items()}
-    shapes |= dict.fromkeys(("n_iter", "status"), jax.ShapeDtypeStruct((n_lams,), np.int32))
-    return shapes | ({"runaway": jax.ShapeDtypeStruct(coef, bool)} if has_runaway else {})
-
-
-def _packed(shapes: Shapes, n_used: int) -> Shapes:
-    n_lams, _, n_classes = shapes["coef"].shape
-    packed = {"features": jax.ShapeDtypeStruct((n_used,), np.intp)}
-    for name in shapes.keys() & {"coef", "runaway"}:
-        packed[name] = jax.ShapeDtypeStruct((n_lams, n_used + 1, n_classes), shapes[name].dtype)
-    return {**shapes, **packed}
-
-
-def _solved(results: dict[str, Any]) -> Solved:
-    scaling = Scaling(*(results[name] for name in Scaling._fields))
-    fields = (results[name] for name in ("coef", "loss", "objective", "kkt", "n_iter", "status"))
-    solution = Solution(*fields, None, None)  # type: ignore[call-arg]
+def _solved(results: Mapping[str, Any], center: Values, factor: Values) -> Solved:
+    scaling = Scaling(center, factor, *(results[name] for name in Scaling._fields[2:]))
+    solution = Solution(*(results[name] for name in _OF_SOLUTION))
     optional = results.get("runaway"), results.get("features")
     return Solved(results["lams"], scaling, results["null_coef"], solution, *optional)

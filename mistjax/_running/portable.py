@@ -3,26 +3,32 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax import _grid, _standardize, _units
+from mistjax import _units
 from mistjax._designs.sparse import Sparse
 from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax.host import is_outermost, namespace, to_numpy
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_outermost, to_numpy
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
+from mistjax._problem import standardize
+from mistjax._problem.grid import lam_values
+from mistjax._problem.problem import Problem
+from mistjax._problem.solution import Path, Scaling, Solved
+from mistjax._problem.standardize import NullModel
+from mistjax._problem.stopping import code
 from mistjax._running import loading
-from mistjax._running.planning import Choices
 from mistjax._running.progress import NO_PROGRESS, Progress
+from mistjax._running.select import Choices
 from mistjax._running.turns import follow_in_turns
-from mistjax._solvers.shared.path import Path
-from mistjax._solvers.shared.problem import Problem
+from mistjax._solvers.portable.plan import Plan
 from mistjax._solvers.shared.runaway import find_runaways, is_suspect
 from mistjax._solvers.solve import solve_path
-from mistjax._standardize import NullModel
-from mistjax._units import Scaling, Solved
+from mistjax._status import Status
 
 _Opened = tuple[Problem, NullModel, Scaling]
 
@@ -34,16 +40,14 @@ def solve(
     """For a loaded regression. Outside a trace the leaves are NumPy's. It has no derivatives."""
     is_plain = is_outermost()
     fetched = to_numpy if is_plain else lambda tree: tree
-    regression = _standardize.bare(loading.for_compiled_code(regression))
-    raw = _standardize.design_of(regression)
+    regression = standardize.bare(loading.for_compiled_code(regression))
+    raw = standardize.design_of(regression)
     raw = jax.device_put(raw) if is_plain else raw  # once, for all turns
     shift = None
     if isinstance(raw, Sparse) and regression.is_centered:
         raw = raw._replace(shift=_far_means(raw, regression.weights))
         shift = fetched(raw.shift)[:-1]
-        regression = regression._replace(
-            origin=shift
-        )  # whose rounding a column's spread must exceed
+        regression = regression._replace(origin=shift)  # a spread must exceed its rounding
 
     opening = _open_and_fit_null if choices.needs.null_fit else _open
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
@@ -51,16 +55,18 @@ def solve(
     scaling, starts = fetched(scaling), None
     if shift is not None:
         scaling = scaling._replace(center=scaling.center + shift)
-    values = _grid.lam_values(regression, lams, scaling)
+    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
     if lams.starts is not None:
-        starts = _units.standardized_starts(regression, lams.starts, scaling)
+        starts = _units.standardized_starts(regression, lams.starts, scaling.center, scaling.factor)
+        starts = xp.moveaxis(starts, 0, -1)
+        starts = xp.where(xp.isnan(starts), fetched(null.point.coef), starts)
         if lams.is_one_step:
             problem = _expand(exact, starts).with_raw(raw)
-        starts = namespace(starts).broadcast_to(starts, (*starts.shape[:2], lams.count))
+        starts = xp.broadcast_to(starts, (*starts.shape[:2], lams.count))
     limit = np.float32(np.inf) if lams.max_features is None else lams.max_features
 
     assert choices.solver is not None
-    task = choices.solver, problem, Path(values, starts, limit), null.point, null.verdict
+    task = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status
     solution = fetched(follow_in_turns(*task, progress) if is_plain else _at_once(*task))
 
     runaway: Any = None
@@ -69,38 +75,47 @@ def solve(
         runaway = np.zeros(solution.coef.shape, bool)
         if not is_plain or suspects.any():  # the search is compiled only in need
             if choices.is_rescaled:
-                problem = problem._replace(regularizer=problem.regularizer.as_lasso())
+                problem = problem._replace(regularizer=problem.blockwise.as_lasso())
             runaway = _find_runaways(problem, solution.coef, values, suspects)
     if lams.is_one_step:  # the solver saw the expansion
         solution = _measure_exactly(exact, solution, values)
-    solution = solution._replace(reach=None)
+    solution = solution._replace(max_eta=None)
     return fetched(Solved(values, scaling, fetched(null.point.coef)[..., 0], solution, runaway))
 
 
 @compiled
 def _open(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
-    return _calibrated(*_standardize.standardize(raw, regression, is_polished))
+    return _calibrated(*standardize.standardize(raw, regression, is_polished))
 
 
 @compiled
 def _open_and_fit_null(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
-    problem, guess = _standardize.standardize(raw, regression, is_polished)
-    return _calibrated(problem, _standardize.fit_null(problem, guess))
+    problem, guess = standardize.standardize(raw, regression, is_polished)
+    null = standardize.null_problem(problem)
+    null = null._replace(stopping=standardize.calibrate(null, guess)[0])
+    path = Path(jnp.zeros_like(guess.point.loss))
+    solution = solve_path(Plan(None, False, 1), null, path, guess.point, guess.final_status)
+    is_saturated = solution.status[0] == code(Status.SATURATED)
+    final_status = jnp.where(is_saturated, code(Status.SATURATED), guess.final_status)
+    point = problem.loss.evaluate(jnp.moveaxis(solution.coef, 0, -1))
+    return _calibrated(problem, guess._replace(point=point, final_status=final_status))
 
 
 def _calibrated(problem: Problem, null: NullModel) -> _Opened:
     """The problem comes back without X, which XLA would copy."""
-    stopping, lam_max = _standardize.calibrate(problem, null)
+    stopping, lam_max = standardize.calibrate(problem, null)
     problem = problem._replace(stopping=stopping)
-    scaling = Scaling.of(problem, null.point, lam_max)
-    curvature = _standardize.grid_curvature(problem, null, null.point.loss[0])
+    scaling = standardize.scaling_of(problem, null.point, lam_max)
+    curvature = standardize.grid_curvature(problem, null, null.point.loss[0])
+    if not problem.regularizer.has_support:  # 0 may lie outside its set
+        null = null._replace(point=problem.loss.evaluate(problem.regularizer.clip(null.point.coef)))
     return problem.with_raw(None), null, scaling._replace(curvature=curvature)
 
 
 @compiled
 def _expand(problem: Problem, coef: Array) -> Problem:
-    return _standardize.expanded_about(problem, coef).with_raw(None)
+    return standardize.expanded_about(problem, coef).with_raw(None)
 
 
 _at_once, _find_runaways = compiled(solve_path), compiled(find_runaways)
-_measure_exactly, _far_means = compiled(_standardize.measured_exactly), compiled(Sparse.far_means)
+_measure_exactly, _far_means = compiled(standardize.measured_exactly), compiled(Sparse.far_means)

@@ -11,7 +11,7 @@ from mistjax._running import limits
 from mistjax._running.progress import Progress
 
 _MOST_THREADS = 8
-_LONGEST_CONVOY = 32
+_MOST_IN_LOCKSTEP = 32
 _local = threading.local()
 
 
@@ -23,7 +23,7 @@ def n_threads_here() -> int:
     return max(1, min(cores, _MOST_THREADS, int(limit) if limit.isdecimal() else cores))
 
 
-class _Convoy:
+class _Lockstep:
     """A barrier that threads may leave. Fits that read X in step share each read from the disk."""
 
     def __init__(self, size: int) -> None:
@@ -49,8 +49,8 @@ class _Convoy:
 
 def keep_in_step() -> None:
     """Wait until the other members of this call are ready for their next slab of X."""
-    if (convoy := getattr(_local, "convoy", None)) is not None:
-        convoy.step()
+    if (lockstep := getattr(_local, "lockstep", None)) is not None:
+        lockstep.step()
 
 
 def map_on_threads(
@@ -58,30 +58,30 @@ def map_on_threads(
     size: int,
     most_threads: int,
     progress: Progress,
-    is_convoy: bool = False,
+    in_lockstep: bool = False,
 ) -> list[Any]:
     """`run` of each index below `size`, on the caller's thread and some others.
 
-    In a convoy as many as may are under way together, however few the cores.
+    In lockstep as many as may are under way together, however few the cores.
     An executor would refuse work once the main thread has ended.
     """
     n_cores = n_threads_here()
-    n_threads = min(size, most_threads, _LONGEST_CONVOY if is_convoy else n_cores)
+    n_threads = min(size, most_threads, _MOST_IN_LOCKSTEP if in_lockstep else n_cores)
     if n_threads <= 1:
         return list(map(run, range(size)))
     waiting = collections.deque(range(size))
     results: list[Any] = [None] * size
     errors: list[BaseException] = []
-    convoy = _Convoy(n_threads if is_convoy else 0)
+    lockstep = _Lockstep(n_threads if in_lockstep else 0)
 
     def fail(error: BaseException) -> None:
         errors.append(error)
         waiting.clear()
         progress.cancel()  # so that the fits under way end at their next turn
-        convoy.leave(n_threads)
+        lockstep.leave(n_threads)
 
     def work() -> None:
-        with _sharing(max(1, n_cores // n_threads), convoy):
+        with _sharing(max(1, n_cores // n_threads), lockstep):
             while (index := _take(waiting)) is not None:
                 try:
                     results[index] = run(index)
@@ -90,7 +90,7 @@ def map_on_threads(
 
     try:
         others = _start(work, n_threads - 1)
-        convoy.leave(n_threads - 1 - len(others))
+        lockstep.leave(n_threads - 1 - len(others))
         work()
         for thread in others:
             thread.join()
@@ -120,11 +120,11 @@ def _take(waiting: collections.deque[int]) -> int | None:
 
 
 @contextlib.contextmanager
-def _sharing(share: int, convoy: _Convoy) -> Iterator[None]:
-    before = getattr(_local, "share", None), getattr(_local, "convoy", None)
-    _local.share, _local.convoy = share, convoy
+def _sharing(share: int, lockstep: _Lockstep) -> Iterator[None]:
+    before = getattr(_local, "share", None), getattr(_local, "lockstep", None)
+    _local.share, _local.lockstep = share, lockstep
     try:
         yield
     finally:
-        _local.share, _local.convoy = before
-        convoy.leave()
+        _local.share, _local.lockstep = before
+        lockstep.leave()

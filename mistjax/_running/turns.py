@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from mistjax._jax.programs import compiled
+from mistjax._problem.problem import Point, Problem
+from mistjax._problem.solution import Path, Solution
 from mistjax._running import blas
 from mistjax._running.progress import Progress
 from mistjax._solvers.paper.iteration import PaperIteration, Round
-from mistjax._solvers.shared.path import Path, Solution, Window
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._solvers.shared.path import Window
 from mistjax._solvers.solve import Solver, open_window
 
 _TURN = 0.25  # seconds that the compiled loop should run for at a time
@@ -25,11 +26,16 @@ _FIRST_ROUNDS, _FIRST_WORK = 64, 3e8  # on a path, the most rounds, and entries 
 
 @blas.one_thread()
 def follow_in_turns(
-    solver: Solver, problem: Problem, path: Path, start: Point, verdict: Array, progress: Progress
+    solver: Solver,
+    problem: Problem,
+    path: Path,
+    start: Point,
+    final_status: Array,
+    progress: Progress,
 ) -> Solution:
     """`solve_path` outside a trace, for a regression. A turn is some rounds of its window."""
-    window, n_done = _open_window(solver, problem, path, start, verdict), 0
-    work = problem.design.raw.n_stored * start.coef.shape[1]
+    window, n_done = _open_window(solver, problem, path, start, final_status), 0
+    work = problem.design.raw.size * start.coef.shape[1]
     first = 1 if progress.is_shown else int(np.clip(_FIRST_WORK // work, 1, _FIRST_ROUNDS))
     for n_rounds in _timed_lengths(first):
         window = _advance(window, problem, path, n_rounds)
@@ -41,10 +47,10 @@ def follow_in_turns(
 
 
 def solve_in_turns(
-    solver: PaperIteration, problem: Problem, path: Path, start: Point, verdict: Array
+    solver: PaperIteration, problem: Problem, path: Path, start: Point, final_status: Array
 ) -> Solution:
     """`solve_path` outside a trace, with a lane for each λ. A turn is some updates of them all."""
-    method, state = _open(solver, problem, path, start, verdict)
+    method, state = _open(solver, problem, path, start, final_status)
     for n_updates in _timed_lengths(_FIRST_UPDATES):
         state, solution, is_running = _turn(method, problem, state, n_updates)
         if not is_running:
@@ -63,9 +69,9 @@ def _timed_lengths(length: int) -> Iterator[np.int32]:
 
 @compiled
 def _open(
-    solver: PaperIteration, problem: Problem, path: Path, start: Point, verdict: Array
+    solver: PaperIteration, problem: Problem, path: Path, start: Point, final_status: Array
 ) -> tuple[PaperIteration, Round]:
-    window = open_window(solver, problem, path, start, verdict)
+    window = open_window(solver, problem, path, start, final_status)
     assert isinstance(window.method, PaperIteration)
     lanes = window._refilled(problem, path, window.n_done)
     return window.method, window.method.begin(problem, lanes)
@@ -76,7 +82,7 @@ def _turn(
     method: PaperIteration, problem: Problem, state: Round, n_updates: Any
 ) -> tuple[Round, Solution, Array]:
     state = method.resume(problem, state, n_updates)
-    return state, Solution.of(state.lanes), state.lanes.running.any()
+    return state, state.lanes.solution(), state.lanes.running.any()
 
 
 _open_window, _advance = compiled(open_window), compiled(Window.advance)

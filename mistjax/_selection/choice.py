@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mistjax._jax.host import namespace, peek
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import peek
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._status import Status, warn
@@ -35,7 +36,7 @@ class Choice(NamedTuple):
 @np.errstate(all="ignore")
 def choose(curves: Curves) -> Choice:
     """Ties go to the largest λ, and so does the choice if every λ is void."""
-    xp, counts = namespace(*curves), (curves.weights > 0)[:, :, None]
+    counts = (curves.weights > 0)[:, :, None]
     share = (curves.weights / curves.weights.sum(axis=1, keepdims=True))[:, :, None]
     scores = xp.where(counts, curves.scores, 0)
     mean = (share * scores).sum(axis=1)

@@ -12,7 +12,8 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._inputs.response import is_informative
-from mistjax._jax.host import is_concrete, is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete, is_plain
 from mistjax._pilot import with_estimates
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.fit import Fit
@@ -25,6 +26,9 @@ from mistjax._selection.refitting import relaxed
 from mistjax._selection.scores import HostScorer, Scorer, predictor_of_rows
 from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
+from mistjax._traits import Scope, Trait
+
+_SCOPE, _SEARCH = Scope("cross_validate", also=[Trait.PROXIMAL]), Scope("search or relax")
 
 
 @entry_point
@@ -84,6 +88,7 @@ def cross_validate(
     (True, (35,))
     """
     regression = read_regression(X, y, **options)
+    (_SEARCH if search or relax is not None else _SCOPE).require(regression.traits)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
     folds = resampling.read_folds(regression, folds, fold_groups, seed)
     if keep and np.bincount(folds.tested).max() > 1:
@@ -99,7 +104,7 @@ def cross_validate(
         lams = with_values(regression, lams)
     if gammas is not None:
         settings = {name: values.repeat(len(gammas)) for name, values in settings.items()}
-        settings["relax"] = namespace(gammas).tile(gammas, len(candidates))
+        settings["relax"] = xp.tile(gammas, len(candidates))
 
     n_fits = len(candidates) * (folds.size + 1)
     with progress_bar(n_fits * lams.count, "λ", progress and is_on_host) as bar:
@@ -110,7 +115,7 @@ def cross_validate(
     own = _stacked([(path.status, path.lam) for path in paths])
     curves = choice.Curves(job.scorer.sign * scores, weights, statuses, *own)
     made = choice.choose(curves)
-    xp, best = namespace(made.best), made.best
+    best = made.best
     path = paths[int(best)] if is_concrete(best) else _stacked(paths)[best]
     choice.report(path, curves, made, can_train[0])
     return CrossValidation(
@@ -120,7 +125,7 @@ def cross_validate(
         index_min=made.index_min,
         index_1se=made.index_1se,
         path=path,
-        chosen={name: xp.asarray(values)[best] for name, values in settings.items()},
+        chosen={name: xp.rows(values, best) for name, values in settings.items()},
         searched=settings,
         searched_mean=job.scorer.sign * made.mean,
         folds=folds.first_places(regression.n_rows)[0],
@@ -161,14 +166,13 @@ class _Job(NamedTuple):
             fold = self.folds.at(k, regression.weights)
             can_train = is_informative(regression.family, regression.y, fold.train)[0]
             # A fold that cannot be trained is fitted on all rows, and then left out.
-            xp = namespace(fold.train, can_train)
             trained = regression._replace(
                 weights=xp.where(can_train, fold.train, regression.weights)
             )
             outcomes = []
             for g, path in enumerate(self._paths(trained, lams, progress)):
                 scores, weight = self.scorer.of_fold(regression, path, fold)
-                weight = namespace(weight, can_train).where(can_train, weight, 0)
+                weight = xp.where(can_train, weight, 0)
                 eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
                 if isinstance(eta, np.ndarray):
                     rows = self.folds.rows_of(k)
@@ -186,7 +190,7 @@ class _Job(NamedTuple):
 
     def _by_row(self, outcome: _Outcome, written: np.ndarray) -> _Outcome:
         """With η for each row, which is NaN if no trained fold tests it."""
-        xp, (fold, place) = namespace(*outcome), self.folds.first_places(written.shape[1])
+        fold, place = self.folds.first_places(written.shape[1])
         eta = written if outcome.eta is None else xp.moveaxis(outcome.eta[fold, :, place], 0, 1)
         is_known = (fold >= 0) & outcome.can_train[fold]
         return outcome._replace(eta=xp.where(is_known[:, None], eta.T, np.nan).T)
@@ -197,4 +201,4 @@ class _Job(NamedTuple):
 
 
 def _stacked(trees: Any) -> Any:
-    return jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *trees)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *trees)

@@ -9,7 +9,8 @@ from mistjax._fit import Keywords
 from mistjax._inputs.lams import read_coefficients, read_lam
 from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import is_plain, namespace, to_numpy
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_plain, to_numpy
 from mistjax._penalties.functions import Lasso
 from mistjax._pilot import with_estimates
 from mistjax._results.batches import require_alike
@@ -23,6 +24,7 @@ from mistjax._running.progress import Progress
 from mistjax._selection import columns
 from mistjax._selection.scores import total_deviance
 from mistjax._status import Status
+from mistjax._traits import Scope
 
 
 @entry_point
@@ -41,7 +43,9 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
     if fit.lam.ndim > 1:
         raise ValueError("refit needs one fit or one path. For a batch of paths, use jax.vmap.")
     checks = require_alike(fit, [x for x in ("family", "lower", "upper") if x not in options])
-    regression = load(read_as_fitted(fit, X, y, {"penalty": "lasso"} | options).checked(checks))
+    regression = load(
+        read_as_fitted(Scope("refit"), fit, X, y, {"penalty": "lasso"} | options).checked(checks)
+    )
     read_coefficients(regression, fit, "fit")
     support = to_numpy(fit.support) if is_plain(fit) else fit.support
     result = on_supports(_with_estimates_on(regression, support), support)
@@ -53,7 +57,7 @@ def _with_estimates_on(regression: Regression, support: Any) -> Regression:
     """For a family given anew. One fit's own features estimate it, and a path's the usual pilot."""
     if support.ndim > 1:
         return with_estimates(regression)
-    weights = namespace(support).where(support, 1, np.inf).astype(regression.dtype)
+    weights = xp.where(support, 1, np.inf).astype(regression.dtype)
     selected = with_estimates(regression.with_options(penalty_weights=weights), np.zeros(1))
     return regression._replace(family=selected.family)
 
@@ -82,7 +86,7 @@ def on_supports(regression: Regression, support: Any) -> Fit:
         support, places = np.unique(support, axis=0, return_inverse=True)
 
     def on_support(support: Any) -> Fit:
-        weights = namespace(support).where(support, 1, np.inf).astype(regression.dtype)
+        weights = xp.where(support, 1, np.inf).astype(regression.dtype)
         return fit_lams(regression.with_options(penalty_weights=weights), lams)
 
     result = (
@@ -96,7 +100,6 @@ def on_supports(regression: Regression, support: Any) -> Fit:
 
 def relaxed(regression: Regression, path: Fit, gammas: Any) -> list[Fit]:
     """γ·path + (1 − γ)·refit for each γ. With as many features as rows, there is no refit."""
-    xp = namespace(path.coef, gammas)
     is_too_large = (
         path.n_nonzero + regression.options.fit_intercept >= (regression.weights > 0).sum()
     )

@@ -5,14 +5,13 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from mistjax._designs.sparse import Sparse
+from mistjax._designs.columns import on_host
 from mistjax._inputs.checks import as_count, one_per_row
-from mistjax._inputs.matrix import as_scipy
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import is_concrete, is_on_host, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete, is_on_host
 from mistjax._labels import as_labels, encode_labels
 
 
@@ -78,18 +77,17 @@ class Folds(NamedTuple):
 
     def at(self, k: Any, weights: Any) -> Fold:
         """Fold k, which may be traced, as weights."""
-        xp, n, dtype = namespace(k, weights), len(weights), weights.dtype
-        starts, weights = xp.asarray(self.starts), xp.asarray(weights)
-        places = starts[k] + xp.arange(self.longest)
-        is_own = places < starts[k + 1]
-        rows = xp.asarray(self.tested, "int32")[xp.where(is_own, places, 0)]
-        if xp is np:
-            is_tested = self.is_tested(k, n)
-        else:
-            is_tested = jnp.zeros(n, bool).at[rows].max(is_own)
-        train = ~is_tested if self.train is None else xp.asarray(self.train)[k]
+        n, dtype = len(weights), weights.dtype
+        first, end = xp.rows(self.starts, k), xp.rows(self.starts, k + 1)
+        places = first + np.arange(self.longest)
+        is_own = places < end
+        rows = xp.rows(self.tested, xp.where(is_own, places, 0)).astype("int32")
+        is_tested = xp.segment_sum(is_own.astype("int32"), rows, n) > 0
+        train = ~is_tested if self.train is None else xp.rows(self.train, k)
         test = weights * is_tested.astype(dtype)
-        return Fold(weights * train.astype(dtype), test, rows, xp.where(is_own, weights[rows], 0))
+        return Fold(
+            weights * train.astype(dtype), test, rows, xp.where(is_own, xp.rows(weights, rows), 0)
+        )
 
 
 def strata_of(regression: Regression) -> np.ndarray:
@@ -187,15 +185,10 @@ def _split(
 ) -> Folds:
     """A splitter sees X and a numeric y. For classes and survival times it sees classes and events."""
     X, y, kind = regression.X, regression.y, regression.family.response_kind
-    if not is_on_host(X):
-        X = np.zeros((regression.n_rows, 1))
+    X = on_host(X) if is_on_host(X) else np.zeros((regression.n_rows, 1))
     is_numeric = kind not in ("binary", "classes", "survival") and isinstance(y, np.ndarray)
     target = y if is_numeric else np.maximum(strata, 0)
-    arguments = (
-        (as_scipy(X) if isinstance(X, Sparse) else X),
-        target,
-        *([] if groups is None else [groups]),
-    )
+    arguments = X, target, *([] if groups is None else [groups])
     try:
         try:
             return Folds.of_pairs(splitter.split(*arguments), len(strata))

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._families.aft import AFT
-from mistjax._families.base import ETA_BOUND, CustomFamily, Family
-from mistjax._families.cox import Cox
+from mistjax._families.base import ETA_BOUND, Family
 from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.checks import look_up
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
+from mistjax._jax.arrays import xp
 from mistjax._jax.closure import Closure
 from mistjax._jax.devices import default_platform
-from mistjax._jax.host import is_plain, namespace, to_numpy
+from mistjax._jax.host import is_plain, to_numpy
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
@@ -70,7 +69,7 @@ class Scorer(PyTree):
     def of_fold(self, regression: Regression, path: Fit, fold: Fold) -> tuple[Any, Any]:
         """The score at each λ, and the fold's weight in the average, which is 0 if it has no score."""
         family = regression.family
-        if self.name == "deviance" and isinstance(family, Cox | AFT | CustomFamily):
+        if self.name == "deviance" and (family._is_function or not family._is_rowwise):
             eta = predictor_of_rows(regression, path)
             eta, *weights = _as_loaded(regression, eta, fold.train, fold.test)
             is_bounded = (
@@ -106,7 +105,7 @@ def predictor_of_rows(regression: Regression, path: Fit, rows: Any = None) -> An
     """η as (λ, rows[, classes]), of the given rows or of all."""
     offset = regression.offset
     if offset is not None and rows is not None:
-        offset = namespace(offset, rows).asarray(offset)[rows]
+        offset = xp.rows(offset, rows)
     eta = path._linear_predictor(regression.X, offset, rows=rows)
     return eta.astype(regression.dtype, copy=False)
 
@@ -122,9 +121,7 @@ def score_rows(
             padding.repeat_last(rows, n),
             padding.pad(weights, n),
         )
-    y = jax.tree.map(
-        lambda x: (x if isinstance(rows, np.ndarray) else jnp.asarray(x))[rows], scorer.y
-    )
+    y = jax.tree.map(lambda x: xp.rows(x, rows), scorer.y)
     return _for_each_lam(_row_score, eta, scorer._replace(y=y), family.without_code(), weights)
 
 
@@ -166,7 +163,7 @@ def _row_score(eta: Array, scorer: Scorer, family: Family, weights: Array) -> tu
         if scorer.name == "auc":
             agreeing, pairs = jax.vmap(_count_ranked, (0, None, None), (0, None))(eta, y, weights)
         else:
-            agreeing, pairs = count_concordant(y, -eta if isinstance(family, AFT) else eta, weights)
+            agreeing, pairs = count_concordant(y, family._risk_sign * eta, weights)
         return agreeing / pairs, jnp.where(pairs > 0, total, 0)
     errors = row_errors(scorer.name, family, eta, y)
     return jnp.where(weights > 0, errors, 0) @ weights / total, total
@@ -213,9 +210,9 @@ def _total_deviance(
 def _likelihood_score(
     eta: Array, family: Family, response: Any, train: Array, test: Array
 ) -> tuple[Array, Array]:
-    if isinstance(family, Cox):
+    if family._has_risk_sets:
         return _cox_score(eta, family, response, train, test, is_bounded=False)
-    has_score = (test @ response[1] > 0) if isinstance(family, AFT) else True
+    has_score = family._is_rowwise or test @ response[1] > 0  # some event
     return _deviance(eta, family, response, test) / test.sum(), test.sum() * has_score
 
 

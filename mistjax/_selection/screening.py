@@ -10,7 +10,6 @@ from jax import Array
 
 from mistjax._designs.blocks import copy_columns
 from mistjax._families.base import Family, Likelihood
-from mistjax._families.glm import Gaussian
 from mistjax._fit import FamilyLike, PenaltyLike
 from mistjax._inputs.checks import as_count
 from mistjax._inputs.lams import read_lam, read_lams, with_starts
@@ -36,6 +35,7 @@ from mistjax._selection import columns
 from mistjax._selection.added_column import fit_added_columns
 from mistjax._selection.spread import Moments, dense_moments
 from mistjax._starts import fit_one_step
+from mistjax._traits import Scope, Trait
 
 _CHUNK_ENTRIES = 2**17  # of each array in a batch of candidate fits
 # Columns that are read together. If X lies by rows, fewer would use little of each cache line.
@@ -45,6 +45,10 @@ _LEAST_BASE = 32  # columns, once there are any
 _N_LAMS = 48
 # The less a response says, the fewer features its n rows support: n / (divisor · log n).
 _DIVISORS = {"survival": 4, "binary": 4, "nonnegative": 2}
+_SCOPE = Scope(
+    "Screening",
+    but={Trait.SPARSE: "It needs a dense X.", Trait.COLUMNS: "It needs one linear predictor."},
+)
 
 # The mean deviance that each column of a panel saves, and how many columns a panel should have.
 _Panels = tuple[Callable[[slice], np.ndarray], int]
@@ -140,15 +144,9 @@ def isis(
         X, y, family=family, penalty=penalty, ridge=ridge, sample_weight=sample_weight, offset=offset,
         solver=solver, tol=tol, max_iter=max_iter, l1_ratio=l1_ratio, rescale=rescale,
     )  # fmt: skip
-    is_dense = isinstance(regression.X, np.ndarray | jax.Array)
-    if (
-        regression.family.has_columns
-        or np.ndim(ridge)
-        or not (is_dense and is_outermost() and is_concrete(regression))
-    ):
-        raise ValueError(
-            "Screening needs a dense X, one linear predictor and a scalar ridge, outside jit."
-        )
+    _SCOPE.require(regression.traits)
+    if np.ndim(ridge) or not (is_outermost() and is_concrete(regression)):
+        raise ValueError("Screening needs a scalar ridge, and runs outside jit.")
     regression = loading.load(to_numpy(regression))
     regression = with_estimates(regression)
     n, p = int(np.count_nonzero(regression.weights)), regression.n_features
@@ -201,7 +199,9 @@ class _Screen:
 
     def gains(self, selected: np.ndarray) -> np.ndarray:
         """The deviance that each column saves, beside those selected. It takes one pass over X."""
-        is_least_squares = type(self.regression.family) is Gaussian
+        is_least_squares = (
+            self.regression.family.is_quadratic and self.regression.family.is_of_residual
+        )
         prepare = self._by_projection if is_least_squares else self._by_fitting
         (saved_by, width), x64 = prepare(self._base(selected)), has_x64()
 

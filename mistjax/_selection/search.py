@@ -7,7 +7,8 @@ from typing import Any
 from mistjax._inputs.checks import Checks, as_floats, look_up
 from mistjax._inputs.options import read_penalty, read_share
 from mistjax._inputs.regression import Regression
-from mistjax._jax.host import is_concrete, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete
 
 _GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
@@ -17,8 +18,12 @@ def combinations(
 ) -> tuple[list[Regression], dict[str, Any]]:
     """The regression for each combination of settings, and each setting's value in each."""
     dtype, options, axes = regression.dtype, regression.options, {}
-    is_grouped = options.leader is not None or regression.family.selects_rows
-    keys = ["ridge", "l1_ratio", *["within"] * is_grouped, *options.penalty._parameters()]
+    keys = [
+        "ridge",
+        "l1_ratio",
+        *["within"] * regression.is_grouped,
+        *options.penalty._parameters(),
+    ]
     for name, values in search.items():
         look_up("search key", name, dict.fromkeys(keys))
         axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
@@ -29,7 +34,7 @@ def combinations(
     ):
         raise ValueError("search takes either 'ridge' or an l1_ratio: each sets the ridge term.")
     chosen = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    settings = {name: namespace(axes[name]).stack([c[name] for c in chosen]) for name in axes}
+    settings = {name: xp.stack([c[name] for c in chosen]) for name in axes}
     return [with_setting(regression, dict(setting)) for setting in chosen], settings
 
 

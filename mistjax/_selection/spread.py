@@ -11,8 +11,8 @@ from mistjax._designs.standardized import Standardized, rounding_of
 from mistjax._inputs.regression import Regression
 from mistjax._jax.host import is_plain
 from mistjax._jax.programs import compiled
+from mistjax._problem.standardize import design_of
 from mistjax._running import loading
-from mistjax._standardize import design_of
 
 
 def column_spread(regression: Regression) -> Any:
@@ -62,7 +62,7 @@ def _host_spread(X: Any, weights: Any, origin: Any) -> np.ndarray:
     mean, has_zeros = total(weight * X.values), total(weight > 0) < (shares > 0).sum()
     variance = total(weight * (X.values - mean[X.cols]) ** 2)
     variance += has_zeros * np.maximum(1 - total(weight), 0) * mean**2
-    return _spread(variance[:p], abs(mean[:p]), X.values.dtype)
+    return _spread(variance[:p], abs(mean[:p]), X.dtype)
 
 
 def _shares(weights: Any) -> np.ndarray:

@@ -13,7 +13,8 @@ from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.response import is_informative
 from mistjax._inputs.tables import make_frame
-from mistjax._jax.host import is_concrete, is_plain, namespace
+from mistjax._jax.arrays import xp
+from mistjax._jax.host import is_concrete, is_plain
 from mistjax._jax.publishing import on_host
 from mistjax._jax.pytree import static
 from mistjax._pilot import with_estimates
@@ -24,6 +25,7 @@ from mistjax._running.precision import entry_point
 from mistjax._running.progress import progress_bar
 from mistjax._selection import resampling
 from mistjax._status import Status, warn
+from mistjax._traits import Scope
 
 
 class Stability(Summarized):
@@ -122,6 +124,7 @@ def stability_selection(
     if not 0.5 < threshold <= 1:
         raise ValueError(f"threshold must be above 0.5 and at most 1, not {threshold}.")
     regression = load(read_regression(X, y, **options))
+    Scope("stability_selection").require(regression.traits)
     if max_features is None:
         max_features = math.ceil(math.sqrt((2 * threshold - 1) * regression.n_features))
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, None, max_features)
@@ -158,8 +161,6 @@ def stability_selection(
             f"{short.any(axis=1).sum()} subsamples saturated or did not converge. Use larger lams, or add ridge."
         )
     frequency = supports.mean(axis=0, dtype=regression.dtype)
-    frequency = namespace(status).where(
-        (status == Status.INVALID_INPUT.value).any(), np.nan, frequency
-    )
+    frequency = xp.where((status == Status.INVALID_INPUT.value).any(), np.nan, frequency)
     mean_size = supports.any(axis=1).sum(axis=1).mean(dtype=regression.dtype)
     return Stability(all_lams[0], frequency, mean_size, threshold, regression.feature_names)

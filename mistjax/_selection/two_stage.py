@@ -12,7 +12,7 @@ from mistjax._inputs.checks import Checks, as_scalar, look_up
 from mistjax._inputs.lams import read_coefficients, read_lam, read_lams, read_one_or_many
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax.host import namespace
+from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import safe_sqrt
 from mistjax._pilot import with_estimates
 from mistjax._results import degrees_of_freedom
@@ -23,6 +23,7 @@ from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._selection.spread import column_spread
 from mistjax._starts import fit_one_step, maximum_likelihood, with_init
+from mistjax._traits import Scope
 
 
 @entry_point
@@ -74,9 +75,9 @@ def multistart(
             regression, lams, np.zeros(regression.coef_shape) if init is None else init
         )
         starts.append(started.starts)
-    stacked = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *starts)
+    stacked = jax.tree.map(lambda *parts: xp.concatenate(parts), *starts)
     fits = fit_lams(regression, Lams(lams.values.repeat(len(starts)), len(starts), starts=stacked))
-    best = fits[namespace(fits.objective).lexsort((fits.objective, ~fits._is_solved))[0]]
+    best = fits[xp.lexsort((fits.objective, ~fits._is_solved))[0]]
     warn_unless_converged(best)
     return best
 
@@ -106,6 +107,7 @@ def adaptive_lasso(
         **options: The other keywords of `fit`.
     """
     regression = load(read_regression(X, y, **options))
+    Scope("adaptive_lasso").require(regression.traits)
     regression = with_estimates(regression, read_one_or_many(regression, lam)[1].values)
     checks, power = Checks(), as_scalar("gamma", gamma, regression.dtype)
     checks.require((power > 0) & (power < np.inf), "gamma must be positive", power)
@@ -136,17 +138,9 @@ def _adaptive_weights(regression: Regression, slopes: Any, gamma: Any) -> Any:
     options = regression.options
     if options.standardize:
         slopes = slopes * column_spread(regression)[:, None]
-    xp, squares, leader = (
-        namespace(slopes, gamma, options.penalty_weights, options.leader),
-        (slopes**2).sum(axis=1),
-        options.leader,
-    )
+    squares, leader = (slopes**2).sum(axis=1), options.leader
     if leader is not None:
-        squares = (
-            np.bincount(leader, squares)
-            if xp is np
-            else jax.ops.segment_sum(squares, leader, len(leader))
-        )[leader]
+        squares = xp.segment_sum(squares, leader, len(leader))[leader]
     size, given = safe_sqrt(squares), options.penalty_weights
     is_kept = (size > 0) & xp.isfinite(given)
     weights = xp.where(is_kept, given, 1) * xp.where(is_kept, size, 1) ** -gamma

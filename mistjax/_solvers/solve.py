@@ -6,31 +6,39 @@ from jax import Array, lax
 from mistjax._jax.batching import vmap_in_groups
 from mistjax._jax.devices import default_platform
 from mistjax._jax.numerics import library_settings
-from mistjax._solvers.default.plan import Plan
+from mistjax._problem.problem import Point, Problem
+from mistjax._problem.solution import Path, Solution
 from mistjax._solvers.paper.iteration import PaperIteration
-from mistjax._solvers.shared.path import Path, Solution, Window
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._solvers.portable.plan import Plan
+from mistjax._solvers.shared.path import Window
 
 Solver = Plan | PaperIteration
 
+# A member of a batch holds its working set, two matrices up to this order, and so many vectors.
+_LARGEST_MATRIX, _VECTORS = 2048, 32
+# Numbers that all members may hold. A CPU gains from a batch only while all of it stays in cache.
+_ON_ACCELERATOR, _ON_CPU = 2**27, 2**18
+
 
 def open_window(
-    solver: Solver, problem: Problem, path: Path, start: Point, verdict: Array
+    solver: Solver, problem: Problem, path: Path, start: Point, final_status: Array
 ) -> Window:
     return Window.open(
-        solver.method(problem, start), start, verdict, solver.n_lanes, len(path.lams)
+        solver.method(problem, start), start, final_status, solver.n_lanes, len(path.lams)
     )
 
 
 def solve_path(
-    solver: Solver, problem: Problem, path: Path, start: Point, verdict: Array
+    solver: Solver, problem: Problem, path: Path, start: Point, final_status: Array
 ) -> Solution:
     @library_settings()
-    def run(problem: Problem, solver: Solver, path: Path, start: Point, verdict: Array) -> Solution:
-        window = open_window(solver, problem, path, start, verdict).advance(problem, path)
+    def run(
+        problem: Problem, solver: Solver, path: Path, start: Point, final_status: Array
+    ) -> Solution:
+        window = open_window(solver, problem, path, start, final_status).advance(problem, path)
         return jax.tree.map(lambda x: x[: len(path.lams)], window.solution)
 
-    arguments = lax.stop_gradient((problem, solver, path, start, verdict))
+    arguments = lax.stop_gradient((problem, solver, path, start, final_status))
     if not isinstance(solver, Plan):
         return run(*arguments)
     has_gram = solver.capacity is None and solver.is_stored and problem.loss.is_quadratic
@@ -50,11 +58,14 @@ def room_beside(problem: Problem, capacity: int | None) -> int:
     design = problem.design
     n, p = design.shape
     capacity = capacity or p
-    needed = min(n * capacity, design.raw.n_stored) + 2 * min(capacity, 2048) ** 2 + 32 * (n + p)
+    needed = (
+        min(n * capacity, design.raw.size)
+        + 2 * min(capacity, _LARGEST_MATRIX) ** 2
+        + _VECTORS * (n + p)
+    )
     if default_platform() != "cpu":
-        return max(2 * design.raw.n_stored, 2**27) // needed
-    # A CPU gains from a batch only while all of it stays in cache.
-    return 2**18 // needed
+        return max(2 * design.raw.size, _ON_ACCELERATOR) // needed
+    return _ON_CPU // needed
 
 
 def has_own_matrix(batched: Problem) -> bool:

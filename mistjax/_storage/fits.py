@@ -13,6 +13,7 @@ from mistjax._storage import models
 from mistjax._storage.archive import Archive
 from mistjax._storage.batches import Batch, collapsed
 from mistjax._storage.labels import describe_labels, rebuild_labels
+from mistjax._traits import Scope
 
 # One number for each fit, and its kind.
 _NUMBERS = {
@@ -40,6 +41,7 @@ _SETTINGS_PER_FEATURE = {
 
 def describe_fit(fit: Any) -> models.Described:
     """For a `Fit` whose leaves are NumPy's."""
+    Scope("The file format").require(fit._traits)
     settings, classes, n_axes = fit._settings, fit._classes, fit.lam.ndim
     family, family_arrays = models.describe_family(fit.family)
     penalty, penalty_arrays = models.describe_penalty(settings)

@@ -24,7 +24,7 @@ _OPTIONS: dict[str, dict[str, tuple[type | None, ...]]] = {
 
 
 def describe_family(family: Family) -> Described:
-    if isinstance(family, CustomFamily):
+    if family._is_function:
         return {"name": "function"}, {}
     name = _FAMILY_NAMES.get(type(family))
     description: dict[str, Any] = {"name": name}

@@ -12,9 +12,10 @@ from mistjax._inputs.matrix import working_dtype
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.survival import read_survival
 from mistjax._jax import padding
+from mistjax._jax.arrays import xp
 from mistjax._jax.batching import map_in_groups
 from mistjax._jax.devices import on_inputs_device
-from mistjax._jax.host import constant, is_plain, namespace, to_numpy
+from mistjax._jax.host import constant, is_plain, to_numpy
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
@@ -129,9 +130,7 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
     else:
         agreeing, pairs = count_concordant(timeline, risks, weights)
     checks.require(pairs > 0, "y has no comparable pair: no row outlives an event")
-    return publish(
-        namespace(pairs).where(checks.valid, agreeing / pairs, np.nan).reshape(risk.shape[:-1])
-    )
+    return publish(xp.where(checks.valid, agreeing / pairs, np.nan).reshape(risk.shape[:-1]))
 
 
 def _padded(risks: np.ndarray, n_lams: int, n_rows: int) -> np.ndarray:

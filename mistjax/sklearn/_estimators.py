@@ -10,8 +10,6 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from mistjax._families.aft import AFT
-from mistjax._families.cox import Cox
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._inputs.checks import Checks
 from mistjax._inputs.columns import as_fitted
@@ -189,7 +187,7 @@ class _Survival(Estimator):
     def predict(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """A risk score, higher for an earlier event: Cox's linear predictor, or minus AFT's."""
         eta = self._predict(X, offset, "link", unseen)
-        return -eta if isinstance(self.result_.family, AFT) else eta
+        return self.result_.family._risk_sign * eta
 
     def predict_survival(
         self,
@@ -231,7 +229,7 @@ class _Survival(Estimator):
     def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
         super()._adopt(result, X, y, sample_weight, offset)
         self.baseline_hazard_ = None
-        if isinstance(self.result_.family, Cox):
+        if self.result_.family._has_risk_sets:
             self.baseline_hazard_ = baseline_hazard(
                 self.result_, X, y, sample_weight=sample_weight, offset=offset
             )

@@ -13,8 +13,8 @@ from mistjax._pilot import with_estimates
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
-from mistjax._running.planning import is_polished
 from mistjax._running.precision import entry_point
+from mistjax._running.select import is_polished
 from mistjax._selection.refitting import relaxed
 from mistjax._selection.search import with_setting
 from mistjax._starts import fit_from

@@ -25,12 +25,14 @@ def _nothing_is_left_open():
 def slabs(monkeypatch):
     """Makes any X large, and lists the slabs left before each read."""
     monkeypatch.setattr(memory, "n_slabs", lambda regression: 7)
-    reads, init = [], sessions.HostSession.__init__
+    reads, read = [], sessions.HostSession.read
 
-    def listening(session, kernel, before_slab):
-        init(session, kernel, lambda n_left: (before_slab(n_left), reads.append(n_left)))
+    def listening(session, n_slabs):
+        for n_left in range(n_slabs, 0, -1):
+            read(session, 1)
+            reads.append(n_left)
 
-    monkeypatch.setattr(sessions.HostSession, "__init__", listening)
+    monkeypatch.setattr(sessions.HostSession, "read", listening)
     return reads
 
 
@@ -115,14 +117,14 @@ def test_folds_read_each_slab_together(slabs):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_one_fold_that_fails_in_a_pass_ends_them_all(slabs, monkeypatch, error):
     X, y = wide("gaussian", "int8")
-    calls, step = iter(range(10**6)), mj._running.threads._Convoy.step
+    calls, step = iter(range(10**6)), mj._running.threads._Lockstep.step
 
-    def fail_once(convoy):
+    def fail_once(lockstep):
         if next(calls) == 40:
             raise error
-        step(convoy)
+        step(lockstep)
 
-    monkeypatch.setattr("mistjax._running.threads._Convoy.step", fail_once)
+    monkeypatch.setattr("mistjax._running.threads._Lockstep.step", fail_once)
     with pytest.raises(error):
         mj.cross_validate(X, y, n_lams=10)
 

@@ -104,16 +104,19 @@ def every_option():
     ids=["an axis more", "misspelt"],
 )
 def test_any_array_that_breaks_the_schema_is_refused(spoil, monkeypatch):
-    call, seen, spoilt = sessions.HostSession._call, set(), None
+    call, seen, spoilt = sessions.HostSession.call, set(), None
 
-    def spoiling(session, what, arrays, settings):
-        arrays = {name: x for name, x in arrays.items() if x is not None}
+    def spoiling(session, what, arrays=(), settings=(), results=()):
+        arrays = {name: x for name, x in dict(arrays).items() if x is not None}
+        found = {name: np.empty(x.shape, x.dtype) for name, x in dict(results).items()}
+        arrays |= found
         seen.update((what, name) for name in arrays)
         if spoilt and spoilt[0] == what and spoilt[1] in arrays:
             arrays |= spoil(spoilt[1], arrays.pop(spoilt[1]))
-        call(session, what, arrays, settings)
+        call(session, what, arrays, dict(settings))
+        return found
 
-    monkeypatch.setattr(sessions.HostSession, "_call", spoiling)
+    monkeypatch.setattr(sessions.HostSession, "call", spoiling)
     every_option()
     assert len(seen) > 40
     for spoilt in sorted(seen):
@@ -186,13 +189,13 @@ def test_closing_a_fit_in_mid_step_stops_it(monkeypatch):
     X, y = oracle.make_data("gaussian", n=1500, p=1500)
     mj.fit(X, y, 10.0)
     monkeypatch.setattr("mistjax._running.on_kernel._TURN_MS", 10**6)
-    fit = sessions.HostSession.solve
+    fit = sessions.HostSession.run
 
     def fit_and_close(session, *arguments):
-        threading.Thread(target=lambda: (time.sleep(0.05), session.close())).start()
+        threading.Thread(target=lambda: (time.sleep(0.05), session.call("close"))).start()
         return fit(session, *arguments)
 
-    monkeypatch.setattr(sessions.HostSession, "solve", fit_and_close)
+    monkeypatch.setattr(sessions.HostSession, "run", fit_and_close)
     with pytest.raises(RuntimeError, match="has been closed"):
         mj.fit_path(X, y, lam_min_ratio=1e-6, n_lams=999)
 

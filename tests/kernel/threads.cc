@@ -7,9 +7,9 @@
 #include <stdexcept>
 #include <thread>
 
-#include "cholesky.h"
-#include "design.h"
-#include "schema.h"
+#include "linalg/cholesky.h"
+#include "design/design.h"
+#include "interface/schema.h"
 
 namespace mistjax {
 namespace {

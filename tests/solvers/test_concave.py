@@ -245,7 +245,7 @@ def test_rescale_leaves_least_squares_alone_and_refuses_derivatives():
         mj.fit(X, y, 0.2, penalty="mcp").coef,
         0,
     )
-    with pytest.raises(ValueError, match="rescale=True has no derivative"):
+    with pytest.raises(ValueError, match="derivative does not cover rescale=True"):
         jax.grad(
             lambda lam: mj.fit(X, y > 0, lam, family="binomial", penalty="mcp", rescale=True).coef[
                 0

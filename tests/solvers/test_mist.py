@@ -10,10 +10,10 @@ from helpers import PENALTIES, AnyPenalty, close, data, response
 import mistjax as mj
 from mistjax._inputs.read import read_regression
 from mistjax._jax.numerics import library_settings
+from mistjax._problem.standardize import design_of, standardize
 from mistjax._running import loading
 from mistjax._solvers.paper.iteration import _largest_eigenvalue
 from mistjax._solvers.paper.majorizers import separable_majorizer
-from mistjax._standardize import design_of, standardize
 
 HISTORY = 2000
 

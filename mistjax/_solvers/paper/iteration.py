@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from mistjax._families.base import Operator
+from mistjax._jax.arrays import xp
 from mistjax._jax.batching import batch_any
 from mistjax._jax.closure import Closure
-from mistjax._jax.host import namespace
 from mistjax._jax.loops import cond, fori_loop, while_loop
 from mistjax._jax.numerics import lane_max
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
+from mistjax._problem.problem import DataLoss, Point, Problem
+from mistjax._problem.stopping import RUNNING, code
 from mistjax._solvers.paper.majorizers import (
     IteratedThresholding,
     Majorizer,
@@ -23,8 +25,7 @@ from mistjax._solvers.paper.majorizers import (
     Stride,
 )
 from mistjax._solvers.paper.squarem import Squarem
-from mistjax._solvers.shared.lanes import RUNNING, Distance, Lanes, Method, code, take_step
-from mistjax._solvers.shared.problem import DataLoss, Point, Problem
+from mistjax._solvers.shared.lanes import SEPARATED_KKT, Distance, Lanes, Method, take_step
 from mistjax._status import Status
 
 _PAPER_TOL = 1e-6
@@ -32,6 +33,9 @@ _PAPER_PATIENCE = 10**6
 _PATIENCE = 2000
 _LOOKOUT = 63  # updates between checks for a runaway; whole SQUAREM cycles
 _ROUND = 8 * _LOOKOUT  # updates before the path's loop has its turn
+_HISTORY = 10_000  # values, if it is asked for by True
+_DRIFT, _JUMP = 20, 30  # a heading of so many residuals is followed until η has changed by this
+_POWER_STEPS, _POWER_MARGIN = 100, 1.02  # it approaches the eigenvalue from below
 
 
 class Round(NamedTuple):
@@ -63,14 +67,14 @@ class PaperIteration(Method):
             h = Closure.trace(function, params, params) if callable(function) else None
             if h is not None and h.output_shapes != [()]:
                 raise ValueError("solver: the majorizer h(beta, alpha) must return one number.")
-            limit = namespace(settings.inner_max_iter).asarray(settings.inner_max_iter, np.int32)
+            limit = xp.asarray(settings.inner_max_iter, np.int32)
             majorizer = IteratedThresholding(h, settings.relaxation, limit)  # type: ignore[arg-type]
         return cls(
             majorizer,
             settings.step,  # type: ignore[arg-type]
             accelerated=settings.acceleration is not None,
             paper_rule=settings.stop == "paper",
-            history=10_000 if settings.history is True else int(settings.history),
+            history=_HISTORY if settings.history is True else int(settings.history),
             n_lanes=n_lanes,
         )
 
@@ -174,18 +178,21 @@ def _follow_runaway(problem: Problem, lanes: Lanes, heading: Array, is_due: Arra
     and a small residual would pass for convergence. Near a true minimum such a jump overshoots.
     """
     loss, regularizer, point = problem.loss, problem.regularizer, lanes.point
-    if not isinstance(loss, DataLoss) or point.reach is None:
+    if not isinstance(loss, DataLoss) or point.max_eta is None:
         return lanes
     is_open = lanes.running | (lanes.status == code(Status.CONVERGED))
     is_flat = regularizer.is_flat(point.coef, lanes.lam)
     heading = jnp.where(is_flat, heading, 0)
     is_suspect = (
-        is_due & is_open & (lanes.kkt < 3e-3) & (is_flat & regularizer.is_slope).any(axis=(0, 1))
+        is_due
+        & is_open
+        & (lanes.kkt < SEPARATED_KKT)
+        & (is_flat & regularizer.is_slope).any(axis=(0, 1))
     )
-    is_suspect &= lane_max(jnp.abs(heading)) > 20 * lanes.kkt
+    is_suspect &= lane_max(jnp.abs(heading)) > _DRIFT * lanes.kkt
 
     def jump() -> Lanes:
-        distance = 30 / loss.reach(loss.design.matvec(heading))
+        distance = _JUMP / loss.max_eta(loss.design.matvec(heading))
         far = lanes._replace(point=loss.evaluate(regularizer.clip(point.coef + distance * heading)))
         far = far.measured(problem)._replace(status=jnp.full_like(lanes.status, RUNNING))
         gain = lanes.objective - far.objective
@@ -200,7 +207,7 @@ def _leap(problem: Problem, coef: Array, fallback: Point) -> Point:
 
 
 def _largest_eigenvalue(multiply: Operator, free: Array, like: Array) -> Array:
-    """By power iteration, which approaches it from below: hence the margin."""
+    """By power iteration."""
 
     def iterate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         image = jnp.where(free, multiply(state[0]), 0)
@@ -209,5 +216,5 @@ def _largest_eigenvalue(multiply: Operator, free: Array, like: Array) -> Array:
 
     irregular = 0.25 + jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2).reshape(like.shape)
     first = (jnp.where(free, irregular, 0), jnp.ones((), like.dtype))
-    _, value = fori_loop(0, 100, iterate, first)
-    return jnp.where(value > 0, 1.02 * value, 1)
+    _, value = fori_loop(0, _POWER_STEPS, iterate, first)
+    return jnp.where(value > 0, _POWER_MARGIN * value, 1)

@@ -1,5 +1,6 @@
 """The paper's MM maps M(α). Each minimizes one surrogate that touches the objective at α."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,14 +13,13 @@ from mistjax._jax.closure import Closure
 from mistjax._jax.loops import cond, while_loop
 from mistjax._jax.numerics import epsilon, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
-from mistjax._penalties.regularizer import Regularizer
+from mistjax._problem.problem import DataLoss, Point, Problem, value_and_gradient
+from mistjax._solvers.portable.mm import mist_update
 from mistjax._solvers.shared.lanes import rounding_error
-from mistjax._solvers.shared.problem import DataLoss, Point, Problem, value_and_gradient
 
-
-def mist_update(regularizer: Regularizer, alpha: Point, step: Array, lam: Array) -> Array:
-    """β = S(α − (ϖ/2)∇g(α); (ϖ/2)τ) / (1 + ϖλε), with τ = p′(|α|) and `step` = ϖ/2."""
-    return regularizer.threshold(alpha.coef - step * alpha.gradient, step, at=alpha.coef, lam=lam)
+_MOST_NEWTON_STEPS, _MOST_HALVINGS = 50, 100
+_VISIBLE = 8  # roundings of the loss, from which a difference of two tells more than the gradients'
+_SLACK = 4  # a step may double if it met less than its curvature over this
 
 
 class Stride(PyTree):
@@ -55,7 +55,7 @@ class IteratedThresholding(Majorizer):
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
     ) -> tuple[Point, Stride]:
-        regularizer = problem.regularizer
+        regularizer = problem.blockwise
         anchor = alpha.coef if regularizer.anchor is None else regularizer.anchor
         inner = problem._replace(regularizer=regularizer._replace(anchor=anchor))
 
@@ -105,24 +105,27 @@ class Separable(Majorizer):
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
     ) -> tuple[Point, Stride]:
         regularizer, loss = problem.regularizer, problem.data_loss
-        components, reach = separable_majorizer(loss, regularizer.held, alpha.coef)
+        components, leverage = separable_majorizer(loss, regularizer.held, alpha.coef)
+        tau = regularizer.tangent(alpha.coef, lam)
 
         def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             coef, _, n_steps = state
             slope = jax.grad(lambda coef: components(coef).sum())
             gradient, curvature = jax.jvp(slope, (coef,), (jnp.ones_like(coef),))
             step = 1 / jnp.where(curvature > 0, curvature, 1)
-            move = regularizer.threshold(coef - step * gradient, step, alpha.coef, lam) - coef
-            coef = coef + jnp.clip(move, -1 / reach, 1 / reach)
+            move = regularizer.threshold(coef - step * gradient, step, tau, lam) - coef
+            coef = coef + jnp.clip(move, -1 / leverage, 1 / leverage)
             # The next correction would be of the order of the square of this one.
             return (
                 coef,
-                live & (jnp.abs(move).max(axis=(0, 1)) * reach > epsilon(coef) ** 0.5),
+                live & (jnp.abs(move).max(axis=(0, 1)) * leverage > epsilon(coef) ** 0.5),
                 n_steps + 1,
             )
 
         first = (alpha.coef, live, jnp.int32(0))
-        coef, _, _ = while_loop(lambda s: batch_any(s[1]) & (s[2] < 50), newton, first)
+        coef, _, _ = while_loop(
+            lambda s: batch_any(s[1]) & (s[2] < _MOST_NEWTON_STEPS), newton, first
+        )
         return loss.evaluate(coef), stride
 
 
@@ -154,22 +157,25 @@ def _backtrack(
     live: Array,
 ) -> tuple[Point, Stride]:
     """Apply `mist_update`, halving the step until its quadratic majorizes at the new point."""
+    update = functools.partial(
+        mist_update, problem.regularizer, alpha.coef, alpha.gradient, lam=lam
+    )
     if stride.may_grow is None:
-        return evaluate(mist_update(problem.regularizer, alpha, stride.length, lam)), stride
+        return evaluate(update(stride.length)), stride
     noise = rounding_error(problem, alpha.loss)
 
     def attempt(state: tuple) -> tuple:
         point, step, slack, pending, n_tries = state
-        trial = evaluate(mist_update(problem.regularizer, alpha, step, lam))
+        trial = evaluate(update(step))
         move = trial.coef - alpha.coef
         linear, secant, squared = reduce_lanes(
             [alpha.gradient * move, (trial.gradient - alpha.gradient) * move, move**2]
         )
         allowed = squared / (2 * step)
         # Where differences of the loss drown in rounding, those of the gradient do not.
-        excess = jnp.where(allowed > 8 * noise, trial.loss - alpha.loss - linear, secant / 2)
+        excess = jnp.where(allowed > _VISIBLE * noise, trial.loss - alpha.loss - linear, secant / 2)
         fails = pending & ~((excess <= allowed) & jnp.isfinite(trial.loss + secant))
-        slack = jnp.where(pending, (excess < allowed / 4) & (squared > 0), slack)
+        slack = jnp.where(pending, (excess < allowed / _SLACK) & (squared > 0), slack)
         return (
             select(pending, trial, point),
             jnp.where(fails, step / 2, step),
@@ -180,7 +186,7 @@ def _backtrack(
 
     first = (alpha, stride.length, jnp.zeros_like(live), live, jnp.int32(0))
     point, step, slack, _, _ = while_loop(
-        lambda state: batch_any(state[3]) & (state[4] < 100), attempt, first
+        lambda state: batch_any(state[3]) & (state[4] < _MOST_HALVINGS), attempt, first
     )
     grows = slack & stride.may_grow & (step == stride.length)
     return point, stride._replace(length=jnp.where(grows, 2 * step, step))

@@ -2,16 +2,26 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mistjax._jax.numerics import epsilon, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._problem.problem import Point, Problem
+from mistjax._problem.solution import Solution
+from mistjax._problem.stopping import RUNNING, code
 from mistjax._status import Status
 
-RUNNING = -1
 LANES = 8  # enough to share each product, and a short enough stretch to warm-start well
+SEPARATED_KKT = 3e-3  # separated data end a lane only once it is this nearly stationary
+_CLOSER = 0.8  # of the least residual so far, which counts as progress
+_VISIBLE = 8  # roundings of the loss's whole fall, from which a gain is one
+# What a step adds to `idle` if it was refused, which raises the damping and so is no sign yet that
+# progress is over; if it gained a little; and, as a share of the patience, if the lane suffices.
+_IF_REFUSED, _IF_GAINING, _IF_SUFFICING = 0.25, 0.125, 1 / 3
+_ROUNDINGS = 32  # of one evaluation. A difference of two sums over many rows has as many of those
+_FURTHEST = 16  # a step may double the largest |η|, and add this, before nothing can be computed
 
 
 class Lanes(PyTree):
@@ -41,6 +51,12 @@ class Lanes(PyTree):
     def running(self) -> Array:
         return self.status == RUNNING
 
+    def solution(self) -> Solution:
+        point = self.point
+        leaves = point.coef, point.loss, self.objective, self.kkt, self.n_iter, self.status
+        solution = Solution(*leaves, point.max_eta, self.history)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), solution)
+
     def measured(self, problem: Problem) -> "Lanes":
         objective, kkt = problem.measure(self.point, self.lam)
         return self._replace(objective=objective, kkt=kkt)
@@ -61,7 +77,7 @@ class Method(PyTree):
 class Distance(NamedTuple):
     """What a solver knows of how far a trial point lies from the solution."""
 
-    softness: Array | float = 0.0  # a bound on that distance over the residual
+    inverse_norm: Array | float = 0.0  # a bound on that distance over the residual
     newton: Array | float = jnp.inf  # the length of the Newton step that led to it
 
 
@@ -83,22 +99,20 @@ def take_step(
     accepted = lanes.running & descends
     kkt = jnp.where(accepted, found.kkt, lanes.kkt)
 
-    error = jnp.fmin(distance.softness * kkt * stopping.scale, distance.newton)
+    error = jnp.fmin(distance.inverse_norm * kkt * stopping.scale, distance.newton)
     error = jnp.where(kkt == 0, 0, error / stopping.coef_size(found.largest))
-    if (
-        not problem.loss.is_quadratic
-    ):  # along a runaway, steps stay long while the loss stands still
+    if not problem.loss.is_quadratic:  # along a runaway, steps stay long while the loss stands
         is_level = jnp.abs(found.slope_change) <= stopping.negligible_gain
         error = jnp.where(is_level & jnp.isfinite(distance.newton) & found.has_flat, 0, error)
-    accuracy = stopping.accuracy(lam, found.has_flat, trial.reach)
+    accuracy = stopping.accuracy(lam, found.has_flat, trial.max_eta)
     suffices = stopping.suffices(lam, kkt, error)
     is_solved = suffices & (kkt <= stopping.goal(lam)) & (error <= accuracy)
 
     gain = -found.change / stopping.room
-    is_closer = accepted & (kkt < 0.8 * lanes.best_kkt)
-    # A refused step raises the damping, so it is no sign yet that progress is over.
-    idleness = jnp.where(~accepted, 0.25, jnp.where(gain > 8 * epsilon(gain), 0.125, 1))
-    idleness = jnp.where(suffices & (gain <= 8 * epsilon(gain)), patience / 3, idleness)
+    is_closer = accepted & (kkt < _CLOSER * lanes.best_kkt)
+    has_gained = gain > _VISIBLE * epsilon(gain)
+    idleness = jnp.where(~accepted, _IF_REFUSED, jnp.where(has_gained, _IF_GAINING, 1))
+    idleness = jnp.where(suffices & ~has_gained, _IF_SUFFICING * patience, idleness)
     is_moving = is_closer | (accepted & (gain > epsilon(gain) ** 0.5))
     idle = jnp.where(is_moving, 0, lanes.idle + idleness.astype(kkt.dtype))
     n_iter = lanes.n_iter + jnp.where(lanes.running, work, 0).astype(jnp.int32)
@@ -108,7 +122,7 @@ def take_step(
     status = _first_that_holds(
         (~lanes.running, lanes.status),
         (~(jnp.isfinite(lanes.objective) & jnp.isfinite(lanes.kkt)), code(Status.INVALID_INPUT)),
-        (is_separated & (kkt < 3e-3), code(Status.SATURATED)),
+        (is_separated & (kkt < SEPARATED_KKT), code(Status.SATURATED)),
         (is_solved | (has_ended & suffices), code(Status.CONVERGED)),
         (n_iter >= stopping.max_iter, code(Status.MAX_ITER)),
         (has_ended, code(Status.STALLED)),
@@ -125,11 +139,9 @@ def take_step(
 
 
 def rounding_error(problem: Problem, objective: Array) -> Array:
-    return 32 * epsilon(objective) * (jnp.abs(objective) + jnp.abs(problem.stopping.null_loss))
-
-
-def code(status: Status) -> Array:
-    return jnp.int32(status.value)
+    return (
+        _ROUNDINGS * epsilon(objective) * (jnp.abs(objective) + jnp.abs(problem.stopping.null_loss))
+    )
 
 
 class _Comparison(NamedTuple):
@@ -146,29 +158,24 @@ class _Comparison(NamedTuple):
 def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
     regularizer, lam, point = problem.regularizer, lanes.lam, lanes.point
     move, is_flat = trial.coef - point.coef, regularizer.is_flat(trial.coef, lam)
-    # The two ends' mean slope, where an end at 0 has the slope of the side that the step is on.
-    nudge = epsilon(move) * move
-    ends = regularizer.gradient(point.coef + nudge, lam) + regularizer.gradient(
-        trial.coef - nudge, lam
-    )
-    terms = regularizer.terms(trial.coef, lam)
-    crossing = jnp.where(point.coef * trial.coef < 0, terms - regularizer.terms(point.coef, lam), 0)
     penalty, of_loss, of_penalty, residual, largest, has_flat, has_other = reduce_lanes(
         sums=[
-            terms,
+            regularizer.terms(trial.coef, lam),
             (point.gradient + trial.gradient) * move / 2,
-            jnp.where((crossing != 0) & (regularizer.groups is None), crossing, ends * move / 2),
+            regularizer.change(point.coef, trial.coef, lam),
         ],
         maxima=[
-            regularizer.residual(trial.coef, trial.gradient, lam),
+            problem.residual(trial, lam),
             jnp.where(regularizer.is_slope, jnp.abs(trial.coef), 0),
             (is_flat & regularizer.is_slope).astype(lam.dtype),
             (~is_flat & (trial.coef != 0)).astype(lam.dtype),
         ],
     )
     objective, old_penalty = trial.loss + penalty, lanes.objective - point.loss
-    # A sum over many rows loses more digits than one operation does.
-    change, noise = objective - lanes.objective, 32 * rounding_error(problem, lanes.objective)
+    change, noise = (
+        objective - lanes.objective,
+        _ROUNDINGS * rounding_error(problem, lanes.objective),
+    )
     if problem.loss.is_quadratic:  # for which the mean slope is exact
         change = of_loss + penalty - old_penalty
     is_blurred = jnp.abs(change) <= noise
@@ -186,10 +193,9 @@ def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
 
 def _descends(problem: Problem, lanes: Lanes, trial: Point, found: _Comparison) -> Array:
     descends = (found.change <= 0) | (found.is_blurred & (found.kkt < lanes.kkt))
-    if trial.reach is not None and lanes.point.reach is not None:
-        # Far out along a runaway the loss is lower, but nothing can be computed there.
-        is_near = trial.reach <= 2 * lanes.point.reach + 16
-        descends &= is_near | jnp.isinf(problem.data_loss.unit)  # type: ignore[arg-type]
+    if trial.max_eta is not None and lanes.point.max_eta is not None:
+        is_near = trial.max_eta <= 2 * lanes.point.max_eta + _FURTHEST
+        descends &= is_near | jnp.isinf(problem.data_loss.predictor_unit)  # type: ignore[arg-type]
     return descends & jnp.isfinite(found.objective + found.kkt)
 
 

@@ -14,44 +14,18 @@ from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
 from mistjax._jax.numerics import lane_sum
 from mistjax._jax.pytree import PyTree, select
-from mistjax._solvers.shared.lanes import RUNNING, Lanes, Method, code, rounding_error
-from mistjax._solvers.shared.problem import Point, Problem
+from mistjax._problem.problem import Point, Problem
+from mistjax._problem.solution import Path, Solution
+from mistjax._problem.stopping import RUNNING, code
+from mistjax._solvers.shared.lanes import Lanes, Method, rounding_error
 from mistjax._status import Status
-
-
-class Solution(PyTree):
-    """Every leaf has λ on its first axis."""
-
-    coef: Array  # (λ, features, classes)
-    loss: Array
-    objective: Array
-    kkt: Array
-    n_iter: Array
-    status: Array
-    reach: Array | None
-    history: Array | None
-
-    @classmethod
-    def of(cls, lanes: Lanes) -> "Solution":
-        point = lanes.point
-        leaves = (point.coef, point.loss, lanes.objective, lanes.kkt, lanes.n_iter, lanes.status)
-        solution = cls(*leaves, point.reach, lanes.history)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), solution)
-
-
-class Path(PyTree):
-    """The λ values to solve, largest first, and where to start and stop."""
-
-    lams: Any
-    starts: Any = None  # (features, classes, λ); None starts each from the one before
-    max_features: Any = jnp.inf
 
 
 class Window(PyTree):
     method: Method
     lanes: Lanes
     passed: Point  # the last to leave the window; at first, the null model
-    verdict: Array  # RUNNING, or once the path has ended, the status of all later λ
+    final_status: Array  # RUNNING, or once the path has ended, the status of all later λ
     # Before the next round, the first `n_leaving` lanes go, and those from `n_sound` on start anew.
     n_leaving: Array
     n_sound: Array
@@ -61,15 +35,15 @@ class Window(PyTree):
 
     @classmethod
     def open(
-        cls, method: Method, start: Point, verdict: Array, n_lanes: int, n_lams: int
+        cls, method: Method, start: Point, final_status: Array, n_lanes: int, n_lams: int
     ) -> "Window":
         point = jax.tree.map(lambda x: jnp.repeat(x, n_lanes, axis=-1), start)
         history, zero = getattr(method, "history", 0), jnp.int32(0)
-        lanes = Lanes.start(jnp.zeros_like(point.loss), point, verdict, history)
+        lanes = Lanes.start(jnp.zeros_like(point.loss), point, final_status, history)
         blank = jax.tree.map(
-            lambda x: jnp.zeros((n_lams + n_lanes, *x.shape[1:]), x.dtype), Solution.of(lanes)
+            lambda x: jnp.zeros((n_lams + n_lanes, *x.shape[1:]), x.dtype), lanes.solution()
         )
-        return cls(method, lanes, start, verdict, zero, zero, jnp.bool_(True), blank, zero)
+        return cls(method, lanes, start, final_status, zero, zero, jnp.bool_(True), blank, zero)
 
     def advance(self, problem: Problem, path: Path, most_rounds: Any = 2**30) -> "Window":
         """Go on until the path is done, or for `most_rounds`. Where it pauses changes nothing."""
@@ -85,7 +59,7 @@ class Window(PyTree):
         solution = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
             self.solution,
-            Solution.of(lanes),
+            lanes.solution(),
         )
         window = self._replace(method=method, lanes=lanes, solution=solution)
         window = window._sorted_out(problem, path, first)
@@ -101,9 +75,9 @@ class Window(PyTree):
         if path.starts is not None:
             starts = jnp.where(problem.regularizer.held, 0, path.starts[..., place])
             given = problem.loss.evaluate(problem.regularizer.clip(starts))
-            point = select((self.verdict == RUNNING) & jnp.isfinite(given.loss), given, point)
+            point = select((self.final_status == RUNNING) & jnp.isfinite(given.loss), given, point)
         is_beyond = first + index >= len(path.lams)  # such a lane is never read
-        status = jnp.where(is_beyond, code(Status.MAX_ITER), self.verdict)
+        status = jnp.where(is_beyond, code(Status.MAX_ITER), self.final_status)
         history = 0 if moved.history is None else len(moved.history)
         new = Lanes.start(path.lams[place], point, status, history)
         return select(index + self.n_leaving >= self.n_sound, new, moved)
@@ -111,14 +85,14 @@ class Window(PyTree):
     def _sorted_out(self, problem: Problem, path: Path, place: Array) -> "Window":
         """Decide which lanes leave, which start anew, and whether the path has ended."""
         lanes, n_lanes = self.lanes, len(self.lanes.lam)
-        index, is_open = jnp.arange(n_lanes, dtype=jnp.int32), self.verdict == RUNNING
+        index, is_open = jnp.arange(n_lanes, dtype=jnp.int32), self.final_status == RUNNING
         is_beyond = place + index >= len(path.lams)
         has_ended = is_open & ~lanes.running & ~is_beyond
         is_too_large = has_ended & (self._n_features(problem) > path.max_features)
         is_saturated = has_ended & (lanes.status == code(Status.SATURATED)) & (path.starts is None)
         has_strayed = jnp.zeros_like(has_ended)
         if path.starts is None and n_lanes > 1:
-            can_stray = problem.regularizer.penalty._is_curved() & self.method.has_one_objective
+            can_stray = problem.regularizer.is_curved & self.method.has_one_objective
             has_strayed = can_stray & self._has_strayed(problem)
             has_strayed &= has_ended & ((index > 0) | ~self.is_following)
 
@@ -129,12 +103,12 @@ class Window(PyTree):
         is_over = (is_too_large & (index == first)).any() & ~strays
         saturates = (is_saturated & (index == first)).any() & ~strays & ~is_over
         n_leaving = first + saturates
-        verdict = jnp.where(is_over, code(Status.FEATURE_LIMIT), self.verdict)
+        final_status = jnp.where(is_over, code(Status.FEATURE_LIMIT), self.final_status)
         leaving = jax.tree.map(lambda x: x[..., jnp.maximum(n_leaving - 1, 0), None], lanes.point)
         n_sound = jnp.where(strays | is_over | saturates, n_leaving, n_lanes)
         return self._replace(
             passed=select(n_leaving > 0, leaving, self.passed),
-            verdict=jnp.where(saturates, code(Status.SATURATED), verdict),
+            final_status=jnp.where(saturates, code(Status.SATURATED), final_status),
             n_leaving=n_leaving,
             n_sound=n_sound,
             is_following=(n_leaving == n_sound) | (self.is_following & (n_leaving == 0)),

@@ -2,37 +2,41 @@
 
 A solver follows a runaway until the loss has stopped changing. There the loss has no curvature
 left in that direction, though the null model had. A collinear design is flat at both.
-"""
 
-from typing import Any
+The kernel has a twin in `runaway.cc`, since compiling this would take as long as a first fit.
+"""
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from mistjax._jax.arrays import Values
 from mistjax._jax.batching import batch_any, map_blocks
 from mistjax._jax.loops import cond
 from mistjax._jax.numerics import is_narrow, lane_max, lane_sum
+from mistjax._problem.problem import Problem
+from mistjax._problem.solution import Solution
+from mistjax._problem.stopping import RUNAWAY_ETA
 from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.shared.linear import conjugate_gradients
-from mistjax._solvers.shared.path import Solution
-from mistjax._solvers.shared.problem import Problem
-from mistjax._solvers.shared.stopping import DEEP
 from mistjax._status import Status
 
 _LEAST_DEPTH = 3  # how far a runaway has carried some row's η, in the family's unit
+# For float64 and float32:
+_SUSPECT = 1.5 * RUNAWAY_ETA, RUNAWAY_ETA
+_VANISHED = 1e-7, 3e-4  # the share of the null model's curvature below which none is left
+_BELONGS = 1e-3, 3e-2  # the share of a direction's largest entry above which a coefficient is in it
+_FREE = 1e6, 1e4  # negligible gains, which a move along it may cost
+# Conjugate gradients go this far below `_BELONGS`, in a few steps and a few more for each unknown.
+_FINER, _SPARE_STEPS, _STEPS_EACH, _MOST_STEPS = 10, 50, 10, 2000
 
 
-def is_suspect(solution: Solution, tol: Any) -> Any:
+def is_suspect(solution: Solution, tol: ArrayLike) -> Values:
     """For each λ, whether its fit is stationary and has carried some η far enough."""
-    has_ended = (solution.status == Status.CONVERGED.value) | (
-        solution.status == Status.STALLED.value
-    )
-    assert solution.reach is not None
-    return (
-        has_ended
-        & (solution.kkt <= tol)
-        & (solution.reach > (1 if is_narrow(solution.reach) else 1.5) * DEEP)
-    )
+    status, max_eta = solution.status, solution.max_eta
+    assert max_eta is not None
+    has_ended = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
+    return has_ended & (solution.kkt <= tol) & (max_eta > _SUSPECT[is_narrow(max_eta)])
 
 
 def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -> Array:
@@ -50,11 +54,11 @@ def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -
 
 
 def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
-    loss, design, regularizer = problem.data_loss, problem.design, problem.regularizer
+    loss, design, regularizer = problem.data_loss, problem.design, problem.blockwise
     is_flat = regularizer.is_flat(coef, lams)
     eta = loss.predictor(coef)
     in_rows, diagonal = loss.row_hessian(eta)
-    share, least = (3e-4, 3e-2) if is_narrow(coef) else (1e-7, 1e-3)
+    share, least = _VANISHED[is_narrow(coef)], _BELONGS[is_narrow(coef)]
     weights = share * problem.stopping.curvature * loss.likelihood.weights[:, None, None]
 
     def baseline(rows: Array) -> Array:
@@ -68,12 +72,12 @@ def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
 
     # (H + G)⁻¹Gβ is the part of β along which H is far below the small matrix G.
     pull = jnp.where(is_flat, design.rmatvec(baseline(eta - loss.offset)), 0)
-    steps = 50 + 10 * is_flat.sum(axis=(0, 1))
+    steps = jnp.minimum(_SPARE_STEPS + _STEPS_EACH * is_flat.sum(axis=(0, 1)), _MOST_STEPS)
     scaling = jnp.broadcast_to((diagonal + weights).sum(axis=0), coef.shape)
-    direction = conjugate_gradients(multiply, pull, scaling, least / 10, jnp.minimum(steps, 2000)).x
+    direction = conjugate_gradients(multiply, pull, scaling, least / _FINER, steps).x
 
     # A column that one outlier dominates is nearly flat too, but its other rows still hold it.
     shift = design.matvec(direction)
-    allowed = (1e4 if is_narrow(coef) else 1e6) * problem.stopping.negligible_gain
-    runs_away = (loss.reach(shift) > _LEAST_DEPTH) & (lane_sum(shift * in_rows(shift)) <= allowed)
+    allowed = _FREE[is_narrow(coef)] * problem.stopping.negligible_gain
+    runs_away = (loss.max_eta(shift) > _LEAST_DEPTH) & (lane_sum(shift * in_rows(shift)) <= allowed)
     return runs_away & (jnp.abs(direction) > least * lane_max(jnp.abs(direction)))

@@ -1,0 +1,71 @@
+// A point on its way to a surrogate's minimizer, and the moves that take it there: sweeps of soft
+// thresholding (sweep.cc) and Newton steps on its support (newton.cc).
+#pragma once
+
+#include "methods/quadratic.h"
+#include "methods/quasi_newton.h"
+
+namespace mistjax {
+
+class Iterate {
+ public:
+  // Starts at the surrogate's own point, and keeps its coefficients in `coef`. The quadratic is on
+  // `set.coordinates`, which are in the order of their blocks.
+  Iterate(const Problem& problem, const Surrogate& surrogate, const Features& set,
+          const Quadratic& quadratic, Vec& coef);
+
+  Vec values() const;  // in the order of the set
+  // Moves there, within the bounds, if that lowers the surrogate.
+  bool try_moving(const Vec& values);
+
+  // Thresholds each block in turn. Returns the largest force that it relieved. A group's step takes
+  // its curvature as `lipschitz` times the diagonal, which is raised in need if `checks` is set.
+  double sweep(Vec& lipschitz, bool checks);
+  // Returns the length of the full step, of which it takes as much as descends. With `hessian` the
+  // system is factorized, and otherwise solved by conjugate gradients.
+  double newton_step(const Hessian* hessian);
+  // The same from the surrogate's own point, with the pairs' corrections. The surrogate cannot
+  // judge such a step, so it is taken as far as the first kink.
+  double quasi_newton_step(const Hessian* hessian, QuasiNewton& pairs);
+
+ private:
+  struct System;
+
+  double gradient_without_response(Index c) const {
+    return surrogate_.point.gradient[c] +
+           surrogate_.damping * (coef_[c] - surrogate_.point.coef[c]);
+  }
+  double gradient(Index a) const {
+    return gradient_without_response(set_.coordinates[a]) + quadratic_.response(a, image_);
+  }
+  void move_to(Index a, double value) {
+    double& x = coef_[set_.coordinates[a]];
+    if (value != x) quadratic_.move(a, value - x, image_);
+    x = value;
+  }
+  void store(const Vec& values);  // in the coefficients, and not the image
+  double value() const;
+
+  double threshold_group(Index block, Index first, double& lipschitz, bool checks);
+
+  System newton_system() const;
+  // x ← the system's inverse times x
+  void solve(const System& system, const Hessian* hessian, double noise, Vec& x) const;
+  void solve_directly(const System& system, const Hessian& hessian, double noise, Vec& x) const;
+  void solve_by_products(const System& system, Vec& x) const;
+  // The values at a share of the step, where each stops at its own kink or bound.
+  Vec along(const System& system, const Vec& step, double share, double& nearest) const;
+
+  const Problem& problem_;
+  const Regularizer& regularizer_;
+  const Surrogate& surrogate_;
+  const Features& set_;
+  const Quadratic& quadratic_;
+  Vec& coef_;
+  Vec image_;
+  Vec diagonal_;
+  std::vector<Single> singles_;
+  Vec scratch_;
+};
+
+}  // namespace mistjax

@@ -1,0 +1,66 @@
+"""A penalty that is given by its proximal map, and need not be a sum over coefficients."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+from jax import Array
+from jax.typing import DTypeLike
+
+from mistjax._jax.closure import Closure
+from mistjax._jax.pytree import PyTree, static
+from mistjax._penalties.functions import Penalty
+from mistjax._traits import Trait, Traits
+
+
+class Proximal(PyTree):
+    """The convex penalty λ·`value(coef)`, for `coef` in the units that a penalty acts on.
+
+    It serves `fit`, and `fit_path` and `cross_validate` with `lams`. It takes no options for
+    each feature, such as `ridge` or `groups`, and its fits have no derivatives.
+
+    Args:
+        prox: `prox(coef, t)` minimizes t·value(x) + ‖x − coef‖²/2 over x.
+        value: Without it, `prox` is the projection on a convex set, in which the fit then lies.
+
+    >>> X, y, _ = mj.simulate.linear(seed=0)
+    >>> in_box = mj.Proximal(lambda coef, t: jnp.clip(coef, -1, 1))
+    >>> float(mj.fit(X, y, 1.0, penalty=in_box, standardize=False).coef.max().round(4))
+    1.0
+    """
+
+    prox: Callable[[Array, Array], Array] = static()
+    value: Callable[[Array], Array] | None = static(default=None)
+
+    def _traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> "ProximalPenalty":
+        coef, t = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), dtype)
+        prox = Closure.trace(self.prox, coef, t)
+        total = Closure.trace(self.value or (lambda _: 0.0), coef)
+        if (prox.output_shapes, total.output_shapes) != ([shape], [()]):
+            raise ValueError(f"penalty: prox must return the shape {shape}, and value one number.")
+        return ProximalPenalty(prox, total)
+
+
+class ProximalPenalty(Penalty):
+    """Its methods take one lane's coefficients, of which the features' come first."""
+
+    prox: Closure
+    total: Closure
+    _traits: ClassVar[Traits] = frozenset({Trait.PROXIMAL})
+
+    def of_all(self, coef: Array) -> Array:
+        return self.total(self._features(coef)).astype(coef.dtype)
+
+    def prox_of_all(self, coef: Array, t: Array) -> Array:
+        mapped = self.prox(self._features(coef), t).astype(coef.dtype)
+        return coef.at[: len(mapped)].set(mapped.reshape(len(mapped), -1))
+
+    def _features(self, coef: Array) -> Array:
+        (shape,) = self.prox.output_shapes
+        return coef[: shape[0]].reshape(shape)
+
+    def _is_curved(self) -> bool:
+        return False
+
+    def _without_code(self) -> Penalty:
+        return self._replace(prox=None, total=None)

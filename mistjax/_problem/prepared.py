@@ -1,0 +1,97 @@
+"""The one place where options become weights, ridge, groups, bounds and held coefficients.
+
+Both solvers, the derivatives and inference read the result.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mistjax._designs.standardized import Columns
+from mistjax._inputs.regression import Options, Regression
+from mistjax._jax.arrays import Values, xp
+from mistjax._penalties.functions import Penalty
+from mistjax._penalties.thresholding import Groups
+from mistjax._problem.blockwise import Blockwise
+from mistjax._problem.regularizer import ByProximalMap, Regularizer
+from mistjax._traits import Trait
+
+
+class Prepared(NamedTuple):
+    """As `Blockwise` has them, but with one entry for each feature and none for the intercept."""
+
+    held: Values
+    weight: Values
+    ridge: Values
+    own_weight: Values | None = None
+    leader: Values | None = None  # the first feature of its group
+    lower: Values | None = None
+    upper: Values | None = None
+    unit: Values | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> "Prepared":
+        """For coefficients in the units that the penalty acts on."""
+        held, own_weight = xp.isinf(options.penalty_weights), None
+        given = xp.where(held, 1, options.penalty_weights)
+        weight = options.l1_ratio * given
+        if options.within is not None:
+            own_weight = xp.where(given > 0, options.l1_ratio * options.within, 0)
+            weight = weight * (1 - options.within)
+        bounds = options.lower, options.upper
+        return cls(held, weight, options.ridge, own_weight, options.leader, *bounds)
+
+    @classmethod
+    def on_columns(cls, regression: Regression, columns: Columns) -> "Prepared":
+        """For the coefficients of standardized columns."""
+        options, own = regression.options, cls.of(regression.options)
+        is_void = columns.is_constant
+        if not regression.is_centered:  # it is then a real feature, if its penalty has a scale
+            lacks_scale = options.standardize & (options.penalty_weights > 0)
+            is_void = is_void & ((columns.mean == 0) | lacks_scale)
+
+        def scaled(bound: Values | None) -> Values | None:
+            if bound is None:
+                return None
+            is_finite = xp.isfinite(bound)  # an infinite one would have no derivative
+            return xp.where(is_finite, xp.where(is_finite, bound, 0) / columns.factor, bound)
+
+        return own._replace(
+            held=own.held | is_void,
+            lower=scaled(own.lower),
+            upper=scaled(own.upper),
+            unit=None if options.standardize else columns.factor,
+        )
+
+    def regularizer(
+        self, penalty: Penalty, across_classes: bool, fit_intercept: bool, n_free: int = 0
+    ) -> Regularizer:
+        """With unpenalized rows after the features': `n_free` of them, and then the intercept's."""
+        p = len(self.held)
+
+        def extended(values: Values | None, blank: float, last: float | None = None) -> Any:
+            if values is None:
+                return None
+            rest = np.append(np.full(n_free, blank), blank if last is None else last)
+            return xp.concatenate([values, rest.astype(values.dtype)])[:, None, None]
+
+        index, unit = extended(np.arange(p, dtype=np.int32), -1), extended(self.unit, 1)
+        if Trait.PROXIMAL in penalty._traits:  # which may give even a constant column a coefficient
+            held = extended(np.zeros(p, bool), False, not fit_intercept)
+            return ByProximalMap(held, unit, index, penalty)  # type: ignore[arg-type]
+        groups = Groups(None, True) if across_classes else None
+        if self.leader is not None:
+            others = np.arange(p, p + n_free + 1, dtype=self.leader.dtype)
+            groups = Groups(xp.concatenate([self.leader, others]), across_classes)
+        return Blockwise(
+            extended(self.held, False, not fit_intercept),
+            unit,
+            index,
+            penalty,
+            weight=extended(self.weight, 0),
+            ridge=extended(self.ridge, 0),
+            lower=extended(self.lower, -np.inf),
+            upper=extended(self.upper, np.inf),
+            groups=groups,
+            own_weight=extended(self.own_weight, 0),
+        )
