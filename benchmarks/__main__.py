@@ -12,6 +12,7 @@ from benchmarks import (
     growth,
     inference,
     large,
+    methods,
     quick,
     real_data,
     sides,
@@ -23,7 +24,7 @@ from benchmarks.paths import Contest
 SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
-    "variants", "memory", "mapped", "genotypes", "life", "growth", "real",
+    "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "real",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -101,6 +102,7 @@ def main() -> None:
         ),
         "life": footprint.long_life,
         "growth": lambda: growth.report(arguments.seed),
+        "methods": lambda: methods.report(arguments.seed),
         "day": lambda: day.report(arguments.seed, [contest.us]),
         "random": lambda: contest.random(arguments.draws),
         "inference": lambda: inference.report(arguments.seed),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -49,7 +50,7 @@ class ProximalPenalty(Penalty):
     _traits: ClassVar[Traits] = frozenset({Trait.PROXIMAL})
 
     def of_all(self, coef: Array) -> Array:
-        return self.total(self._features(coef)).astype(coef.dtype)
+        return jnp.asarray(self.total(self._features(coef)), coef.dtype)
 
     def prox_of_all(self, coef: Array, t: Array) -> Array:
         mapped = self.prox(self._features(coef), t).astype(coef.dtype)

@@ -22,7 +22,7 @@ from jax.experimental.sparse import BCOO
 
 import mistjax as mj
 from mistjax._jax import programs
-from mistjax._kernel import library, sessions
+from mistjax._kernel import library, loop, sessions
 from mistjax._running.progress import Progress
 
 
@@ -122,6 +122,16 @@ def test_any_array_that_breaks_the_schema_is_refused(spoil, monkeypatch):
     for spoilt in sorted(seen):
         with pytest.raises(RuntimeError, match=f"{spoilt[1]}(s_ is unknown| has)"):
             every_option()
+
+
+@pytest.mark.parametrize("record", ["_Request", "_Evaluation", "_Facts"])
+def test_a_step_whose_arrays_have_other_names_is_refused(record, monkeypatch):
+    kind = getattr(loop, record)
+    monkeypatch.setattr(kind, "_fields", kind._fields[::-1])
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    monkeypatch.setenv("MISTJAX_CACHE_DIR", "")
+    with pytest.raises((RuntimeError, ValueError), match="have other names"):
+        mj.fit(*data(), 0.1)
 
 
 @pytest.mark.parametrize("size", ["n_rows", "n_features", "n_classes", "n_lams", "n_padded"])

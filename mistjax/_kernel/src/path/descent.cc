@@ -379,7 +379,7 @@ Minimizer* Descent::choose_minimizer(const Support& support) {
   if (row_space_.suits(fit_.lam)) return &row_space_;
   if (problem_.regularizer.is_elementwise && policy.active_set(support.size, support.pass_cost))
     return &active_set_;
-  policy.uses(Method::kThresholding);
+  policy.uses(Method::kThresholding);  // which is valid everywhere
   return &thresholding_;
 }
 
