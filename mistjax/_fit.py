@@ -121,27 +121,8 @@ def fit(
     >>> bool(result.converged), bool((result.support == (truth != 0)).all())
     (True, True)
     """
-    regression = read_regression(
-        X,
-        y,
-        family=family,
-        penalty=penalty,
-        ridge=ridge,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-        offset=offset,
-        fit_intercept=fit_intercept,
-        standardize=standardize,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-        groups=groups,
-        lower=lower,
-        upper=upper,
-        l1_ratio=l1_ratio,
-        within=within,
-        rescale=rescale,
-    )
+    given = locals()
+    regression = read_regression(X, y, **{name: given[name] for name in Keywords.__annotations__})
     regression, lams = read_lam(regression, lam)
     result = fit_from(with_estimates(regression, lams.values), lams, init)
     warn_unless_converged(result)

@@ -120,10 +120,8 @@ def as_labels(values: Any) -> np.ndarray:
     if kinds == {int}:
         return _as_they_were(values)
     is_plain = all(kind in (bool, int, float) or issubclass(kind, np.number) for kind in kinds)
-    is_uniform = len(kinds) == 1 and all(
-        kind in (str, bytes, list) or hasattr(kind, "__array__") for kind in kinds
-    )
-    return np.asarray(values) if is_plain or is_uniform else as_objects(values)
+    is_known = all(kind in (str, bytes, list) or hasattr(kind, "__array__") for kind in kinds)
+    return np.asarray(values) if is_plain or (is_known and len(kinds) == 1) else as_objects(values)
 
 
 def _has_time_zone(values: Any) -> bool:

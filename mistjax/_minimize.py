@@ -19,7 +19,7 @@ from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.arrays import xp
 from mistjax._jax.closure import Closure
 from mistjax._jax.devices import on_inputs_device
-from mistjax._jax.host import is_concrete, is_outermost
+from mistjax._jax.host import constant, is_outermost
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled, recheck_user_code
 from mistjax._jax.publishing import publish
@@ -29,13 +29,13 @@ from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.problem import Loss, Point, Problem
 from mistjax._problem.solution import Path, Solution
 from mistjax._problem.standardize import NullModel, calibrate
-from mistjax._problem.stopping import RUNNING, Stopping, code
-from mistjax._results.diagnostics import warn_unless_converged
+from mistjax._problem.stopping import Stopping
+from mistjax._results.diagnostics import has_invalid_input, warn_unless_converged
 from mistjax._results.minimum import Minimum
 from mistjax._running.turns import solve_in_turns
 from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.solve import solve_path
-from mistjax._status import Status
+from mistjax._status import INVALID_INPUT, RUNNING
 
 _DEFAULT_SOLVER = MIST(acceleration="squarem")
 _NULL_MAX_ITER = 3000  # the null model only sets the residual's scale
@@ -84,13 +84,9 @@ def minimize(
     leaves, structure = jax.tree.flatten(init)
     if not leaves:
         raise ValueError("init has no parameters.")
-    dtype = max(
-        (working_dtype(as_floats("init", leaf, jnp.result_type(leaf))) for leaf in leaves),
-        key=lambda d: d.itemsize,
-    )
-    like = jax.tree.unflatten(
-        structure, [jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves]
-    )
+    dtypes = (working_dtype(as_floats("init", leaf, jnp.result_type(leaf))) for leaf in leaves)
+    dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype), init)
     function = Closure.trace(loss, like, args=args if isinstance(args, tuple) else (args,))
     if function.output_shapes != [()]:
         raise ValueError(f"loss must return one number, not shapes {function.output_shapes}.")
@@ -98,36 +94,28 @@ def minimize(
         raise ValueError("solver: the separable majorizer is for mj.fit with the Poisson family.")
 
     start = _flatten("init", init, like, dtype)
-    weight = _flatten(
-        "penalty_weights", 1.0 if penalty_weights is None else penalty_weights, like, dtype
-    )
+    penalty_weights, has_free = (1.0, False) if penalty_weights is None else (penalty_weights, True)
+    weight = _flatten("penalty_weights", penalty_weights, like, dtype)
     checks.finite("init", start, "entry")
     checks.require(weight >= 0, "penalty_weights must not be negative or NaN", weight, "entry")
-    epsilon = _flatten("ridge", ridge, like, dtype)
-    checks.nonnegative("ridge", epsilon, "entry")
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(ridge)) and np.ndim(ridge) == 0:
-        epsilon = xp.where(weight > 0, epsilon, 0)
-    regularizer = Blockwise.of_entries(
-        options.read_penalty(checks, penalty, dtype), weight, epsilon
-    )
+    is_one_ridge = jax.tree_util.treedef_is_leaf(jax.tree.structure(ridge)) and np.ndim(ridge) == 0
+    ridge = _flatten("ridge", ridge, like, dtype)
+    checks.nonnegative("ridge", ridge, "entry")
+    ridge = xp.where(weight > 0, ridge, 0) if is_one_ridge else ridge
+    regularizer = Blockwise.of_entries(options.read_penalty(checks, penalty, dtype), weight, ridge)
     lams = as_floats("lam", lam, dtype)
     checks.nonnegative("lam", lams, "position")
     settings = options.read_solver(checks, solver or _DEFAULT_SOLVER, dtype)
     shapes = tuple(np.shape(leaf) for leaf in leaves)
-    smooth = _FunctionLoss(function, structure, shapes, penalty_weights is not None)
+    smooth = _FunctionLoss(function, structure, shapes, has_free)
     limits = options.read_limits(checks, tol, max_iter, dtype)
     task = _Task(smooth, regularizer, lams, start, *limits, checks.valid)
     # Several processes would time their turns differently, and wait for each other.
     takes_turns = is_outermost() and jax.process_count() == 1
     run = _run_in_turns if takes_turns else _run_at_once
     result = run(task, PaperIteration.of(settings, like, lams.size))
-    if (
-        is_concrete(result.status)
-        and (np.asarray(jax.block_until_ready(result.status)) == Status.INVALID_INPUT).any()
-    ):
-        raise ValueError(
-            "loss or its gradient is NaN or inf at init. Check args, and start elsewhere."
-        )
+    if has_invalid_input(result):
+        raise ValueError("loss or its gradient is NaN or inf at init. Check args and init.")
     warn_unless_converged(result, "The minimization")
     return publish(result)
 
@@ -145,9 +133,7 @@ class _FunctionLoss(Loss):
         """Leading axes of `coef`, which is (…, entries, 1), lead every leaf."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = zip(jnp.split(coef[..., 0], ends[:-1], axis=-1), self.shapes, strict=True)
-        return self.structure.unflatten(
-            [part.reshape(coef.shape[:-2] + shape) for part, shape in parts]
-        )
+        return self.structure.unflatten(x.reshape(coef.shape[:-2] + shape) for x, shape in parts)
 
 
 def _flatten(name: str, prefix: Any, like: Any, dtype: Any) -> Any:
@@ -225,11 +211,9 @@ def _open(task: _Task) -> _Opened:
     point = loss.evaluate(jnp.where(regularizer.penalized, 0, initial.coef))
     point = select(jnp.isfinite(point.gradient.sum() + point.loss), point, initial)
     is_valid = task.valid & jnp.isfinite(initial.gradient.sum() + initial.loss[0])
-    final_status = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
+    final_status = jnp.where(is_valid, RUNNING, INVALID_INPUT)
     magnitude = jnp.abs(point.gradient).max()
-    magnitude = jax.lax.stop_gradient(
-        jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max())
-    )
+    magnitude = constant(jnp.where(magnitude > 0, magnitude, jnp.abs(initial.gradient).max()))
     scale = jnp.where(magnitude > 0, magnitude, 1)
     stopping = Stopping.by_residual(task.tol, jnp.int32(_NULL_MAX_ITER), scale, point.loss[0])
     restricted = regularizer.null() if loss.has_free_params else None
@@ -240,10 +224,8 @@ def _fit_null(task: _Task, opened: _Opened, solve: Callable[..., Solution]) -> S
     if opened.null_regularizer is None:
         return None
     problem = Problem(task.loss, opened.null_regularizer, opened.stopping)
-    iteration, path = (
-        PaperIteration.of(_DEFAULT_SOLVER, None, 1),
-        Path(jax.device_put(np.zeros(1, task.lam.dtype))),
-    )
+    iteration = PaperIteration.of(_DEFAULT_SOLVER, None, 1)
+    path = Path(jax.device_put(np.zeros(1, task.lam.dtype)))
     return solve(iteration, problem, path, opened.null.point, opened.null.final_status)
 
 
@@ -259,19 +241,10 @@ def _aim(task: _Task, opened: _Opened, null_fit: Solution | None) -> tuple[Stopp
 
 
 def _report(task: _Task, solution: Solution, final_status: Array) -> Minimum:
-    coef, objective, kkt = (
-        jnp.where(final_status == RUNNING, x, jnp.nan)
-        for x in (solution.coef, solution.objective, solution.kkt)
-    )
-    result = Minimum(
-        params=task.loss.as_params(coef),
-        lam=task.lam.ravel(),
-        objective=objective,
-        kkt=kkt,
-        n_iter=solution.n_iter,
-        status=solution.status.astype(int),
-        history=solution.history,
-    )
+    found = solution.coef, solution.objective, solution.kkt
+    coef, objective, kkt = (jnp.where(final_status == RUNNING, x, jnp.nan) for x in found)
+    diagnostics = objective, kkt, solution.n_iter, solution.status.astype(int), solution.history
+    result = Minimum(task.lam.ravel(), *diagnostics, params=task.loss.as_params(coef))
     return jax.tree.map(lambda leaf: leaf.reshape(task.lam.shape + leaf.shape[1:]), result)
 
 

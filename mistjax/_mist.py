@@ -7,6 +7,8 @@ from jax.typing import ArrayLike
 
 from mistjax._jax.pytree import PyTree, static
 
+_Majorizer = Literal["quadratic", "lla", "separable"] | Callable[..., Any]
+
 
 class MIST(PyTree):
     """The iteration of Schifano, Strawderman and Wells, as a `solver`.
@@ -38,9 +40,7 @@ class MIST(PyTree):
     """
 
     acceleration: Literal["squarem"] | None = static(default=None)
-    majorizer: Literal["quadratic", "lla", "separable"] | Callable[..., Any] = static(
-        default="quadratic"
-    )
+    majorizer: _Majorizer = static(default="quadratic")
     step: ArrayLike | None = None
     relaxation: ArrayLike = 1.0
     inner_max_iter: ArrayLike = 10_000

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mistjax._families import dispersion
 from mistjax._families.base import Family
@@ -20,7 +20,6 @@ from mistjax._jax.arrays import xp
 from mistjax._jax.host import constant, is_plain
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
-from mistjax._penalties.functions import Lasso
 from mistjax._running.fitting import fit_lams
 from mistjax._running.loading import load
 from mistjax._starts import with_default_solver
@@ -81,32 +80,25 @@ def _dispersion(regression: Regression, is_unpenalized: Any) -> Any:
     def likeliest(eta: Any) -> tuple[Any, Any]:
         """The dispersion, and the standard deviation of a row's gradient under it."""
         mean = xp.exp(xp.where(share > 0, eta, 0)).astype(dtype)
-        alpha = _likeliest(*(padding.pad(x, size) for x in (y, mean, share)))
+        alpha: Any = _likeliest(*(padding.pad(x, size) for x in (y, mean, share)))
         alpha = np.asarray(alpha) if is_on_host else alpha
         return alpha, xp.sqrt(share @ (mean / (1 + alpha * mean)))
 
     def refine(estimates: Any) -> Any:
         alpha, sd = estimates
         eta, is_overfitted = _fit_pilot(regression, NegativeBinomial(alpha), sd * threshold)
-        return xp.where(
-            is_overfitted & ~xp.asarray(is_unpenalized), estimates, xp.stack(likeliest(eta))
-        )
+        is_kept = is_overfitted & ~xp.asarray(is_unpenalized)
+        return xp.where(is_kept, estimates, xp.stack(likeliest(eta)))
 
     # The first α is 1, whose gradients have a standard deviation of at most 1.
     level = share @ y
     first = xp.stack([xp.ones_like(level), xp.sqrt(level / (1 + level))])
-    return _settle(
-        (regression, is_unpenalized),
-        refine,
-        first,
-        _DISPERSION_ROUNDS,
-        np.finfo(dtype).eps ** _RESOLVED,
-    )[0, ...]
+    tolerance = np.finfo(dtype).eps ** _RESOLVED
+    inputs = regression, is_unpenalized
+    return _settle(inputs, refine, first, _DISPERSION_ROUNDS, tolerance)[0, ...]
 
 
-@compiled
-def _likeliest(y: Array, mean: Array, weights: Array) -> Array:
-    return dispersion.likeliest(y, mean, weights)
+_likeliest = compiled(dispersion.likeliest)
 
 
 def _threshold(regression: Regression, rows_per_feature: int) -> Any:
@@ -137,30 +129,20 @@ def _fit_pilot(regression: Regression, family: Family, lam: Any) -> tuple[Any, A
     It keeps the bounds, and the features that are unpenalized or held at 0.
     """
     dtype, given = regression.dtype, constant(regression.options.penalty_weights)
-    pilot = with_default_solver(regression).with_options(
-        penalty=Lasso(),
-        penalty_weights=xp.where((given > 0) & (given < np.inf), 1, given),
-        ridge=np.zeros(regression.n_features, dtype),
-        l1_ratio=np.ones((), dtype),
-        leader=None,
-        within=None,
-        standardize=True,
-        rescale=False,
-    )
+    weights = xp.where((given > 0) & (given < np.inf), 1, given)
+    pilot = with_default_solver(regression).as_lasso(penalty_weights=weights, standardize=True)
     pilot = load(pilot._replace(family=family, tol=np.asarray(DEFAULT_TOL, dtype)))
     fit = fit_lams(pilot, Lams(lam.astype(dtype)[None], 1, is_single=True))
     eta = fit._linear_predictor(pilot.X, pilot.offset)
     return eta, 2 * fit.n_nonzero > (pilot.weights > 0).sum()
 
 
-def _settle(
-    inputs: Any, refine: Callable[[Any], Any], value: Any, n_rounds: int, tolerance: float
-) -> Any:
+def _settle(inputs: Any, refine: Callable[..., Any], value: Any, n_rounds: int, tol: float) -> Any:
     """Repeat `refine`, which reads `inputs`, until it changes the value by less than a share of it."""
 
     def advance(value: Any) -> tuple[Any, Any]:
         refined = refine(value)
-        return refined, ~(abs(refined - value) > float(tolerance) * value).any()
+        return refined, ~(abs(refined - value) > float(tol) * value).any()
 
     if is_plain(inputs):
         for _ in range(n_rounds):

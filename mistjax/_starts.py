@@ -4,22 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from mistjax._inputs.checks import Checks, look_up
+from mistjax._inputs.checks import Checks, one_of
 from mistjax._inputs.lams import read_coefficients, read_lam, with_starts
-from mistjax._inputs.options import read_limits
-from mistjax._inputs.regression import Lams, Regression
+from mistjax._inputs.regression import DEFAULT_MAX_ITER, Lams, Regression
 from mistjax._results.fit import Fit
 from mistjax._running.fitting import fit_lams
 from mistjax._running.loading import load
 from mistjax._running.progress import NO_PROGRESS, Progress
-from mistjax._status import Status
+from mistjax._status import INVALID_INPUT, STALLED
 from mistjax._traits import Scope
 
 
-def fit_from(
-    regression: Regression, lams: Lams, init: Any, progress: Progress = NO_PROGRESS
-) -> Fit:
-    return fit_lams(*with_init(regression, lams, init), progress)
+def fit_from(regression: Regression, lams: Lams, init: Any, bar: Progress = NO_PROGRESS) -> Fit:
+    return fit_lams(*with_init(regression, lams, init), bar)
 
 
 def with_init(regression: Regression, lams: Lams, init: Any) -> tuple[Regression, Lams]:
@@ -27,7 +24,7 @@ def with_init(regression: Regression, lams: Lams, init: Any) -> tuple[Regression
         return regression, lams
     regression = load(regression)
     if isinstance(init, str):
-        look_up("init", init, dict.fromkeys(("mle", "one_step")))
+        one_of("init", init, "mle", "one_step")
         regression, mle = maximum_likelihood(regression)
         init = mle if init == "mle" else fit_one_step(regression, lams, mle)
     return with_starts(regression, lams, init)
@@ -45,9 +42,7 @@ def maximum_likelihood(regression: Regression) -> tuple[Regression, Fit]:
         )
     fit, checks = fit_lams(*read_lam(with_default_solver(regression), 0.0)), Checks()
     checks.require(
-        fit.converged
-        | (fit.status == Status.STALLED.value)
-        | (fit.status == Status.INVALID_INPUT.value),
+        fit.converged | (fit.status == STALLED) | (fit.status == INVALID_INPUT),
         "No MLE exists, so there is no 'mle' or 'one_step' start: the unpenalized coefficients run "
         "away, as under separation. Start from zero or from a lasso fit",
     )
@@ -64,6 +59,4 @@ def fit_one_step(regression: Regression, lams: Lams, mle: Fit) -> Fit:
 
 def with_default_solver(regression: Regression) -> Regression:
     """A start or a pilot is found by the default solver, whatever limit the fit itself has."""
-    return regression._replace(
-        solver=None, max_iter=read_limits(Checks(), None, None, regression.dtype)[1]
-    )
+    return regression._replace(solver=None, max_iter=np.asarray(DEFAULT_MAX_ITER, "int32"))

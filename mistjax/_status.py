@@ -3,7 +3,10 @@
 import enum
 import inspect
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -31,6 +34,11 @@ class Status(enum.IntEnum):
     INTERPOLATED = 7
 
 
+# As a solver writes them, with one more for a fit that has not ended.
+CONVERGED, MAX_ITER, SATURATED, INVALID_INPUT, STALLED, *_OTHERS = map(np.int32, Status)
+FEATURE_LIMIT, PARTLY_SATURATED, INTERPOLATED, RUNNING = *_OTHERS, np.int32(-1)
+
+
 class ConvergenceWarning(UserWarning):
     """A fit ended before its residual reached `tol`, or a fold could not be scored."""
 
@@ -44,3 +52,11 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     ):
         depth, frame = depth + 1, frame.f_back
     warnings.warn(message, category, stacklevel=depth)
+
+
+def warn_of_input(message: str) -> None:
+    warn(message, UserWarning)
+
+
+def first_few(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

@@ -19,16 +19,8 @@ class Trait(enum.Enum):
 
 
 Traits = frozenset[Trait]
-# A scope has these unless it says otherwise, and any other only if it says so.
-_USUAL = (
-    Trait.SPARSE,
-    Trait.GROUPS,
-    Trait.BOUNDS,
-    Trait.RESCALE,
-    Trait.COLUMNS,
-    Trait.RISK_SETS,
-    Trait.RANKS,
-)
+# A scope has these unless it says otherwise, and any later one only if it says so.
+_USUAL = list(Trait)[: list(Trait).index(Trait.FREE_PARAMETERS)]
 
 
 class Scope:

@@ -12,7 +12,7 @@ from mistjax._problem.solution import Scaling, Solved
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
-from mistjax._status import Status
+from mistjax._status import INVALID_INPUT, PARTLY_SATURATED, SATURATED
 
 
 def standardized_starts(
@@ -27,16 +27,16 @@ def standardized_starts(
 
 def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     """The result, in the user's units and order, with NaN where the input was invalid."""
+    runaway: Any
     values, scaling, _, solution, runaway, features = solved
     family, options = regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
-        values, solution, runaway = jax.tree.map(
-            lambda x: xp.rows(x, lams.places), (values, solution, runaway)
-        )
+        by_lam: Any = values, solution, runaway
+        values, solution, runaway = jax.tree.map(lambda x: xp.rows(x, lams.places), by_lam)
     coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef, features)
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
-    is_invalid = status == Status.INVALID_INPUT.value
+    is_invalid: Any = status == INVALID_INPUT
 
     def unless_invalid(x: Any, otherwise: float = np.nan) -> Any:
         if not xp.may_hold(is_invalid):
@@ -45,21 +45,17 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
 
     n_obs = regression.weights.sum() * xp.ones_like(values)
     # A NaN among these factors would reach the gradient in weights that a batch shares.
-    deviance, null_deviance = (
-        2 * n_obs * unless_invalid(loss - scaling.perfect_loss, 0)
-        for loss in (solution.loss, scaling.null_loss)
-    )
+    deviance = 2 * n_obs * unless_invalid(solution.loss - scaling.perfect_loss, 0)
+    null_deviance = 2 * n_obs * unless_invalid(scaling.null_loss - scaling.perfect_loss, 0)
     if runaway is None:
         runaway = np.zeros((n_lams, p), bool)
     else:
         runaway = runaway[:, :p].any(axis=2)
         is_near_perfect = deviance < 1e-3 * xp.minimum(null_deviance, n_obs)
-        saturated = xp.where(is_near_perfect, Status.SATURATED.value, Status.PARTLY_SATURATED.value)
+        saturated = xp.where(is_near_perfect, SATURATED, PARTLY_SATURATED)
         status = xp.where(runaway.any(axis=1), saturated, status)
-    if xp.may_hold(status == Status.SATURATED.value):
-        runaway = xp.where(
-            (status == Status.SATURATED.value)[:, None], (coef != 0).any(axis=2), runaway
-        )
+    if xp.may_hold(is_saturated := status == SATURATED):
+        runaway = xp.where(is_saturated[:, None], (coef != 0).any(axis=2), runaway)
     if features is not None:
         coef, runaway = (_unpacked(x, features, regression.n_features) for x in (coef, runaway))
     if not family.has_columns:
@@ -80,14 +76,9 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         "history": solution.history,
         "_intercept_rest": rest,
     }
-    settings = Settings.of(
-        options, regression.origin + scaling.center, 1 / scaling.factor, regression.weights
-    )
-    shared = {
-        "family": family.without_code(),
-        "_classes": regression.classes,
-        "_settings": settings,
-    }
+    center, spread = regression.origin + scaling.center, 1 / scaling.factor
+    settings = Settings.of(options, center, spread, regression.weights)
+    shared = dict(family=family.without_code(), _classes=regression.classes, _settings=settings)
     if lams.is_single:
         by_lam = {name: x if x is None else x[0] for name, x in by_lam.items()}
         shared = jax.tree.map(xp.asarray, shared)
@@ -139,10 +130,8 @@ def _in_user_units(
         centred = intercept - shift
         # What that subtraction rounds away, exactly: the shift can dwarf the level.
         taken = intercept - centred
-        intercept, rest = (
-            centred,
-            rest + constant((intercept - (centred + taken)) + (taken - shift)),
-        )
+        lost = constant((intercept - (centred + taken)) + (taken - shift))
+        intercept, rest = centred, rest + lost
     return slopes, intercept, rest
 
 

@@ -110,11 +110,8 @@ def adam_preconditioner(
     """D = 1 / (√v̂ + ε), from the state of `optax.scale_by_adam` or `scale_by_amsgrad` with these settings."""
 
     def diagonal(state: Any) -> optax.Params:
-        moment = (
-            state.nu_max
-            if hasattr(state, "nu_max")
-            else optax.tree.bias_correction(state.nu, b2, state.count)
-        )
+        has_max = hasattr(state, "nu_max")
+        moment = state.nu_max if has_max else optax.tree.bias_correction(state.nu, b2, state.count)
         return jax.tree.map(lambda v: 1 / (jnp.sqrt(v + eps_root) + eps), moment)
 
     return diagonal
@@ -174,12 +171,7 @@ def _proximal(
                 "Thresholding needs the parameters: call update(gradients, state, params)."
             )
         # Equinox gives None as the gradient of what is not trained.
-        params = jax.tree.map(
-            lambda gradient, theta: None if gradient is None else theta,
-            updates,
-            params,
-            is_leaf=_is_none,
-        )
+        params = jax.tree.map(lambda g, x: g if g is None else x, updates, params, is_leaf=_is_none)
         moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
         rate, lam = (x(state.count) if callable(x) else x for x in (learning_rate, terms.lam))
         regularizers = terms.regularizers(params)
@@ -188,10 +180,8 @@ def _proximal(
         if diagonal_of is not None:
             pulls = _map_leaves(functools.partial(_pull, lam), params, regularizers)
             _, pulled_state = inner.update(pulls, inner.init(params), params, **extra_args)
-            wanted, for_pulls = (
-                _for_each_leaf("preconditioner", diagonal_of(x), params)
-                for x in (inner_state, pulled_state)
-            )
+            wanted = _for_each_leaf("preconditioner", diagonal_of(inner_state), params)
+            for_pulls = _for_each_leaf("preconditioner", diagonal_of(pulled_state), params)
             diagonals = _map_leaves(_limited, pulls, wanted, for_pulls)
             moves = _map_leaves(_slowed, moves, wanted, diagonals)
 
@@ -205,9 +195,8 @@ def _proximal(
 def _pull(lam: Any, theta: Array, regularizer: Blockwise) -> Array:
     """The size of the penalty's gradient; at 0, of its largest subgradient."""
     lam = jnp.asarray(lam, theta.dtype)
-    pull = regularizer.tangent(theta, lam).of_blocks + regularizer.ridge_curvature(lam) * jnp.abs(
-        theta
-    )
+    pull = regularizer.tangent(theta, lam).of_blocks
+    pull = pull + regularizer.ridge_curvature(lam) * jnp.abs(theta)
     return pull.astype(theta.dtype)
 
 

@@ -14,7 +14,7 @@ from mistjax._families import glm
 from mistjax._families.base import Family
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
-from mistjax._inputs.checks import look_up
+from mistjax._inputs.checks import one_of
 from mistjax._inputs.matrix import require_finite
 from mistjax._jax import padding
 from mistjax._jax.arrays import xp
@@ -75,7 +75,7 @@ def residuals(
     True
     """
     fit = read_fit(fit)
-    look_up("kind", kind, dict.fromkeys(get_args(Kind)))
+    one_of("kind", kind, *get_args(Kind))
     if kind not in (kinds := _kinds_for(fit.family)):
         raise ValueError(
             f"kind={kind!r} does not suit the {type(fit.family).__name__} family. "
@@ -111,17 +111,15 @@ def _response(prediction: Prediction, rows: Rows) -> Array:
     return rows.y - prediction.family.mean(prediction.eta)
 
 
-@compiled
-def _pearson(prediction: Prediction, rows: Rows) -> Array:
-    return pearson(prediction, rows)
-
-
 def pearson(prediction: Prediction, rows: Rows) -> Array:
     eta, family = prediction.eta, prediction.family
     deviation = safe_sqrt(_VARIANCES[type(family)](family, eta))
     residual = rows.y - family.mean(eta)
     # A row with no exposure has no variance, and no residual either.
     return _weighted(residual / jnp.where((deviation == 0) & (residual == 0), 1, deviation), rows)
+
+
+_pearson = compiled(pearson)
 
 
 @compiled
@@ -205,9 +203,7 @@ def _schoenfeld(prediction: Prediction, rows: Rows, columns: Array) -> Array:
     columns, share = columns[sets.order], likelihood.share[:, None]
     means = jax.vmap(risk_set_mean, 1, 1)(columns)
     # Under Efron's rule tied events see different risk sets, and each gets the mean of those.
-    tied, weight = (
-        jax.ops.segment_sum(x, sets.tie_first, len(eta))[sets.tie_first]
-        for x in (share * means, share)
-    )
+    sums = jax.ops.segment_sum(jnp.hstack([share * means, share]), sets.tie_first, len(eta))
+    tied, weight = sums[sets.tie_first, :-1], sums[sets.tie_first, -1:]
     is_counted = likelihood.event_weight[:, None] > 0
     return jnp.where(is_counted, columns - safe_divide(tied, weight), 0)[sets.place]

@@ -12,7 +12,7 @@ from mistjax._assessment import classes
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
-from mistjax._inputs.read import read_offset, read_response, read_sample_weight
+from mistjax._inputs.read import is_unexposed, read_offset, read_response, read_sample_weight
 from mistjax._inputs.tables import Features, warn_of_row_order
 from mistjax._jax import padding
 from mistjax._jax.arrays import xp
@@ -50,22 +50,18 @@ class Evaluation(NamedTuple):
 
         Fits take turns, so that one compiled function serves a fit and a path of any length.
         """
-        shape, predictions = self.fit.lam.shape, self.predictions
+        shape, size, predictions = self.fit.lam.shape, self.fit.lam.size, self.predictions
         is_on_host = is_plain((predictions, args))
         if is_on_host or not shape:
-            each = (
-                function(jax.tree.map(operator.itemgetter(i), predictions), *args)
-                for i in range(self.fit.lam.size)
-            )
-            answers = [to_numpy(answer) if is_on_host else answer for answer in each]
+            members = (jax.tree.map(operator.itemgetter(i), predictions) for i in range(size))
+            answers = [function(member, *args) for member in members]
+            answers = to_numpy(answers) if is_on_host else answers
             stacked = jax.tree.map(lambda *parts: xp.stack(parts), *answers)
         else:
             stacked = jax.lax.map(lambda one: function(one, *args), predictions)
-        has_values = ~xp.isnan(predictions.eta).reshape(self.fit.lam.size, -1).any(axis=1)
-        is_valid = has_values & self.checks.valid
-        return jax.tree.map(
-            lambda x: xp.where(is_valid, x.T, np.nan).T.reshape(shape + x.shape[1:]), stacked
-        )
+        is_valid = ~xp.isnan(predictions.eta).reshape(size, -1).any(axis=1) & self.checks.valid
+        stacked = jax.tree.map(lambda x: xp.where(is_valid, x.T, np.nan).T, stacked)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), stacked)
 
 
 def read_fit(fit: Any) -> Fit:
@@ -111,11 +107,8 @@ def evaluate(
     weights = weights * trials
     checks.require((weights > 0).any(), "y has no trials among the rows of positive weight")
 
-    is_unexposed = weights == 0
-    if kind in ("nonnegative", "binary"):
-        is_unexposed = is_unexposed | (y == 0)
     shape = (n, *fit.coef.shape[n_axes + 1 :])
-    offset = read_offset(checks, offset, shape, dtype, is_unexposed)
+    offset = read_offset(checks, offset, shape, dtype, is_unexposed(family, y, weights))
     eta = in_a_row(fit._checked_predictor(features, offset))
     n_terms = in_a_row(fit.n_nonzero).astype(dtype) + fit._settings.fit_intercept
     predictions, rows = Prediction(eta, family, n_terms), Rows(y, weights, trials)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy import nan
 
 from mistjax._derivatives.guards import moving_leaves, pointwise_linear, with_leaves
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
@@ -17,11 +18,11 @@ from mistjax._jax.loops import cond, vary, varying_like
 from mistjax._jax.numerics import epsilon, lane_max, lane_sum, library_settings, safe_divide
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._problem.solution import Solution
-from mistjax._problem.stopping import code, default_tol
+from mistjax._problem.stopping import default_tol
 from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.solve import has_own_matrix, room_beside
-from mistjax._status import Status
+from mistjax._status import INVALID_INPUT, SATURATED
 
 _Values = tuple[Array, Array, Array]  # coefficients, loss and objective
 # Entries of X. Gathering compiles the solve twice, which a pass over a smaller X never repays.
@@ -41,8 +42,7 @@ def differentiable(
     run stays put. If it `gathers`, the linear solve reads only the support's columns of a wide X.
     """
     is_stationary = solution.kkt <= jnp.maximum(problem.stopping.tol, default_tol(lams.dtype))
-    for status in (Status.SATURATED, Status.INVALID_INPUT):
-        is_stationary &= solution.status != code(status)
+    is_stationary &= (solution.status != SATURATED) & (solution.status != INVALID_INPUT)
     spring = jnp.zeros((1, 1, len(lams)), lams.dtype)
     if runaway is not None:
         spring = jnp.moveaxis(runaway, 0, -1) * (epsilon(lams) ** 0.6 * problem.stopping.curvature)
@@ -62,29 +62,18 @@ def _capacity(problem: Problem) -> int | None:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(
-    capacity: int | None,
-    problem: Problem,
-    lams: Array,
-    values: _Values,
-    is_stationary: Array,
-    spring: Array,
-) -> _Values:
+def _attach(capacity: int | None, problem: Problem, lams: Array, values: _Values, *_: Array) -> Any:
     return values
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @library_settings()
-def _attach_jvp(
-    capacity: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[_Values, _Values]:
+def _attach_jvp(capacity: int | None, primals: Any, tangents: Any) -> tuple[_Values, _Values]:
     with varying_like(primals):
         return _differentiate(capacity, primals, tangents)
 
 
-def _differentiate(
-    capacity: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[_Values, _Values]:
+def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_Values, _Values]:
     # Under `shard_map`, what a linear solve closes over must vary as its right-hand side does.
     problem, lams, _, is_stationary, spring = vary(primals)
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
@@ -93,9 +82,8 @@ def _differentiate(
     force_at_bounds = coef
     if regularizer.lower is not None:
         unbounded = regularizer._replace(lower=None, upper=None)
-        force_at_bounds = lax.stop_gradient(
-            unbounded.least_subgradient(coef, problem.loss.evaluate(coef).gradient, lams)
-        )
+        force = unbounded.least_subgradient(coef, problem.loss.evaluate(coef).gradient, lams)
+        force_at_bounds = lax.stop_gradient(force)
 
     def conditions(problem: Problem, lams: Array, coef: Array) -> tuple[Array, ...]:
         coef = problem.blockwise.pin(coef, force_at_bounds)
@@ -111,15 +99,12 @@ def _differentiate(
         *outputs, gradient = conditions(*with_leaves((problem, lams), moved), coef)
         return tuple(outputs), gradient
 
-    _, (push, pinned, loss, objective), gradient = jax.jvp(
-        of_moving, ({i: leaves[i] for i in moving},), (moving,), has_aux=True
-    )
+    at = {i: leaves[i] for i in moving}
+    _, (push, pinned, loss, objective), gradient = jax.jvp(of_moving, (at,), (moving,), True)
 
     def jacobian(v: Array) -> Array:
-        def force(coef: Array) -> Array:
-            return conditions(problem, lams, coef)[0]
-
-        image = jax.jvp(force, (coef,), (jnp.where(support, v, 0),))[1]
+        v_free = jnp.where(support, v, 0)
+        image = jax.jvp(lambda coef: conditions(problem, lams, coef)[0], (coef,), (v_free,))[1]
         return jnp.where(support, image + spring * v, v)
 
     fixed = lax.stop_gradient((problem, lams, coef, support, spring, is_stationary))
@@ -128,14 +113,12 @@ def _differentiate(
         with varying_like(fixed):
             return _solve(capacity, *fixed, b)
 
-    free = jnp.where(
-        support, lax.custom_linear_solve(jacobian, vary(-push), solve, symmetric=True), 0
-    )
+    free = lax.custom_linear_solve(jacobian, vary(-push), solve, symmetric=True)
+    free = jnp.where(support, free, 0)
     loss = loss + (gradient * free).sum(axis=(0, 1))
     # At a stationary point the objective does not feel the coefficients move.
-    objective = pointwise_linear(
-        lambda b: jnp.where(is_stationary | (b == 0), b, jnp.nan), vary(objective)
-    )
+    objective = vary(objective)
+    objective = pointwise_linear(lambda b: jnp.where(is_stationary | (b == 0), b, nan), objective)
     return values, (jnp.moveaxis(free + pinned, -1, 0), loss, objective)
 
 
@@ -148,17 +131,9 @@ def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:
     return force + jnp.where(is_free, coef.mean(axis=1, keepdims=True), 0)
 
 
-def _solve(
-    capacity: int | None,
-    problem: Problem,
-    lams: Array,
-    coef: Array,
-    support: Array,
-    spring: Array,
-    is_stationary: Array,
-    b: Array,
-) -> Array:
+def _solve(capacity: int | None, problem: Problem, lams: Array, *arrays: Array) -> Array:
     """Solve (∂F/∂β) x = b. A lane is NaN if it has no solution, unless its b is all zeros."""
+    coef, support, spring, is_stationary, b = arrays
 
     @library_settings()
     def solve_all(problem: Problem, *arrays: Array) -> Array:
@@ -205,9 +180,8 @@ def _solve_on_support(
         return jnp.where(support, of_loss(v) + of_penalty(v) + spring * v, 0)
 
     def error_of(residual: Array) -> Array:
-        return lane_sum(
-            safe_divide(residual, lane_max(jnp.abs(b))) ** 2 / jnp.where(diagonal > 0, diagonal, 1)
-        )
+        share = safe_divide(residual, lane_max(jnp.abs(b)))
+        return lane_sum(share**2 / jnp.where(diagonal > 0, diagonal, 1))
 
     stopping, loosest = problem.stopping, default_tol(b.dtype)
     tol = jnp.where(stopping.is_default, 1e-10, stopping.tol).clip(30 * epsilon(b), loosest)

@@ -17,6 +17,7 @@ from mistjax import _units
 from mistjax._derivatives.guards import moving_leaves, with_leaves
 from mistjax._derivatives.implicit import differentiable
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax import padding
 from mistjax._jax.batching import batched_together
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
@@ -24,13 +25,12 @@ from mistjax._problem import standardize
 from mistjax._problem.grid import lam_values
 from mistjax._problem.problem import Point, Problem
 from mistjax._problem.solution import Solution, Solved
-from mistjax._problem.stopping import code
 from mistjax._solvers.shared.runaway import is_suspect
-from mistjax._status import Status
+from mistjax._status import CONVERGED, INVALID_INPUT, SATURATED
 from mistjax._traits import Scope, Trait, Traits
 
 _NO_MINIMUM = (
-    "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its arguments."
+    "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its inputs."
 )
 _SCOPE = Scope("The derivative", [Trait.FREE_PARAMETERS], {Trait.RESCALE: _NO_MINIMUM})
 
@@ -54,9 +54,7 @@ def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) ->
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 @library_settings()
-def _solve_jvp(
-    solving: Solving, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Solved, Solved]:
+def _solve_jvp(solving: Solving, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
     _SCOPE.require(solving.traits)
     solved = solve(solving, *primals)  # through the rule again, for higher derivatives
     arguments, moving = primals[:2], moving_leaves(tangents[:2])
@@ -72,7 +70,7 @@ def _solve_jvp(
         _, found = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
     # What a caller sends back for an invalid member may be NaN, and must go no further.
-    is_invalid = (solved.solution.status == code(Status.INVALID_INPUT)).any()
+    is_invalid = (solved.solution.status == INVALID_INPUT).any()
     return solved, jax.tree.map(
         lambda value, x: zero_from_primal(value) if x is None else jnp.where(is_invalid, 0, x),
         solved,
@@ -108,13 +106,11 @@ def _rebuilt(
         scaling = standardize.scaling_of(problem, null, lam_max)
         if lams.values is None and solving.has_ridge:
             at_guess = standardize.standardize(raw, regression, False)
-            scaling = scaling._replace(
-                curvature=standardize.grid_curvature(*at_guess, null.loss[0])
-            )
+            curvature = standardize.grid_curvature(*at_guess, null.loss[0])
+            scaling = scaling._replace(curvature=curvature)
     else:  # a higher derivative may still move the columns
-        scaling = scaling._replace(
-            center=problem.design.center[:-1], factor=problem.design.factor[:-1]
-        )
+        design = problem.design
+        scaling = scaling._replace(center=design.center[:-1], factor=design.factor[:-1])
     values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
     exact = problem
     if lams.is_one_step:
@@ -134,15 +130,14 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
 
     The solver's scale of a column differs from this one's by rounding.
     """
-    coef, options, regularizer = solved.solution.coef, regression.options, problem.blockwise
+    options: Any = regression.options
+    coef, regularizer = solved.solution.coef, problem.blockwise
     if regularizer.lower is None or regularizer.upper is None:
         return coef
     p = regression.n_features
     slopes = coef[:, :p] * solved.scaling.factor[None, :, None]
     for given, own in ((options.lower, regularizer.lower), (options.upper, regularizer.upper)):
-        is_on = jnp.pad(
-            _units.is_at(given[None, :, None], slopes), ((0, 0), (0, coef.shape[1] - p), (0, 0))
-        )
+        is_on = padding.pad(_units.is_at(given[None, :, None], slopes), coef.shape[1], axis=1)
         coef = jnp.where(is_on, lax.stop_gradient(own[None, :, 0]), coef)
     return coef
 
@@ -152,7 +147,7 @@ def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fit
         return standardize.intercept_only(regression, problem.data_loss)[0]
     point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
     is_saturated = point.loss < problem.stopping.separation_loss
-    status = jnp.where(is_saturated, code(Status.SATURATED), code(Status.CONVERGED))
+    status = jnp.where(is_saturated, SATURATED, CONVERGED)
     zero = jnp.zeros_like(point.loss)
     null = Solution(solved.null_coef[None], zero, zero, zero, status, status, point.max_eta)
     # A runaway among the unpenalized terms leaves the others their derivatives.
@@ -169,13 +164,11 @@ def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
     X, weights, options = regression.X, regression.weights, regression.options
     if not regression.is_shifted:  # one from the host is shared by all members
         X = jax.tree.map(_finite, X)
-    response, offset, ridge, values = jax.tree.map(
-        _finite, (regression.response, regression.offset, options.ridge, lams.values)
-    )
+    given = regression.response, regression.offset, options.ridge, lams.values
+    response, offset, ridge, values = jax.tree.map(_finite, given)
     is_sound = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
-    regression = regression._replace(
-        X=X, response=response, offset=offset, weights=jnp.where(is_sound, weights, 1)
-    )
+    weights = jnp.where(is_sound, weights, 1)
+    regression = regression._replace(X=X, response=response, offset=offset, weights=weights)
     penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)
     regression = regression.with_options(ridge=ridge, penalty_weights=penalty_weights)
     return regression, lams._replace(values=values)

@@ -28,12 +28,10 @@ def on_host(X: Matrix) -> Any:
 
 def dense_columns(X: Matrix, features: np.ndarray) -> Any:
     """In a plain call they are NumPy's, in float64."""
+    if not is_plain(X) and isinstance(X, Sparse):
+        return X.take(jnp.asarray(features, "int32")).values
     if not is_plain(X):
-        return (
-            X.take(jnp.asarray(features, "int32")).values
-            if isinstance(X, Sparse)
-            else X[:, features]
-        )
+        return X[:, features]  # type: ignore[index]
     columns = on_host(X)[:, features]
     return (columns.toarray() if isinstance(X, Sparse) else columns).astype(float, copy=False)
 

@@ -1,5 +1,7 @@
 """A sparse matrix, as coordinates."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,7 +54,7 @@ class Sparse(PyTree):
     def entries(self) -> Array:
         return self.values if self.shift is None else self.values - self.shift[self.cols]
 
-    def far_means(self, weights: Array) -> Array:
+    def far_means(self, weights: Any) -> Array:
         """The means of the columns that lie far from 0, such as dates, and 0 for the others.
 
         Only a column that is stored in every row of positive weight can be shifted by its mean.
@@ -82,9 +84,7 @@ class Sparse(PyTree):
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column. A constant has variance ≤ 0."""
         p, weight = self.shape[1], weights[self.rows]
-        terms = jnp.stack(
-            [weight * self.entries, weight, (weight > 0).astype(weight.dtype)], axis=1
-        )
+        terms = jnp.stack([weight * self.entries, weight, jnp.sign(lax.stop_gradient(weight))], 1)
         mean, covered, count = jax.ops.segment_sum(terms, self.cols, p).T
         has_zeros = count < (weights > 0).sum()
         spread = jax.ops.segment_sum(weight * (self.entries - mean[self.cols]) ** 2, self.cols, p)

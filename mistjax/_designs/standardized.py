@@ -45,9 +45,8 @@ class Standardized(PyTree):
         factor = lax.rsqrt(jnp.where(is_constant, 1 if centered else fallback, variance))
         center = mean if centered else jnp.zeros_like(mean)
         mean_square = jnp.where(is_constant, 1, 1 + ((mean - center) * factor) ** 2)
-        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), Columns(
-            mean[:-1], factor[:-1], is_constant[:-1]
-        )
+        columns = Columns(mean[:-1], factor[:-1], is_constant[:-1])
+        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), columns
 
     @property
     def shape(self) -> tuple[int, int]:

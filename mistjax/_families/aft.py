@@ -30,7 +30,7 @@ class AFT(SurvivalFamily):
     """
 
     bandwidth: ArrayLike = 0.1
-    parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {"bandwidth": (0, math.inf)}
+    parameter_ranges: ClassVar = {"bandwidth": (0, math.inf)}
     _kind = Trait.RANKS
     _risk_sign = -1
 
@@ -39,9 +39,8 @@ class AFT(SurvivalFamily):
         return self.bandwidth
 
     def check_response(self, y: Surv, require: Callable[..., None]) -> None:
-        require(
-            y.time > 0, "y's time must be positive for the AFT family, which takes its log", y.time
-        )
+        rule = "y's time must be positive for the AFT family, which takes its log"
+        require(y.time > 0, rule, y.time)
         if y.start is not None or y.strata is not None:
             raise ValueError("y: the AFT family takes no start times or strata. Use family='cox'.")
 

@@ -140,11 +140,8 @@ class Family(PyTree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        parents = [
-            kind
-            for kind in cls.__mro__[1:]
-            if issubclass(kind, Family) and (kind.loss, kind.bind) != (Family.loss, Family.bind)
-        ]
+        kinds = [kind for kind in cls.__mro__[1:] if issubclass(kind, Family)]
+        parents = [kind for kind in kinds if (kind.loss, kind.bind) != (Family.loss, Family.bind)]
         forget_shortcuts(cls, Family, parents, _SHORTCUTS)
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -255,10 +252,8 @@ class Family(PyTree):
         for name in self._free:
             value = getattr(self, name)
             end = first + np.size(value) // math.prod(changes.shape[:-1])
-            family = family._replace(
-                **{name: value + changes[..., first:end].reshape(np.shape(value))}
-            )
-            first = end
+            change = changes[..., first:end].reshape(np.shape(value))
+            family, first = family._replace(**{name: value + change}), end
         return family
 
     def _refuse_own_loss(self) -> None:
@@ -285,7 +280,7 @@ class Rowwise(Likelihood):
 
     family: Family
     y: Array
-    is_rowwise: ClassVar[bool] = True
+    is_rowwise = True
 
     def __call__(self, eta: Array) -> Array:
         return self.weights @ self.row_losses(self._tamed(eta[:, 0]))
@@ -329,7 +324,7 @@ class CustomFamily(Family):
 
     function: Closure
     is_entrywise: bool = static()
-    response_kind: ClassVar[ResponseKind] = "any"
+    response_kind = "any"
 
     @classmethod
     def trace(cls, function: Callable[..., Any], y: Any, dtype: Any) -> "CustomFamily":
@@ -367,7 +362,7 @@ class CustomFamily(Family):
 class _CustomRowwise(Likelihood):
     family: CustomFamily
     y: Array
-    is_rowwise: ClassVar[bool] = True
+    is_rowwise = True
 
     def __call__(self, eta: Array) -> Array:
         return self.weights @ jax.vmap(self.family.loss, (1, None), 1)(eta[:, 0], self.y)

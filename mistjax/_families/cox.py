@@ -1,20 +1,15 @@
 """Cox's partial likelihood: O(n) for each evaluation, or O(n log n) with start times."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
+from mistjax._families import running_sums
+from mistjax._families.base import Derivatives, Family, Likelihood
 from mistjax._families.risk_sets import RiskSets
-from mistjax._families.running_sums import (
-    plain_running_sum,
-    running_count,
-    running_max,
-    running_sum,
-)
 from mistjax._families.surv import Surv
 from mistjax._jax.numerics import log, safe_divide, tiny
 from mistjax._jax.pytree import static
@@ -25,7 +20,7 @@ from mistjax._traits import Trait
 class SurvivalFamily(Family):
     """A loss of a `Surv` that a shift of η leaves unchanged, so that it has no intercept."""
 
-    response_kind: ClassVar[ResponseKind] = "survival"
+    response_kind = "survival"
 
     @staticmethod
     def mean(eta: Array) -> Array:
@@ -40,7 +35,7 @@ class Cox(SurvivalFamily):
     """
 
     ties: Literal["efron", "breslow"] = static(default="efron")
-    predictor_unit: ClassVar[Any] = 1.0
+    predictor_unit = 1.0
     _kind = Trait.RISK_SETS
     _ratio_name = "hazard ratio"
     _is_likelihood = True
@@ -60,7 +55,7 @@ class Cox(SurvivalFamily):
         share, removed = event_weight, None
         if self.ties == "efron":
             counted = event_weight > 0
-            count = running_count(counted)
+            count = running_sums.running_count(counted)
             before = _take(count - counted.astype(count.dtype), y.tie_first)
             n_tied = jnp.where(y.is_event, _take(count, y.tie_last) - before, 0)
             each = safe_divide(counted.astype(weights.dtype), n_tied.astype(weights.dtype))
@@ -158,7 +153,7 @@ class PartialLikelihood(Likelihood):
     def _running_peak(self, eta: Array, weight: Array) -> Array:
         """The largest η so far. Sums are scaled by it, so that no spread over- or underflows."""
         counted = jnp.where(weight[:, None] > 0, lax.stop_gradient(eta), lowest(eta))
-        return running_max(counted, self.sets.continues, self.is_serial)
+        return running_sums.running_max(counted, self.sets.continues, self.is_serial)
 
     def _running_risk(self, eta: Array, weight: Array, scale: Array) -> tuple[Array, Array]:
         """Σ weight·exp(η − scale) so far, and the factor that takes a sum to the next scale."""
@@ -167,7 +162,7 @@ class PartialLikelihood(Likelihood):
             decay = jnp.where(self.sets.continues[:, None], decay, 0)
         excess = eta - scale
         terms = weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0))
-        return running_sum(terms, decay, self.is_serial), decay
+        return running_sums.running_sum(terms, decay, self.is_serial), decay
 
     def hessian_diagonal(self, eta: Array) -> Array:
         """Σ share·π(1 − π), over the events at which a row has the probability π."""
@@ -216,7 +211,7 @@ class _Bounded(PartialLikelihood):
 
     def _log_sums(self, hazards: Array) -> Array:
         """Over each event's risk set, with the weights as they were given."""
-        sums, sets = plain_running_sum(hazards), self.sets
+        sums, sets = running_sums.plain_running_sum(hazards), self.sets
         risk = _take(sums, sets.tie_last)
         if self.removed is not None:
             without_ties = _take(sums, jnp.maximum(sets.tie_first - 1, 0))

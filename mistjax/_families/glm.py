@@ -13,16 +13,14 @@ from mistjax._families.base import Family, ResponseKind
 from mistjax._jax.numerics import log1p_of_share
 from mistjax._jax.reductions import highest, total
 
-_Ranges = dict[str, tuple[float, float]]
-
 
 class Gaussian(Family):
     """Least squares: (y − η)² / 2."""
 
-    curvature_bound: ClassVar[float | None] = 1.0
-    is_quadratic: ClassVar[bool] = True
-    null_fit_is_mean: ClassVar[bool] = True
-    is_of_residual: ClassVar[bool] = True
+    curvature_bound = 1.0
+    is_quadratic = True
+    null_fit_is_mean = True
+    is_of_residual = True
     _ratio_name = None
     _is_likelihood = _has_dispersion = True
 
@@ -34,16 +32,15 @@ class Huber(Family):
     """Robust regression: r²/2 for |r| ≤ δ, else δ(|r| − δ/2), with r = y − η and δ in y's units."""
 
     delta: ArrayLike = 1.345
-    parameter_ranges: ClassVar[_Ranges] = {"delta": (0, math.inf)}
-    curvature_bound: ClassVar[float | None] = 1.0
-    is_of_residual: ClassVar[bool] = True
+    parameter_ranges: ClassVar = {"delta": (0, math.inf)}
+    curvature_bound = 1.0
+    is_of_residual = True
     _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:
         size = jnp.abs(y - eta)
-        return jnp.where(
-            size <= self.delta, (y - eta) ** 2 / 2, self.delta * (size - self.delta / 2)
-        )
+        linear = self.delta * (size - self.delta / 2)
+        return jnp.where(size <= self.delta, (y - eta) ** 2 / 2, linear)
 
     def null_intercept(self, y: Array, weights: Array, offset: Array) -> Array:
         return -weights @ offset  # y arrives less a typical value, which no outlier moves
@@ -53,8 +50,8 @@ class Huber(Family):
 
 
 class _Binary(Family):
-    response_kind: ClassVar[ResponseKind] = "binary"
-    null_fit_is_mean: ClassVar[bool] = True
+    response_kind = "binary"
+    null_fit_is_mean = True
     _is_likelihood = _is_of_counts = True
 
     def _expected_events(self, y: Any, weights: np.ndarray, offset: Any) -> np.ndarray:
@@ -65,8 +62,8 @@ class _Binary(Family):
 class Binomial(_Binary):
     """Logistic regression: log(1 + exp η) − yη, for two classes or proportions."""
 
-    predictor_unit: ClassVar[Any] = 1.0
-    curvature_bound: ClassVar[float | None] = 0.25
+    predictor_unit = 1.0
+    curvature_bound = 0.25
     _ratio_name = "odds ratio"
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -87,8 +84,8 @@ class Binomial(_Binary):
 class Probit(_Binary):
     """Probit regression: −y log Φ(η) − (1 − y) log Φ(−η)."""
 
-    predictor_unit: ClassVar[Any] = 0.4
-    curvature_bound: ClassVar[float | None] = 1.0
+    predictor_unit = 0.4
+    curvature_bound = 1.0
     _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -108,8 +105,8 @@ class Probit(_Binary):
 
 class _LogLink(Family):
     response_kind: ClassVar[ResponseKind] = "nonnegative"
-    predictor_unit: ClassVar[Any] = 1.0
-    null_fit_is_mean: ClassVar[bool] = True
+    predictor_unit = 1.0
+    null_fit_is_mean = True
     _is_likelihood = True
 
     @staticmethod
@@ -148,7 +145,7 @@ class Poisson(_LogLink):
 class Gamma(_LogLink):
     """Positive responses, with a log link: y exp(−η) + η."""
 
-    response_kind: ClassVar[ResponseKind] = "positive"
+    response_kind = "positive"
     _has_dispersion = True
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -159,7 +156,7 @@ class Tweedie(_LogLink):
     """Variance μ^q with a log link, for 1 < q = `power` < 2: μ^(2−q)/(2−q) − yμ^(1−q)/(1−q)."""
 
     power: ArrayLike = 1.5
-    parameter_ranges: ClassVar[_Ranges] = {"power": (1, 2)}
+    parameter_ranges: ClassVar = {"power": (1, 2)}
     _has_dispersion = True
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -181,7 +178,7 @@ class NegativeBinomial(_LogLink):
     """
 
     dispersion: Any = 1.0
-    parameter_ranges: ClassVar[_Ranges] = {"dispersion": (0, math.inf)}
+    parameter_ranges: ClassVar = {"dispersion": (0, math.inf)}
     _ratio_name = "rate ratio"
     _is_of_counts = True
 

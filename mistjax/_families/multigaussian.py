@@ -1,11 +1,11 @@
 """Least squares for several responses at once."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._families.base import Family, Likelihood, ResponseKind
+from mistjax._families.base import Family, Likelihood
 
 
 class MultiGaussian(Family):
@@ -15,11 +15,11 @@ class MultiGaussian(Family):
     responses together. The responses are not rescaled.
     """
 
-    response_kind: ClassVar[ResponseKind] = "columns"
-    curvature_bound: ClassVar[float | None] = 1.0
-    is_quadratic: ClassVar[bool] = True
-    is_of_residual: ClassVar[bool] = True
-    null_fit_is_mean: ClassVar[bool] = True
+    response_kind = "columns"
+    curvature_bound = 1.0
+    is_quadratic = True
+    is_of_residual = True
+    null_fit_is_mean = True
     _has_dispersion = True
 
     @property
@@ -36,7 +36,7 @@ class MultiGaussian(Family):
 class _Columns(Likelihood):
     family: MultiGaussian
     y: Array
-    is_rowwise: ClassVar[bool] = True
+    is_rowwise = True
 
     def __call__(self, eta: Array) -> Array:
         losses = self.family.loss(eta, self.y[:, :, None])

@@ -1,12 +1,12 @@
 """Many classes: one linear predictor for each."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._families.base import Derivatives, Family, Likelihood, ResponseKind
+from mistjax._families.base import Derivatives, Family, Likelihood
 from mistjax._jax.numerics import log
 from mistjax._jax.pytree import static
 from mistjax._jax.reductions import are_all, class_sum, highest, total
@@ -26,10 +26,10 @@ class Multinomial(Family):
 
     grouped: bool = static(default=False)
     n_classes: int | None = static(default=None)
-    response_kind: ClassVar[ResponseKind] = "classes"
-    curvature_bound: ClassVar[float | None] = 0.5
-    null_fit_is_mean: ClassVar[bool] = True
-    predictor_unit: ClassVar[Any] = 1.0
+    response_kind = "classes"
+    curvature_bound = 0.5
+    null_fit_is_mean = True
+    predictor_unit = 1.0
 
     @property
     def selects_rows(self) -> bool:
@@ -46,7 +46,7 @@ class Multinomial(Family):
 
 class _Softmax(Likelihood):
     y: Array  # (rows, classes), each row summing to 1
-    is_rowwise: ClassVar[bool] = True
+    is_rowwise = True
 
     def __call__(self, eta: Array) -> Array:
         return -self.weights @ (self.y[:, :, None] * jax.nn.log_softmax(eta, axis=1)).sum(axis=1)

@@ -31,11 +31,8 @@ class Quantile(Family):
 
     q: ArrayLike = 0.5
     bandwidth: ArrayLike | None = None
-    parameter_ranges: ClassVar[dict[str, tuple[float, float]]] = {
-        "q": (0, 1),
-        "bandwidth": (0, math.inf),
-    }
-    is_of_residual: ClassVar[bool] = True
+    parameter_ranges: ClassVar = {"q": (0, 1), "bandwidth": (0, math.inf)}
+    is_of_residual = True
     _ratio_name = None
 
     def loss(self, eta: Array, y: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -29,11 +30,7 @@ class Timeline(PyTree):
     @classmethod
     def of(cls, y: Surv) -> "Timeline":
         """For a checked response, whose events are booleans."""
-        xp, n, has_start = (
-            namespace(y.time, y.event, y.start, y.strata),
-            len(y),
-            y.start is not None,
-        )
+        xp, n, has_start = namespace(*jax.tree.leaves(y)), len(y), y.start is not None
         if n > (most := _MOST_ROWS_WITH_START if has_start else _MOST_ROWS):
             raise ValueError(f"y has {n:,} rows, but risk sets are built for at most {most:,}.")
         has_rest = y._time_rest is not None and (not has_start or y._start_rest is not None)
@@ -47,12 +44,12 @@ class Timeline(PyTree):
         *keys, order = _sort(xp, [*strata, -time] + ([-rest] if has_rest else []))
 
         time = -keys[len(strata)]
-        gap = (_previous(xp, time) - time).astype(float)
+        gap = (_previous(time) - time).astype(float)
         if has_rest:
-            gap += keys[-1] - _previous(xp, keys[-1])
+            gap += keys[-1] - _previous(keys[-1])
         is_new_stratum = xp.zeros(len(time), bool)
         for key in keys[: len(strata)]:
-            is_new_stratum |= _previous(xp, key) != key
+            is_new_stratum |= _previous(key) != key
         is_new = is_new_stratum | (gap > TIE_TOLERANCE * (time.max() if strata else time[0]))
         steps = 2 * running_count(is_new)
         by_row = _unsort(xp, steps, order)
@@ -101,29 +98,20 @@ class RiskSets(PyTree):
         else:
             # Only the times of events are ever read, so steps are counted anew on those alone.
             times = _event_steps(xp, enters)
-            time_of, n_before = (
-                xp.searchsorted(times, x).astype("int32") for x in (enters, timeline.leaves[order])
-            )
+            time_of = xp.searchsorted(times, enters).astype("int32")
+            n_before = xp.searchsorted(times, timeline.leaves[order]).astype("int32")
             n_sizes, steps = (2 * len(times)).bit_length(), 2 * xp.arange(len(times), dtype="int32")
-            entries, keys, segments = _cut_spans(
-                xp, 2 * time_of + enters % 2, 2 * n_before - 1, n_sizes
-            )
+            span = 2 * time_of + enters % 2, 2 * n_before - 1
+            entries, keys, segments = _cut_spans(xp, *span, n_sizes)
             sizes = xp.arange(n_sizes, dtype="int32")[:, None]
             steps, wanted = _in_block(xp.stack([steps + 1, steps])[:, None], sizes, n_sizes)
             time_of = xp.minimum(time_of, len(times) - 1)
             found = xp.searchsorted(keys, steps, side="right").astype("int32") - 1
             reads = xp.where(segments[found] == wanted, found, -1)
-        return cls(
-            order,
-            is_event=enters % 2 == 1,
-            tie_first=tie_first,
-            tie_last=tie_last,
-            place=_unsort(xp, xp.arange(len(y), dtype="int32"), order),
-            reads=reads,
-            time_of=time_of,
-            entries=entries,
-            continues=None if segments is None else _previous(xp, segments) == segments,
-        )
+        place = _unsort(xp, xp.arange(len(y), dtype="int32"), order)
+        continues = None if segments is None else _previous(segments) == segments
+        by_row = order, enters % 2 == 1, tie_first, tie_last, place
+        return cls(*by_row, reads, time_of, entries, continues)
 
 
 def _sort(xp: Any, keys: list[Any]) -> list[Any]:
@@ -155,9 +143,9 @@ def _runs(xp: Any, labels: Any, limit: int) -> tuple[Any, Any]:
     return ends[:, 0], -ends[:, 1]
 
 
-def _previous(xp: Any, values: Any) -> Any:
+def _previous(values: Any) -> Any:
     """Each entry's predecessor. The first is its own."""
-    return xp.concatenate([values[:1], values[:-1]])
+    return namespace(values).concatenate([values[:1], values[:-1]])
 
 
 def _event_steps(xp: Any, enters: Array) -> Any:
@@ -167,9 +155,7 @@ def _event_steps(xp: Any, enters: Array) -> Any:
     if xp is not np:
         return xp.unique(steps, size=len(enters), fill_value=never)
     steps = np.unique(steps[steps < never])
-    size = min(
-        len(enters), 4 ** math.ceil(math.log2(max(len(steps), 64)) / 2)
-    )  # so that few shapes arise
+    size = min(len(enters), 4 ** math.ceil(math.log2(max(len(steps), 64)) / 2))  # few shapes
     return np.pad(steps, (0, size - len(steps)), constant_values=never)
 
 

@@ -30,9 +30,8 @@ def plain_running_sum(values: Array) -> Array:
     """`running_sum` in its serial form, without the passes that decay would take."""
 
     def scan(values: Array, reverse: bool) -> Array:
-        return lax.scan(
-            lambda total, x: (total + x,) * 2, _zero_row(values), values, reverse=reverse
-        )[1]
+        zero = _zero_row(values)
+        return lax.scan(lambda total, x: (total + x,) * 2, zero, values, reverse=reverse)[1]
 
     return lax.custom_linear_solve(
         lambda sums: sums - _shifted_down(sums),

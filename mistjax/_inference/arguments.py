@@ -15,7 +15,7 @@ from mistjax._labels import as_labels, encode_labels
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import status_name
 from mistjax._results.fit import Fit
-from mistjax._status import Status
+from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, STALLED
 
 _MOST_DENSE = 2**27  # entries of a sparse X
 # With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
@@ -26,7 +26,7 @@ _MOST_NODE_LAM = 0.5  # a larger one leaves even close columns unadjusted for on
 def refuse_uncovered(
     regression: Regression, fit: Fit, factors: list[Factor], measures_noise: bool
 ) -> None:
-    if fit.status in (Status.SATURATED, Status.INVALID_INPUT, Status.FEATURE_LIMIT):
+    if fit.status in (SATURATED, INVALID_INPUT, FEATURE_LIMIT):
         raise ValueError(
             f"The fit's status is {status_name(fit.status)}, so it is no estimate to start from. "
             "Use a larger lam."
@@ -36,7 +36,7 @@ def refuse_uncovered(
             f"The fit has {fit.n_nonzero} features, so it leaves too few rows to measure the noise. "
             "infer needs a sparse fit: use a larger lam, and not ridge alone."
         )
-    warn_unless_converged(fit, kinds=(Status.MAX_ITER, Status.STALLED))
+    warn_unless_converged(fit, kinds=(MAX_ITER, STALLED))
 
 
 def is_dense(regression: Regression, fit: Fit, factors: list[Factor], measures_noise: bool) -> bool:
@@ -64,9 +64,8 @@ def read_node_lam(
         if node_lam == 0 and not is_determined:
             raise ValueError(f"node_lam=0 needs more rows than features, not {n_rows} for {p}.")
         return node_lam if p > 1 else 0.0
-    has_many_rows = _ROWS_EACH * p <= n
-    if regression.family.is_quadratic:
-        has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows
+    is_quadratic = regression.family.is_quadratic
+    has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows if is_quadratic else _ROWS_EACH * p <= n
     if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return 0.0
     information = expansion.terms.information[0]
@@ -145,9 +144,8 @@ def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:
         chosen = np.array([places[name] for name in chosen.tolist()], int)
     if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
         raise ValueError(f"features must be one or more names or indices, or a mask of length {p}.")
-    Checks().require(
-        (chosen >= -p) & (chosen < p), f"features must be below {p}", chosen, "position"
-    )
+    is_column = (chosen >= -p) & (chosen < p)
+    Checks().require(is_column, f"features must be below {p}", chosen, "position")
     if len(np.unique(chosen % p)) < len(chosen):
         raise ValueError("features names a column twice.")
     return chosen % p

@@ -10,9 +10,7 @@ from mistjax._inputs.checks import did_you_mean
 from mistjax._inputs.regression import Regression
 from mistjax._results.fit import Fit
 
-_SPENT = (
-    1e-4  # the share of the mean curvature below which a level's rows count as fitted perfectly
-)
+_SPENT = 1e-4  # of the mean curvature, below which a level's rows count as fitted perfectly
 
 
 class Factor(NamedTuple):
@@ -45,10 +43,8 @@ def find_runaways(regression: Regression, X: np.ndarray, fit: Fit) -> np.ndarray
     if encoding is None or not runaway.any():
         return runaway
     eta = fit._linear_predictor(regression.X, regression.offset)
-    curvature, weights = (
-        loss_terms.terms_at(regression, eta[None]).information[0],
-        regression.weights,
-    )
+    curvature = loss_terms.terms_at(regression, eta[None]).information[0]
+    weights = regression.weights
     for owner in np.unique(encoding.owners[runaway]):
         if len(levels := np.flatnonzero(encoding.owners == owner)) > 1:
             shares = weights @ X[:, levels] / weights.sum()

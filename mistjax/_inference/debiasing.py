@@ -25,11 +25,8 @@ from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope(
-    "infer",
-    but=UNCOVERED
-    | {Trait.BOUNDS: "Near a bound no estimate is normal. Fit without lower and upper."},
-)
+_NOT_NORMAL = "Near a bound no estimate is normal. Fit without lower and upper."
+_SCOPE = Scope("infer", but=UNCOVERED | {Trait.BOUNDS: _NOT_NORMAL})
 
 
 @entry_point

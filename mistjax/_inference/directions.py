@@ -80,10 +80,8 @@ class Nodes:
             unit = safe_divide(1.0, slope * scale)[:, None]
             left = Columns(unit * left.plain, unit * left.bent)
             coef, is_known = expansion.coef[block] / scale, is_known & (slope > 0)
-            yield (
-                expansion.features[block],
-                Directions(coef, unit * residuals.plain, left, is_known),
-            )
+            directions = Directions(coef, unit * residuals.plain, left, is_known)
+            yield expansion.features[block], directions
 
     def of_levels(self, factor: Factor) -> Directions:
         """Of each level's difference from the base. No level's estimate leaks into another's."""
@@ -92,9 +90,8 @@ class Nodes:
         nodes = np.intersect1d(own, self.free)
         found = Directions.zeros(len(factor.labels), len(expansion.eta))
         found.is_known[factor.others(factor.base)] = False
-        found.coef[np.searchsorted(factor.features, expansion.features[own])] = (
-            expansion.coef[own] / expansion.scale[own]
-        )
+        places = np.searchsorted(factor.features, expansion.features[own])
+        found.coef[places] = expansion.coef[own] / expansion.scale[own]
         if factor.base is not None:
             found.coef[:] -= found.coef[factor.base]
         if not len(nodes):
@@ -115,9 +112,8 @@ class Nodes:
         if not self.lam:
             weights = safe_divide(self.inverse[nodes], self.inverse[nodes, nodes, None])
             return columns.combined(weights), self.is_identified[nodes]
-        residuals, is_left = nodewise.lasso_residuals(
-            self.blind or columns, nodes, self.lam, barred
-        )
+        columns = self.blind or columns
+        residuals, is_left = nodewise.lasso_residuals(columns, nodes, self.lam, barred)
         if self.blind:
             bent = loss_terms.hessian_times(self.regression, self.expansion.eta, residuals.plain)
             residuals = residuals._replace(bent=bent.astype(float))
@@ -131,9 +127,7 @@ def _blind_to_times(regression: Regression, plain: np.ndarray) -> Columns:
     give scores with a tenth more variance than they claim.
     """
     weights, strata = regression.weights.astype(float), regression.y.strata
-    codes = (
-        np.zeros(len(weights), int) if strata is None else np.unique(strata, return_inverse=True)[1]
-    )
+    codes = np.unique(0 * weights if strata is None else strata, return_inverse=True)[1]
     totals = np.array([np.bincount(codes, weights * column) for column in plain])
     plain = plain - safe_divide(totals, np.bincount(codes, weights))[:, codes]
     plain = safe_divide(plain, np.sqrt(plain**2 @ weights)[:, None])

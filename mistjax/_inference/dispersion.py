@@ -6,7 +6,7 @@ from mistjax._inference import loss_terms
 from mistjax._inference.expansion import Expansion
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 _HARMLESS = 1.25  # up to this dispersion, 95% intervals still cover 92%
 _CHANCE = 1e-3  # of a warning, were the family's variance right
@@ -15,7 +15,7 @@ _CHANCE = 1e-3  # of a warning, were the family's variance right
 def read_repeats(regression: Regression, sample_weight: np.ndarray, is_table: bool) -> np.ndarray:
     """How many residuals each row stands for. All the trials of a proportion give just one."""
     if not is_table and regression.family.response_kind == "binary" and not _is_binary(regression):
-        return (regression.weights > 0).astype(float)
+        return np.asarray(regression.weights > 0, float)
     return sample_weight * (regression.weights > 0)
 
 
@@ -46,11 +46,10 @@ def warn_of_overdispersion(
     scale = 1 + repeats @ kurtosis / (2 * repeats.sum())
     if chdtrc(freedom / scale, statistic / scale) < _CHANCE:
         ratio = statistic / freedom
-        warn(
+        warn_of_input(
             f"The counts are overdispersed: Pearson's dispersion is {ratio:.3g}, where the family "
             f"supposes 1, so the errors should be about {np.sqrt(ratio):.2g} times as large. Pass "
-            "dispersion='estimate' or sandwich=True.",
-            UserWarning,
+            "dispersion='estimate' or sandwich=True."
         )
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mistjax._families.quantile import Quantile
 from mistjax._inference import events, loss_terms
 from mistjax._inference.directions import Directions
 from mistjax._inference.expansion import Expansion
@@ -73,9 +72,8 @@ class Estimator(NamedTuple):
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = np.where(estimate == 0, 0, estimate / se)
-            table = np.array(
-                [estimate, se, size, estimate - quantile * se, estimate + quantile * se]
-            )
+            margin = quantile * se
+            table = np.array([estimate, se, size, estimate - margin, estimate + margin])
         is_found = ~np.isnan(table).any(axis=0)
         rows["verdict"][live[~is_found]] = Verdict.NO_MINIMUM
         columns = (*table, 2 * stdtr(freedom, -np.abs(table[2])), freedom)
@@ -115,9 +113,8 @@ class Estimator(NamedTuple):
         if self.sandwich is None:
             return np.sqrt(variance), np.full(len(variance), self.freedom), verdict
         scores, freedom, is_seen = self.sandwich.spread(directions)
-        has_floor = (n_events < events.LEAST_FOR_SANDWICH) | isinstance(
-            self.regression.family, Quantile
-        )
+        family = self.regression.family
+        has_floor = (n_events < events.LEAST_FOR_SANDWICH) | (family._quantile is not None)
         floor = np.where(has_floor, variance, 0)
         verdict[~is_seen] = Verdict.ONE_CLUSTER
         return np.sqrt(np.maximum((scores**2).sum(axis=1), floor)), freedom, verdict

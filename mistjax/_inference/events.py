@@ -14,7 +14,7 @@ LEAST_FOR_SANDWICH = 10  # with fewer, the residuals often hold no event, and sh
 
 
 def expected_events(regression: Regression) -> np.ndarray | None:
-    weights = regression.weights.astype(float)
+    weights = np.asarray(regression.weights, float)
     return regression.family._expected_events(regression.y, weights, regression.offset)
 
 

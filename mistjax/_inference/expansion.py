@@ -1,6 +1,6 @@
 """The loss to second order about one fit, in every coefficient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,17 +38,15 @@ def expand(
     options, is_cox = regression.options, regression.family._has_risk_sets
     eta = fit._linear_predictor(regression.X, regression.offset)
     terms = with_steady_curvature(regression, eta, loss_terms.terms_at(regression, eta[None]))
-    gradient, diagonal = (
-        terms.gradient[0],
-        (terms.curvature if is_observed else terms.information)[0],
-    )
+    gradient = terms.gradient[0]
+    diagonal = (terms.curvature if is_observed else terms.information)[0]
     if diagonal.min() < -1e-6 * diagonal.max() or not diagonal.max() > 0:
         raise ValueError(
             "infer needs a convex loss with some curvature, and at this fit it has not."
         )
 
     plain = np.subtract(X.T[features], regression.origin[features, None], dtype=float)
-    center = regression.origin[features].astype(float)
+    center: Any = regression.origin[features].astype(float)
     if regression.is_centered:
         mean = plain @ diagonal / diagonal.sum()
         plain -= mean[:, None]
@@ -70,14 +68,8 @@ def expand(
     columns, coef = Columns(plain, bent), fit.coef[features].astype(float)
 
     support = np.flatnonzero(coef)
-    bends = bends_at(
-        regression,
-        features[support],
-        coef[None, support, None],
-        fit._settings.spread,
-        np.reshape(fit.lam, 1),
-        is_tangent=True,
-    )
+    at_fit = coef[None, support, None], fit._settings.spread, np.reshape(fit.lam, 1)
+    bends = bends_at(regression, features[support], *at_fit, is_tangent=True)
     gram = plain[support] @ bent[support].T
     hessian = gram + bends.take(0).matrix()[:-1, :-1] / np.outer(scale[support], scale[support])
     inverse = pseudo_inverse(hessian)[0]

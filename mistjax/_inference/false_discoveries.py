@@ -18,7 +18,7 @@ from mistjax._results.fit import Fit
 from mistjax._running.precision import entry_point
 from mistjax._selection.choice import is_void
 from mistjax._starts import fit_from
-from mistjax._status import Status
+from mistjax._status import FEATURE_LIMIT, INVALID_INPUT
 from mistjax._traits import Scope, Trait
 
 _ONE_BY_ONE = "It counts features that enter one by one. Use mj.stability_selection."
@@ -67,16 +67,16 @@ def false_discovery_rate(
             "A refit does not keep the lam that selected its features, on which the rate depends. "
             "Pass the path that it was made from."
         )
-    require_alike(
-        path, ("family", "penalty", "l1_ratio", "penalty_weights", "ridge", "lower", "upper")
-    )
+    options_read = "family", "penalty", "l1_ratio", "penalty_weights", "ridge", "lower", "upper"
+    require_alike(path, options_read)
     selecting = _unrelaxed(regression, path)
 
     n_parameters = path.n_nonzero + options.fit_intercept
     variance = _gradient_variance(regression, selecting, n_parameters)
     sd = np.sqrt(_despite_overfitting(selecting, variance) if is_curved(options) else variance)
     slopes = entry_slopes(options, path._settings.spread[0], path.lam.astype(regression.dtype))
-    sides = 2 if options.lower is None else (options.lower < 0) * 1 + (options.upper > 0)
+    bounds: Any = options.lower, options.upper
+    sides = 2 if options.lower is None else (bounds[0] < 0) * 1 + (bounds[1] > 0)
     chances = np.where(is_candidate & (sd > 0), sides * ndtr(-safe_divide(slopes, sd)), 0)
 
     n_selected = (path.support & is_candidate).sum(axis=1)
@@ -102,7 +102,7 @@ def _unrelaxed(regression: Regression, path: Fit) -> Fit:
 
     A fit does not say whether it is relaxed. But solving from it tells: any other stays in place.
     """
-    places = np.flatnonzero(~np.isin(path.status, (Status.INVALID_INPUT, Status.FEATURE_LIMIT)))
+    places = np.flatnonzero(~np.isin(path.status, (INVALID_INPUT, FEATURE_LIMIT)))
     if not len(places):
         return path
     given = path[places]
@@ -126,9 +126,8 @@ def _despite_overfitting(path: Fit, variance: np.ndarray) -> np.ndarray:
     """
     is_sparse = path._is_solved & (2 * path.n_nonzero < path.n_obs)
     best = np.where(is_sparse, path._criterion("ebic", path.n_nonzero), np.inf).argmin()
-    return np.where(
-        (path.lam < path.lam[best])[:, None], np.maximum(variance, variance[best]), variance
-    )
+    is_beyond = (path.lam < path.lam[best])[:, None]
+    return np.where(is_beyond, np.maximum(variance, variance[best]), variance)
 
 
 def _gradient_variance(regression: Regression, path: Fit, n_parameters: Any) -> np.ndarray:
@@ -137,5 +136,5 @@ def _gradient_variance(regression: Regression, path: Fit, n_parameters: Any) -> 
     terms = loss_terms.terms_at(regression, eta)
     dispersion = loss_terms.dispersion(regression, terms, n_parameters)
     rows = dispersion[:, None] * terms.information / loss_terms.count_of_rows(regression)
-    share = regression.weights / regression.weights.sum(dtype=float)
+    share: Any = regression.weights / regression.weights.sum(dtype=float)
     return centred_squares(regression.X, regression.origin, regression.is_centered * share, rows)

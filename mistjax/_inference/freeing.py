@@ -11,7 +11,7 @@ from mistjax._inputs.lams import read_lam
 from mistjax._inputs.regression import Regression
 from mistjax._results.fit import Fit
 from mistjax._starts import fit_from
-from mistjax._status import Status
+from mistjax._status import CONVERGED, STALLED
 
 _LEAST_FEATURES = 8  # in the threshold √(2 log p), which keeps it above 2 standard errors
 # Cox's freed coefficients come out too large, by more the more parameters there are for each row.
@@ -55,6 +55,6 @@ def without_clear_shrinkage(
         ridge=(share * options.ridge).astype(regression.dtype),
     )
     refitted = fit_from(*read_lam(freed, fit.lam), fit)
-    is_usable = refitted.status in (Status.CONVERGED, Status.STALLED)
+    is_usable = refitted.status in (CONVERGED, STALLED)
     is_sparse = not is_dense(regression, refitted, factors, measures_noise)
     return refitted if is_usable and is_sparse else fit

@@ -26,7 +26,7 @@ _LEAST_SIZE, _MOST_SIZE = 64, 2048  # of a traced support; twice the rows is alw
 class Influence(NamedTuple):
     """For each λ."""
 
-    reach: Any  # (λ, rows, classes, classes)
+    response: Any  # (λ, rows, classes, classes)
     drift: Any  # (λ, rows, classes): zᵀA⁻¹ times the penalty's gradient
     is_minimum: Any  # whether A is positive definite
     is_convex: Any  # whether it would stay so, wherever the coefficients were
@@ -46,9 +46,9 @@ def on_host(
     gram = None
     if n_classes == 1 and bends.group is None and has_few_changes and (hessian == hessian[0]).all():
         gram = _host_gram(columns, hessian[0, :, 0, 0])
-        reach, drift, is_minimum = _by_updates(columns, gradient[:, :, 0], gram, key)
+        response, drift, is_minimum = _by_updates(columns, gradient[:, :, 0], gram, key)
     else:
-        reach, drift = np.zeros(hessian.shape), np.zeros(gradient.shape)
+        response, drift = np.zeros(hessian.shape), np.zeros(gradient.shape)
         is_minimum, columns = np.ones(n_lams, bool), np.ascontiguousarray(columns)
     for i in range(n_lams):
         slots = np.flatnonzero(bends.is_free[i])
@@ -66,8 +66,8 @@ def on_host(
             white = _whitened(active, member, hessian[i], here)
             is_minimum[i] = white is not None
             if white is not None:
-                reach[i], drift[i] = _reach_and_drift(white, gradient[i])
-    return Influence(reach, drift, is_minimum, is_convex)
+                response[i], drift[i] = _response_and_drift(white, gradient[i])
+    return Influence(response, drift, is_minimum, is_convex)
 
 
 def _whitened(active: np.ndarray, member: np.ndarray, hessian: np.ndarray, bends: Bends) -> Any:
@@ -139,9 +139,8 @@ def _by_updates(
         if len(new := np.flatnonzero(key[i] != held)):
             cross, own = gram[new][:, slots], gram[new][:, new]
             fitted = cross @ inverse
-            root = _inverse_root(
-                own + np.diag(key[i, new] + _JITTER * own.diagonal()) - fitted @ cross.T
-            )
+            added = np.diag(key[i, new] + _JITTER * own.diagonal())
+            root = _inverse_root(own + added - fitted @ cross.T)
             if root is None:
                 is_minimum[i] = False
                 continue
@@ -156,12 +155,12 @@ def _by_updates(
     vectors, signs = np.zeros((ends[-1], size)), np.zeros((n_lams, ends[-1]))
     for (i, sign, places, values), first, last in zip(terms, ends, ends[1:], strict=False):
         vectors[first:last, places], signs[i:, first:last] = values, sign
-    reach = np.empty(gradient.shape)
+    response = np.empty(gradient.shape)
     for first in range(0, columns.shape[1], _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         moves = vectors @ columns[:, rows]
-        reach[:, rows] = signs @ np.square(moves, out=moves)
-    return reach[:, :, None, None], (shifts @ columns)[:, :, None], is_minimum
+        response[:, rows] = signs @ np.square(moves, out=moves)
+    return response[:, :, None, None], (shifts @ columns)[:, :, None], is_minimum
 
 
 def _gram(active: Any, member: Any, hessian: Any) -> Any:
@@ -172,7 +171,7 @@ def _gram(active: Any, member: Any, hessian: Any) -> Any:
     )
 
 
-def _reach_and_drift(white: Any, gradient: Any) -> tuple[Any, Any]:
+def _response_and_drift(white: Any, gradient: Any) -> tuple[Any, Any]:
     """On the support, the penalty's gradient is minus that of the loss."""
     pull = -xp.einsum("kai,ik->a", white, gradient)
     return xp.einsum("kai,lai->ikl", white, white), xp.einsum("kai,a->ik", white, pull)
@@ -223,4 +222,4 @@ def _traced_at(
     factor = jnp.linalg.cholesky(jnp.where(is_minimum, matrix, identity))
     solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
     white = jnp.where(is_minimum, jax.vmap(solve)(member.T[:, :, None] * active), 0)
-    return Influence(*_reach_and_drift(white, gradient), is_minimum, is_convex)
+    return Influence(*_response_and_drift(white, gradient), is_minimum, is_convex)

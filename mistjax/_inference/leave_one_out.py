@@ -9,7 +9,7 @@ from mistjax._fit import Init, Keywords
 from mistjax._inference import loss_terms, row_refits
 from mistjax._inference.results import LeaveOneOut
 from mistjax._inference.row_steps import take_steps
-from mistjax._inputs.checks import as_count, look_up
+from mistjax._inputs.checks import as_count, one_of
 from mistjax._inputs.lams import read_lams
 from mistjax._inputs.read import read_regression
 from mistjax._jax.arrays import xp
@@ -22,14 +22,13 @@ from mistjax._running.precision import entry_point
 from mistjax._selection import choice
 from mistjax._selection.scores import Scorer
 from mistjax._starts import fit_from
-from mistjax._status import Status, warn
+from mistjax._status import FEATURE_LIMIT, MAX_ITER, PARTLY_SATURATED, STALLED, warn
 from mistjax._traits import Scope, Trait
 
 _NO_SUM = "It needs a loss that is a sum over rows. Use mj.cross_validate."
 _NO_STEP = "Such a fit minimizes no objective, so it has no Newton step. Use mj.cross_validate."
-_SCOPE = Scope(
-    "leave_one_out", but={Trait.RISK_SETS: _NO_SUM, Trait.RANKS: _NO_SUM, Trait.RESCALE: _NO_STEP}
-)
+_NO_ROWS = dict.fromkeys((Trait.RISK_SETS, Trait.RANKS), _NO_SUM)
+_SCOPE = Scope("leave_one_out", but=_NO_ROWS | {Trait.RESCALE: _NO_STEP})
 
 
 @entry_point
@@ -80,7 +79,7 @@ def leave_one_out(
     """
     regression = read_regression(X, y, **options)
     _SCOPE.require(regression.traits)
-    look_up("score", score, dict.fromkeys(loss_terms.ROW_SCORES))
+    one_of("score", score, *loss_terms.ROW_SCORES)
     Scorer.read(score, regression, regression.n_rows)
     max_refits = None if max_refits is None else as_count("max_refits", max_refits, 0)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
@@ -91,6 +90,7 @@ def leave_one_out(
     steps = take_steps(regression, path)
     held_out, weights = steps.fitted + steps.step, regression.weights
     untrusted = row_refits.find_untrusted(regression, score, steps)
+    is_refitted: Any = np.zeros(regression.n_rows, bool)
     if is_plain((regression, path)):
         is_refitted, is_usable = row_refits.plan(regression, path, steps, untrusted, max_refits)
         held_out, weights, is_usable = row_refits.refit(
@@ -98,11 +98,10 @@ def leave_one_out(
         )
         is_reliable = is_usable
     else:  # which rows to refit is not known while tracing, and a gradient needs a finite score
-        is_refitted = np.zeros(regression.n_rows, bool)
         is_usable, is_reliable = ~steps.fails.any(axis=1), ~untrusted.any(axis=1)
 
     scores = loss_terms.row_losses(regression, score, held_out).T
-    status = xp.where(is_usable, path.status, Status.FEATURE_LIMIT.value)[None]
+    status = xp.where(is_usable, path.status, FEATURE_LIMIT)[None]
     curves = choice.Curves(scores[None], weights[None], status[None], status, path.lam[None])
     made = choice.choose(curves)
     is_usable = xp.isfinite(made.mean[0]) & ~made.is_forced
@@ -145,6 +144,6 @@ def _report(path: Fit, is_usable: Any, index_min: Any) -> None:
             f"The chosen lam={lams[best]:.4g} lies at the edge of where the leave-one-out "
             "approximation holds. To look further, raise max_refits or use mj.cross_validate."
         )
-    warn_unless_converged(path, kinds=(Status.MAX_ITER, Status.STALLED))
+    warn_unless_converged(path, kinds=(MAX_ITER, STALLED))
     is_chosen = np.arange(len(lams)) == best
-    warn_unless_converged(path, "The chosen fit", (Status.PARTLY_SATURATED,), is_chosen)
+    warn_unless_converged(path, "The chosen fit", (PARTLY_SATURATED,), is_chosen)

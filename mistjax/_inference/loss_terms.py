@@ -14,7 +14,7 @@ from jax import Array
 from mistjax._families.base import Family
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
-from mistjax._jax.host import is_plain, to_numpy
+from mistjax._jax.host import is_plain
 from mistjax._jax.numerics import safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._selection.scores import row_errors
@@ -31,9 +31,8 @@ class Terms(NamedTuple):
 
 
 def terms_at(regression: Regression, eta: np.ndarray) -> Terms:
-    return Terms(
-        *(x.astype(float) for x in _by_lane(_terms, regression, _centred(regression, eta)))
-    )
+    terms = _by_lane(_terms, regression, _centred(regression, eta))
+    return Terms(*(x.astype(float) for x in terms))
 
 
 def dispersion(regression: Regression, terms: Terms, n_parameters: Any) -> np.ndarray:
@@ -89,14 +88,15 @@ def _by_lane(function: Callable[..., Any], regression: Regression, lanes: Any, *
     assert regression.n_padded is not None
     weights = padding.pad(regression.weights, regression.n_padded)
     bound = regression.family, regression.response, weights
-    n, size = regression.n_rows, len(lanes)
-    if not is_plain((bound, lanes)):
-        result = function(*bound, _as_loaded(regression, lanes, 1), *shared)
-        return jax.tree.map(lambda x: x[:, :n], result)
-    width = 1 if size == 1 else _LANES
-    blocks = (padding.repeat_last(lanes[i : i + width], width) for i in range(0, size, width))
-    parts = [to_numpy(function(*bound, _as_loaded(regression, x, 1), *shared)) for x in blocks]
-    return jax.tree.map(lambda *xs: np.concatenate([x[:, :n] for x in xs])[:size], *parts)
+
+    def of_block(lanes: Any) -> Any:
+        return function(*bound, _as_loaded(regression, lanes, 1), *shared)
+
+    if is_plain((bound, lanes)):
+        result = padding.in_blocks(of_block, lanes, 1 if len(lanes) == 1 else _LANES)
+    else:
+        result = of_block(lanes)
+    return jax.tree.map(lambda x: x[:, : regression.n_rows], result)
 
 
 @compiled

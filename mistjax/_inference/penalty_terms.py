@@ -59,8 +59,8 @@ def entry_slopes(options: Options, spread: Any, lams: Any) -> Any:
     levels = lams[:, None] * prepared.weight
     penalty = _shared_form(options.penalty, levels.dtype)
     if is_plain((penalty, levels)):
-        flat = padding.repeat_last(levels.ravel(), padding.padded_size(levels.size, 2**12))
-        slopes: Any = np.asarray(_slope_at_zero(penalty, flat))[: levels.size].reshape(levels.shape)
+        flat = padding.in_blocks(lambda x: _slope_at_zero(penalty, x), levels.ravel(), 2**14)
+        slopes = flat.reshape(levels.shape)
     else:
         slopes = _slope_at_zero(penalty, levels)
     return xp.where(prepared.held, np.inf, slopes * (spread if options.standardize else 1))
@@ -72,12 +72,7 @@ def _slope_at_zero(penalty: Penalty, levels: Array) -> Array:
 
 
 def bends_at(
-    regression: Regression,
-    columns: Any,
-    coef: Any,
-    spread: Any,
-    lams: Any,
-    is_tangent: bool = False,
+    regression: Regression, columns: Any, coef: Any, spread: Any, lams: Any, is_tangent: bool
 ) -> Bends:
     """For the given columns, whose `coef` is (λ, columns, classes). A tangent leaves out p″."""
     options, dtype = regression.options, regression.dtype
@@ -100,9 +95,8 @@ def bends_at(
     lanes = xp.moveaxis(padding.pad(coef.astype(dtype), width, axis=1), 0, -1)
     lanes, lams = padding.repeat_last((lanes, lams.astype(dtype)), length, -1)
     arrays = _bends(regularizer, lanes, lams, xp.asarray(is_tangent))
-    arrays = jax.tree.map(
-        lambda x: x[:n_lams, : (size + 1) * n_classes], to_numpy(arrays) if is_on_host else arrays
-    )
+    arrays = to_numpy(arrays) if is_on_host else arrays
+    arrays = jax.tree.map(lambda x: x[:n_lams, : (size + 1) * n_classes], arrays)
 
     is_free = coef != 0
     if options.lower is not None:
@@ -117,9 +111,8 @@ def bends_at(
 
 
 def _shared_form(penalty: Penalty, dtype: Any) -> Penalty:
-    return jax.tree.map(
-        lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, penalty._for_solver()
-    )
+    shared = penalty._for_solver()
+    return jax.tree.map(lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, shared)
 
 
 @compiled
@@ -133,7 +126,5 @@ def _bends(regularizer: Blockwise, coef: Array, lams: Array, is_tangent: Array) 
     if regularizer.groups is not None:
         group = regularizer.groups.labels(*coef.shape[:2]).reshape(*coef.shape[:2], 1)
     steepest = steepest + regularizer.ridge_curvature(lams)
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x, coef.shape).reshape(-1, len(lams)).T,
-        [hessian.diagonal, steepest, hessian.direction, hessian.bend, group],
-    )
+    arrays = [hessian.diagonal, steepest, hessian.direction, hessian.bend, group]
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, coef.shape).reshape(-1, len(lams)).T, arrays)

@@ -16,13 +16,14 @@ from mistjax._families.base import Family
 from mistjax._inference.nodewise import Columns
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
+from mistjax._jax.arrays import Values
 from mistjax._jax.host import to_numpy
 from mistjax._jax.programs import compiled
 
 _LANES = 32  # lines in each call, so that one shape compiles
 _TOLERANCE = 0.01  # in standard errors, before a last Newton step that squares it
-_FIRST_REACH = 2.0  # how far the first step may move any row's η. Each later one may double
-_MOST_REACH = 1e3  # a root that moves some row's η further counts as infinite
+_FIRST_RADIUS = 2.0  # how far the first step may move any row's η. Each later one may double
+_MOST_RADIUS = 1e3  # a root that moves some row's η further counts as infinite
 _MOST_STEPS = 40
 _FLAT = 1e-3  # the share of its curvature at which a line counts as falling for ever
 
@@ -64,7 +65,7 @@ def profile(
         return root, slope / root
 
     with np.errstate(all="ignore"):
-        start = np.clip(step / se, -_FIRST_REACH * unit, _FIRST_REACH * unit)
+        start = np.clip(step / se, -_FIRST_RADIUS * unit, _FIRST_RADIUS * unit)
         best = _solve(to_minimum, np.zeros(len(coef)), start, unit)
         has_minimum = np.isfinite(best)
         best = np.where(has_minimum, best, 0)
@@ -85,7 +86,7 @@ def _solve(
     unit: np.ndarray,
 ) -> np.ndarray:
     """Where rising functions meet their targets, by Newton's method within a bracket."""
-    t, reach = start.copy(), _FIRST_REACH * unit
+    t, radius = start.copy(), _FIRST_RADIUS * unit
     low, high = np.full(len(t), -np.inf), np.full(len(t), np.inf)
     live = np.flatnonzero(np.isfinite(t))
     for _ in range(_MOST_STEPS):
@@ -95,14 +96,14 @@ def _solve(
         excess, here = value - target[live], t[live]
         low[live] = np.where(excess < 0, here, low[live])
         high[live] = np.where(excess > 0, here, high[live])
-        length = np.fmin(np.abs(excess / slope), reach[live])
+        length = np.fmin(np.abs(excess / slope), radius[live])
         moved = here - np.sign(excess) * length
         is_inside = (moved >= low[live]) & (moved <= high[live])
         moved = np.where(is_inside, moved, (low[live] + high[live]) / 2)
         is_unbounded = np.isinf(high[live] - low[live])
-        is_gone = is_unbounded & (np.abs(moved - start[live]) > _MOST_REACH * unit[live])
+        is_gone = is_unbounded & (np.abs(moved - start[live]) > _MOST_RADIUS * unit[live])
         t[live] = np.where(is_gone, -np.sign(excess) * np.inf, moved)
-        reach[live] *= 2
+        radius[live] *= 2
         live = live[~is_gone & (np.abs(excess) > _TOLERANCE)]
     return t
 
@@ -117,16 +118,11 @@ def _loss_along(
     family, response, weights = jax.tree.map(_widened, to_numpy(bound))
     eta, lines = padding.repeat_last(eta.astype(float), size), padding.repeat_last(lines, size, 1)
 
-    def loss(lanes: np.ndarray, t: np.ndarray) -> np.ndarray:
-        parts = []
+    def of_block(block: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         with jax.enable_x64(True):
-            for first in range(0, len(lanes), _LANES):
-                block = slice(first, first + _LANES)
-                some, at = padding.repeat_last((lanes[block], t[block]), _LANES)
-                parts.append(np.asarray(_along(family, response, weights, eta, lines[some].T, at)))
-        return np.concatenate(parts, axis=1)[:, : len(lanes)]
+            return np.asarray(_along(family, response, weights, eta, lines[block[0]].T, block[1])).T
 
-    return loss
+    return lambda lanes, t: padding.in_blocks(of_block, (lanes, t), _LANES).T
 
 
 def _widened(leaf: Any) -> Any:
@@ -135,11 +131,11 @@ def _widened(leaf: Any) -> Any:
 
 @compiled
 def _along(
-    family: Family, response: Any, weights: Array, eta: Array, lines: Array, t: Array
+    family: Family, response: Any, weights: Array, eta: Array, lines: Array, t: Values
 ) -> Array:
     likelihood, ones = family.bind(response, weights), jnp.ones_like(t)
 
-    def loss(t: Array) -> Array:
+    def loss(t: Values) -> Array:
         return likelihood((eta[:, None] + t[None] * lines)[:, None])
 
     (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(loss, (t,), (ones,)), (t,), (ones,))

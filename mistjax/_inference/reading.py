@@ -14,7 +14,7 @@ from mistjax._pilot import with_estimates
 from mistjax._results.fit import Fit
 from mistjax._running.loading import load
 from mistjax._selection.scores import total_deviance
-from mistjax._status import Status, warn
+from mistjax._status import CONVERGED, warn_of_input
 from mistjax._traits import Scope, Trait
 
 UNCOVERED = {
@@ -48,10 +48,9 @@ def read_fitted(
 def warn_unless_counts(regression: Regression) -> None:
     total, n_rows = regression.weights.sum(dtype=float), (regression.weights > 0).sum()
     if total < 0.99 * n_rows:
-        warn(
+        warn_of_input(
             f"The sample weights count as rows, but they sum to {total:.3g} over {n_rows} rows, so "
-            "they cannot be counts. Rescale them to a mean of 1.",
-            UserWarning,
+            "they cannot be counts. Rescale them to a mean of 1."
         )
 
 
@@ -62,5 +61,5 @@ def fit_as_path(fit: Fit) -> Fit:
 def _check_same_data(regression: Regression, path: Fit) -> None:
     require_same_weight(path, regression)
     gap = np.abs(total_deviance(regression, path) - path.deviance)
-    if ((path.status == Status.CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():
-        warn(f"The fit's deviance is not what these data give. {SAME_ROWS}", UserWarning)
+    if ((path.status == CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():
+        warn_of_input(f"The fit's deviance is not what these data give. {SAME_ROWS}")

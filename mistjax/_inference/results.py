@@ -209,10 +209,8 @@ class FalseDiscoveryRate(Summarized):
         return np.asarray(self) >= other
 
     def _columns(self) -> dict[str, np.ndarray]:
-        values = self.lams, self.n_selected, self.n_false, self.rate
-        return dict(
-            zip(("lam", "n_selected", "n_false", "rate"), map(np.asarray, values), strict=True)
-        )
+        values = {x: getattr(self, x) for x in ("n_selected", "n_false", "rate")}
+        return {name: np.asarray(x) for name, x in ({"lam": self.lams} | values).items()}
 
     def _summary(self) -> Summary:
         columns = self._columns()
@@ -235,12 +233,8 @@ class LeaveOneOut(CrossValidation):
     is_reliable: Array
     is_refitted: Array
 
-    def to_frame(self, backend: str = "pandas") -> Any:
-        """A "pandas" or "polars" frame with a row for each λ."""
-        columns = {"lam": self.lams, "mean": self.mean, "se": self.se}
-        columns |= {"n_nonzero": self.path.n_nonzero, "leverage": self.leverage}
-        columns |= {"is_reliable": self.is_reliable}
-        return make_frame({name: np.asarray(values) for name, values in columns.items()}, backend)
+    def _columns(self) -> dict[str, Array]:
+        return super()._columns() | {"leverage": self.leverage, "is_reliable": self.is_reliable}
 
     def _summary(self) -> Summary:
         if np.ndim(self.index_min):

@@ -56,11 +56,8 @@ def find_untrusted(regression: Regression, score: str, steps: Steps) -> Any:
 
     fails = steps.fails | steps.may_jump[:, None] | ~xp.isfinite(after + doubt)
     least = xp.where(xp.isfinite(after + doubt), xp.maximum(abs(after) - doubt, 0), 0) @ weights
-    doubt = xp.where(
-        fails,
-        0,
-        weights[None] * safe_divide(doubt, least[:, None] + xp.finfo(least.dtype).tiny ** 0.25),
-    )
+    least = least[:, None] + xp.finfo(least.dtype).tiny ** 0.25
+    doubt = xp.where(fails, 0, weights[None] * safe_divide(doubt, least))
     ascending = xp.sort(doubt, axis=1)
     # The steps' errors have either sign, and add in squares. Those from the scales have one sign.
     is_too_much = xp.where(
@@ -77,9 +74,8 @@ def plan(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows to refit, and the λ that they make reliable. Larger λ are served first."""
     if max_refits is None:
-        max_refits = int(
-            np.clip(_REFITTED_ENTRIES // max(regression.X.size, 1), _FEWEST_REFITS, _MOST_REFITS)
-        )
+        affordable = _REFITTED_ENTRIES // max(regression.X.size, 1)
+        max_refits = min(max(affordable, _FEWEST_REFITS), _MOST_REFITS)
     rows, is_served = np.zeros(regression.n_rows, bool), np.zeros(len(path), bool)
     # Without a row that dominates a column, that column may enter, and put the row far off.
     dominance = largest_shares(regression.X, path._settings.center[0], regression.weights)
@@ -114,16 +110,15 @@ def refit(
     held_out: np.ndarray,
     is_refitted: np.ndarray,
     is_served: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Any, np.ndarray]:
     """`held_out` with exact rows; each row's weight in the score; and the λ that can be chosen."""
 
     def without(row: Any) -> np.ndarray:
         return np.where(np.arange(regression.n_rows) == row, 0, regression.weights)
 
     rows, weights = np.flatnonzero(is_refitted), regression.weights.copy()
-    can_train: np.ndarray = np.array(
-        [is_informative(regression.family, regression.y, without(i))[0] for i in rows], bool
-    )
+    checked = (is_informative(regression.family, regression.y, without(i)) for i in rows)
+    can_train: np.ndarray = np.array([is_enough for is_enough, _ in checked], bool)
     if not can_train.all():
         weights[rows[~can_train]] = 0
         warn(
@@ -136,9 +131,8 @@ def refit(
 
     # `init` may have a start for each λ, so with it the grid stays whole.
     is_needed = (path.lam >= path.lam[is_served].min()) | (init is not None)
-    _, lams = read_lams(
-        regression, path.lam[is_needed], batch_size=lams.batch_size, max_features=lams.max_features
-    )
+    limits: Any = {"batch_size": lams.batch_size, "max_features": lams.max_features}
+    _, lams = read_lams(regression, path.lam[is_needed], **limits)
 
     def leave_out(row: int) -> tuple[np.ndarray, np.ndarray]:
         fit = fit_from(regression._replace(weights=without(row)), lams, init, progress)

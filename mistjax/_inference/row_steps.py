@@ -46,25 +46,20 @@ def take_steps(regression: Regression, path: Fit) -> Steps:
     used = np.flatnonzero(coef.any(axis=(0, 2))) if is_on_host else np.arange(coef.shape[1])
     # The loss is a mean, so against the other rows' the penalty loses the share of the row left out.
     share = regression.weights / regression.weights.sum()
-    bends = bends_at(regression, used, coef[:, used], spread, path.lam).times(1 - share @ share)
-    may_jump = _is_near_a_jump(regression, path, gradient, hessian, bends.steepest, spread, used)
+    bends = bends_at(regression, used, coef[:, used], spread, path.lam, is_tangent=False)
+    bends = bends.times(1 - share @ share)
+    may_jump = _is_near_a_jump(regression, path, used, gradient, hessian, bends.steepest, spread)
     n_noise = _expected_noise(regression, path, gradient, spread)
     admits_noise = n_noise > _LIKELY_NOISE
     # With more noise, more features wait just outside the support, so convexity needs a margin.
-    margin = (
-        1 + xp.minimum(_CROWDING * n_noise / regression.n_rows, 1).astype(regression.dtype)[:, None]
-    )
+    margin = 1 + xp.minimum(_CROWDING * n_noise / regression.n_rows, 1).astype(share.dtype)[:, None]
     bends = bends._replace(steepest=xp.minimum(bends.steepest, margin * bends.steepest))
     if is_on_host:
         order: Any = np.argsort(-path.lam, kind="stable")
         order = slice(None) if (np.diff(order) == 1).all() else order
-        columns, hessian = (
-            _centred_columns(regression.X, used, center),
-            hessian.astype(float, copy=False),
-        )
-        found = influence.on_host(
-            columns, gradient[order], hessian[order], bends.take(order), admits_noise[order]
-        )
+        columns = _centred_columns(regression.X, used, center)
+        by_row = gradient[order], hessian.astype(float, copy=False)[order]
+        found = influence.on_host(columns, *by_row, bends.take(order), admits_noise[order])
         if not isinstance(order, slice):
             found = influence.Influence(*(x[np.argsort(order)] for x in found))
     else:
@@ -80,9 +75,8 @@ def take_steps(regression: Regression, path: Fit) -> Steps:
     has_jumped = path.lam <= xp.where(jumps, path.lam, -1).max()
     fails = ~(leverage < most[:, None]) | (has_jumped | ~found.is_minimum)[:, None]
     is_ridge = is_exact & (path.lam > 0)
-    rescaling = xp.where(
-        is_ridge[:, None], _share_of_scales(regression, center, spread, is_ridge)[None], 0
-    )
+    shares = _share_of_scales(regression, center, spread, is_ridge)
+    rescaling = xp.where(is_ridge[:, None], shares[None], 0)
     return Steps(eta, step, leverage, is_exact, rescaling.astype(eta.dtype), fails, may_jump)
 
 
@@ -90,12 +84,12 @@ def _newton_step(
     found: influence.Influence, gradient: Any, hessian: Any, share: Any
 ) -> tuple[Any, Any]:
     """Each row's change in η when its loss is removed, and its leverage."""
-    n_classes, reach = gradient.shape[-1], found.reach
-    push = xp.einsum("...kl,...l->...k", reach, gradient) + share[:, None] * found.drift
+    n_classes, response = gradient.shape[-1], found.response
+    push = xp.einsum("...kl,...l->...k", response, gradient) + share[:, None] * found.drift
     if n_classes == 1:
-        leverage = (reach * hessian)[..., 0]
+        leverage = (response * hessian)[..., 0]
         return push / xp.where(leverage < 1, 1 - leverage, 1), leverage[..., 0]
-    hat = reach @ hessian
+    hat = response @ hessian
     power = xp.linalg.matrix_power(hat, 16)  # in which the largest eigenvalue dominates
     traces = (constant(xp.einsum("...kk->...", x)) for x in (power @ hat, power))
     leverage = safe_divide(*traces)
@@ -107,35 +101,22 @@ def _newton_step(
 
 def _share_of_scales(regression: Regression, center: Any, spread: Any, is_needed: Any) -> Any:
     """Each row's share of a column's variance, averaged over the columns by that same share."""
-    X, center, spread, weights = jax.tree.map(
-        constant, (regression.X, center, spread, regression.weights)
-    )
-    if not (
-        regression.options.standardize and regression.family.is_quadratic and xp.may_hold(is_needed)
-    ):
+    regression, center, spread = jax.tree.map(constant, (regression, center, spread))
+    X, weights, family = regression.X, regression.weights, regression.family
+    if not (regression.options.standardize and family.is_quadratic and xp.may_hold(is_needed)):
         return np.zeros(regression.n_rows, regression.dtype)
     second, fourth = standardized_powers(X, center, spread)
     return xp.minimum(weights / weights.sum() * safe_divide(fourth, second), 1)
 
 
-def _is_near_a_jump(
-    regression: Regression,
-    path: Fit,
-    gradient: Any,
-    hessian: Any,
-    steepest: Any,
-    spread: Any,
-    used: Any,
-) -> Any:
+def _is_near_a_jump(regression: Regression, path: Fit, used: Any, *arrays: Any) -> Any:
     """Where the loss curves less than the penalty, features come and go by jumps.
 
     A λ is near one if the support changes, or the grid ends, within one row's gradient of it.
     """
     if not is_curved(regression.options) or not len(used):
         return np.zeros(len(path.lam), bool)
-    gradient, hessian, steepest, spread, lams = map(
-        constant, (gradient, hessian, steepest, spread, path.lam)
-    )
+    gradient, hessian, steepest, spread, lams = map(constant, (*arrays, path.lam))
     n_classes = gradient.shape[-1]
     bends = steepest[:, : len(used) * n_classes : n_classes] / spread[used] ** 2
     curvature = xp.einsum("likk->l", hessian) / n_classes
@@ -159,9 +140,8 @@ def _expected_noise(regression: Regression, path: Fit, gradient: Any, spread: An
     """
     if not is_curved(regression.options):
         return np.zeros(len(path.lam), regression.dtype)
-    options, gradient, spread, lams = jax.tree.map(
-        constant, (regression.options, gradient, spread, path.lam)
-    )
+    given = regression.options, gradient, spread, path.lam
+    options, gradient, spread, lams = jax.tree.map(constant, given)
     slopes = entry_slopes(options, spread, lams)
     sd = xp.sqrt((gradient**2).sum(axis=1).mean(axis=1))[:, None] * spread
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -3,7 +3,7 @@
 Without clusters, each row is one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,11 +27,7 @@ class Spread(NamedTuple):
 
 class Sandwich:
     def __init__(
-        self,
-        regression: Regression,
-        expansion: Expansion,
-        clusters: np.ndarray | None,
-        is_exact: bool,
+        self, regression: Regression, expansion: Expansion, clusters: Any, is_exact: bool
     ) -> None:
         """If `is_exact`, residuals are those of the model with every column, and else the fit's."""
         from scipy.sparse import csr_array

@@ -9,15 +9,13 @@ from mistjax._inference.contrasts import Factor, differences
 from mistjax._inference.directions import Directions, Nodes, of_mean
 from mistjax._inference.estimates import Estimator, Verdict, untested
 from mistjax._inference.results import JointTest
-from mistjax._status import warn
+from mistjax._status import first_few, warn_of_input
 
 _REASONS = {
     Verdict.UNDETERMINED: "they are constant or collinear, or have run away",
     Verdict.FEW_EVENTS: "too few events stand behind them",
     Verdict.NO_MINIMUM: "the loss falls for ever along them, as for a level without events",
-    Verdict.ONE_CLUSTER: (
-        "they rest on one cluster or row, whose residuals cannot show their variance"
-    ),
+    Verdict.ONE_CLUSTER: "they rest on one cluster or row, whose residuals cannot show their variance",
 }
 _MOST_NAMED = 30
 _CENTRED = 1e-6  # in standard deviations: a column whose mean is less leaves the intercept alone
@@ -117,12 +115,10 @@ def _compare(
 def warn_of_untested(names: tuple[str, ...], rows: np.ndarray, levels: set[str]) -> None:
     for verdict, reason in _REASONS.items():
         if found := [names[j] for j in np.flatnonzero(rows["verdict"] == verdict)]:
-            listed = ", ".join(found[:_MOST_NAMED])
-            listed += f" and {len(found) - _MOST_NAMED} more" if found[_MOST_NAMED:] else ""
+            listed = first_few(found, _MOST_NAMED)
             advice = " Merge rare levels, and choose a common one as reference=."
             is_of_rarity = verdict != Verdict.UNDETERMINED and not levels.isdisjoint(found)
-            warn(
+            warn_of_input(
                 f"These get no test, but an infinite se and a p_value of 1, since {reason}: "
-                f"{listed}.{advice if is_of_rarity else ''}",
-                UserWarning,
+                f"{listed}.{advice if is_of_rarity else ''}"
             )

@@ -37,12 +37,7 @@ class Checks:
         raise ValueError(message + ".")
 
     def finite(self, name: str, values: Any, where: str = "row") -> None:
-        self.require(
-            xp.isfinite(values),
-            f"{name} must be finite, not NaN or inf",
-            values,
-            where,
-        )
+        self.require(xp.isfinite(values), f"{name} must be finite, not NaN or inf", values, where)
 
     def nonnegative(self, name: str, values: Any, where: str = "row") -> None:
         self.finite(name, values, where)
@@ -160,9 +155,12 @@ def look_up(name: str, key: Any, options: Mapping[str, Choice]) -> Choice:
     if isinstance(key, str) and key in options:
         return options[key]
     hint = did_you_mean(_SYNONYMS.get(str(key), key), options)
-    raise ValueError(
-        f"Unknown {name} {key!r}.{hint} The names are {', '.join(map(repr, options))}."
-    )
+    names = ", ".join(map(repr, options))
+    raise ValueError(f"Unknown {name} {key!r}.{hint} The names are {names}.")
+
+
+def one_of(name: str, key: Any, *allowed: str) -> None:
+    look_up(name, key, dict.fromkeys(allowed))
 
 
 def did_you_mean(word: Any, options: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from mistjax._inputs.tables import column_labels, is_frame, read_frame
 from mistjax._inputs.text import words_of
 from mistjax._labels import Classes
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 _SUCCESSES = {"success", "successes", "true", "yes", "positive", "positives", "pos"}
 _FAILURES = {"failure", "failures", "false", "negative", "negatives", "neg"}
@@ -62,10 +62,9 @@ def as_counts(frame: Any) -> Columns:
             )
     are_dummies = np.isin(counts, (0, 1)).all() and (counts.sum(axis=1) == 1).all()
     if is_unnamed or are_dummies or _may_start_with_failures(names):
-        warn(
+        warn_of_input(
             f"y's first column, {names[0]!r}, is read as the successes, and {names[1]!r} as the "
-            f"failures. If the reverse is meant, every sign is flipped. {_HOW}",
-            UserWarning,
+            f"failures. If the reverse is meant, every sign is flipped. {_HOW}"
         )
     warn_if_totals(counts, names[1])
     return _counts_with(counts, names, 0)
@@ -78,10 +77,9 @@ def warn_if_totals(counts: np.ndarray, name: str = "") -> None:
     is_constant = len(second) >= _LEAST_ROWS and np.ptp(second) == 0
     is_ceiling = ((first > 0) & (first >= _NEAR * second)).sum() >= _LEAST_ROWS
     if is_constant or is_ceiling or _MAY_BE_TRIALS & set(words_of(name)):
-        warn(
+        warn_of_input(
             "y's second column is read as the failures, but looks like a total: it is never below "
-            f"the successes. If it holds the trials, subtract the successes from it. {_HOW}",
-            UserWarning,
+            f"the successes. If it holds the trials, subtract the successes from it. {_HOW}"
         )
 
 
@@ -109,9 +107,8 @@ def _counts_as_fitted(
 ) -> Any:
     known = counted or [str(label) for label in reversed(labels or ())]
     if known and set(known) <= set(names):
-        return Columns(
-            counts[:, [names.index(name) for name in known]], Classes(counted=tuple(known))
-        )
+        order = [names.index(name) for name in known]
+        return Columns(counts[:, order], Classes(counted=tuple(known)))
     if len(names) == 2 and known and (places := _places_of_dummies(names, known)):
         return _counts_with(counts, names, places[0])
     if counted and (len(names) != 2 or _place_of_successes(names) is None):
@@ -144,10 +141,8 @@ def _place_of_successes(names: tuple[str, ...]) -> int | None:
     votes = _vote(first - second), _vote(second - first)
     if (first < second or second < first) and first ^ second <= _NEGATIONS:  # "cured", "not_cured"
         return int(second < first)
-    may_be_trials = [
-        not vote and words & _MAY_BE_TRIALS
-        for vote, words in zip(votes, (first - second, second - first), strict=True)
-    ]
+    own_words = zip(votes, (first - second, second - first), strict=True)
+    may_be_trials = [not vote and words & _MAY_BE_TRIALS for vote, words in own_words]
     # Failures that come first, beside a name that says nothing, may be the very events to model.
     if votes[0] == votes[1] or votes == (-1, 0) or any(may_be_trials):
         return None

@@ -1,6 +1,7 @@
 """Categorical columns: their levels, and matching these by name."""
 
 import enum
+import itertools
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mistjax._labels import Encoding, indicated_levels, is_missing, require_no_spaced_twins
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 Levels = tuple[Any, ...]
 UNSEEN = -1  # the code of a level that was in no row of the fit
@@ -33,10 +34,9 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
     require_no_spaced_twins(f"X: column {column!r}", levels)
     _warn_of_lookalikes(column, levels)
     if len(levels) > max(20, len(cells) // 2):
-        warn(
+        warn_of_input(
             f"X: column {column!r} has {len(levels)} levels in {len(cells)} rows, and each becomes "
-            "a feature. If it is an identifier, drop it; if it holds numbers, convert it.",
-            UserWarning,
+            "a feature. If it is an identifier, drop it; if it holds numbers, convert it."
         )
     return levels
 
@@ -128,19 +128,17 @@ def _warn_of_lookalikes(column: str, levels: Levels) -> None:
         form = unicodedata.normalize("NFKC", _without_stray_marks(level))
         form = form.casefold() if len(form) > 2 else form  # genotypes such as "Aa" differ by case
         if seen.setdefault(form, level) != level:
-            warn(
+            warn_of_input(
                 f"X: column {column!r} has the levels {seen[form]!a} and {level!a}, which differ "
                 "only by case or Unicode form, or by punctuation at their ends. They are fitted "
-                "apart; merge them if they are one.",
-                UserWarning,
+                "apart; merge them if they are one."
             )
             return
 
 
 def _without_stray_marks(level: str) -> str:
-    marks = "".join(
-        mark for mark in level if unicodedata.category(mark)[0] in "PZ" and mark not in _MEANINGFUL
-    )
+    is_mark = (unicodedata.category(x)[0] in "PZ" and x not in _MEANINGFUL for x in level)
+    marks = "".join(itertools.compress(level, is_mark))
     word = level.strip(marks)
     if word[:1].isdigit():  # ".5" is not "5", nor "(0, 1]" "[0, 1)"
         return level if level[0] in ".,([" else word

@@ -56,9 +56,8 @@ def read_lams(
         max_features = as_scalar("max_features", max_features, "float32")
         checks.nonnegative("max_features", max_features)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
-    return regression.checked(checks), lams._replace(
-        max_features=max_features, batch_size=batch_size
-    )
+    lams = lams._replace(max_features=max_features, batch_size=batch_size)
+    return regression.checked(checks), lams
 
 
 def read_one_or_many(regression: Regression, lam: Any) -> tuple[Regression, Lams]:
@@ -68,11 +67,8 @@ def read_one_or_many(regression: Regression, lam: Any) -> tuple[Regression, Lams
 
 def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
     """From coefficients or a fit, for a regression that has been loaded."""
-    shape, dtype, is_fit = (
-        regression.coef_shape,
-        regression.dtype,
-        hasattr(type(given), "_level_at"),
-    )
+    shape, dtype = regression.coef_shape, regression.dtype
+    is_fit = hasattr(type(given), "_level_at")
     slopes = as_floats(name, given.coef if is_fit else given, dtype)
     places = _match_by_name(regression, given, name) if is_fit else None
     if places is not None:
@@ -87,10 +83,8 @@ def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
         with_zero = xp.pad(slopes, ((0, 0), (0, 1), (0, 0)))
         own, reference, absorbed = (with_zero[:, place] for place in places)
         slopes, gain = own - reference, absorbed.sum(axis=1)
-    level, order = (
-        given._level_at(regression.origin, slopes) + gain,
-        _match_classes(regression, given),
-    )
+    level = given._level_at(regression.origin, slopes) + gain
+    order = _match_classes(regression, given)
     return Starts(slopes, level) if order is None else Starts(slopes[..., order], level[..., order])
 
 

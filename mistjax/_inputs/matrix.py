@@ -9,7 +9,7 @@ import numpy as np
 
 from mistjax._designs.blocks import blocks_of
 from mistjax._designs.sparse import LARGEST_INT32, Sparse, index_dtype
-from mistjax._inputs.checks import as_numbers, look_up, unwrapped
+from mistjax._inputs.checks import as_numbers, one_of, unwrapped
 from mistjax._inputs.factors import require_indicators
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import default_float, is_concrete, is_on_host, to_numpy
@@ -29,7 +29,7 @@ def match_features(
     X: Any, names: Names, encoding: Encoding | None, p: int, unseen: str = "error"
 ) -> Features:
     """X for a model of `p` features. A frame's columns and levels are matched by name."""
-    look_up("unseen", unseen, dict.fromkeys(("error", "average")))
+    one_of("unseen", unseen, "error", "average")
     features = read_features(match_frame(X, names, encoding, unseen) if is_frame(X) else X)
     if (width := size_of(features.values)[1]) != p:
         hint = "" if encoding is None else " It has factors, so pass a frame."
@@ -48,16 +48,11 @@ def _read_values(X: Any) -> Any:
     if not (isinstance(X, jax.Array) or _is_sparse(X)):
         X = as_numbers("X", X)
     if len(X.shape) != 2:
-        hint = (
-            " For one feature use X.reshape(-1, 1); for one row, X[[i]] or X.iloc[[i]]."
-            if len(X.shape) == 1
-            else ""
-        )
+        hint = " For one feature use X.reshape(-1, 1); for one row, X[[i]] or X.iloc[[i]]."
+        hint = hint if len(X.shape) == 1 else ""
         raise ValueError(f"X must have shape (rows, features), not {X.shape}.{hint}")
     if 0 in X.shape:
-        raise ValueError(
-            f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}."
-        )
+        raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}.")
     # The intercept is one more column. Under `jax.export` a size can be a symbol.
     if any(isinstance(size, int) and size >= LARGEST_INT32 for size in X.shape):
         raise ValueError(
@@ -77,9 +72,11 @@ def size_of(matrix: Any) -> tuple[int, int]:
 
 def working_dtype(matrix: Any) -> np.dtype:
     """X's own, as JAX would take it; at least float32, and JAX's default for integers."""
-    dtype = matrix.dtype
-    is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
-    return np.dtype(np.float32) if is_narrow else default_float()
+    return np.dtype(np.float32) if _is_narrow(matrix.dtype) else default_float()
+
+
+def _is_narrow(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
 
 
 def is_host_float64(X: Any) -> bool:
@@ -92,9 +89,7 @@ def is_host_float64(X: Any) -> bool:
     if is_frame(X):
         return not all("float32" in str(dtype).lower() for dtype in set(getattr(X, "dtypes", [""])))
     dtype = getattr(X, "dtype", None)
-    return not (
-        isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
-    )
+    return not (isinstance(dtype, np.dtype) and _is_narrow(dtype))
 
 
 def require_finite(matrix: Any, names: Names) -> None:
@@ -155,10 +150,8 @@ def _as_sparse(X: Any) -> Sparse:
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse, remove_zeros=False)
         is_entry = (X.indices[:, 0] < n) & (X.indices[:, 1] < p)
         order = jnp.argsort(jnp.where(is_entry, X.indices[:, 0], n))
-        parts = zip((X.data, *X.indices.T), (0, 0, p), strict=True)
-        values, rows, cols = (
-            jnp.where(is_entry, x, jnp.asarray(blank, x.dtype))[order] for x, blank in parts
-        )
+        parts = zip((X.data, *X.indices.T), (X.dtype.type(0), 0, p), strict=True)
+        values, rows, cols = (jnp.where(is_entry, x, blank)[order] for x, blank in parts)
         n_live = is_entry.sum(dtype=index_dtype(X.nse))
     if not len(values):  # one entry of padding, since XLA cannot index an empty array
         values, rows, cols = np.zeros(1, values.dtype), np.zeros(1), np.full(1, p)

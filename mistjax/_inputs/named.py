@@ -54,12 +54,8 @@ def _for_features(key: str, values: Any, encoding: Encoding, defaults: Sequence[
     """A dict may leave columns at their defaults. A Series has all, and may have others too."""
     is_dict = isinstance(values, Mapping)
     if not (is_dict or _is_indexed_by_name(values, encoding.columns)):
-        has_factors = any(encoding.levels)
-        if (
-            has_factors
-            and values is not None
-            and np.shape(as_label_array(values)) == (len(encoding.columns),)
-        ):
+        may_be_by_column = any(encoding.levels) and values is not None
+        if may_be_by_column and np.shape(as_label_array(values)) == (len(encoding.columns),):
             return as_label_array(values)[encoding.owners]
         return values
 
@@ -68,10 +64,8 @@ def _for_features(key: str, values: Any, encoding: Encoding, defaults: Sequence[
         raise ValueError(f"{key} has several entries of the same name.")
     features = encoding.feature_names
     # A single level's entry comes before that of its factor.
-    keys = [
-        feature if feature in given else encoding.columns[owner]
-        for feature, owner in zip(features, encoding.owners, strict=True)
-    ]
+    columns = zip(features, (encoding.columns[owner] for owner in encoding.owners), strict=True)
+    keys = [feature if feature in given else column for feature, column in columns]
     if is_dict:
         _require_known(key, given, (*encoding.columns, *features), "column")
         return [given.get(*pair) for pair in zip(keys, defaults, strict=True)]

@@ -9,14 +9,7 @@ import numpy as np
 
 from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
-from mistjax._inputs.checks import (
-    Checks,
-    as_floats,
-    as_label_array,
-    as_scalar,
-    look_up,
-    unwrapped,
-)
+from mistjax._inputs.checks import Checks, as_floats, as_label_array, as_scalar, look_up, unwrapped
 from mistjax._inputs.named import for_groups
 from mistjax._inputs.regression import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
 from mistjax._jax.arrays import xp
@@ -28,7 +21,7 @@ from mistjax._mist import MIST
 from mistjax._penalties import functions
 from mistjax._penalties.functions import CustomPenalty, Penalty
 from mistjax._penalties.proximal import Proximal
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 Parametrized = TypeVar("Parametrized", bound=PyTree)
 
@@ -76,12 +69,9 @@ def _meets_p1(penalty: Penalty, zero: Any) -> jax.Array:
     """A spot check at λ = 1."""
     slopes = penalty.derivative(jnp.array([0, 0.01, 0.1, 1, 10], zero.dtype), zero + 1)
     is_concave = (jnp.diff(slopes) <= 1e-5 * slopes[0]).all() & (slopes >= -1e-5 * slopes[0]).all()
-    is_finite = slopes[0] < jnp.finfo(zero.dtype).tiny ** -0.04 * penalty.derivative(
-        zero + 1e-6, zero + 1
-    )
-    return (
-        is_concave & is_finite & (slopes[0] > 0) & (jnp.abs(penalty.value(zero, zero + 1)) < 1e-6)
-    )
+    near_zero = penalty.derivative(zero + 1e-6, zero + 1)
+    rises = (slopes[0] > 0) & (slopes[0] < jnp.finfo(zero.dtype).tiny ** -0.04 * near_zero)
+    return is_concave & rises & (jnp.abs(penalty.value(zero, zero + 1)) < 1e-6)
 
 
 def _check_parameters(
@@ -93,38 +83,23 @@ def _check_parameters(
             continue
         label = f"{type(node).__name__}'s {name}"
         value = values[name] = as_scalar(label, getattr(node, name), dtype)
-        limits = f"greater than {low}" + (
-            " and finite" if high == math.inf else f" and less than {high}"
+        limits = f"greater than {low} and " + (
+            "finite" if high == math.inf else f"less than {high}"
         )
         checks.require((value > low) & (value < high), f"{label} must be {limits}", value)
 
     def narrow(leaf: Any) -> Any:
         leaf = unwrapped(leaf)
-        return (
-            as_floats("a parameter", leaf, dtype)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        )
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return as_floats("a parameter", leaf, dtype) if is_float else leaf
 
     return jax.tree.map(narrow, node._replace(**values))
 
 
-def read_options(
-    checks: Checks,
-    family: Family,
-    p: int,
-    dtype: Any,
-    *,
-    penalty: Any,
-    ridge: Any,
-    l1_ratio: Any,
-    penalty_weights: Any,
-    groups: Any,
-    within: Any,
-    lower: Any,
-    upper: Any,
-    flags: dict[str, Any],
-) -> Options:
+def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any) -> Options:
+    """`given` has the keywords of `fit` as attributes."""
+    flags = {name: getattr(given, name) for name in ("fit_intercept", "standardize", "rescale")}
+    groups, l1_ratio = given.groups, given.l1_ratio
     if text := [name for name, flag in flags.items() if isinstance(flag, str)]:
         raise ValueError(f"{text[0]} must be True or False, not text.")
     flags = {name: bool(flag) for name, flag in flags.items()}
@@ -132,18 +107,18 @@ def read_options(
     is_grouped = groups is not None or family.selects_rows
     if flags["rescale"] and is_grouped:
         raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")
-    weights, leader = read_weights_and_groups(checks, penalty_weights, groups, p, dtype)
-    ridge = per_feature("ridge", ridge, p, dtype)
+    weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype)
+    ridge = per_feature("ridge", given.ridge, p, dtype)
     checks.nonnegative("ridge", ridge, "feature")
-    within = read_share(checks, "within", within, dtype)
+    within = read_share(checks, "within", given.within, dtype)
     if is_concrete(within) and within == 0:
         within = None
     elif not is_grouped:
         raise ValueError(
             "within shares the penalty between groups and their features, so it needs groups."
         )
-    bounds = read_bounds(checks, lower, upper, p, is_grouped, dtype)
-    penalty, one = read_penalty(checks, penalty, dtype), np.ones((), dtype)
+    bounds = read_bounds(checks, given.lower, given.upper, p, is_grouped, dtype)
+    penalty, one = read_penalty(checks, given.penalty, dtype), np.ones((), dtype)
     options = Options(penalty, weights, ridge, leader, *bounds, one, within, **flags)
     if l1_ratio is not None:
         checks.require(ridge == 0, "Give either l1_ratio or ridge: each sets the ridge term")
@@ -152,10 +127,9 @@ def read_options(
         options = options.with_ridge(ridge)
     asks_for_ridge = l1_ratio is not None or (is_concrete(ridge) and ridge.any())
     if asks_for_ridge and is_concrete(options) and not (weights.any() or options.ridge.any()):
-        warn(
+        warn_of_input(
             "Every penalty weight is 0, and ridge spares such features, so nothing is penalized. "
-            "For ridge regression, use l1_ratio=0 without penalty_weights.",
-            UserWarning,
+            "For ridge regression, use l1_ratio=0 without penalty_weights."
         )
     return options
 
@@ -172,16 +146,14 @@ def read_solver(checks: Checks, solver: Any, dtype: Any) -> MIST:
             f"solver must be None, for the default, or an mj.MIST(...), not {solver!r}."
         )
     relaxation, step = as_scalar("relaxation", solver.relaxation, dtype), None
-    checks.require(
-        (relaxation > 0) & (relaxation <= 1), "MIST's relaxation must be in (0, 1]", relaxation
-    )
+    is_share = (relaxation > 0) & (relaxation <= 1)
+    checks.require(is_share, "MIST's relaxation must be in (0, 1]", relaxation)
     inner_max_iter = _as_limit("inner_max_iter", solver.inner_max_iter)
     checks.require(inner_max_iter >= 1, "MIST's inner_max_iter must be at least 1")
     if solver.step is not None:
         step = as_scalar("step", solver.step, dtype)
-        checks.require(
-            (step > 0) & (step < math.inf), "MIST's step must be positive and finite", step
-        )
+        is_length = (step > 0) & (step < math.inf)
+        checks.require(is_length, "MIST's step must be positive and finite", step)
     return solver._replace(relaxation=relaxation, step=step, inner_max_iter=inner_max_iter)
 
 
@@ -234,10 +206,8 @@ def read_weights_and_groups(
             _, first, codes = jnp.unique(groups, return_index=True, return_inverse=True, size=p)
             n_weights, leader = np.size(penalty_weights), first[codes]
             if np.ndim(penalty_weights):
-                checks.require(
-                    codes.max() + 1 == n_weights,
-                    "penalty_weights must have one entry for each group",
-                )
+                has_all = codes.max() + 1 == n_weights
+                checks.require(has_all, "penalty_weights must have one entry for each group")
         leader = leader.astype("int32")
     if penalty_weights is None and leader is None:
         return np.ones(p, dtype), None
@@ -260,18 +230,10 @@ def read_bounds(
     for name, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
         bound = per_feature(name, sign * math.inf if bound is None else bound, p, dtype)
         side = "at most" if sign < 0 else "at least"
-        checks.require(
-            sign * bound >= 0,
-            f"{name} must be {side} 0, so that the bounds contain 0",
-            bound,
-            "feature",
-        )
+        rule = f"{name} must be {side} 0, so that the bounds contain 0"
+        checks.require(sign * bound >= 0, rule, bound, "feature")
         if grouped:
-            checks.require(
-                (bound == 0) | (sign * bound == math.inf),
-                f"With groups, {name} must be 0 or infinite: no other bound can be thresholded exactly",
-                bound,
-                "feature",
-            )
+            rule = f"With groups, {name} must be 0 or infinite: no other bound can be thresholded exactly"
+            checks.require((bound == 0) | (sign * bound == math.inf), rule, bound, "feature")
         bounds.append(xp.broadcast_to(bound, (p,)))
     return bounds[0], bounds[1]

@@ -1,6 +1,6 @@
 """All the arguments of a fit, checked and gathered into one pytree."""
 
-import inspect
+import types
 from typing import Any
 
 import jax
@@ -33,31 +33,19 @@ _KNOWN_AS = {  # keywords of glmnet and scikit-learn
 }
 
 
-def read_regression(
-    X: Any,
-    y: Any,
-    *,
-    family: Any = "gaussian",
-    penalty: Any = "lasso",
-    ridge: Any = 0.0,
-    l1_ratio: Any = None,
-    penalty_weights: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
-    fit_intercept: bool = True,
-    standardize: bool = True,
-    rescale: bool = False,
-    solver: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
-    groups: Any = None,
-    within: Any = 0.0,
-    lower: Any = None,
-    upper: Any = None,
-    **unknown: Any,
-) -> Regression:
-    for keyword in unknown:
-        hint = did_you_mean(keyword, inspect.signature(read_regression).parameters)
+_BY_FEATURE = "ridge", "penalty_weights", "groups", "lower", "upper"
+_DEFAULTS = {
+    **dict(family="gaussian", penalty="lasso", fit_intercept=True, standardize=True, rescale=False),
+    **dict.fromkeys(("sample_weight", "offset", "solver", "tol", "max_iter", "l1_ratio")),
+    **dict.fromkeys(_BY_FEATURE) | {"ridge": 0.0, "within": 0.0},
+}
+
+
+def read_regression(X: Any, y: Any, **keywords: Any) -> Regression:
+    """From the keywords of `fit`, but for `init`."""
+    given = types.SimpleNamespace(**_DEFAULTS | keywords)
+    for keyword in keywords.keys() - _DEFAULTS.keys():
+        hint = did_you_mean(keyword, _DEFAULTS)
         hint = f" Did you mean {_KNOWN_AS[keyword]}?" if keyword in _KNOWN_AS else hint
         raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
     warn_of_row_order(X, y)
@@ -65,55 +53,30 @@ def read_regression(
     features = matrices.read_features(X)
     matrix, names, encoding = features.values, features.names, features.encoding
     (n, p), dtype = matrices.size_of(matrix), matrices.working_dtype(matrix)
-    weights = read_sample_weight(checks, sample_weight, n, dtype)
-    family, y, classes, weights = read_response(checks, family, y, weights)
+    weights = read_sample_weight(checks, given.sample_weight, n, dtype)
+    family, y, classes, weights = read_response(checks, given.family, y, weights)
     checks.require(*response.is_informative(family, y, weights))
-    by_feature = {
-        "ridge": ridge,
-        "penalty_weights": penalty_weights,
-        "groups": groups,
-        "lower": lower,
-        "upper": upper,
-    }
-    if isinstance(penalty, Proximal):
-        others = by_feature | {"ridge": ridge if xp.may_hold(ridge) else None, "l1_ratio": l1_ratio}
-        if given := [name for name, x in others.items() if x is not None] + ["rescale"] * rescale:
-            raise ValueError(f"A Proximal penalty takes no {given[0]}. Make that part of its prox.")
-        penalty = penalty._traced((p, y.shape[1]) if family.has_columns else (p,), dtype)
-    objective = options.read_options(
-        checks,
-        family,
-        p,
-        dtype,
-        penalty=penalty,
-        l1_ratio=l1_ratio,
-        within=within,
-        flags={"fit_intercept": fit_intercept, "standardize": standardize, "rescale": rescale},
-        **in_feature_order(by_feature, names, encoding),
-    )
-    if solver is not None:
-        solver = options.read_solver(checks, solver, dtype)
-
-    is_unexposed = weights == 0
-    if family.response_kind in ("nonnegative", "binary"):
-        is_unexposed = is_unexposed | (y == 0)
+    by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
     shape = (n, y.shape[1]) if family.has_columns else (n,)
-    offset = read_offset(checks, offset, shape, dtype, is_unexposed)
-    limits = options.read_limits(checks, tol, max_iter, dtype)
-    return Regression(
-        matrix,
-        y,
-        weights,
-        offset,
-        family,
-        objective,
-        solver,
-        *limits,
-        checks.valid,
-        classes,
-        names,
-        encoding,
-    )
+    if isinstance(given.penalty, Proximal):
+        others = by_feature | {"l1_ratio": given.l1_ratio}
+        others["ridge"] = xp.may_hold(given.ridge) or None
+        for name in [x for x in others if others[x] is not None] + ["rescale"] * given.rescale:
+            raise ValueError(f"A Proximal penalty takes no {name}. Make that part of its prox.")
+        given.penalty = given.penalty._traced((p, *shape[1:]), dtype)
+    vars(given).update(in_feature_order(by_feature, names, encoding))
+    objective = options.read_options(checks, family, p, dtype, given)
+    solver = None if given.solver is None else options.read_solver(checks, given.solver, dtype)
+    offset = read_offset(checks, given.offset, shape, dtype, is_unexposed(family, y, weights))
+    tol, max_iter = options.read_limits(checks, given.tol, given.max_iter, dtype)
+    data, labels = (matrix, y, weights, offset), (classes, names, encoding)
+    return Regression(*data, family, objective, solver, tol, max_iter, checks.valid, *labels)
+
+
+def is_unexposed(family: Family, y: Any, weights: Any) -> Any:
+    """The rows whose offset may be −inf."""
+    has_counts = family.response_kind in ("nonnegative", "binary")
+    return (weights == 0) | (y == 0) if has_counts else weights == 0
 
 
 def require_given_again(caller: str, given: dict[str, Any]) -> None:
@@ -139,9 +102,8 @@ def read_as_fitted(scope: Scope, fit: Any, X: Any, y: Any, given: Any) -> Regres
     """The regression that `fit` came from, with its family and options where `given` has no other."""
     scope.require(fit._traits)
     kept, batch = fit._settings.options(), (0,) * fit.lam.ndim
-    keywords = {
-        name: getattr(kept, name) for name in ("penalty", "fit_intercept", "standardize", "rescale")
-    }
+    names = "penalty", "fit_intercept", "standardize", "rescale"
+    keywords = {name: getattr(kept, name) for name in names}
     keywords["family"] = jax.tree.map(lambda leaf: as_array(leaf)[batch], fit.family)
     if fit.family._is_function and "family" not in given:
         raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
@@ -191,10 +153,8 @@ def read_offset(
     elif offset.shape != shape:
         raise ValueError(f"offset must have shape (rows, classes) = {shape}, not {offset.shape}.")
     offset = xp.where((offset == -np.inf) & is_unexposed[..., None], NO_EXPOSURE, offset)
-    message = (
-        "offset must be finite, not NaN or inf, but for -inf where the count or the weight is 0"
-    )
-    checks.require(xp.isfinite(offset), message, offset)
+    rule = "offset must be finite, not NaN or inf, but for -inf where the count or the weight is 0"
+    checks.require(xp.isfinite(offset), rule, offset)
     return offset
 
 
@@ -205,11 +165,8 @@ def read_response(
     n, dtype, classes = len(weights), weights.dtype, Classes()
     family = options.read_family(checks, given, dtype)
     if family is None:
-        y = (
-            read_survival(checks, y, n)
-            if isinstance(y, Surv)
-            else response.read_any(checks, y, n, dtype)
-        )
+        is_survival = isinstance(y, Surv)
+        y = read_survival(checks, y, n) if is_survival else response.read_any(checks, y, n, dtype)
         return CustomFamily.trace(given, y, dtype), y, classes, weights
     if not family._is_rowwise:
         y = read_survival(checks, y, n)

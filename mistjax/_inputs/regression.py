@@ -1,6 +1,5 @@
 """The checked arguments of a fit: the regression, and the λ values at which to fit it."""
 
-import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from mistjax._jax.arrays import Values, xp
 from mistjax._jax.pytree import PyTree, static
 from mistjax._labels import Classes, Encoding
 from mistjax._mist import MIST
-from mistjax._penalties.functions import Penalty
+from mistjax._penalties.functions import Lasso, Penalty
 from mistjax._traits import Trait, Traits
 
 DEFAULT_TOL = -1.0  # stands for `tol=None`
@@ -64,9 +63,7 @@ class Regression(PyTree):
     feature_names: tuple[str, ...] | None = static()
     encoding: Encoding | None = static(default=None)
     # Once `_running` has loaded it:
-    origin: Values = dataclasses.field(
-        default_factory=lambda: np.zeros(0)
-    )  # a typical row of X, or zeros
+    origin: Any = None  # a typical row of X, or zeros
     y_origin: Values | None = None
     response: Response = None  # y − y_origin, as the family encodes it
     n_padded: int | None = static(default=None)  # the rows of `response`; the last one repeats
@@ -84,9 +81,8 @@ class Regression(PyTree):
 
     @property
     def n_classes(self) -> int:
-        return (
-            (self.response if self.y is None else self.y).shape[1] if self.family.has_columns else 1
-        )
+        y = self.response if self.y is None else self.y
+        return y.shape[1] if self.family.has_columns else 1
 
     @property
     def dtype(self) -> np.dtype:
@@ -122,6 +118,13 @@ class Regression(PyTree):
 
     def checked(self, checks: Checks) -> Self:
         return self._replace(valid=checks.valid & self.valid)
+
+    def as_lasso(self, **changes: Any) -> Self:
+        """Without ridge, groups and rescaling."""
+        options = self.options.with_l1_ratio(np.ones((), self.dtype))
+        plain = options._replace(penalty=Lasso(), leader=None, within=None, rescale=False)
+        no_ridge = np.zeros(self.n_features, self.dtype)
+        return self._replace(options=plain._replace(ridge=no_ridge, **changes))
 
     def with_options(self, **changes: Any) -> Self:
         return self._replace(options=self.options._replace(**changes))

@@ -21,16 +21,14 @@ from mistjax._jax.arrays import xp
 from mistjax._jax.host import constant, is_concrete
 from mistjax._jax.reductions import are_all, is_any
 from mistjax._labels import Classes, encode_labels
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 
 def n_columns(y: Any) -> int:
     """1 for labels that are tuples, unless they are all numbers."""
     if isinstance(y, list | tuple) and y and isinstance(y[0], tuple):
-        is_numeric = all(
-            isinstance(row, tuple) and len(row) == len(y[0]) and all(map(is_number, row))
-            for row in y
-        )
+        is_square = all(isinstance(row, tuple) and len(row) == len(y[0]) for row in y)
+        is_numeric = is_square and all(all(map(is_number, row)) for row in y)
         return len(y[0]) if is_numeric or not is_concrete(y) else 1
     if isinstance(y, list | tuple):  # its first entry tells, and the others may be of any kind
         return len(y[0]) if y and np.ndim(y[0]) == 1 else 1
@@ -117,10 +115,9 @@ def warn_of_declared_order(y: Any, labels: tuple[Any, ...]) -> None:
     declared = [label for label in declared_order(y) if label in labels]
     if len(declared) == len(labels) and declared != list(labels):
         meaning = f", so the success is {labels[1]!r}" if len(labels) == 2 else ""
-        warn(
+        warn_of_input(
             f"y is an ordered categorical, {declared}, but its order is not used. The classes are "
-            f"sorted, as {list(labels)}{meaning}. To keep the order, pass its codes.",
-            UserWarning,
+            f"sorted, as {list(labels)}{meaning}. To keep the order, pass its codes."
         )
 
 
@@ -134,11 +131,8 @@ def read_classes(
         y = as_floats("y", y, dtype)
         checks.nonnegative("y", y)
         total = y.sum(axis=1, keepdims=True)
-        checks.require(
-            abs(total - 1) < 1e-3,
-            "Each row of y must sum to 1 (pass counts as sample_weight)",
-            total,
-        )
+        rule = "Each row of y must sum to 1 (pass counts as sample_weight)"
+        checks.require(abs(total - 1) < 1e-3, rule, total)
         return y / total, given.classes if isinstance(given, Columns) else Classes()
     y = one_per_row("y", y, n)
     if isinstance(y, np.ndarray):

@@ -11,7 +11,7 @@ from mistjax._inputs.checks import Checks, as_array, as_numbers, one_per_row
 from mistjax._inputs.tables import is_frame, read_frame
 from mistjax._inputs.text import words_of
 from mistjax._jax.arrays import xp
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 _HOW = "Pass mj.Surv(time, event, start=..., strata=...)."
 _EVENT_NAMES = {"event", "status", "death", "dead"}
@@ -45,17 +45,13 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
         gap = y.time.astype(float) - y.start.astype(float)
         if y._time_rest is not None and y._start_rest is not None:
             gap = xp.where(gap == 0, (y._time_rest - y._start_rest).astype(float), gap)
-        checks.require(
-            gap > TIE_TOLERANCE * y.time.max(),
-            "y's start must be before its time (the order is Surv(time, event, start))",
-            y.start,
-        )
+        rule = "y's start must be before its time (the order is Surv(time, event, start))"
+        checks.require(gap > TIE_TOLERANCE * y.time.max(), rule, y.start)
     event = y.event.astype("float32")
     has_two = (event == 2).any()
     is_coded = (event == 1) | xp.where(has_two, event == 2, event == 0)
-    checks.require(
-        is_coded, "y's event must be coded 0/1, False/True or 1/2, and no mix of these", y.event
-    )
+    rule = "y's event must be coded 0/1, False/True or 1/2, and no mix of these"
+    checks.require(is_coded, rule, y.event)
     return y._replace(event=xp.where(has_two, event == 2, event == 1))
 
 
@@ -78,11 +74,8 @@ def _as_surv(y: Any) -> Surv:
     is_marked = [column.dtype == bool for column in columns]
     if names and sum(is_marked) != 1:
         is_marked = [name.strip().lower() in _EVENT_NAMES for name in names]
-    if (
-        sum(is_marked) != 1
-        and isinstance(columns[0], np.ndarray)
-        and np.isin(columns[0], (0, 1, 2)).all()
-    ):
+    is_guessed = sum(is_marked) != 1 and isinstance(columns[0], np.ndarray)
+    if is_guessed and np.isin(columns[0], (0, 1, 2)).all():
         raise ValueError(
             f"y is ambiguous: its first column should be time, but looks like events. {_HOW}"
         )
@@ -90,11 +83,10 @@ def _as_surv(y: Any) -> Surv:
     # scikit-survival's records define their first field as the event, and call it "cens" at times.
     is_defined = is_records and event == 0 and titles[0] in ("cens", "censor")
     if _names_censoring(titles[event]) and not is_defined:
-        warn(
+        warn_of_input(
             f"y's column {titles[event]!r} is read as events (1 or True is an event), but its name "
             "says the opposite. Say which is meant: pass mj.Surv(time, column == 0) if it marks "
-            "censored rows, or mj.Surv(time, column) if it marks events.",
-            UserWarning,
+            "censored rows, or mj.Surv(time, column) if it marks events."
         )
     return Surv(columns[1 - event], columns[event])
 

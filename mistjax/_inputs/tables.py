@@ -11,7 +11,7 @@ import numpy as np
 from mistjax._inputs import factors
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._labels import Encoding, indicated_levels, is_missing
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 # Factors make a sparse matrix where a dense one would be this large, and this empty.
 _MOST_DENSE_ENTRIES = 2**24
@@ -170,9 +170,8 @@ def _find_levels(column: Any) -> factors.Levels:
     native = column.to_native()
     # The categories of polars' Categorical are shared among columns, and have no order.
     dtype = native.dtype if hasattr(native, "iloc") else column.dtype
-    return factors.find_levels(
-        str(column.name), column.to_list(), getattr(dtype, "categories", None)
-    )
+    declared = getattr(dtype, "categories", None)
+    return factors.find_levels(str(column.name), column.to_list(), declared)
 
 
 def _with_factors(frame: Any, encoding: Encoding, unseen: str) -> Features:
@@ -228,9 +227,8 @@ def _factor_block(column: Any, levels: factors.Levels, unseen: str) -> _Block:
     codes = factors.level_codes(str(column.name), column.to_list(), levels, unseen)
     places, is_unseen = codes - (len(levels) - width), codes == factors.UNSEEN
     rows = np.flatnonzero(places >= 0)
-    return _Block(
-        rows, places[rows], np.ones(len(rows), bool), width, is_unseen if is_unseen.any() else None
-    )
+    unseen_rows = is_unseen if is_unseen.any() else None
+    return _Block(rows, places[rows], np.ones(len(rows), bool), width, unseen_rows)
 
 
 def _numeric_block(name: str, column: Any) -> _Block:
@@ -282,16 +280,12 @@ def _numbers(name: str, column: Any) -> np.ndarray:
 
 def warn_of_row_order(X: Any, y: Any) -> None:
     """Rows are matched by position, which a pandas user may not expect."""
-    rows, others = getattr(X, "index", None), getattr(y, "index", None)
-    if (
-        rows is None
-        or others is None
-        or not (hasattr(rows, "equals") and hasattr(others, "equals"))
-    ):
+    rows: Any = getattr(X, "index", None)
+    others: Any = getattr(y, "index", None)
+    if not (hasattr(rows, "equals") and hasattr(others, "equals")):
         return
     if len(rows) == len(others) and not rows.equals(others) and rows.isin(others).all():
-        warn(
+        warn_of_input(
             "X and y have the same index labels in different orders, and rows are matched by "
-            "position. To match them by label, pass y.loc[X.index]; if the order is right, y.to_numpy().",
-            UserWarning,
+            "position. To match them by label, pass y.loc[X.index]; if the order is right, y.to_numpy()."
         )

@@ -113,6 +113,4 @@ def _map_groups(
         return padded.reshape(group, n_turns, *x.shape[1:]).swapaxes(0, 1)
 
     out = lax.map(jax.vmap(one), [split(x) for x in members])
-    return jax.tree.map(
-        lambda x: x.swapaxes(0, 1).reshape(group * n_turns, *x.shape[2:])[:size], out
-    )
+    return jax.tree.map(lambda x: lax.collapse(x.swapaxes(0, 1), 0, 2)[:size], out)

@@ -41,13 +41,8 @@ def _digest(closed: Any) -> str:
         constants = [value for part in _nested(trace) for value in getattr(part, "consts", ())]
         if "callback" in text or not is_concrete(constants):
             return repr(np.random.default_rng().bytes(16))  # opaque, so equal to nothing
-        literals = [
-            variable.val
-            for part in _nested(trace)
-            for equation in part.eqns
-            for variable in equation.invars
-            if hasattr(variable, "val")
-        ]
+        inputs = [x for part in _nested(trace) for eqn in part.eqns for x in eqn.invars]
+        literals = [x.val for x in inputs if hasattr(x, "val")]
         digest.update(text.encode())
         for value in constants + literals:
             is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
@@ -60,9 +55,7 @@ def _derivatives(closed: Any) -> list[Any]:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
         return sum(jnp.sum(output.astype(float)) for output in outputs)
 
-    moving = tuple(
-        i for i, x in enumerate(closed.in_avals) if jnp.issubdtype(x.dtype, jnp.floating)
-    )
+    moving = [i for i, x in enumerate(closed.in_avals) if jnp.issubdtype(x.dtype, jnp.floating)]
 
     def slope(*args: Any) -> Any:
         return sum(jnp.sum(part) for part in jax.grad(total, moving)(*args))
@@ -129,9 +122,7 @@ class Closure(PyTree):
     def trace(cls, function: Callable[..., Any], *examples: Any, args: Any = ()) -> "Closure":
         """Trace `function(*examples, *args)` as a function of the examples alone."""
         leaves, structure = jax.tree.flatten(tuple(args))
-        is_array = [
-            isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves
-        ]
+        is_array = [isinstance(x, jax.Array | np.ndarray | np.generic | float) for x in leaves]
         arrays = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
 
         def flat(arrays: list[Any], *examples: Any) -> Any:

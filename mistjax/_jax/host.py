@@ -31,9 +31,8 @@ def is_concrete(tree: Any) -> bool:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
             return False
-        if isinstance(leaf, jax.Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        ):
+        is_array = isinstance(leaf, jax.Array)
+        if is_array and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
             return False
     return True
 
@@ -72,9 +71,7 @@ def peek(value: Any) -> np.ndarray | None:
 def to_numpy(tree: Any) -> Any:
     if isinstance(tree, np.ndarray):
         return tree
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree
-    )
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def read_only(tree: Any) -> Any:

@@ -88,9 +88,7 @@ class _Choice:
 
         def function(*leaves: Any) -> list[Any]:
             results = jax.tree.leaves(self.anywhere(self.structure.unflatten(leaves)))
-            return [
-                jnp.asarray(x, like.dtype) for x, like in zip(results, self.shapes, strict=True)
-            ]
+            return list(map(jnp.asarray, results, [like.dtype for like in self.shapes]))
 
         for batch in reversed(self.batches):
             axes = tuple(0 if flag else None for flag in jax.tree.leaves(batch.is_mapped))
@@ -137,10 +135,7 @@ def _is_one_cpu(context: Any) -> bool:
     try:
         module = context.module_context
         is_exported = module.lowering_parameters.for_export
-        return (
-            tuple(module.platforms) == ("cpu",)
-            and module.axis_context.num_devices == 1
-            and not is_exported
-        )
+        is_one = tuple(module.platforms) == ("cpu",) and module.axis_context.num_devices == 1
+        return is_one and not is_exported
     except AttributeError:
         return False

@@ -14,10 +14,7 @@ from mistjax._jax.arrays import xp
 
 _LARGE = 2**15  # entries, from which more kernels pay for their compile time
 _MANTISSA_BITS = 52
-_GUARDS = {
-    f"transfer_guard_{way}": f"jax_transfer_guard_{way}"
-    for way in ("host_to_device", "device_to_device", "device_to_host")
-}
+_GUARDS = [f"transfer_guard_{x}" for x in ("host_to_device", "device_to_device", "device_to_host")]
 
 
 @contextlib.contextmanager
@@ -42,7 +39,7 @@ def _without_false_alarms() -> contextlib.AbstractContextManager[Any]:
     A guard that forbids explicit transfers too stays in force.
     """
     config: Any = jax.config
-    guards = [name for name, key in _GUARDS.items() if getattr(config, key) in ("log", "disallow")]
+    guards = [name for name in _GUARDS if getattr(config, f"jax_{name}") in ("log", "disallow")]
     if not (guards or config.jax_debug_nans or config.jax_debug_infs):
         return contextlib.nullcontext()
     stack = contextlib.ExitStack()

@@ -1,5 +1,6 @@
 """Padding to a few sizes, so that like problems share compiled code."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,3 +32,11 @@ def repeat_last(tree: Any, size: int, axis: int = 0) -> Any:
         return xp.take(array, np.minimum(np.arange(size), array.shape[axis] - 1), axis)
 
     return jax.tree.map(extend, tree)
+
+
+def in_blocks(function: Callable[[Any], Any], arrays: Any, size: int) -> Any:
+    """`function` of `size` rows of NumPy's arrays at a time, with its results' rows joined."""
+    n = len(jax.tree.leaves(arrays)[0])
+    blocks = (jax.tree.map(lambda x, i=i: x[i : i + size], arrays) for i in range(0, n, size))
+    parts = [function(repeat_last(block, size)) for block in blocks]
+    return jax.tree.map(lambda *results: np.concatenate(results)[:n], *parts)

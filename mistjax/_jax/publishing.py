@@ -30,21 +30,21 @@ def on_host(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         leaves = jax.tree.leaves((args, options), is_leaf=lambda node: isinstance(node, list))
         if not (is_outermost() and is_on_host(leaves)):
             with library_settings():
-                result = jax.tree.map(
-                    lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args[0]
-                )
+                result = jax.tree.map(_in_jax, args[0])
                 return method(result, *args[1:], **options)  # type: ignore[arg-type]
         own = [leaf for leaf in jax.tree.leaves(args[0]) if isinstance(leaf, jax.Array)]
-        args = tuple(
-            to_numpy(x) if i == 0 or isinstance(x, jax.Array) else x for i, x in enumerate(args)
-        )  # type: ignore[assignment]
+        rest = [to_numpy(x) if isinstance(x, jax.Array) else x for x in args[1:]]
         with np.errstate(all="ignore"):
-            answer = method(*args, **options)
+            answer = method(to_numpy(args[0]), *rest, **options)  # type: ignore[arg-type]
         if own:
             return publish(answer)
         return answer if isinstance(answer, np.ndarray) else read_only(answer)
 
     return call
+
+
+def _in_jax(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
 def publish(result: Result) -> Result:

@@ -40,10 +40,8 @@ def to_device(arrays: list[np.ndarray]) -> list[jax.Array]:
     device, commits = default_device(), is_committed()
     if is_outermost() and jax.sharding.get_abstract_mesh().empty:
         with contextlib.suppress(Exception):
-            put, sharding = _direct_put(device)
-            return [
-                put(_type_of(x.shape, x.dtype), sharding, [x], [device], commits) for x in arrays
-            ]
+            put, place = _direct_put(device)
+            return [put(_type_of(x.shape, x.dtype), place, [x], [device], commits) for x in arrays]
     return jax.device_put(arrays, device if commits and is_outermost() else None)
 
 
@@ -83,7 +81,7 @@ def has_started() -> bool:
     try:
         from jax.extend.backend import get_backend
 
-        return get_backend.cache_info().misses > 0  # type: ignore[attr-defined]
+        return get_backend.cache_info().misses > 0  # type: ignore[attr-defined, unused-ignore]
     except Exception:
         return False
 

@@ -29,10 +29,8 @@ class Library:
             getattr(functions, f"mistjax_{name}").restype = ctypes.c_char_p
         functions.mistjax_n_open.restype = ctypes.c_int64
         wanted = os.environ.get("MISTJAX_KERNEL", "").encode()
-        self.functions, self.instruction_set = (
-            functions,
-            functions.mistjax_initialize(wanted).decode(),
-        )
+        self.functions = functions
+        self.instruction_set = functions.mistjax_initialize(wanted).decode()
         self.methods = functions.mistjax_methods().decode().split()
         self.results = functools.lru_cache(256)(self._results)
 

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import ETA_BOUND, Family, Likelihood
 from mistjax._families.expansion import Expansion
-from mistjax._jax.arrays import Values
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.reductions import are_all
 from mistjax._penalties.functions import Penalty
@@ -20,8 +19,8 @@ class Model(PyTree):
 
     family: Family
     response: Any
-    weights: Values
-    offset: Values  # (rows, classes)
+    weights: Array
+    offset: Array  # (rows, classes)
     penalty: Penalty | None  # a user's own
     n_terms: int = static()  # of that penalty
     fit_intercept: bool = static()
@@ -70,9 +69,8 @@ def mm_loop(handle: ArrayLike, X: ArrayLike, model: Model) -> Array:
         return _Request(*kernel(handle, X, *given, **names))
 
     def mm_step(request: _Request) -> _Request:
-        return m_step(
-            _Evaluation(*_derivatives(likelihood, request), *_tangent(model.penalty, request))
-        )
+        loss, penalty = _derivatives(likelihood, request), _tangent(model.penalty, request)
+        return m_step(_Evaluation._make((*loss, *penalty)))
 
     def goes_on(request: _Request) -> Array:
         if not model.is_bounded:
@@ -111,7 +109,5 @@ def _request_shapes(model: Model) -> list[jax.ShapeDtypeStruct]:
     eta = model.offset.shape[::-1]
     center = eta if model.is_one_step else (0, 0)
     floats = eta, center, (model.n_terms,), (model.n_terms,)
-    return [
-        jax.ShapeDtypeStruct((), bool),
-        *(jax.ShapeDtypeStruct(shape, model.weights.dtype) for shape in floats),
-    ]
+    like, dtype = jax.ShapeDtypeStruct, model.weights.dtype
+    return [like((), bool), *(like(shape, dtype) for shape in floats)]

@@ -5,7 +5,7 @@ Both kinds make the same calls. `src/interface/schema.h` declares what each take
 
 import ctypes
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -25,13 +25,8 @@ Settings = Mapping[str, int]
 Grid = Callable[[Values, Values], Values]  # from λmax and the null model's curvature
 
 # As XLA numbers them.
-DTYPES = {
-    np.dtype(name): code
-    for code, name in enumerate(
-        ["", "?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "", "f4", "f8"]
-    )
-    if name
-}
+_CODES = {"?": 1, "i1": 2, "i2": 3, "i4": 4, "i8": 5, "u1": 6, "u2": 7, "u4": 8, "u8": 9}
+DTYPES = {np.dtype(name): code for name, code in (_CODES | {"f4": 11, "f8": 12}).items()}
 _NONE: Mapping[str, Any] = MappingProxyType({})
 _NO_MEMORY = 1
 _NO_X = np.zeros(0, np.float32)
@@ -63,7 +58,7 @@ class Session:
         return list(map(self.call("ask", results=shapes).__getitem__, names))
 
 
-def _names(arrays: Arrays, settings: Settings) -> str:
+def _names(arrays: Iterable[str], settings: Settings) -> str:
     return " ".join([*arrays] + [f"{name}={value:d}" for name, value in settings.items()])
 
 
@@ -146,7 +141,8 @@ class TracedSession(Session):
     def __init__(self, library: Library, dtype: np.dtype, X: ArrayLike | None) -> None:
         super().__init__(library, dtype)
         self._X = _NO_X if X is None else X  # a sparse one is copied
-        self.handle = self.after = np.uint32(0)
+        self.handle: Any = np.uint32(0)
+        self.after: Any = self.handle
 
     def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
         if grid is None:
@@ -167,6 +163,6 @@ class TracedSession(Session):
         given = {name: array for name, array in arrays.items() if array is not None}
         outputs = [jax.ShapeDtypeStruct((), np.uint32), *results.values()]
         call = jax.ffi.ffi_call("mistjax_call", outputs, has_side_effect=True)
-        names = _names({**given, **results}, settings)
+        names = _names([*given, *results], settings)
         self.handle, *found = call(self.handle, self.after, *given.values(), what=what, names=names)
         return dict(zip(results, found, strict=True))

@@ -33,11 +33,8 @@ class Penalty(PyTree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        parents = [
-            kind
-            for kind in cls.__mro__[1:]
-            if issubclass(kind, Penalty) and kind.value is not Penalty.value
-        ]
+        kinds = [kind for kind in cls.__mro__[1:] if issubclass(kind, Penalty)]
+        parents = [kind for kind in kinds if kind.value is not Penalty.value]
         forget_shortcuts(cls, Penalty, parents, _SHORTCUTS)
 
     def value(self, r: Operand, lam: Operand) -> Array:
@@ -171,7 +168,7 @@ class SCAD(_TaperedAlias):
     """
 
     a: ArrayLike = 3.7
-    _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 2}
+    _exclusive_minimum: ClassVar = {"a": 2}
 
     def _tapered(self) -> Tapered:
         return Tapered(knot=1.0, rate=1 / (self.a - 1))
@@ -185,7 +182,7 @@ class MCP(_TaperedAlias):
     """
 
     a: ArrayLike = 3.0
-    _exclusive_minimum: ClassVar[dict[str, float]] = {"a": 1}
+    _exclusive_minimum: ClassVar = {"a": 1}
 
     def _tapered(self) -> Tapered:
         return Tapered(knot=0.0, rate=1 / self.a)
@@ -199,7 +196,7 @@ class Geman(_Proportional):
     """
 
     delta: ArrayLike = 1.0
-    _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
+    _exclusive_minimum: ClassVar = {"delta": 0}
 
     def value(self, r: Operand, lam: Operand) -> Array:
         return jnp.divide(lam * self.delta * r, 1 + self.delta * r)
@@ -219,10 +216,10 @@ class Log(_Proportional):
     """
 
     delta: ArrayLike = 1.0
-    _exclusive_minimum: ClassVar[dict[str, float]] = {"delta": 0}
+    _exclusive_minimum: ClassVar = {"delta": 0}
 
     def value(self, r: Operand, lam: Operand) -> Array:
-        return lam * jnp.log1p(self.delta * r)
+        return jnp.log1p(self.delta * r) * lam
 
     def derivative(self, r: Operand, lam: Operand) -> Array:
         return jnp.divide(lam * self.delta, 1 + self.delta * r)
@@ -253,10 +250,4 @@ class CustomPenalty(Penalty):
         return (value * jnp.where(is_tiny, lam / smallest, 1)).astype(r.dtype)
 
 
-BY_NAME: dict[str, type[Penalty]] = {
-    "lasso": Lasso,
-    "scad": SCAD,
-    "mcp": MCP,
-    "geman": Geman,
-    "log": Log,
-}
+BY_NAME: dict[str, type[Penalty]] = {x.__name__.lower(): x for x in (Lasso, SCAD, MCP, Geman, Log)}

@@ -1,7 +1,6 @@
 """A penalty that is given by its proximal map, and need not be a sum over coefficients."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.typing import DTypeLike
 from mistjax._jax.closure import Closure
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
-from mistjax._traits import Trait, Traits
+from mistjax._traits import Trait
 
 
 class Proximal(PyTree):
@@ -47,7 +46,7 @@ class ProximalPenalty(Penalty):
 
     prox: Closure
     total: Closure
-    _traits: ClassVar[Traits] = frozenset({Trait.PROXIMAL})
+    _traits = frozenset({Trait.PROXIMAL})
 
     def of_all(self, coef: Array) -> Array:
         return jnp.asarray(self.total(self._features(coef)), coef.dtype)

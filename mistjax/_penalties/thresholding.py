@@ -50,9 +50,8 @@ class Groups(PyTree):
             return self
         leader = self.leader[features]
         positions = jnp.arange(len(leader), dtype=leader.dtype)
-        return self._replace(
-            leader=jax.ops.segment_min(positions, leader, len(self.leader))[leader]
-        )
+        firsts = jax.ops.segment_min(positions, leader, len(self.leader))
+        return self._replace(leader=firsts[leader])
 
     def shrink(self, u: Array, v: Array) -> Array:
         """Soft-threshold each group's norm by v, which is constant within a group."""

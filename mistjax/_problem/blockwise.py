@@ -1,12 +1,12 @@
 """A penalty on the size of each coefficient or group, with ridge and bounds."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._jax.arrays import Values, xp
+from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import epsilon, safe_divide, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.functions import Penalty
@@ -35,18 +35,18 @@ class Blockwise(Regularizer):
     """Σ p(‖unit·β‖; λω) + λ Σ ε (unit·β)², within bounds."""
 
     penalty: Penalty
-    weight: Values  # ω, finite
-    ridge: Values  # ε
+    weight: Array  # ω, finite
+    ridge: Array  # ε
     lower: Array | None = None
     upper: Array | None = None
     groups: Groups | None = None
     own_weight: Array | None = None  # of a second penalty, on single coefficients within groups
     anchor: Array | None = None  # if given, p is replaced by its tangent at these coefficients,
     fixed: Slopes | None = None  # or by this one
-    has_support: ClassVar[bool] = True
+    has_support = True
 
     @classmethod
-    def of_entries(cls, penalty: Penalty, weight: Values, ridge: Values) -> Self:
+    def of_entries(cls, penalty: Penalty, weight: Array, ridge: Array) -> Self:
         """For parameters that are not standardized. A weight of inf holds one at 0."""
         held = xp.isinf(weight)
         return cls(held, None, None, penalty, xp.where(held, 1, weight), ridge)
@@ -61,7 +61,8 @@ class Blockwise(Regularizer):
             terms = self.groups.once(terms, coef.shape)
         if self.own_weight is not None:
             level = lam * self.own_weight
-            terms += slopes.within * own_size if slopes else self.penalty.value(own_size, level)
+            own_tau = None if slopes is None else slopes.within
+            terms += self.penalty.value(own_size, level) if own_tau is None else own_tau * own_size
         return terms + lam * self.ridge * own_size**2
 
     def tangent(self, coef: Array, lam: Array) -> Slopes:
@@ -204,9 +205,8 @@ class Blockwise(Regularizer):
         nudge = tiny(coef) ** 0.5
         on_lower = (coef <= self.lower) & ((coef < 0) | (force > 0))
         on_upper = (coef >= self.upper) & ((coef > 0) | (force < 0))
-        return jnp.where(
-            on_lower, self.lower - nudge, jnp.where(on_upper, self.upper + nudge, coef)
-        )
+        coef = jnp.where(on_upper, self.upper + nudge, coef)
+        return jnp.where(on_lower, self.lower - nudge, coef)
 
     @property
     def is_curved(self) -> Array | bool:

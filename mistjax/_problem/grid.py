@@ -1,5 +1,7 @@
 """The default grid of λ. Any solver serves it, by measuring λmax and the null model's curvature."""
 
+from typing import Any
+
 import numpy as np
 
 from mistjax._inputs.regression import Lams, Regression
@@ -16,7 +18,7 @@ _ABOVE_SUM, _BELOW_LEAST, _BELOW_SUM = 100, 1e-4, 1e-3
 
 def lam_values(
     regression: Regression, lams: Lams, lam_max: Values, curvature: Values, factor: Values
-) -> Values:
+) -> Any:
     """The λ values, largest first. `curvature` is along a standardized column."""
     if lams.values is not None:
         return lams.values
@@ -42,6 +44,5 @@ def lam_values(
         ratio = xp.where(is_alone, safe_divide(bottom, top), ratio)
     if lams.min_ratio is not None:
         ratio = lams.min_ratio
-    return (top * ratio ** (np.arange(lams.count, dtype=dtype) / max(lams.count - 1, 1))).astype(
-        dtype
-    )
+    depth = np.arange(lams.count, dtype=dtype) / max(lams.count - 1, 1)
+    return (top * ratio**depth).astype(dtype)

@@ -56,12 +56,9 @@ class Prepared(NamedTuple):
             is_finite = xp.isfinite(bound)  # an infinite one would have no derivative
             return xp.where(is_finite, xp.where(is_finite, bound, 0) / columns.factor, bound)
 
-        return own._replace(
-            held=own.held | is_void,
-            lower=scaled(own.lower),
-            upper=scaled(own.upper),
-            unit=None if options.standardize else columns.factor,
-        )
+        lower, upper = scaled(own.lower), scaled(own.upper)
+        own = own._replace(held=own.held | is_void, lower=lower, upper=upper)
+        return own if options.standardize else own._replace(unit=columns.factor)
 
     def regularizer(
         self, penalty: Penalty, across_classes: bool, fit_intercept: bool, n_free: int = 0

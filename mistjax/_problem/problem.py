@@ -94,9 +94,8 @@ class DataLoss(Loss):
         """`fitted` is Zβ."""
         loss, rows = value_and_gradient(self.likelihood, fitted + self.offset)
         max_eta = None if self.predictor_unit is None else self.max_eta(fitted)
-        return Point(
-            coef, loss, self.design.rmatvec(rows), max_eta, rows if self.keeps_rows else None
-        )
+        gradient = self.design.rmatvec(rows)
+        return Point(coef, loss, gradient, max_eta, rows if self.keeps_rows else None)
 
     def max_eta(self, fitted: Array) -> Array:
         assert self.predictor_unit is not None
@@ -144,7 +143,7 @@ class JointLoss(DataLoss):
     Each is the parameter's change from the value that it was given.
     """
 
-    has_linear_tails = False  # type: ignore[assignment]
+    has_linear_tails = False
     evaluate, hessian = Loss.evaluate, Loss.hessian
 
     def value(self, coef: Array) -> Array:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._jax.arrays import Values
 from mistjax._jax.numerics import tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.proximal import ProximalPenalty
@@ -26,9 +25,9 @@ class Regularizer(PyTree):
     each feature is (features, 1, 1). A field that is None costs nothing.
     """
 
-    held: Values  # fixed at 0: ω = inf, a constant column, an absent intercept
-    unit: Values | None  # from standardized units to those that the penalty acts on
-    index: Values | None  # each feature's column in X, or −1 for the intercept
+    held: Array  # fixed at 0: ω = inf, a constant column, an absent intercept
+    unit: Array | None  # from standardized units to those that the penalty acts on
+    index: Array | None  # each feature's column in X, or −1 for the intercept
     # Whether it is smooth on a support that it can name. Newton's method, working sets, λmax and
     # derivatives all rest on that, and `Blockwise` has what they ask.
     has_support: ClassVar[bool] = False
@@ -76,19 +75,19 @@ class Regularizer(PyTree):
         return False
 
     @property
-    def is_slope(self) -> Values:
+    def is_slope(self) -> Array:
         """Neither held nor the intercept."""
         return ~self.held if self.index is None else ~self.held & (self.index >= 0)
 
     @property
-    def penalized(self) -> Values:
+    def penalized(self) -> Array:
         return self.is_slope
 
     def null(self) -> Self:
         """With every penalized coefficient held at 0."""
         return self._replace(held=self.held | self.penalized)
 
-    def in_penalty_units(self, x: Values) -> Array:
+    def in_penalty_units(self, x: Array) -> Array:
         return jnp.asarray(x if self.unit is None else x * self.unit)
 
 

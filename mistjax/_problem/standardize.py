@@ -3,6 +3,9 @@
 The intercept is the last feature.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,8 +26,8 @@ from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.prepared import Prepared
 from mistjax._problem.problem import DataLoss, JointLoss, Point, Problem
 from mistjax._problem.solution import Scaling, Solution
-from mistjax._problem.stopping import RUNNING, Stopping, code, default_tol
-from mistjax._status import Status
+from mistjax._problem.stopping import Stopping, default_tol
+from mistjax._status import INVALID_INPUT, RUNNING
 
 _ROUNDINGS = 8  # a gradient within so many of its terms' size is taken for rounding error,
 _UNFITTED = 10  # as is one within so many times what the null model has left of its own
@@ -51,7 +54,7 @@ def bare(regression: Regression) -> Regression:
 
 def design_of(regression: Regression) -> Raw:
     """X − origin."""
-    X = regression.X
+    X: Any = regression.X
     if isinstance(X, Sparse):
         return X
     return Dense(X if regression.is_shifted else shifted(X, regression.origin))
@@ -68,28 +71,27 @@ def problem_of(raw: Raw, regression: Regression, curvature: ArrayLike = 1.0) -> 
     rounding = rounding_of(jnp.dtype("float64") if regression.is_narrowed else dtype)
     resolution = rounding * jnp.abs(jnp.pad(regression.origin, (0, 1)))
     design, columns = Standardized.of(raw, likelihood.weights, regression.is_centered, resolution)
-    offset = jnp.zeros((len(weights), 1), dtype) if regression.offset is None else regression.offset
+    given = regression.offset
+    offset = jnp.zeros((len(weights), 1), dtype) if given is None else jnp.asarray(given)
     unit = jnp.asarray(family._tail_unit, dtype) if family._can_run_away else None
-    loss = (JointLoss if family._free else DataLoss)(
-        design, likelihood, offset[:, :, None], unit, family.curvature_bound, family.is_quadratic
-    )
-    regularizer = Prepared.on_columns(regression, columns).regularizer(
-        options.penalty, family.selects_rows, options.fit_intercept, family._n_free
-    )
+    traits = unit, family.curvature_bound, family.is_quadratic
+    loss = (JointLoss if family._free else DataLoss)(design, likelihood, offset[..., None], *traits)
+    layout = family.selects_rows, options.fit_intercept, family._n_free
+    regularizer = Prepared.on_columns(regression, columns).regularizer(options.penalty, *layout)
 
     perfect, row_weights = likelihood.perfect_loss(), lax.stop_gradient(likelihood.weights)
     # Below half the least weight, no row can be on the wrong side.
     least_weight = jnp.where(row_weights > 0, row_weights, 1).min()
     can_separate = likelihood.can_separate() & (offset == 0).all()
-    is_default, one = regression.tol < 0, jnp.ones((), dtype)
+    is_default, one = jnp.less(regression.tol, 0), jnp.ones((), dtype)
     stopping = Stopping(
         tol=jnp.where(is_default, default_tol(dtype), regression.tol),
-        max_iter=regression.max_iter,
+        max_iter=jnp.asarray(regression.max_iter),
         is_default=is_default,
         is_polished=jnp.bool_(False),
         scale=one,
         kkt_per_lam=one,
-        curvature=curvature * one,
+        curvature=one * curvature,
         null_loss=one,
         perfect_loss=perfect,
         separation_loss=jnp.where(can_separate, perfect + least_weight / 2, -jnp.inf),
@@ -120,12 +122,11 @@ def standardize(
     bends = loss.row_hessian(eta)[1] if loss.likelihood.is_rowwise else slopes
     cancelling = slopes if regression.family.is_of_residual else slopes + bends * (1 + jnp.abs(eta))
     magnitude, curvature = (total(x.ravel()) for x in (cancelling, bends / eta.shape[1]))
-    stopping = problem.stopping._replace(
-        is_polished=jnp.bool_(is_polished), curvature=jnp.where(curvature > 0, curvature, 1)
-    )
+    curvature = jnp.where(curvature > 0, curvature, 1)
+    stopping = problem.stopping._replace(is_polished=jnp.bool_(is_polished), curvature=curvature)
     is_finite = jnp.isfinite(null.gradient.sum(axis=(1, 2)) + null.loss[0])
     is_valid = regression.valid & (is_finite & (problem.design.factor > 0)).all()
-    final_status = jnp.where(is_valid, RUNNING, code(Status.INVALID_INPUT))
+    final_status = jnp.where(is_valid, RUNNING, INVALID_INPUT)
     null = null._replace(row_gradient=None)
     if n_free := regression.family._n_free:
         null = loss.evaluate(jnp.pad(null.coef, ((n_free, 0), (0, 0), (0, 0))))
@@ -137,20 +138,13 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
     regularizer, stopping, point = problem.regularizer, problem.stopping, null.point
     force = jnp.abs(regularizer.feasible(*lax.stop_gradient((point.coef, point.gradient))))
     unit = 1 if regularizer.unit is None else lax.stop_gradient(regularizer.unit)
-    largest, unfitted, least_unit = reduce_together(
-        [],
-        [
-            jnp.where(regularizer.penalized, force, 0),
-            jnp.where(regularizer.penalized, 0, force),
-            -jnp.where(regularizer.penalized, unit, jnp.inf).astype(force.dtype),
-        ],
-        (0, 1, 2),
-    )
+    is_penalized = regularizer.penalized
+    forces = jnp.where(is_penalized, force, 0), jnp.where(is_penalized, 0, force)
+    units = jnp.where(is_penalized, unit, jnp.inf).astype(force.dtype)
+    largest, unfitted, least_unit = reduce_together([], [*forces, -units], (0, 1, 2))
     # Where the gradient is all rounding error, the size of its terms stands in.
-    is_real = largest > jnp.maximum(
-        _ROUNDINGS * epsilon(force) * null.magnitude, _UNFITTED * unfitted
-    )
-    scale = jnp.where(is_real, largest, jnp.maximum(null.magnitude, largest))
+    noise = jnp.maximum(_ROUNDINGS * epsilon(force) * null.magnitude, _UNFITTED * unfitted)
+    scale = jnp.where(largest > noise, largest, jnp.maximum(null.magnitude, largest))
     scale = jnp.where(scale > 0, scale, 1)
     lam_max = scale
     if regularizer.has_support:
@@ -187,11 +181,9 @@ def grid_curvature(problem: Problem, null: NullModel, null_loss: Array) -> Array
 
 def null_problem(problem: Problem) -> Problem:
     """The fit of the unpenalized terms, which is solved in full since λmax rests on it."""
-    stopping = problem.stopping._replace(
-        tol=jnp.asarray(default_tol(problem.stopping.tol.dtype), problem.stopping.tol.dtype),
-        max_iter=jnp.asarray(DEFAULT_MAX_ITER, "int32"),
-        is_default=jnp.asarray(True),
-    )
+    dtype = problem.stopping.tol.dtype
+    tol, max_iter = jnp.asarray(default_tol(dtype), dtype), jnp.int32(DEFAULT_MAX_ITER)
+    stopping = problem.stopping._replace(tol=tol, max_iter=max_iter, is_default=jnp.asarray(True))
     return problem._replace(regularizer=problem.regularizer.null(), stopping=stopping)
 
 
@@ -217,25 +209,20 @@ def measured_exactly(problem: Problem, solution: Solution, lams: Array) -> Solut
 def lam_max_of(regularizer: Blockwise, null: Point, otherwise: Array) -> Array:
     """The smallest λ at which the null model is stationary."""
     weight, own_weight = regularizer.weight, regularizer.own_weight
-    slope = regularizer.entry_slope(null.coef, null.gradient)
+    entry_slope = functools.partial(regularizer.entry_slope, null.coef, null.gradient)
+    slope = entry_slope()
     if own_weight is not None:
-        # The τ at which a group's excess is 0. That is convex in τ, so Newton's method rises to it.
-        def refine(_: int, tau: Array) -> Array:
-            def excess(tau: Array) -> Array:
-                return (
-                    regularizer.entry_slope(null.coef, null.gradient, own_weight * tau)
-                    - weight * tau
-                )
 
+        def excess(tau: Array) -> Array:
+            return entry_slope(own_weight * tau) - weight * tau
+
+        # A group's excess is convex in τ, so Newton's method rises to the τ at which it is 0.
+        def refine(_: int, tau: Array) -> Array:
             value, fall = jax.jvp(excess, (tau,), (jnp.ones_like(tau),))
             return tau - safe_divide(value, fall)
 
-        slope = jnp.where(
-            weight + own_weight > 0,
-            fori_loop(0, _LAM_MAX_STEPS, refine, jnp.full_like(slope, tiny(slope) ** 0.25)),
-            0,
-        )
-        weight = jnp.ones_like(weight)
+        root = fori_loop(0, _LAM_MAX_STEPS, refine, jnp.full_like(slope, tiny(slope) ** 0.25))
+        slope, weight = jnp.where(weight + own_weight > 0, root, 0), jnp.ones_like(weight)
     enters = (weight > 0) & (slope > 0)
     level = regularizer.penalty._level_for(jnp.where(enters, slope, 1))
     largest = jnp.where(enters, safe_divide(level, weight), 0).max()

@@ -9,9 +9,7 @@ from jax.typing import DTypeLike
 
 from mistjax._jax.numerics import epsilon, is_narrow
 from mistjax._jax.pytree import PyTree
-from mistjax._status import Status
 
-RUNNING = -1  # the status of a fit that has not ended
 # The default stop promises this share of λ and of the largest coefficient. It aims at half of it,
 # since the second is judged by an estimate.
 _PROMISED, _AIMED = 1e-3, 5e-4
@@ -30,10 +28,6 @@ _LEAST_COEF = 1e-4, 1e-2  # of the first feature's step, below which a coefficie
 
 def default_tol(dtype: DTypeLike) -> float:
     return _TOL[jnp.finfo(dtype).bits < 64]
-
-
-def code(status: Status) -> Array:
-    return jnp.int32(status.value)
 
 
 class Stopping(PyTree):
@@ -82,9 +76,8 @@ class Stopping(PyTree):
         share = jnp.where(self.is_default, share, jnp.inf).astype(lam.dtype)
         if max_eta is None:
             return share
-        for_flat = jnp.where(
-            max_eta > RUNAWAY_ETA, max(_ALONG_RUNAWAY, _ROUNDINGS * epsilon(lam)), _AIMED
-        )
+        along_runaway = max(_ALONG_RUNAWAY, _ROUNDINGS * epsilon(lam))
+        for_flat = jnp.where(max_eta > RUNAWAY_ETA, along_runaway, _AIMED)
         return jnp.where(is_flat, jnp.minimum(share, for_flat.astype(lam.dtype)), share)
 
     def suffices(self, lam: Array, kkt: Array, error: Array | float) -> Array:

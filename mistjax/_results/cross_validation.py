@@ -103,13 +103,10 @@ class CrossValidation(Summarized):
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with a row for each λ."""
-        columns = {
-            "lam": self.lams,
-            "mean": self.mean,
-            "se": self.se,
-            "n_nonzero": self.path.n_nonzero,
-        }
-        return make_frame({name: np.asarray(values) for name, values in columns.items()}, backend)
+        return make_frame({name: np.asarray(x) for name, x in self._columns().items()}, backend)
+
+    def _columns(self) -> dict[str, Array]:
+        return dict(lam=self.lams, mean=self.mean, se=self.se, n_nonzero=self.path.n_nonzero)
 
     def _summary(self) -> Summary:
         if np.ndim(self.index_min):
@@ -125,9 +122,8 @@ class CrossValidation(Summarized):
                 f"{is_barred.sum()} values of lam, the largest {np.asarray(self.lams)[is_barred].max():.4g}, "
                 "saturated or passed max_features, and could not be chosen"
             )
-        return Summary(
-            title, ("", "index", "lam", self.score, "se", "nonzero"), rows, "; ".join(notes)
-        )
+        header = "", "index", "lam", self.score, "se", "nonzero"
+        return Summary(title, header, rows, "; ".join(notes))
 
 
 def _in_each(index: Any) -> tuple[Any, ...]:

@@ -37,9 +37,8 @@ class SurvivalCurves(Summarized):
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with the columns row, time and survival."""
         row, place = np.indices(self.survival.shape).reshape(2, -1)
-        return make_frame(
-            {"row": row, "time": self.times[place], "survival": self.survival.ravel()}, backend
-        )
+        columns = {"row": row, "time": self.times[place], "survival": self.survival.ravel()}
+        return make_frame(columns, backend)
 
     def _summary(self) -> Summary:
         shown = self.survival[:5]
@@ -59,9 +58,7 @@ class BaselineHazard(Summarized):
 
     times: np.ndarray
     fit: Fit
-    _steps: (
-        np.ndarray
-    )  # where a stratum has events: stratum × len(times) + the time's place, rising
+    _steps: np.ndarray  # of events, rising: stratum × len(times) + the time's place
     _log_hazard: np.ndarray  # from each step on; at X = 0 the hazard itself can be beyond a float
     strata: tuple[Any, ...] | None = static()
 
@@ -152,18 +149,14 @@ class BaselineHazard(Summarized):
         return np.array([place[label] for label in labels])
 
     def _summary(self) -> Summary:
-        return Summary(
-            f"BaselineHazard: {len(self.times)} event times, {self._n_strata} stratum(s)"
-        )
+        n_times = len(self.times)
+        return Summary(f"BaselineHazard: {n_times} event times, {self._n_strata} stratum(s)")
 
 
 @library_settings()
 def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> BaselineHazard:
-    if (
-        not getattr(fit, "family", Family())._has_risk_sets
-        or fit.lam.ndim
-        or not (is_outermost() and is_concrete(fit))
-    ):
+    is_cox = getattr(fit, "family", Family())._has_risk_sets
+    if not is_cox or fit.lam.ndim or not (is_outermost() and is_concrete(fit)):
         raise ValueError(
             "fit must be one Cox fit, such as path[i], or a Cox cross-validation, outside jit."
         )
@@ -174,9 +167,8 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     y = padding.repeat_last(y, n)
     sets = RiskSets.of(y)
     with jax.enable_x64(default_platform() == "cpu" or default_float() == np.float64):
-        share, log_risk = to_numpy(
-            _risks(fit.family, sets, padding.pad(weights, n), padding.pad(eta - middle, n))
-        )
+        by_row = padding.pad(weights, n), padding.pad(eta - middle, n)
+        share, log_risk = to_numpy(_risks(fit.family, sets, *by_row))
 
     counts = share > 0
     rows = sets.order[counts]
@@ -187,9 +179,8 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     labels, stratum = _strata(y)
     steps, step = np.unique(stratum[rows] * len(times) + place, return_inverse=True)
     log_hazard = np.full(len(steps), -np.inf)
-    np.logaddexp.at(
-        log_hazard, step, np.log(share[counts].astype(float)) - log_risk[counts] - middle
-    )
+    log_steps = np.log(share[counts].astype(float)) - log_risk[counts] - middle
+    np.logaddexp.at(log_hazard, step, log_steps)
     for own in np.split(log_hazard, 1 + np.flatnonzero(np.diff(steps // max(len(times), 1)))):
         np.logaddexp.accumulate(own, out=own)
     return BaselineHazard(times, fit, steps, log_hazard, labels)

@@ -16,8 +16,7 @@ from mistjax._jax.host import constant, is_concrete, is_plain, peek, to_numpy
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._results.batches import require_alike
-from mistjax._results.settings import PER_FEATURE
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 from mistjax._traits import Scope
 
 _SCOPE = Scope("A criterion")
@@ -45,21 +44,17 @@ def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
         raise ValueError("family is only for a user's loss function. This fit has its own family.")
     regression = read_as_fitted(_SCOPE, fit, X, y, given)
     require_same_weight(fit, regression)
-    rows = peek(fit._settings.per_feature)
-    has_ridge = rows is None or rows[..., PER_FEATURE.index("ridge"), :].any()
+    ridge = peek(fit._settings.row("ridge"))
+    has_ridge = ridge is None or ridge.any()
     is_valid = require_alike(fit, ("ridge", "family") if has_ridge else ()).valid
-    degrees = on_rows(fit, regression)
-    return xp.where(is_valid, degrees, np.nan)
+    return xp.where(is_valid, on_rows(fit, regression), np.nan)
 
 
 def _without_rows(fit: Any) -> Any:
-    settings, lams = (
-        to_numpy((fit._settings, fit.lam)) if is_plain(fit) else (fit._settings, fit.lam)
-    )
-    ridge, weights = (
-        settings.per_feature[..., PER_FEATURE.index(name), :]
-        for name in ("ridge", "penalty_weights")
-    )
+    settings, lams = fit._settings, fit.lam
+    if is_plain(fit):
+        settings, lams = to_numpy((settings, lams))
+    ridge, weights = settings.row("ridge"), settings.row("penalty_weights")
     has_ridge = (ridge > 0).any(axis=-1) & (lams > 0)
     if peek(has_ridge) is not None and not np.any(has_ridge):
         return count(fit)
@@ -72,10 +67,9 @@ def _without_rows(fit: Any) -> Any:
         raise ValueError(
             f"With ridge, the degrees of freedom are the trace of the hat matrix. {_ADVICE}"
         )
-    warn(
+    warn_of_input(
         "With ridge, the number of nonzero coefficients overstates the degrees of freedom, "
-        f"which are the trace of the hat matrix. {_ADVICE}",
-        UserWarning,
+        f"which are the trace of the hat matrix. {_ADVICE}"
     )
     return count(fit)
 
@@ -147,7 +141,7 @@ def _traces_traced(regression: Regression, path: _Path) -> Array:
 
 
 @compiled
-def _curvature(family: Family, response: Any, weights: Array, eta: Array) -> Array:
+def _curvature(family: Family, response: Any, weights: Any, eta: Array) -> Array:
     return family.bind(response, weights).curvature(eta[..., None])[..., 0]
 
 

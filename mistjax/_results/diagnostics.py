@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from mistjax._jax.host import peek
+from mistjax._jax.host import is_concrete, peek
 from mistjax._jax.publishing import on_host
 from mistjax._results.display import Summarized
-from mistjax._status import Status, warn
+from mistjax._status import CONVERGED, Status, first_few, warn
 
 
 class Diagnosed(Summarized):
@@ -27,7 +27,7 @@ class Diagnosed(Summarized):
     @on_host
     def converged(self) -> Array:
         """Whether `status` is `CONVERGED`, so that `kkt <= tol`."""
-        return self.status == Status.CONVERGED.value
+        return self.status == CONVERGED
 
     def __len__(self) -> int:
         if not np.ndim(self.lam):
@@ -81,6 +81,12 @@ _IN_FLOAT64 = (
 )
 
 
+def has_invalid_input(result: Diagnosed) -> bool:
+    """False under a transformation, where nothing can be raised."""
+    status = result.status
+    return is_concrete(status) and Status.INVALID_INPUT in np.asarray(jax.block_until_ready(status))
+
+
 def warn_unless_converged(
     result: Diagnosed, subject: str = "The fit", kinds: Any = tuple(_REMEDIES), where: Any = True
 ) -> None:
@@ -93,13 +99,8 @@ def warn_unless_converged(
         if not (hit := (status == kind) & where).any() or lams is None or kkt is None:
             continue
         names = result._runaway_names(hit) if kind == Status.PARTLY_SATURATED else []
-        listed = ", ".join(map(repr, names[:10])) + (
-            f" and {len(names) - 10} more" if names[10:] else ""
-        )
-        text = _REMEDIES[kind].format(
-            names=listed, remedy=_IN_FLOAT32 if kkt.itemsize < 8 else _IN_FLOAT64
-        )
+        remedy = _IN_FLOAT32 if kkt.itemsize < 8 else _IN_FLOAT64
+        text = _REMEDIES[kind].format(names=first_few(list(map(repr, names))), remedy=remedy)
         place = f"At {hit.sum()} of {hit.size} values of lam, the largest" if hit.ndim else "At"
-        warn(
-            f"{subject} {text}. {place} lam={lams[hit].max():.4g}; kkt reached {kkt[hit].max():.2g}."
-        )
+        worst = f"lam={lams[hit].max():.4g}; kkt reached {kkt[hit].max():.2g}"
+        warn(f"{subject} {text}. {place} {worst}.")

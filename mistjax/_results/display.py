@@ -28,16 +28,14 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def row(tag: str, cells: Sequence[str]) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-            )
+            inner = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+            return f"<tr>{inner}</tr>"
 
         body = "".join(row("td", cells) for cells in self._cells())
         table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
         note = f"<p>{html.escape(self.note)}</p>" if self.note else ""
-        return (
-            f"<div><p><b>{html.escape(self.title)}</b></p>{table if self.rows else ''}{note}</div>"
-        )
+        title = f"<p><b>{html.escape(self.title)}</b></p>"
+        return f"<div>{title}{table if self.rows else ''}{note}</div>"
 
     def _cells(self) -> list[list[str]]:
         return [
@@ -64,14 +62,10 @@ class Summarized(PyTree):
         return self._summary_if_concrete().html()
 
     def _summary_if_concrete(self) -> Summary:
-        has_values = all(
-            isinstance(x, jax.Array | np.ndarray | np.generic | int) for x in jax.tree.leaves(self)
-        )
-        return (
-            self._summary()
-            if has_values and is_concrete(self)
-            else Summary(f"{type(self).__name__}(<abstract>)")
-        )
+        kinds = jax.Array, np.ndarray, np.generic, int
+        if all(isinstance(x, kinds) for x in jax.tree.leaves(self)) and is_concrete(self):
+            return self._summary()
+        return Summary(f"{type(self).__name__}(<abstract>)")
 
 
 def name_features(names: tuple[str, ...] | None, size: int) -> tuple[str, ...]:
@@ -83,10 +77,8 @@ def status_name(status: object) -> str:
 
 
 def count_statuses(status: np.ndarray) -> str:
-    kinds, counts = np.unique(status, return_counts=True)
-    return ", ".join(
-        f"{count} {status_name(kind)}" for kind, count in zip(kinds, counts, strict=True)
-    )
+    counts = zip(*np.unique(status, return_counts=True), strict=True)
+    return ", ".join(f"{count} {status_name(kind)}" for kind, count in counts)
 
 
 def spread(size: int) -> np.ndarray:

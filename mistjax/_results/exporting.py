@@ -11,15 +11,7 @@ from mistjax._results.settings import Settings
 
 
 def register(*results: type) -> None:
-    parts = (
-        *_families.BY_NAME.values(),
-        *functions.BY_NAME.values(),
-        CustomFamily,
-        ProximalPenalty,
-        Surv,
-        Classes,
-        Settings,
-    )
-    for cls in (*results, *parts):
+    parts = CustomFamily, ProximalPenalty, Surv, Classes, Settings
+    for cls in (*results, *_families.BY_NAME.values(), *functions.BY_NAME.values(), *parts):
         exporting.register_node(cls)
     exporting.register_static(Encoding)

@@ -1,7 +1,7 @@
 """The result of `fit` and `fit_path`."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -10,39 +10,24 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
-from mistjax._inputs.checks import Checks, as_array, as_floats, look_up
+from mistjax._inputs.checks import Checks, as_array, as_floats, one_of
 from mistjax._inputs.read import read_offset
 from mistjax._inputs.tables import Features, free_names, make_frame
+from mistjax._jax import host
 from mistjax._jax.arrays import xp
 from mistjax._jax.devices import on_inputs_device
-from mistjax._jax.host import (
-    aligned_zeros,
-    has_x64,
-    is_concrete,
-    is_on_host,
-    is_outermost,
-    peek,
-    to_numpy,
-)
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.publishing import on_host, publish
 from mistjax._jax.pytree import static
 from mistjax._labels import Classes, Encoding
 from mistjax._penalties.functions import Penalty
-from mistjax._results import degrees_of_freedom, prediction
+from mistjax._results import degrees_of_freedom, display, prediction
 from mistjax._results.diagnostics import Diagnosed
-from mistjax._results.display import (
-    MOST_ROWS,
-    Summary,
-    count_statuses,
-    name_features,
-    spread,
-    status_name,
-)
+from mistjax._results.display import Summary, status_name
 from mistjax._results.interpolation import interpolate
 from mistjax._results.settings import Settings
 from mistjax._results.unseen import mean_effects
-from mistjax._status import Status, warn
+from mistjax._status import CONVERGED, INTERPOLATED, PARTLY_SATURATED, warn_of_input
 from mistjax._traits import Traits
 
 Criterion = Literal["aic", "bic", "ebic"]
@@ -129,7 +114,7 @@ class Fit(Diagnosed):
             unseen: For a factor's level that was in no row of the fit, "error" raises, and
                 "average" gives it the mean effect of the training rows' levels, by their weights.
         """
-        look_up("kind", kind, dict.fromkeys(("response", "link", "class")))
+        one_of("kind", kind, "response", "link", "class")
         eta = self._checked_predictor(self._read_features(X, unseen), offset)
         if kind == "class":
             return self._classify(eta)
@@ -173,7 +158,7 @@ class Fit(Diagnosed):
         `y` of the fit, and its `sample_weight` and `offset`. If they are not given, ridge alone
         raises, and an elastic net warns and counts k.
         """
-        look_up("criterion", name, dict.fromkeys(("aic", "bic", "ebic")))
+        one_of("criterion", name, *get_args(Criterion))
         return self._criterion(name, degrees_of_freedom.of_fit(self, X, y, given), gamma)
 
     def select(
@@ -194,9 +179,8 @@ class Fit(Diagnosed):
     def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0) -> Array:
         self._warn_unless_counts()
         shape = self.coef.shape[self.lam.ndim :]
-        k, degrees = (
-            xp.asarray(x, self.lam.dtype) for x in (degrees_of_freedom.count(self), degrees)
-        )
+        k = xp.asarray(degrees_of_freedom.count(self), self.lam.dtype)
+        degrees = xp.asarray(degrees, self.lam.dtype)
         n, p, misfit = self.n_obs, math.prod(shape), self.deviance
         if self.family.is_quadratic:
             n_values = n * math.prod(shape[1:])
@@ -259,14 +243,14 @@ class Fit(Diagnosed):
         `rows` picks rows of the matrix alone, and not of `offset` or `unseen`.
         """
         batch, shape = self.lam.shape, self.coef.shape[self.lam.ndim :]
-        is_plain = is_outermost() and is_on_host(
-            (self, matrix, rows, [offset] if isinstance(offset, jax.Array) else [])
-        )
-        fit = to_numpy(self) if is_plain else publish(self)
+        arrays = self, matrix, rows, offset if isinstance(offset, jax.Array) else None
+        is_plain = host.is_outermost() and host.is_on_host(arrays)
+        fit = host.to_numpy(self) if is_plain else publish(self)
         slopes, intercept, rest = fit._terms()
         eta: Any
         if is_plain:
-            eta = prediction.on_host(to_numpy(matrix), slopes, intercept, rest, to_numpy(rows))
+            matrix, rows = host.to_numpy((matrix, rows))
+            eta = prediction.on_host(matrix, slopes, intercept, rest, rows)
         else:
             center = as_array(fit._settings.per_feature)[(0,) * len(batch)][0]
             eta = prediction.traced(matrix, slopes, intercept, rest, center, rows)
@@ -277,67 +261,52 @@ class Fit(Diagnosed):
             eta = eta + offset
         return eta.reshape(*batch, n, *shape[1:])
 
-    def _terms(self) -> tuple[Any, Any, Any]:
+    def _terms(self) -> tuple[Any, ...]:
         """The slopes as (fits, features, classes), and the intercept and its rest as (fits, classes)."""
         p, *classes = self.coef.shape[self.lam.ndim :]
         slopes = self.coef.reshape(self.lam.size, p, math.prod(classes))  # p may be 0
-        return (
-            slopes,
-            self.intercept.reshape(len(slopes), -1),
-            self._intercept_rest.reshape(len(slopes), -1),
-        )
+        return slopes, *(x.reshape(len(slopes), -1) for x in (self.intercept, self._intercept_rest))
 
     def _level_at(self, origin: Any, slopes: Any) -> Any:
         """η at one row, as (fits, classes), given `coef` in the shape and the dtype wanted."""
         rest = 0 * self.intercept if self._intercept_rest is None else self._intercept_rest
-        intercept, rest = (
-            as_floats("init", x, slopes.dtype).reshape(len(slopes), -1)
-            for x in (self.intercept, rest)
-        )
-        return prediction.level_at(origin, slopes, intercept, rest)
+        parts = (as_floats("init", x, slopes.dtype) for x in (self.intercept, rest))
+        return prediction.level_at(origin, slopes, *(x.reshape(len(slopes), -1) for x in parts))
 
     def _published(self, publish: Any) -> "Fit":
         fit = self
-        if isinstance(self.coef, np.ndarray) and not (is_narrow(self.coef) or has_x64()):
+        if isinstance(self.coef, np.ndarray) and not (is_narrow(self.coef) or host.has_x64()):
             fit = self._narrowed()
-        leaves = {
-            name: value
-            for name, value in vars(fit).items()
-            if name not in ("feature_names", "_encoding")
-        }
+        leaves = {k: x for k, x in vars(fit).items() if k not in ("feature_names", "_encoding")}
         return fit._replace(**publish(leaves))
 
     def _narrowed(self) -> "Fit":
         """With `coef` and `intercept` in float32, and the same η at the columns' means."""
         with np.errstate(all="ignore"):
-            coef, intercept = aligned_zeros(self.coef.shape, np.float32), np.float32(self.intercept)
+            coef, intercept = (
+                host.aligned_zeros(self.coef.shape, np.float32),
+                np.float32(self.intercept),
+            )
             coef[...], center = self.coef, self._settings.center
             # Two products, since the difference of the coefficients would be another dense copy.
             terms = "...j,...jk->...k" if self.family.has_columns else "...j,...j->..."
             moved = np.einsum(terms, center, self.coef) - np.einsum(terms, center, coef)
-            rest = (
-                self._intercept_rest
-                + (self.intercept - intercept)
-                + moved * self._settings.fit_intercept
-            )
+            rest = self._intercept_rest + (self.intercept - intercept)
+            rest = rest + moved * self._settings.fit_intercept
         return self._replace(coef=coef, intercept=intercept, _intercept_rest=np.nan_to_num(rest))
 
     def _warn_unless_counts(self) -> None:
-        total, n_rows = peek(self.n_obs), peek(self._settings.n_rows)
+        total, n_rows = host.peek(self.n_obs), host.peek(self._settings.n_rows)
         if total is not None and n_rows is not None and (total < 0.99 * n_rows).any():
-            warn(
+            warn_of_input(
                 f"Criteria count the sample weights as rows, but they sum to {total.min():.3g} over "
-                f"{n_rows.max():.0f} rows, so they cannot be counts. Rescale them to a mean of 1.",
-                UserWarning,
+                f"{n_rows.max():.0f} rows, so they cannot be counts. Rescale them to a mean of 1."
             )
 
     def _runaway_names(self, where: np.ndarray) -> list[str]:
-        flags = peek(self.runaway)
-        return (
-            []
-            if flags is None
-            else [self._names[j] for j in np.flatnonzero(flags[where].any(axis=0))]
-        )
+        flags = host.peek(self.runaway)
+        features = () if flags is None else np.flatnonzero(flags[where].any(axis=0))
+        return [self._names[j] for j in features]
 
     @property
     def _traits(self) -> Traits:
@@ -346,15 +315,13 @@ class Fit(Diagnosed):
 
     @property
     def _is_solved(self) -> Any:
-        return (self.status == Status.CONVERGED.value) | (
-            self.status == Status.PARTLY_SATURATED.value
-        )
+        return (self.status == CONVERGED) | (self.status == PARTLY_SATURATED)
 
     @property
     def _model_name(self) -> str:
         name = f"{type(self.family).__name__}, {self._settings.penalty_name}"
         numbers = self._settings.numbers
-        ratios: Any = np.unique(np.asarray(numbers)[..., 0]) if is_concrete(numbers) else []
+        ratios: Any = np.unique(np.asarray(numbers)[..., 0]) if host.is_concrete(numbers) else []
         return f"{name}, l1_ratio={ratios[0]:g}" if len(ratios) == 1 and ratios[0] < 1 else name
 
     @property
@@ -365,7 +332,7 @@ class Fit(Diagnosed):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return name_features(self.feature_names, self.coef.shape[self.lam.ndim])
+        return display.name_features(self.feature_names, self.coef.shape[self.lam.ndim])
 
     @property
     def _columns(self) -> list[str]:
@@ -377,39 +344,37 @@ class Fit(Diagnosed):
         if self.family.response_kind not in ("binary", "classes"):
             raise ValueError("kind='class' needs a binomial, probit or multinomial fit.")
         index = eta.argmax(axis=-1) if self.family.has_columns else (eta > 0).astype(int)
-        if not is_concrete((index, self._classes)):
+        if not host.is_concrete((index, self._classes)):
             return self._classes.at(index)
-        return to_numpy(self._classes).at(np.asarray(index))
+        return host.to_numpy(self._classes).at(np.asarray(index))
 
     def _summary(self) -> Summary:
         fit, model = jax.device_get(self), self._model_name
         if fit.lam.ndim == 0:
             return fit._summarize_one(model)
-        title = f"Fit({model}): {' × '.join(map(str, fit.lam.shape))} fits; {count_statuses(fit.status)}"
+        title = f"Fit({model}): {' × '.join(map(str, fit.lam.shape))} fits; {display.count_statuses(fit.status)}"
         if fit.lam.ndim > 1 or not len(fit):
             return Summary(title)
         columns = fit.lam, fit.support.sum(axis=-1), np.asarray(fit.deviance_explained), fit.kkt
-        rows = [(i, *(x[i] for x in columns), status_name(fit.status[i])) for i in spread(len(fit))]
+        rows = [
+            (i, *(x[i] for x in columns), status_name(fit.status[i]))
+            for i in display.spread(len(fit))
+        ]
         return Summary(title, ("", "lam", "nonzero", "explained", "kkt", "status"), rows)
 
     def _summarize_one(self, model: str) -> Summary:
         names, chosen = self._names, np.flatnonzero(self.support)
         coef = np.reshape(self.coef, (len(names), -1))
         sizes = np.abs(self._standardized_coef).reshape(coef.shape).max(axis=1)
-        shown = chosen[np.argsort(-sizes[chosen], kind="stable")][:MOST_ROWS]
+        shown = chosen[np.argsort(-sizes[chosen], kind="stable")][: display.MOST_ROWS]
         rows = [(names[j] + " (runaway)" * bool(self.runaway[j]), *coef[j]) for j in shown]
         if np.any(self.intercept):
             rows.insert(0, ("(intercept)", *np.atleast_1d(self.intercept)))
-        title = (
-            f"Fit({model}, lam={self.lam:.4g}): {len(chosen)} of {len(names)} features; "
-            f"{status_name(self.status)}"
-            + (f", kkt={self.kkt:.1e}" if self.status != Status.INTERPOLATED else "")
-        )
-        note = (
-            f"and {len(chosen) - len(shown)} of smaller standardized size"
-            if len(chosen) > len(shown)
-            else ""
-        )
+        title = f"Fit({model}, lam={self.lam:.4g}): {len(chosen)} of {len(names)} features; "
+        title += status_name(self.status)
+        title += "" if self.status == INTERPOLATED else f", kkt={self.kkt:.1e}"
+        n_more = len(chosen) - len(shown)
+        note = f"and {n_more} of smaller standardized size" if n_more else ""
         success = self._classes.counted or (self.classes or ())[1:]
         if success and not self.family.has_columns:
             note = f"{note}{note and '; '}the response is the probability of {success[0]!r}"

@@ -7,8 +7,7 @@ import numpy as np
 
 from mistjax._inputs.checks import Checks
 from mistjax._jax.arrays import xp
-from mistjax._results.settings import PER_FEATURE
-from mistjax._status import Status
+from mistjax._status import INTERPOLATED, INVALID_INPUT
 
 Path = TypeVar("Path", bound=Any)
 _SLACK = 1e-6  # of an end of the range, so that its value in another precision is inside
@@ -16,7 +15,6 @@ _INTERPOLATED = ("coef", "intercept", "_intercept_rest", "objective", "deviance"
 
 
 def interpolate(path: Path, lam: Any) -> Path:
-    checks = Checks()
     if lam.ndim > 1:
         raise ValueError(f"lam must be one number or a list of them, not shape {lam.shape}.")
     order = xp.argsort(path.lam)
@@ -25,12 +23,8 @@ def interpolate(path: Path, lam: Any) -> Path:
     is_beyond = is_null & (lam > lams[-1]) & (lam < np.inf)
     is_inside = is_beyond | (lam >= lams[0] * (1 - _SLACK)) & (lam <= lams[-1] * (1 + _SLACK))
     ends = f", {lams[0]:.4g} to {lams[-1]:.4g}" if isinstance(lams, np.ndarray) else ""
-    checks.require(
-        is_inside,
-        f"lam must lie in the path's range{ends}. For another, use mj.fit",
-        lam,
-        "position",
-    )
+    rule = f"lam must lie in the path's range{ends}. For another, use mj.fit"
+    Checks().require(is_inside, rule, lam, "position")
 
     above = xp.clip(xp.searchsorted(lams, lam), min(1, len(lams) - 1), len(lams) - 1)
     below = xp.maximum(above - 1, 0)
@@ -52,28 +46,21 @@ def interpolate(path: Path, lam: Any) -> Path:
         return xp.where(widened(is_inside, a), mixed, np.nan).astype(a.dtype)
 
     is_on_path = (share <= 0) | (share >= 1)
-    status = xp.where(
-        high._is_solved,
-        xp.where(low._is_solved, Status.INTERPOLATED.value, low.status),
-        high.status,
-    )
-    status = xp.where(
-        is_inside, xp.where(is_on_path, nearest.status, status), Status.INVALID_INPUT.value
-    )
+    status = xp.where(low._is_solved, INTERPOLATED, low.status)
+    status = xp.where(high._is_solved, status, high.status)
+    status = xp.where(is_inside, xp.where(is_on_path, nearest.status, status), INVALID_INPUT)
+    either = low.runaway | high.runaway
     return nearest._replace(
         **{name: between(name) for name in _INTERPOLATED},
         lam=lam,
         status=status.astype(nearest.status.dtype),
         kkt=xp.where(is_on_path, nearest.kkt, np.nan).astype(lam.dtype),
-        runaway=xp.where(
-            widened(is_on_path, low.runaway), nearest.runaway, low.runaway | high.runaway
-        ),
+        runaway=xp.where(widened(is_on_path, either), nearest.runaway, either),
     )
 
 
 def _is_null(fit: Any) -> Any:
     """Whether every penalized coefficient is 0, so that the fit is also that of any larger λ."""
-    rows = dict(zip(PER_FEATURE, fit._settings.per_feature, strict=True))
-    is_penalized = (rows["penalty_weights"] > 0) | (rows["ridge"] > 0)
+    is_penalized = fit._settings.row("penalty_weights") + fit._settings.row("ridge") > 0
     is_used = (fit.coef != 0).reshape(len(is_penalized), -1).any(axis=1)
     return fit._is_solved & ~(is_used & is_penalized).any()

@@ -20,14 +20,10 @@ class Minimum(Diagnosed):
 
     def _summary(self) -> Summary:
         if np.ndim(self.lam):
-            return Summary(
-                f"Minimum: {np.size(self.lam)} values of lam; {count_statuses(np.asarray(self.status))}"
-            )
-        leaves = jax.tree.leaves_with_path(self.params)
-        rows = [
-            (jax.tree_util.keystr(path) or "params", np.count_nonzero(x), np.size(x))
-            for path, x in leaves
-        ]
-        verdict = f"{status_name(self.status)}, kkt={self.kkt:.1e}"
-        title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {verdict}"
+            statuses = count_statuses(np.asarray(self.status))
+            return Summary(f"Minimum: {np.size(self.lam)} values of lam; {statuses}")
+        leaves = ((jax.tree_util.keystr(at), x) for at, x in jax.tree.leaves_with_path(self.params))
+        rows = [(name or "params", np.count_nonzero(x), np.size(x)) for name, x in leaves]
+        outcome = f"{status_name(self.status)}, kkt={self.kkt:.1e}"
+        title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {outcome}"
         return Summary(title, ("leaf", "nonzero", "size"), rows)

@@ -1,5 +1,6 @@
 """The linear predictor of coefficients, and the mean at it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -96,18 +97,12 @@ def mean_at(family: Family, eta: Any) -> Any:
         return eta
     if not isinstance(eta, np.ndarray):
         return family.mean(eta)
-    # A fixed number of rows at a time, so that no shape compiles anew.
-    rows = eta.reshape(-1, eta.shape[-1]) if family.has_columns else eta.ravel()
-    if not type(family).__module__.startswith("mistjax."):  # a user's own may read anything
-        with jax.enable_x64(not is_narrow(eta)):
-            return np.asarray(family.mean(jnp.asarray(eta)))
-    family = jax.tree.map(lambda _: None, family)
     with jax.enable_x64(not is_narrow(eta)):
-        means = [
-            _mean(family, padding.repeat_last(rows[first : first + _MEANS_AT_ONCE], _MEANS_AT_ONCE))
-            for first in range(0, len(rows), _MEANS_AT_ONCE)
-        ]
-    return np.concatenate(means)[: len(rows)].reshape(eta.shape)
+        if not type(family).__module__.startswith("mistjax."):  # a user's own may read anything
+            return np.asarray(family.mean(jnp.asarray(eta)))
+        rows = eta.reshape(-1, eta.shape[-1]) if family.has_columns else eta.ravel()
+        mean = functools.partial(_mean, jax.tree.map(lambda _: None, family))
+        return padding.in_blocks(mean, rows, _MEANS_AT_ONCE).reshape(eta.shape)
 
 
 @compiled

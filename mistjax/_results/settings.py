@@ -32,22 +32,11 @@ class Settings(PyTree):
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
         """With each column's mean and standard deviation, and the sample weights."""
         p, dtype = len(spread), spread.dtype
-        defaults = {
-            "leader": np.arange(p),
-            "lower": np.full(p, -np.inf),
-            "upper": np.full(p, np.inf),
-        }
+        defaults = dict(leader=np.arange(p), lower=np.full(p, -np.inf), upper=np.full(p, np.inf))
         given = {name: getattr(options, name) for name in PER_FEATURE[2:]}
-        rows = [
-            center,
-            spread,
-            *(defaults[name] if row is None else row for name, row in given.items()),
-        ]
-        numbers = (
-            options.l1_ratio,
-            0 if options.within is None else options.within,
-            (weights > 0).sum(),
-        )
+        rows = [center, spread, *(defaults[name] if x is None else x for name, x in given.items())]
+        within = 0 if options.within is None else options.within
+        numbers = options.l1_ratio, within, (weights > 0).sum()
         return cls(
             constant(xp.asarray(rows, dtype)),
             constant(xp.asarray(numbers, dtype)),
@@ -58,13 +47,16 @@ class Settings(PyTree):
             options.rescale,
         )
 
+    def row(self, name: str) -> Any:
+        return self.per_feature[..., PER_FEATURE.index(name), :]
+
     @property
     def center(self) -> Any:
-        return self.per_feature[..., 0, :]
+        return self.row("center")
 
     @property
     def spread(self) -> Any:
-        return self.per_feature[..., 1, :]
+        return self.row("spread")
 
     @property
     def within(self) -> Any:
@@ -86,17 +78,13 @@ class Settings(PyTree):
             return self._replace(**publish({x: vars(self)[x] for x in ("per_feature", *names)}))
         rows = self.per_feature
         distinct = unrepeated(rows).astype(jax.dtypes.canonicalize_dtype(rows.dtype))
-        return self._replace(
-            per_feature=np.broadcast_to(distinct, rows.shape),
-            **publish({name: vars(self)[name] for name in names}),
-        )
+        others = publish({name: vars(self)[name] for name in names})
+        return self._replace(per_feature=np.broadcast_to(distinct, rows.shape), **others)
 
     def options(self) -> Options:
         """Those of the first fit. Its `penalty` is None if that was a user's own."""
         first = (0,) * (self.numbers.ndim - 1)
-        one = jax.tree.map(
-            lambda leaf: (np.asarray(leaf) if is_concrete(leaf) else leaf)[first], self
-        )
+        one = jax.tree.map(lambda x: (np.asarray(x) if is_concrete(x) else x)[first], self)
         _, _, weights, ridge, leader, lower, upper = one.per_feature
         l1_ratio, within, _ = one.numbers
         leader = leader.astype("int32")

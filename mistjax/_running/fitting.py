@@ -13,17 +13,18 @@ from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.batching import map_in_groups
 from mistjax._jax.devices import default_device, default_platform
-from mistjax._jax.host import has_x64, is_concrete, is_plain
+from mistjax._jax.host import has_x64, is_plain
 from mistjax._jax.lowering import choose_when_lowered
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
+from mistjax._results.diagnostics import has_invalid_input
 from mistjax._results.fit import Fit
 from mistjax._results.unseen import with_level_shares
 from mistjax._running import blas, loading, memory, on_kernel, portable, select
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.select import Choices
 from mistjax._running.threads import map_on_threads
-from mistjax._status import Status
+from mistjax._status import INVALID_INPUT
 from mistjax._units import Solved, report
 
 _POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
@@ -36,14 +37,13 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
     regression = loading.load(regression, pads=is_on_host)
     choices = select.choose(regression, lams, is_on_host)
     if is_on_host:
-        solved = _solve_plainly(regression, lams, choices, progress)
+        solver = on_kernel.solve_plainly if choices.uses_kernel else portable.solve
+        solved = solver((regression, lams, choices), progress)  # X is the caller's own
         with np.errstate(all="ignore"):  # invalid input raises below
             fit = report(regression, lams, solved)
     else:
         fit = _fit_traced(loading.for_compiled_code(regression), lams, choices)
-    if is_concrete(fit.status) and Status.INVALID_INPUT.value in np.asarray(
-        jax.block_until_ready(fit.status)
-    ):
+    if has_invalid_input(fit):
         require_finite(regression.X, regression.feature_names)
         raise ValueError(
             "The loss, its gradient or the penalty is NaN or inf at the null model. Look for values of "
@@ -53,26 +53,13 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
     return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
 
 
-def _solve_plainly(
-    regression: Regression, lams: Lams, choices: Choices, progress: Progress
-) -> Solved:
-    """X is the caller's own, and the response is padded."""
-    if choices.uses_kernel:
-        return on_kernel.solve_plainly((regression, lams, choices), progress)
-    return portable.solve(regression, lams, choices, progress)
-
-
 def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solved:
     """This is never differentiated. The regression is as `loading.for_compiled_code` leaves it."""
     task = regression, lams, choices
     if not choices.uses_kernel:
-        return _solve_portably(task)
+        return portable.solve(task)
     shapes = on_kernel.shapes_of(task)
-    return choose_when_lowered(on_kernel.solve_traced, _solve_portably, shapes, task)
-
-
-def _solve_portably(task: on_kernel.Task) -> Solved:
-    return portable.solve(*task)
+    return choose_when_lowered(on_kernel.solve_traced, portable.solve, shapes, task)
 
 
 @compiled
@@ -82,7 +69,7 @@ def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
     solving = derivatives.Solving(_solve_traced, needs.null_fit, needs.ridge, traits)
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
     fields = {name: getattr(fit, name) for name in _POISONED}
-    is_invalid = fit.status == Status.INVALID_INPUT.value
+    is_invalid = fit.status == INVALID_INPUT
     return fit._replace(**poisoned(fields, is_invalid, (regression, lams)))
 
 
@@ -107,9 +94,8 @@ def map_fits(
 
     In a plain call on a CPU the members take turns on a few threads, with the code of one fit.
     """
-    if not is_plain((members, regression, lams)) or (
-        default_platform() != "cpu" and not progress.is_shown
-    ):
+    is_batched = default_platform() != "cpu" and not progress.is_shown
+    if is_batched or not is_plain((members, regression, lams)):
         return map_in_groups(function, members, max(1, _ROWS_AT_ONCE // regression.n_rows))
     size, x64, device = len(jax.tree.leaves(members)[0]), has_x64(), default_device()
 

@@ -11,10 +11,7 @@ from pathlib import Path, PurePosixPath
 _PROC = Path("/proc")
 _UNREADABLE = (OSError, KeyError, IndexError, ValueError)  # "max", for no limit, is no number
 # For each version of cgroups: the file of the limit, and the uses of memory that cannot be evicted.
-_MEMORY = (
-    ("memory.max", ("anon", "shmem")),
-    ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
-)
+_MEMORY = {"memory.max": ("anon", "shmem"), "memory.limit_in_bytes": ("total_rss", "total_shmem")}
 _QUOTAS = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
 _RESOURCES = {"Max address space": "VmSize:", "Max data size": "VmData:"}  # as `ulimit` sets them
 
@@ -25,7 +22,7 @@ def free_memory() -> float:
     with contextlib.suppress(*_UNREADABLE):
         free.append(1024 * int(_table(_PROC / "meminfo")["MemAvailable:"]))
     for folder in _cgroups("memory"):
-        for file, uses in _MEMORY:
+        for file, uses in _MEMORY.items():
             with contextlib.suppress(*_UNREADABLE):
                 most, used = int((folder / file).read_text()), _table(folder / "memory.stat")
                 free.append(most - sum(int(used[name]) for name in uses))

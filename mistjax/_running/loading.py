@@ -67,9 +67,8 @@ def _with_origins(regression: Regression) -> Regression:
 
 def _typical_row(values: Any, weights: Any, dtype: Any) -> Any:
     """The median of three rows that count: near the mean, and found without a pass over X."""
-    rows = (
-        np.flatnonzero(weights > 0) if isinstance(weights, np.ndarray) else np.arange(len(values))
-    )
+    is_known = isinstance(weights, np.ndarray)
+    rows = np.flatnonzero(weights > 0) if is_known else np.arange(len(values))
     chosen = rows[[0, len(rows) // 2, -1]].astype(np.int32)
     if isinstance(values, jax.Array):
         return _traced_median(values, chosen).astype(dtype)

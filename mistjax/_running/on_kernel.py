@@ -25,9 +25,7 @@ from mistjax._problem.prepared import Prepared
 from mistjax._problem.solution import Scaling, Solution, Solved
 from mistjax._running import memory, threads
 from mistjax._running.progress import Progress
-from mistjax._running.select import Choices
-
-Task = tuple[Regression, Lams, Choices]
+from mistjax._running.select import Task
 
 # Python has its turn this often, to show progress or be interrupted.
 _TURN_MS, _TURN_LAMS, _TURNS_OF_A_BAR = 200, 1000, 20
@@ -60,9 +58,8 @@ def solve_plainly(task: Task, progress: Progress) -> Solved:
         if watch is not None:
             counts = session.ask("counts")[0].tolist()
             watch.counts.update(dict(zip(_kernel().methods, counts, strict=True)))
-        return _solved(
-            session.call("finish", results=shapes), _center(regression, columns), columns.factor
-        )
+        results = session.call("finish", results=shapes)
+        return _solved(results, _center(regression, columns), columns.factor)
     finally:
         session.call("close")
 
@@ -83,11 +80,8 @@ def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
             return map_members(functools.partial(solve, batches=batches[1:]), task, batches[0])
         own = copy.copy(session)
         _solve(own, task, columns, turns)
-        return _solved(
-            own.call("finish", results=_result_shapes(task)),
-            _center(shared, columns),
-            columns.factor,
-        )
+        results = own.call("finish", results=_result_shapes(task))
+        return _solved(results, _center(shared, columns), columns.factor)
 
     solved = solve(task, batches)
     session.after = solved.solution.status
@@ -96,7 +90,7 @@ def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
 
 
 def shapes_of(task: Task) -> Solved:
-    factor: Any = _column_shapes(task[0])["factor"]
+    factor = _column_shapes(task[0])["factor"]
     return _solved(_result_shapes(task), factor, factor)
 
 
@@ -189,7 +183,7 @@ def _model(regression: Regression, lams: Lams, has_penalty: bool) -> Model:
     n, n_classes, options = regression.n_padded, regression.n_classes, regression.options
     assert n is not None
     if regression.offset is None:
-        offset = np.zeros((n, n_classes), regression.dtype)
+        offset: Any = np.zeros((n, n_classes), regression.dtype)
     else:
         offset = xp.broadcast_to(padding.repeat_last(regression.offset, n), (n, n_classes))
     response, weights = regression.response, padding.pad(regression.weights, n)
@@ -212,16 +206,15 @@ def _column_shapes(regression: Regression) -> library.Shapes:
 def _result_shapes(task: Task, n_used: int | None = None) -> library.Shapes:
     """With `n_used`, for the features that some λ uses."""
     regression, lams, choices = task
-    names = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[2:])
+    names: tuple[str, ...] = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[2:])
     names += ("runaway",) * choices.needs.runaway_check + ("features",) * (n_used is not None)
     p = regression.n_features
     sizes = {"n_lams": lams.count, "n_classes": regression.n_classes, "n_features": p}
-    return _kernel().results(
-        "finish", regression.dtype, names, n_reported=p if n_used is None else n_used, **sizes
-    )
+    sizes["n_reported"] = p if n_used is None else n_used
+    return _kernel().results("finish", regression.dtype, names, **sizes)
 
 
-def _solved(results: Mapping[str, Any], center: Values, factor: Values) -> Solved:
+def _solved(results: Mapping[str, Any], center: Any, factor: Any) -> Solved:
     scaling = Scaling(center, factor, *(results[name] for name in Scaling._fields[2:]))
     solution = Solution(*(results[name] for name in _OF_SOLUTION))
     optional = results.get("runaway"), results.get("features")

@@ -10,7 +10,7 @@ from jax import Array
 from mistjax import _units
 from mistjax._designs.sparse import Sparse
 from mistjax._designs.standardized import Raw
-from mistjax._inputs.regression import Lams, Regression
+from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_outermost, to_numpy
 from mistjax._jax.numerics import library_settings
@@ -20,25 +20,22 @@ from mistjax._problem.grid import lam_values
 from mistjax._problem.problem import Problem
 from mistjax._problem.solution import Path, Scaling, Solved
 from mistjax._problem.standardize import NullModel
-from mistjax._problem.stopping import code
 from mistjax._running import loading
 from mistjax._running.progress import NO_PROGRESS, Progress
-from mistjax._running.select import Choices
+from mistjax._running.select import Task
 from mistjax._running.turns import follow_in_turns
 from mistjax._solvers.portable.plan import Plan
 from mistjax._solvers.shared.runaway import find_runaways, is_suspect
 from mistjax._solvers.solve import solve_path
-from mistjax._status import Status
+from mistjax._status import SATURATED
 
 _Opened = tuple[Problem, NullModel, Scaling]
 
 
 @library_settings()
-def solve(
-    regression: Regression, lams: Lams, choices: Choices, progress: Progress = NO_PROGRESS
-) -> Solved:
+def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
     """For a loaded regression. Outside a trace the leaves are NumPy's. It has no derivatives."""
-    is_plain = is_outermost()
+    (regression, lams, choices), is_plain = task, is_outermost()
     fetched = to_numpy if is_plain else lambda tree: tree
     regression = standardize.bare(loading.for_compiled_code(regression))
     raw = standardize.design_of(regression)
@@ -52,10 +49,11 @@ def solve(
     opening = _open_and_fit_null if choices.needs.null_fit else _open
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
     problem = exact = exact.with_raw(raw)
-    scaling, starts = fetched(scaling), None
+    scaling = fetched(scaling)
     if shift is not None:
         scaling = scaling._replace(center=scaling.center + shift)
     values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
+    starts: Any = None
     if lams.starts is not None:
         starts = _units.standardized_starts(regression, lams.starts, scaling.center, scaling.factor)
         starts = xp.moveaxis(starts, 0, -1)
@@ -63,11 +61,11 @@ def solve(
         if lams.is_one_step:
             problem = _expand(exact, starts).with_raw(raw)
         starts = xp.broadcast_to(starts, (*starts.shape[:2], lams.count))
-    limit = np.float32(np.inf) if lams.max_features is None else lams.max_features
+    limit: Any = np.float32(np.inf) if lams.max_features is None else lams.max_features
 
     assert choices.solver is not None
-    task = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status
-    solution = fetched(follow_in_turns(*task, progress) if is_plain else _at_once(*task))
+    job = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status
+    solution = fetched(follow_in_turns(*job, progress) if is_plain else _at_once(*job))
 
     runaway: Any = None
     if choices.needs.runaway_check:
@@ -95,8 +93,8 @@ def _open_and_fit_null(raw: Raw, regression: Regression, is_polished: Any) -> _O
     null = null._replace(stopping=standardize.calibrate(null, guess)[0])
     path = Path(jnp.zeros_like(guess.point.loss))
     solution = solve_path(Plan(None, False, 1), null, path, guess.point, guess.final_status)
-    is_saturated = solution.status[0] == code(Status.SATURATED)
-    final_status = jnp.where(is_saturated, code(Status.SATURATED), guess.final_status)
+    is_saturated = solution.status[0] == SATURATED
+    final_status = jnp.where(is_saturated, SATURATED, guess.final_status)
     point = problem.loss.evaluate(jnp.moveaxis(solution.coef, 0, -1))
     return _calibrated(problem, guess._replace(point=point, final_status=final_status))
 

@@ -18,13 +18,10 @@ from mistjax._traits import Scope, Trait
 
 _KERNEL = Scope("The kernel")
 _PORTABLE = Scope("The default solver", also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS])
-_MIST = Scope(
-    "MIST", but={Trait.RESCALE: "There is no one objective to majorize. Leave solver out."}
-)
+_NO_OBJECTIVE = "There is no one objective to majorize. Leave solver out."
+_MIST = Scope("MIST", but={Trait.RESCALE: _NO_OBJECTIVE})
 _JENSEN = "It needs the Poisson family, a dense X and no groups."
-_SEPARABLE_MIST = Scope(
-    "The separable majorizer", but={Trait.SPARSE: _JENSEN, Trait.GROUPS: _JENSEN}
-)
+_SEPARABLE = Scope("The separable majorizer", but={Trait.SPARSE: _JENSEN, Trait.GROUPS: _JENSEN})
 
 _MUCH_RIDGE = 0.25  # from here a model is likely to have more features than rows
 _DEEP = 0.015  # the last λ over the first, below which a tall model has most of its features
@@ -49,6 +46,9 @@ class Choices(PyTree):
     uses_kernel: bool = static()  # unless the program turns out to be for another device
 
 
+Task = tuple[Regression, Lams, Choices]
+
+
 def choose(regression: Regression, lams: Lams, is_on_host: bool = False) -> Choices:
     family, options = regression.family, regression.options
     # Standardized columns give least squares the curvature 1.
@@ -68,24 +68,22 @@ def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Sol
     if regression.solver is not None:
         _MIST.require(traits)
         if regression.solver.majorizer == "separable":
-            _SEPARABLE_MIST.require(traits)
+            _SEPARABLE.require(traits)
             if not regression.family._is_poisson:
-                raise ValueError(f"{_SEPARABLE_MIST.name} does not cover this family. {_JENSEN}")
+                raise ValueError(f"{_SEPARABLE.name} does not cover this family. {_JENSEN}")
         params = jax.ShapeDtypeStruct(regression.coef_shape, regression.dtype)
         return PaperIteration.of(regression.solver, params, n_lanes(LANES))
     _PORTABLE.require(traits)
     plan, is_quadratic = Plan.choose(_shape_of(regression, lams)), regression.family.is_quadratic
-    if Trait.FREE_PARAMETERS in traits:  # a stored Hessian would need their columns
-        plan = plan._replace(capacity=None, is_stored=False)
-    if is_rescaled and is_quadratic:  # its curvature is read from the rows
+    # A stored Hessian would need columns for free parameters, and rescaling reads the rows.
+    if Trait.FREE_PARAMETERS in traits or (is_rescaled and is_quadratic):
         plan = plan._replace(capacity=None, is_stored=False)
     # Where a loss curves less than the penalty, coefficients jump, and a lane that starts
     # several λ back would leave the valley that the path is following.
     is_concave = not (regression.options.penalty._is_lasso or Trait.PROXIMAL in traits)
     is_sequential = is_concave and not is_quadratic and lams.starts is None
-    return plan._replace(
-        is_rescaled=is_rescaled, n_lanes=n_lanes(1 if is_sequential else plan.n_lanes)
-    )
+    lanes = n_lanes(1 if is_sequential else plan.n_lanes)
+    return plan._replace(is_rescaled=is_rescaled, n_lanes=lanes)
 
 
 def uses_kernel(regression: Regression, is_on_host: bool = True) -> bool:
@@ -103,11 +101,8 @@ def needs(regression: Regression, lams: Lams) -> Needs:
     # Rescaling keeps a slope where the loss flattens, so it too holds every penalized coefficient.
     holds_all = options.penalty._is_lasso or options.rescale
     has_zero_lam = lams.values is not None and _may_be(lams.values, lambda values: values[-1] == 0)
-    may_run_away = (
-        family._can_run_away
-        and not lams.is_one_step
-        and Trait.PROXIMAL not in options.penalty._traits
-    )
+    is_proximal = Trait.PROXIMAL in options.penalty._traits
+    may_run_away = family._can_run_away and not (lams.is_one_step or is_proximal)
     return Needs(
         null_fit=has_free or bool(family._free) or (options.fit_intercept and not has_closed_form),
         runaway_check=may_run_away and (has_free or has_zero_lam or not holds_all),
@@ -142,7 +137,7 @@ def _is_deep(lams: Lams) -> bool:
     if lams.max_features is not None:
         return False
     if lams.is_single:
-        return is_concrete(lams.values) and bool(lams.values[0] == 0)
+        return not _may_be(lams.values, lambda values: values[0] != 0)
     if lams.values is not None:
         return _may_be(lams.values, lambda values: values[-1] < _DEEP * values[0])
     return lams.min_ratio is None or _may_be(lams.min_ratio, lambda ratio: ratio < _DEEP)

@@ -26,15 +26,10 @@ _FIRST_ROUNDS, _FIRST_WORK = 64, 3e8  # on a path, the most rounds, and entries 
 
 @blas.one_thread()
 def follow_in_turns(
-    solver: Solver,
-    problem: Problem,
-    path: Path,
-    start: Point,
-    final_status: Array,
-    progress: Progress,
+    solver: Solver, problem: Problem, path: Path, start: Point, status: Array, progress: Progress
 ) -> Solution:
     """`solve_path` outside a trace, for a regression. A turn is some rounds of its window."""
-    window, n_done = _open_window(solver, problem, path, start, final_status), 0
+    window, n_done = _open_window(solver, problem, path, start, status), 0
     work = problem.design.raw.size * start.coef.shape[1]
     first = 1 if progress.is_shown else int(np.clip(_FIRST_WORK // work, 1, _FIRST_ROUNDS))
     for n_rounds in _timed_lengths(first):
@@ -68,19 +63,15 @@ def _timed_lengths(length: int) -> Iterator[np.int32]:
 
 
 @compiled
-def _open(
-    solver: PaperIteration, problem: Problem, path: Path, start: Point, final_status: Array
-) -> tuple[PaperIteration, Round]:
-    window = open_window(solver, problem, path, start, final_status)
+def _open(solver: PaperIteration, problem: Problem, path: Path, *start: Any) -> tuple[Any, Round]:
+    window = open_window(solver, problem, path, *start)
     assert isinstance(window.method, PaperIteration)
     lanes = window._refilled(problem, path, window.n_done)
     return window.method, window.method.begin(problem, lanes)
 
 
 @compiled
-def _turn(
-    method: PaperIteration, problem: Problem, state: Round, n_updates: Any
-) -> tuple[Round, Solution, Array]:
+def _turn(method: PaperIteration, problem: Problem, state: Round, n_updates: Any) -> Any:
     state = method.resume(problem, state, n_updates)
     return state, state.lanes.solution(), state.lanes.running.any()
 

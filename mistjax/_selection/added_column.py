@@ -55,9 +55,8 @@ def fit_added_columns(
         loss, gradient = evaluate(state.coef + move)
         inverse = _bfgs(state.inverse, move, gradient - state.gradient)
         gain = (gradient * (inverse * gradient).sum(axis=1)).sum(axis=0)
-        moved = _State(
-            state.coef + move, loss, gradient, inverse, jnp.minimum(2 * state.stride, 1), gain
-        )
+        stride = jnp.minimum(2 * state.stride, 1)
+        moved = _State(state.coef + move, loss, gradient, inverse, stride, gain)
         return select(loss <= state.loss, moved, state._replace(stride=state.stride / 4))
 
     def goes_on(loop: tuple[int, _State]) -> Array:
@@ -68,14 +67,8 @@ def fit_added_columns(
     # The first step only evaluates the start, so that the likelihood is compiled once.
     start = jnp.broadcast_to(jnp.append(coef, 0)[:, None], (n_terms + 1, n_candidates))
     ones = jnp.ones(n_candidates, coef.dtype)
-    first = _State(
-        start,
-        ones * jnp.finfo(coef.dtype).max,
-        jnp.zeros_like(start),
-        inverse,
-        ones,
-        ones * jnp.inf,
-    )
+    worst = ones * jnp.finfo(coef.dtype).max
+    first = _State(start, worst, jnp.zeros_like(start), inverse, ones, ones * jnp.inf)
     _, last = lax.while_loop(goes_on, lambda loop: (loop[0] + 1, step(loop[1])), (0, first))
     return last.loss, last.coef
 

@@ -8,7 +8,15 @@ from mistjax._jax.arrays import xp
 from mistjax._jax.host import peek
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.fit import Fit
-from mistjax._status import Status, warn
+from mistjax._status import (
+    FEATURE_LIMIT,
+    INVALID_INPUT,
+    MAX_ITER,
+    PARTLY_SATURATED,
+    SATURATED,
+    STALLED,
+    warn,
+)
 
 # A score is clearly improving if halving λ gains this share of it, and this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.01, 2
@@ -40,18 +48,14 @@ def choose(curves: Curves) -> Choice:
     share = (curves.weights / curves.weights.sum(axis=1, keepdims=True))[:, :, None]
     scores = xp.where(counts, curves.scores, 0)
     mean = (share * scores).sum(axis=1)
-    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1) / xp.maximum(
-        counts.sum(axis=1) - 1, 1
-    )
+    variance = (share * (scores - mean[:, None]) ** 2).sum(axis=1)
+    se = xp.sqrt(variance / xp.maximum(counts.sum(axis=1) - 1, 1))
     is_fitted = ~(counts & is_void(curves.statuses)).any(axis=1) & ~is_void(curves.own_statuses)
     is_usable = xp.isfinite(mean) & is_fitted
     is_forced = ~is_usable.any()
-    is_usable |= (
-        is_forced & xp.isfinite(mean) & (curves.lams == curves.lams.max(axis=1, keepdims=True))
-    )
-    mean, se = (
-        xp.where(is_usable, x, np.inf).astype(scores.dtype) for x in (mean, xp.sqrt(variance))
-    )
+    is_largest = curves.lams == curves.lams.max(axis=1, keepdims=True)
+    is_usable |= is_forced & xp.isfinite(mean) & is_largest
+    mean, se = (xp.where(is_usable, x, np.inf).astype(scores.dtype) for x in (mean, se))
 
     best = mean.min(axis=1).argmin()
     at_min = xp.where(mean[best] <= mean[best].min(), curves.lams[best], -1).argmax()
@@ -60,8 +64,7 @@ def choose(curves: Curves) -> Choice:
 
 
 def is_void(status: Any) -> Any:
-    is_unfitted = (status == Status.INVALID_INPUT.value) | (status == Status.FEATURE_LIMIT.value)
-    return is_unfitted | (status == Status.SATURATED.value)
+    return (status == INVALID_INPUT) | (status == FEATURE_LIMIT) | (status == SATURATED)
 
 
 def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
@@ -74,7 +77,7 @@ def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
     _report_folds(weights > 0, can_train)
     status = status[weights > 0]
 
-    is_saturated = (status == Status.SATURATED).any(axis=0) | (own == Status.SATURATED)
+    is_saturated = (status == SATURATED).any(axis=0) | (own == SATURATED)
     smaller = np.flatnonzero(lams < lams[at_min])
     if choice.is_forced:
         warn(
@@ -87,12 +90,10 @@ def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
             "some folds saturated. To look further, add ridge, or use rescale=True or the lasso."
         )
     warn_if_still_improving(curves, choice)
-    warn_unless_converged(path, kinds=(Status.MAX_ITER, Status.STALLED))
+    warn_unless_converged(path, kinds=(MAX_ITER, STALLED))
     is_chosen = np.isin(np.arange(len(lams)), (at_min, at_1se))  # type: ignore[arg-type]
-    warn_unless_converged(path, "The chosen fit", (Status.PARTLY_SATURATED,), is_chosen)
-    if (
-        short := ((status != own) & np.isin(status, (Status.MAX_ITER, Status.STALLED))).any(axis=0)
-    ).any():
+    warn_unless_converged(path, "The chosen fit", (PARTLY_SATURATED,), is_chosen)
+    if (short := ((status != own) & np.isin(status, (MAX_ITER, STALLED))).any(axis=0)).any():
         warn(
             f"Some folds did not converge at {short.sum()} values of lam. Raise max_iter, or loosen tol."
         )

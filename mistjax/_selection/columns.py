@@ -14,16 +14,12 @@ from mistjax._results.unseen import with_level_shares
 def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Regression:
     """For a dense X and no groups. Columns of zeros bring their number up to `size`."""
     options, extra = regression.options, (0, max(0, size - len(columns)))
-    names = ("penalty_weights", "ridge", "lower", "upper")
-    kept = {
-        name: np.pad(row[columns], extra, "edge")
-        for name in names
-        if (row := getattr(options, name)) is not None
-    }
-    X = copy_columns(regression.X, columns, size)
-    return regression._replace(X=X, n_padded=None, feature_names=None, encoding=None).with_options(
-        **kept
+    rows = {name: getattr(options, name) for name in ("penalty_weights", "ridge", "lower", "upper")}
+    kept = {name: np.pad(x[columns], extra, "edge") for name, x in rows.items() if x is not None}
+    regression = regression._replace(
+        X=copy_columns(np.asarray(regression.X), columns, size), n_padded=None
     )
+    return regression._replace(feature_names=None, encoding=None).with_options(**kept)
 
 
 def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
@@ -39,13 +35,8 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
     zeros = np.zeros(p, regression.dtype)
     rows = Settings.of(regression.options, zeros, zeros + 1, regression.weights).per_feature
     rows[:, columns] = settings.per_feature[(0,) * axis][:, : len(columns)]
-    fit = fit._replace(
-        coef=with_zeros(fit.coef),
-        runaway=with_zeros(fit.runaway),
-        feature_names=regression.feature_names,
-        _encoding=regression.encoding,
-        _settings=settings._replace(
-            per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape))
-        ),
-    )
+    settings = settings._replace(per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape)))
+    labels = {"feature_names": regression.feature_names, "_encoding": regression.encoding}
+    coef, runaway = with_zeros(fit.coef), with_zeros(fit.runaway)
+    fit = fit._replace(coef=coef, runaway=runaway, _settings=settings, **labels)
     return with_level_shares(fit, regression)

@@ -96,9 +96,9 @@ def cross_validate(
     regression, gammas = read_relax(regression, relax)
     is_on_host = is_plain((regression, lams, gammas))
     regression = load(with_estimates(regression, lams.values), is_on_host)
-    if not isinstance(score, HostScorer):
-        score = Scorer.read(score, regression, folds.longest)
-    job = _Job(folds, score, init, gammas, keep)
+    is_read = isinstance(score, HostScorer)
+    scorer: Any = score if is_read else Scorer.read(score, regression, folds.longest)
+    job = _Job(folds, scorer, init, gammas, keep)
     candidates, settings = combinations(regression, search or {})
     if len(candidates) > 1 and not {"l1_ratio", "within"} & set(settings):  # which move λmax
         lams = with_values(regression, lams)
@@ -108,9 +108,8 @@ def cross_validate(
 
     n_fits = len(candidates) * (folds.size + 1)
     with progress_bar(n_fits * lams.count, "λ", progress and is_on_host) as bar:
-        paths, outcomes = zip(
-            *(pair for one in candidates for pair in job.run(one, lams, bar)), strict=True
-        )
+        pairs = [pair for one in candidates for pair in job.run(one, lams, bar)]
+    paths, outcomes = zip(*pairs, strict=True)
     scores, weights, statuses, can_train, held_out = _stacked(outcomes)
     own = _stacked([(path.status, path.lam) for path in paths])
     curves = choice.Curves(job.scorer.sign * scores, weights, statuses, *own)
@@ -163,12 +162,10 @@ class _Job(NamedTuple):
         held_out = np.full(shape if self.keeps else 0, np.nan, regression.dtype)
 
         def fit_and_score(k: Any) -> list[_Outcome]:
-            fold = self.folds.at(k, regression.weights)
+            fold = self.folds.at(k, weights := regression.weights)
             can_train = is_informative(regression.family, regression.y, fold.train)[0]
             # A fold that cannot be trained is fitted on all rows, and then left out.
-            trained = regression._replace(
-                weights=xp.where(can_train, fold.train, regression.weights)
-            )
+            trained = regression._replace(weights=xp.where(can_train, fold.train, weights))
             outcomes = []
             for g, path in enumerate(self._paths(trained, lams, progress)):
                 scores, weight = self.scorer.of_fold(regression, path, fold)
@@ -180,10 +177,8 @@ class _Job(NamedTuple):
                 outcomes.append(_Outcome(scores, weight, path.status, can_train, eta))
             return outcomes
 
-        members = (np.arange(self.folds.size),)
-        outcomes = map_fits(
-            fit_and_score, members, regression, lams, progress, self.scorer.suits_threads
-        )
+        members, on_threads = (np.arange(self.folds.size),), self.scorer.suits_threads
+        outcomes = map_fits(fit_and_score, members, regression, lams, progress, on_threads)
         if self.keeps:
             outcomes = list(map(self._by_row, outcomes, held_out))
         return list(zip(paths, outcomes, strict=True))

@@ -11,7 +11,6 @@ from mistjax._inputs.read import read_as_fitted
 from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_plain, to_numpy
-from mistjax._penalties.functions import Lasso
 from mistjax._pilot import with_estimates
 from mistjax._results.batches import require_alike
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
@@ -23,8 +22,10 @@ from mistjax._running.precision import entry_point
 from mistjax._running.progress import Progress
 from mistjax._selection import columns
 from mistjax._selection.scores import total_deviance
-from mistjax._status import Status
+from mistjax._status import CONVERGED, FEATURE_LIMIT
 from mistjax._traits import Scope
+
+_WORTH_COPYING = 2**14  # entries of X, from which the used columns are fitted alone
 
 
 @entry_point
@@ -43,9 +44,8 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
     if fit.lam.ndim > 1:
         raise ValueError("refit needs one fit or one path. For a batch of paths, use jax.vmap.")
     checks = require_alike(fit, [x for x in ("family", "lower", "upper") if x not in options])
-    regression = load(
-        read_as_fitted(Scope("refit"), fit, X, y, {"penalty": "lasso"} | options).checked(checks)
-    )
+    regression = read_as_fitted(Scope("refit"), fit, X, y, {"penalty": "lasso"} | options)
+    regression = load(regression.checked(checks))
     read_coefficients(regression, fit, "fit")
     support = to_numpy(fit.support) if is_plain(fit) else fit.support
     result = on_supports(_with_estimates_on(regression, support), support)
@@ -65,21 +65,12 @@ def _with_estimates_on(regression: Regression, support: Any) -> Regression:
 def on_supports(regression: Regression, support: Any) -> Fit:
     """`support` is (features,) or (λ, features)."""
     regression, lams = read_lam(regression, 0.0)
-    no_ridge, one = np.zeros(regression.n_features, regression.dtype), np.ones((), regression.dtype)
-    whole = regression.with_options(
-        leader=None, within=None, ridge=no_ridge, l1_ratio=one, penalty=Lasso(), rescale=False
-    )
+    whole = regression.as_lasso()
     is_on_host, regression, places = is_plain((whole, support)), whole, None
-    used = (
-        np.flatnonzero(support.reshape(-1, whole.n_features).any(axis=0))
-        if is_on_host
-        else np.arange(0)
-    )
-    is_restricted = (
-        0 < len(used) < whole.n_features // 2
-        and isinstance(whole.X, np.ndarray)
-        and whole.X.size > 2**14
-    )
+    used, p = np.arange(0), whole.n_features
+    if is_on_host and isinstance(whole.X, np.ndarray) and whole.X.size > _WORTH_COPYING:
+        used = np.flatnonzero(support.reshape(-1, p).any(axis=0))
+    is_restricted = 0 < len(used) < p // 2
     if is_restricted:
         regression, support = load(columns.restricted(whole, used)), support[..., used]
     if is_on_host and support.ndim == 2:
@@ -89,28 +80,26 @@ def on_supports(regression: Regression, support: Any) -> Fit:
         weights = xp.where(support, 1, np.inf).astype(regression.dtype)
         return fit_lams(regression.with_options(penalty_weights=weights), lams)
 
-    result = (
-        on_support(support)
-        if support.ndim == 1
-        else map_fits(on_support, (support,), regression, lams, Progress())
-    )
+    if support.ndim == 1:
+        result = on_support(support)
+    else:
+        result = map_fits(on_support, (support,), regression, lams, Progress())
     result = result if places is None else result[places]
     return columns.widened(result, used, whole) if is_restricted else result
 
 
 def relaxed(regression: Regression, path: Fit, gammas: Any) -> list[Fit]:
     """γ·path + (1 − γ)·refit for each γ. With as many features as rows, there is no refit."""
-    is_too_large = (
-        path.n_nonzero + regression.options.fit_intercept >= (regression.weights > 0).sum()
-    )
+    n_terms = path.n_nonzero + regression.options.fit_intercept
+    is_too_large = n_terms >= (regression.weights > 0).sum()
     refits = on_supports(regression, path.support & ~is_too_large[:, None])
-    refit_status = xp.where(is_too_large, Status.FEATURE_LIMIT.value, refits.status)
+    refit_status = xp.where(is_too_large, FEATURE_LIMIT, refits.status)
     penalty = path.objective - path.deviance / (2 * path.n_obs)
 
     def blend(gamma: Any) -> Fit:
         terms = [(fit.coef, fit.intercept, fit._intercept_rest) for fit in (path, refits)]
         coef, intercept, rest = jax.tree.map(lambda a, b: gamma * a + (1 - gamma) * b, *terms)
-        heeds_refit = (gamma < 1) & path._is_solved & (refit_status != Status.CONVERGED.value)
+        heeds_refit = (gamma < 1) & path._is_solved & (refit_status != CONVERGED)
         fit = path._replace(
             coef=coef,
             intercept=intercept,

@@ -27,15 +27,11 @@ class Folds(NamedTuple):
 
     tested: np.ndarray  # each fold's rows in turn
     starts: np.ndarray  # where each begins in `tested`, and where the last ends
-    train: (
-        np.ndarray | None
-    )  # (folds, rows): how often each is trained on; None for all but the tested
+    train: np.ndarray | None = None  # (folds, rows): how often each is trained on, if not the rest
 
     @classmethod
     def of_labels(cls, codes: np.ndarray) -> "Folds":
-        return cls(
-            np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum()), None
-        )
+        return cls(np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum()))
 
     @classmethod
     def of_pairs(cls, pairs: Iterable[Any], n: int) -> "Folds":
@@ -85,9 +81,8 @@ class Folds(NamedTuple):
         is_tested = xp.segment_sum(is_own.astype("int32"), rows, n) > 0
         train = ~is_tested if self.train is None else xp.rows(self.train, k)
         test = weights * is_tested.astype(dtype)
-        return Fold(
-            weights * train.astype(dtype), test, rows, xp.where(is_own, xp.rows(weights, rows), 0)
-        )
+        row_weights = xp.where(is_own, xp.rows(weights, rows), 0)
+        return Fold(weights * train.astype(dtype), test, rows, row_weights)
 
 
 def strata_of(regression: Regression) -> np.ndarray:
@@ -125,21 +120,17 @@ def read_folds(regression: Regression, folds: Any, groups: Any, seed: int) -> Fo
         if count > n:
             raise ValueError(f"folds is {folds}, but there are only n_samples={n} rows.")
         random = np.random.default_rng(seed)
-        folds = _from_list(
-            deal(random, strata) % count
-            if groups is None
-            else _deal_groups(random, strata, groups, count),
-            n,
-        )
+        if groups is None:
+            folds = _from_list(deal(random, strata) % count, n)
+        else:
+            folds = _from_list(_deal_groups(random, strata, groups, count), n)
     elif hasattr(type(folds), "split"):
         folds = _split(folds, regression, strata, groups)
     elif not isinstance(folds, Folds):
         folds = _from_list(folds, n)
-    ones = np.ones(n, np.float32)
-    if groups is not None and any(
-        np.isin(groups[fold.test > 0], groups[fold.train > 0]).any()
-        for fold in (folds.at(k, ones) for k in range(folds.size))
-    ):
+    each = (folds.at(k, np.ones(n, np.float32)) for k in range(folds.size))
+    leaks = (np.isin(groups[fold.test > 0], groups[fold.train > 0]).any() for fold in each)
+    if groups is not None and any(leaks):
         raise ValueError(
             "folds puts rows of one of the fold_groups in both training and test. Pass a number of "
             "folds, or a splitter that heeds groups, such as GroupKFold."
@@ -199,11 +190,7 @@ def _split(
             pairs = splitter.split(arguments[0], np.maximum(strata, 0), *arguments[2:])
             return Folds.of_pairs(pairs, len(strata))
     except ValueError as error:
-        hint = (
-            " Pass each row's group as fold_groups=."
-            if groups is None and "groups" in str(error)
-            else ""
-        )
-        raise ValueError(
-            f"folds: {type(splitter).__name__} cannot split these rows. {error}{hint}"
-        ) from None
+        lacks_groups = groups is None and "groups" in str(error)
+        problem = f"folds: {type(splitter).__name__} cannot split these rows. {error}"
+        hint = " Pass each row's group as fold_groups=." if lacks_groups else ""
+        raise ValueError(problem + hint) from None

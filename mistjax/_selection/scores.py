@@ -1,6 +1,7 @@
 """How well a linear predictor predicts: the scores of cross-validation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ from mistjax._jax import padding
 from mistjax._jax.arrays import xp
 from mistjax._jax.closure import Closure
 from mistjax._jax.devices import default_platform
-from mistjax._jax.host import is_plain, to_numpy
+from mistjax._jax.host import is_plain
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, static
 from mistjax._results.fit import Fit
@@ -116,11 +117,8 @@ def score_rows(
     """`Scorer.of_fold` for any score but a likelihood's own, from η of the given rows."""
     if is_plain((scorer, eta, rows, weights)):
         n = len(rows) if scorer.function is not None else padding.padded_size(len(rows), 64)
-        eta, rows, weights = (
-            padding.repeat_last(eta, n, 1),
-            padding.repeat_last(rows, n),
-            padding.pad(weights, n),
-        )
+        eta, rows = padding.repeat_last(eta, n, 1), padding.repeat_last(rows, n)
+        weights = padding.pad(weights, n)
     y = jax.tree.map(lambda x: xp.rows(x, rows), scorer.y)
     return _for_each_lam(_row_score, eta, scorer._replace(y=y), family.without_code(), weights)
 
@@ -145,13 +143,11 @@ def _for_each_lam(function: Callable[..., Any], eta: Any, *args: Any) -> tuple[A
     """In a plain call a fixed number of λ at a time, so that no grid compiles anew."""
     if not is_plain((eta, args)):
         return function(eta, *args)
-    count = _LAMS_AT_ONCE_IF_LONG if eta[0].size > _LONG else _LAMS_AT_ONCE
-    parts = [
-        function(padding.repeat_last(eta[first : first + count], count), *args)
-        for first in range(0, len(eta), count)
-    ]
-    scores, weights = zip(*to_numpy(parts), strict=True)
-    return np.concatenate(scores)[: len(eta)], weights[0]
+    size = _LAMS_AT_ONCE_IF_LONG if eta[0].size > _LONG else _LAMS_AT_ONCE
+    scores, weights = padding.in_blocks(
+        lambda x: np.broadcast_arrays(*function(x, *args)), eta, size
+    )
+    return scores, weights[0]
 
 
 @compiled
@@ -161,10 +157,10 @@ def _row_score(eta: Array, scorer: Scorer, family: Family, weights: Array) -> tu
         return jax.vmap(scorer.function, (0, None, None))(eta, y, weights).astype(eta.dtype), total
     if scorer.name in ("auc", "concordance"):
         if scorer.name == "auc":
-            agreeing, pairs = jax.vmap(_count_ranked, (0, None, None), (0, None))(eta, y, weights)
+            agreeing, pairs = jax.vmap(_count_ranked, (0, None, None))(eta, y, weights)
         else:
             agreeing, pairs = count_concordant(y, family._risk_sign * eta, weights)
-        return agreeing / pairs, jnp.where(pairs > 0, total, 0)
+        return agreeing / pairs, jnp.where(pairs[0] > 0, total, 0)
     errors = row_errors(scorer.name, family, eta, y)
     return jnp.where(weights > 0, errors, 0) @ weights / total, total
 
@@ -200,9 +196,7 @@ def _deviance(
 
 
 @compiled
-def _total_deviance(
-    eta: Array, family: Family, response: Any, weights: Array
-) -> tuple[Array, Array]:
+def _total_deviance(eta: Array, family: Family, response: Any, weights: Array) -> tuple[Array, ...]:
     return _deviance(eta, family, response, weights), weights.sum()
 
 
@@ -226,9 +220,8 @@ def _cox_score(
 ) -> tuple[Array, Array]:
     """A small fold has few risk sets of its own, so it is scored by what it adds to the rest."""
     events = jnp.where(response.is_event, test[response.order], 0).sum()
-    both, rest = jax.vmap(lambda weights: _deviance(eta, family, response, weights, is_bounded))(
-        jnp.stack([train + test, train])
-    )
+    deviance = functools.partial(_deviance, eta, family, response, is_bounded=is_bounded)
+    both, rest = jax.vmap(deviance)(jnp.stack([train + test, train]))
     return (both - rest) / events, events
 
 

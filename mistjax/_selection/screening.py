@@ -15,7 +15,6 @@ from mistjax._inputs.checks import as_count
 from mistjax._inputs.lams import read_lam, read_lams, with_starts
 from mistjax._inputs.matrix import require_finite
 from mistjax._inputs.read import read_regression
-from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
 from mistjax._jax.host import has_x64, is_concrete, is_outermost, to_numpy
 from mistjax._jax.numerics import epsilon, library_settings, safe_divide
@@ -151,9 +150,8 @@ def isis(
     regression = with_estimates(regression)
     n, p = int(np.count_nonzero(regression.weights)), regression.n_features
     if max_features is None:
-        max_features = max(
-            1, int(n / (_DIVISORS.get(regression.family.response_kind, 1) * math.log(max(n, 2))))
-        )
+        divisor = _DIVISORS.get(regression.family.response_kind, 1)
+        max_features = max(1, int(n / (divisor * math.log(max(n, 2)))))
     size = min(as_count("max_features", max_features), p)
     if size >= n:
         raise ValueError(f"max_features must be less than the {n} rows, so that an MLE exists.")
@@ -179,29 +177,20 @@ def isis(
 class _Screen:
     """Sets of columns are padded with zeros to a few sizes, so that few programs are compiled."""
 
-    def __init__(self, regression: Regression, size: int, progress: bool) -> None:
-        self.regression, self.size, self.progress, self.p = (
-            regression,
-            size,
-            progress,
-            regression.n_features,
-        )
-        assert regression.n_padded is not None
-        self.n_rows = n = regression.n_padded
-        offset = (
-            np.zeros((1, 1), regression.dtype) if regression.offset is None else regression.offset
-        )
+    def __init__(self, regression: Any, size: int, progress: bool) -> None:
+        self.regression, self.size, self.progress = regression, size, progress
+        self.n_rows, self.p = n, _ = regression.n_padded, regression.n_features
+        offset = regression.offset
+        offset = np.zeros((1, 1), regression.dtype) if offset is None else offset
         self.offset, weights = padding.repeat_last(offset, n), padding.pad(regression.weights, n)
-        self.likelihood, intercept = _bind(
-            regression.family, regression.response, weights, self.offset
-        )
+        bound = regression.family, regression.response, weights
+        self.likelihood, intercept = _bind(*bound, self.offset)
         self.intercept = np.asarray(intercept) * regression.options.fit_intercept
 
     def gains(self, selected: np.ndarray) -> np.ndarray:
         """The deviance that each column saves, beside those selected. It takes one pass over X."""
-        is_least_squares = (
-            self.regression.family.is_quadratic and self.regression.family.is_of_residual
-        )
+        family = self.regression.family
+        is_least_squares = family.is_quadratic and family.is_of_residual
         prepare = self._by_projection if is_least_squares else self._by_fitting
         (saved_by, width), x64 = prepare(self._base(selected)), has_x64()
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-from mistjax._inputs.checks import Checks, as_floats, look_up
+from mistjax._inputs.checks import Checks, as_floats, one_of
 from mistjax._inputs.options import read_penalty, read_share
 from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
@@ -18,20 +18,14 @@ def combinations(
 ) -> tuple[list[Regression], dict[str, Any]]:
     """The regression for each combination of settings, and each setting's value in each."""
     dtype, options, axes = regression.dtype, regression.options, {}
-    keys = [
-        "ridge",
-        "l1_ratio",
-        *["within"] * regression.is_grouped,
-        *options.penalty._parameters(),
-    ]
+    keys = "ridge", "l1_ratio", *["within"] * regression.is_grouped, *options.penalty._parameters()
     for name, values in search.items():
-        look_up("search key", name, dict.fromkeys(keys))
+        one_of("search key", name, *keys)
         axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)
         if not axes[name].size:
             raise ValueError(f"search[{name!r}] has no values.")
-    if "ridge" in axes and (
-        "l1_ratio" in axes or (is_concrete(options.l1_ratio) and options.l1_ratio < 1)
-    ):
+    has_ratio = "l1_ratio" in axes or (is_concrete(options.l1_ratio) and options.l1_ratio < 1)
+    if "ridge" in axes and has_ratio:
         raise ValueError("search takes either 'ridge' or an l1_ratio: each sets the ridge term.")
     chosen = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     settings = {name: xp.stack([c[name] for c in chosen]) for name in axes}
@@ -44,17 +38,14 @@ def with_setting(regression: Regression, setting: dict[str, Any]) -> Regression:
         checks.nonnegative("ridge", setting["ridge"])
         options = options.with_ridge(setting.pop("ridge"))
     if "l1_ratio" in setting:
-        options = options.with_l1_ratio(
-            read_share(checks, "l1_ratio", setting.pop("l1_ratio"), dtype)
-        )
+        share = read_share(checks, "l1_ratio", setting.pop("l1_ratio"), dtype)
+        options = options.with_l1_ratio(share)
     if "within" in setting:
-        options = options._replace(
-            within=read_share(checks, "within", setting.pop("within"), dtype)
-        )
+        share = read_share(checks, "within", setting.pop("within"), dtype)
+        options = options._replace(within=share)
     if setting:
-        options = options._replace(
-            penalty=read_penalty(checks, options.penalty._replace(**setting), dtype)
-        )
+        penalty = read_penalty(checks, options.penalty._replace(**setting), dtype)
+        options = options._replace(penalty=penalty)
     return regression._replace(options=options).checked(checks)
 
 

@@ -79,5 +79,5 @@ def _spread(variance: np.ndarray, size: np.ndarray, given: np.dtype) -> np.ndarr
 
 @compiled
 def _traced_spread(regression: Regression) -> Array:
-    weights = regression.weights / regression.weights.sum()
+    weights: Any = regression.weights / regression.weights.sum()
     return 1 / Standardized.of(design_of(regression), weights, centered=True)[0].factor[:-1]

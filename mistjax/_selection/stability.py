@@ -24,7 +24,7 @@ from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._running.progress import progress_bar
 from mistjax._selection import resampling
-from mistjax._status import Status, warn
+from mistjax._status import CONVERGED, FEATURE_LIMIT, INVALID_INPUT, PARTLY_SATURATED, warn
 from mistjax._traits import Scope
 
 
@@ -70,9 +70,8 @@ class Stability(Summarized):
         """A "pandas" or "polars" frame with a row for each feature."""
         scores = np.asarray(self.scores)
         names = list(name_features(self.feature_names, len(scores)))
-        return make_frame(
-            {"feature": names, "score": scores, "selected": scores >= self.threshold}, backend
-        )
+        columns = {"feature": names, "score": scores, "selected": scores >= self.threshold}
+        return make_frame(columns, backend)
 
     def _summary(self) -> Summary:
         if self.frequency.ndim > 2:
@@ -81,12 +80,8 @@ class Stability(Summarized):
         names = name_features(self.feature_names, len(scores))
         rows = [(names[j], scores[j]) for j in np.argsort(-scores, kind="stable")[:MOST_ROWS]]
         title = f"Stability: {len(self.selected)} of {len(names)} features reach {self.threshold:g}"
-        return Summary(
-            title,
-            ("feature", "score"),
-            rows,
-            f"expected false positives ≤ {self.false_positive_bound:.2g}",
-        )
+        note = f"expected false positives ≤ {self.false_positive_bound:.2g}"
+        return Summary(title, ("feature", "score"), rows, note)
 
 
 @entry_point
@@ -146,21 +141,20 @@ def stability_selection(
             "y has a class or an event that is too rare to be in both halves of the data."
         )
 
-    with progress_bar(
-        n_subsamples * lams.count, "λ", progress and is_plain((regression, lams))
-    ) as bar:
+    is_shown = progress and is_plain((regression, lams))
+    with progress_bar(n_subsamples * lams.count, "λ", is_shown) as bar:
 
         def select(half: Array) -> tuple[Array, ...]:
             path = fit_lams(regression._replace(weights=weights_of(half)), lams, bar)
             return path.support, path.status, path.lam
 
         supports, status, all_lams = map_fits(select, (halves,), regression, lams, bar)
-    sound = (Status.CONVERGED, Status.PARTLY_SATURATED, Status.FEATURE_LIMIT)
+    sound = (CONVERGED, PARTLY_SATURATED, FEATURE_LIMIT)
     if is_concrete(status) and (short := ~np.isin(status, sound)).any():
         warn(
             f"{short.any(axis=1).sum()} subsamples saturated or did not converge. Use larger lams, or add ridge."
         )
     frequency = supports.mean(axis=0, dtype=regression.dtype)
-    frequency = xp.where((status == Status.INVALID_INPUT.value).any(), np.nan, frequency)
+    frequency = xp.where((status == INVALID_INPUT).any(), np.nan, frequency)
     mean_size = supports.any(axis=1).sum(axis=1).mean(dtype=regression.dtype)
     return Stability(all_lams[0], frequency, mean_size, threshold, regression.feature_names)

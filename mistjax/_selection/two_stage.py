@@ -71,12 +71,12 @@ def multistart(
     regression, lams = read_lam(load(read_regression(X, y, **options)), lam)
     regression, starts = with_estimates(regression, lams.values), []
     for init in inits:
-        regression, started = with_init(
-            regression, lams, np.zeros(regression.coef_shape) if init is None else init
-        )
+        init = np.zeros(regression.coef_shape) if init is None else init
+        regression, started = with_init(regression, lams, init)
         starts.append(started.starts)
     stacked = jax.tree.map(lambda *parts: xp.concatenate(parts), *starts)
-    fits = fit_lams(regression, Lams(lams.values.repeat(len(starts)), len(starts), starts=stacked))
+    lams = Lams(xp.repeat(lams.values, len(starts)), len(starts), starts=stacked)
+    fits = fit_lams(regression, lams)
     best = fits[xp.lexsort((fits.objective, ~fits._is_solved))[0]]
     warn_unless_converged(best)
     return best
@@ -126,9 +126,8 @@ def adaptive_lasso(
     if len(slopes) != 1:
         raise ValueError("pilot must be one fit, not a path.")
     checks.finite("pilot", slopes[0], "feature")
-    regression = regression.checked(checks).with_options(
-        penalty_weights=_adaptive_weights(regression, slopes[0], power)
-    )
+    weights = _adaptive_weights(regression, slopes[0], power)
+    regression = regression.checked(checks).with_options(penalty_weights=weights)
     result = fit_lams(*read_one_or_many(regression, lam))
     warn_unless_converged(result)
     return result

@@ -20,25 +20,19 @@ _LARGEST_MATRIX, _VECTORS = 2048, 32
 _ON_ACCELERATOR, _ON_CPU = 2**27, 2**18
 
 
-def open_window(
-    solver: Solver, problem: Problem, path: Path, start: Point, final_status: Array
-) -> Window:
-    return Window.open(
-        solver.method(problem, start), start, final_status, solver.n_lanes, len(path.lams)
-    )
+def open_window(solver: Solver, problem: Problem, path: Path, null: Point, status: Array) -> Window:
+    return Window.open(solver.method(problem, null), null, status, solver.n_lanes, len(path.lams))
 
 
-def solve_path(
-    solver: Solver, problem: Problem, path: Path, start: Point, final_status: Array
-) -> Solution:
+def solve_path(solver: Solver, problem: Problem, path: Path, null: Point, end: Array) -> Solution:
+    """`end` is RUNNING, or else the status of every λ."""
+
     @library_settings()
-    def run(
-        problem: Problem, solver: Solver, path: Path, start: Point, final_status: Array
-    ) -> Solution:
-        window = open_window(solver, problem, path, start, final_status).advance(problem, path)
+    def run(problem: Problem, solver: Solver, path: Path, null: Point, end: Array) -> Solution:
+        window = open_window(solver, problem, path, null, end).advance(problem, path)
         return jax.tree.map(lambda x: x[: len(path.lams)], window.solution)
 
-    arguments = lax.stop_gradient((problem, solver, path, start, final_status))
+    arguments = lax.stop_gradient((problem, solver, path, null, end))
     if not isinstance(solver, Plan):
         return run(*arguments)
     has_gram = solver.capacity is None and solver.is_stored and problem.loss.is_quadratic
@@ -58,11 +52,8 @@ def room_beside(problem: Problem, capacity: int | None) -> int:
     design = problem.design
     n, p = design.shape
     capacity = capacity or p
-    needed = (
-        min(n * capacity, design.raw.size)
-        + 2 * min(capacity, _LARGEST_MATRIX) ** 2
-        + _VECTORS * (n + p)
-    )
+    matrices = min(n * capacity, design.raw.size) + 2 * min(capacity, _LARGEST_MATRIX) ** 2
+    needed = matrices + _VECTORS * (n + p)
     if default_platform() != "cpu":
         return max(2 * design.raw.size, _ON_ACCELERATOR) // needed
     return _ON_CPU // needed

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Iterator
 from typing import Any
 
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 
 
 def describe_members(label: Any) -> Any:
@@ -41,10 +41,9 @@ def with_members(labels: tuple[Any, ...], described: Any) -> tuple[Any, ...]:
 
     labels = restored(labels, described)
     if absent:
-        warn(
+        warn_of_input(
             f"The model's label {min(absent)} is not defined here, so its value stands for it. To "
-            "get the enum's members, import it before loading.",
-            UserWarning,
+            "get the enum's members, import it before loading."
         )
     return labels
 

@@ -16,27 +16,13 @@ from mistjax._storage.labels import describe_labels, rebuild_labels
 from mistjax._traits import Scope
 
 # One number for each fit, and its kind.
-_NUMBERS = {
-    "objective": "f",
-    "kkt": "f",
-    "deviance": "f",
-    "null_deviance": "f",
-    "n_obs": "f",
-    "n_iter": "iu",
-    "status": "iu",
-}
+_NUMBERS = dict.fromkeys(("objective", "kkt", "deviance", "null_deviance", "n_obs"), "f")
+_NUMBERS |= {"n_iter": "iu", "status": "iu"}
 _FLAGS = ("fit_intercept", "standardize", "rescale")
 # The file's names for what `Settings` packs together.
 _SETTINGS_NUMBERS = ("l1_ratio", "within", "n_rows")
-_SETTINGS_PER_FEATURE = {
-    "center": "feature_mean",
-    "spread": "feature_sd",
-    "penalty_weights": "penalty_weights",
-    "ridge": "ridge",
-    "leader": "group",
-    "lower": "lower",
-    "upper": "upper",
-}
+_RENAMED = {"center": "feature_mean", "spread": "feature_sd", "leader": "group"}
+_SETTINGS_PER_FEATURE = {name: _RENAMED.get(name, name) for name in PER_FEATURE}
 
 
 def describe_fit(fit: Any) -> models.Described:
@@ -119,12 +105,11 @@ def _rebuild_settings(batch: Batch, p: int, dtype: np.dtype) -> Settings:
     }
     archive.require(_are_below(rows["leader"], p), "a group is out of range")
     penalty, penalty_name = models.rebuild_penalty(batch)
+    shares = batch.array("level_shares", "f", (p,)) if archive.has("level_shares") else None
     return Settings(
         per_feature=batch.stacked(list(rows.values()), dtype),
         numbers=batch.stacked([batch.stored(name, "f") for name in _SETTINGS_NUMBERS], dtype),
-        level_shares=batch.array("level_shares", "f", (p,))
-        if archive.has("level_shares")
-        else None,
+        level_shares=shares,
         penalty=penalty,
         penalty_name=penalty_name,
         **{flag: archive.entry(archive.description, flag, bool) for flag in _FLAGS},
@@ -142,9 +127,8 @@ def _rebuild_names(archive: Archive, p: int) -> tuple[str, ...] | None:
 def _rebuild_classes(batch: Batch, size: int) -> Classes:
     archive = batch.archive
     is_swapped = archive.description.get("classes_swapped") is True
-    counted = (
-        archive.names(archive.description, "counted") if "counted" in archive.description else None
-    )
+    has_counts = "counted" in archive.description
+    counted = archive.names(archive.description, "counted") if has_counts else None
     archive.require(counted is None or len(counted) == 2, "'counted' is not two names")
     if archive.has("classes"):
         return Classes(batch.array("classes", "biuf", (size,)), None, counted, is_swapped)

@@ -64,10 +64,8 @@ def _as_typed(subject: str, label: Any) -> tuple[str, Any]:
     if isinstance(label, tuple):
         return "tuple", _describe_all(subject, label)
     if kind in (np.datetime64, np.timedelta64):
-        return f"numpy.{kind.__name__}", [
-            int(label.astype("int64")),
-            *np.datetime_data(label.dtype),
-        ]
+        count = int(label.astype("int64"))
+        return f"numpy.{kind.__name__}", [count, *np.datetime_data(label.dtype)]
     if pandas is not None:
         if kind is pandas.Timestamp:
             return "pandas.Timestamp", label.isoformat()

@@ -96,9 +96,8 @@ def _finished(archive: Archive, result: Any, fit: Fit) -> Any:
         if leaf is fit._settings.per_feature and fit._settings.stays_a_view:
             archive.reserve(unrepeated(leaf).nbytes)
             continue
-        is_ready = leaf.flags.c_contiguous and leaf.dtype == jax.dtypes.canonicalize_dtype(
-            leaf.dtype
-        )
+        has_dtype = leaf.dtype == jax.dtypes.canonicalize_dtype(leaf.dtype)
+        is_ready = leaf.flags.c_contiguous and has_dtype
         archive.reserve(leaf.nbytes * (1 if is_ready else 2))  # else it is converted first
     return publish(result)
 

@@ -15,7 +15,7 @@ from mistjax._jax import padding
 from mistjax._jax.arrays import xp
 from mistjax._jax.batching import map_in_groups
 from mistjax._jax.devices import on_inputs_device
-from mistjax._jax.host import constant, is_plain, to_numpy
+from mistjax._jax.host import constant, is_plain
 from mistjax._jax.loops import fori_loop
 from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
@@ -26,7 +26,7 @@ _RISKS_AT_ONCE = 2**16  # so that they stay in cache, and Ctrl-C need not wait
 
 @compiled
 def count_concordant(timeline: Timeline, risks: Array, weights: Array) -> tuple[Array, Array]:
-    """The weight of the concordant pairs for each row of `risks`, and that of all comparable ones."""
+    """For each row of `risks`, the weight of the concordant pairs, and of all comparable ones."""
     # Along the timeline each row's weight is added as it enters, and taken away as it leaves. So
     # the sum before an event is the weight of the rows that outlive it.
     steps, rows, changes = timeline.enters, jnp.arange(len(weights), dtype="int32"), weights
@@ -47,7 +47,8 @@ def count_concordant(timeline: Timeline, risks: Array, weights: Array) -> tuple[
         count = events @ _weight_below(ranks[rows], changes, ranks, ends)
         return jnp.where(jnp.isnan(risk).any(), jnp.nan, count)
 
-    return map_in_groups(agreeing, (risks,), max(1, _RISKS_AT_ONCE // len(weights))), pairs
+    counts = map_in_groups(agreeing, (risks,), max(1, _RISKS_AT_ONCE // len(weights)))
+    return counts, jnp.full_like(counts, pairs)
 
 
 def _weight_below(ranks: Array, weights: Array, limits: Array, ends: Array) -> Array:
@@ -58,7 +59,7 @@ def _weight_below(ranks: Array, weights: Array, limits: Array, ends: Array) -> A
     """
     n_bits = (len(limits) - 1).bit_length()
 
-    def split(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def split(turn: Array, state: Any) -> Any:
         ranks, weights, runs, below = state
         bit = jnp.int32(1) << (n_bits - 1 - turn).astype("int32")
         is_low, is_above = ranks & bit == 0, limits & bit != 0
@@ -122,16 +123,12 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
         n = padding.padded_size(len(y), 64, 2)
         timeline, weights = padding.repeat_last(timeline, n), padding.pad(weights, n)
         size = min(len(risks), max(1, _RISKS_AT_ONCE // n))
-        parts = [
-            to_numpy(count_concordant(timeline, _padded(risks[i : i + size], size, n), weights))
-            for i in range(0, len(risks), size)
-        ]
-        agreeing, pairs = np.concatenate([part[0] for part in parts])[: len(risks)], parts[0][1]
+        agreeing, pairs = padding.in_blocks(
+            lambda block: count_concordant(timeline, padding.pad(block, n, axis=1), weights),
+            risks,
+            size,
+        )
     else:
         agreeing, pairs = count_concordant(timeline, risks, weights)
-    checks.require(pairs > 0, "y has no comparable pair: no row outlives an event")
+    checks.require(pairs[0] > 0, "y has no comparable pair: no row outlives an event")
     return publish(xp.where(checks.valid, agreeing / pairs, np.nan).reshape(risk.shape[:-1]))
-
-
-def _padded(risks: np.ndarray, n_lams: int, n_rows: int) -> np.ndarray:
-    return np.pad(risks, ((0, n_lams - len(risks)), (0, n_rows - risks.shape[1])))

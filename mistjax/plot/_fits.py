@@ -13,7 +13,7 @@ from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.curves import SurvivalCurves
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
-from mistjax._status import Status
+from mistjax._status import CONVERGED, INTERPOLATED, PARTLY_SATURATED
 from mistjax.plot._axes import SCORE_NAMES, in_order, lam_axis, literal, mark_choices, new_axes
 
 _GREY = "0.8"
@@ -58,9 +58,8 @@ def path(
     used = used[np.lexsort((-np.abs(effects[-1, used]), (coef[:, used] != 0).argmax(axis=0)))]
 
     ax = ax or new_axes()
-    _draw_coefficients(
-        ax, fits, effects if standardized else coef, used[:n_labels], used[n_labels:]
-    )
+    drawn = effects if standardized else coef
+    _draw_coefficients(ax, fits, drawn, used[:n_labels], used[n_labels:])
     ax.set_ylabel(title)
     lam_axis(ax, np.asarray(fits.lam), np.asarray(fits.n_nonzero))
     if isinstance(result, CrossValidation):
@@ -106,11 +105,7 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
     ax = ax or new_axes()
     named: dict[str, Any] = {} if label in (None, "") else {"label": literal(label), "gid": _NAMED}
     if np.ndim(result.lam):
-        lams, kkt, failed = (
-            np.asarray(result.lam),
-            np.asarray(result.kkt),
-            ~_is_usable(result),
-        )
+        lams, kkt, failed = np.asarray(result.lam), np.asarray(result.kkt), ~_is_usable(result)
         kkt = np.maximum(kkt, np.finfo(kkt.dtype).eps)
         ax.plot(lams, kkt, ".", **named)
         if failed.any():
@@ -138,9 +133,8 @@ def survival(
         raise ValueError(f"labels has {len(labels)} entries for {len(curves.survival)} curves.")
     ax = ax or new_axes()
     order = np.argsort(curves.times)
-    style: dict[str, Any] = (
-        {"color": "C0", "alpha": 0.25, "linewidth": 0.7} if len(curves.survival) > 10 else {}
-    )
+    faint = {"color": "C0", "alpha": 0.25, "linewidth": 0.7}
+    style: dict[str, Any] = faint if len(curves.survival) > 10 else {}
     steps = np.vstack([np.ones(len(curves.survival)), curves.survival[:, order].T])
     lines = ax.step(np.append(0, curves.times[order]), steps, where="post", **style)
     ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02), xlim=(0, None))
@@ -150,7 +144,7 @@ def survival(
 
 
 def _is_usable(result: Fit | Minimum) -> np.ndarray:
-    usable = Status.CONVERGED, Status.PARTLY_SATURATED, Status.INTERPOLATED
+    usable = CONVERGED, PARTLY_SATURATED, INTERPOLATED
     return np.isin(np.asarray(result.status), usable)
 
 

@@ -47,9 +47,7 @@ def forest(
         ax.figure.set_size_inches(width, 1.4 + 0.22 * len(rows))  # type: ignore[union-attr]
 
     places, drawn = np.flatnonzero(has_interval), rows[has_interval]
-    estimate, lower, upper, coef = (
-        effects[x][drawn] for x in ("estimate", "lower", "upper", "coef")
-    )
+    coef, estimate, lower, upper = (effect[drawn] for effect in effects.values())
     bounds = (1 / _MOST_RATIO, _MOST_RATIO) if exponentiate else (-np.inf, np.inf)
     shown = np.clip([estimate, lower, upper, coef, np.full(len(drawn), null)], *bounds)
     least, most = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()

@@ -10,12 +10,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mistjax._fit import fit
-from mistjax._inputs.checks import look_up
+from mistjax._inputs.checks import one_of
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import read_only
 from mistjax._labels import unmasked
 from mistjax._results.fit import Fit, Unseen
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 from mistjax.sklearn._finishing import relax_one
 
 _ACCEPTED = {
@@ -110,7 +110,7 @@ class Estimator(BaseEstimator):
 
     def _read_as_fitted(self, X: Any, unseen: Unseen) -> Features:
         check_is_fitted(self)
-        look_up("unseen", unseen, dict.fromkeys(("error", "average")))
+        one_of("unseen", unseen, "error", "average")
         encoding = self.result_._encoding
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
@@ -129,10 +129,9 @@ class Estimator(BaseEstimator):
 
     def _warn_if_offset_is_lost(self, offset: Any) -> None:
         if getattr(self, "_has_offset", False) and self._offset(offset) is None:
-            warn(
+            warn_of_input(
                 "The model was fitted with an offset, but is scored without one. Pass offset= to "
-                "score; in a search, enable metadata routing and call set_fit_request(offset=True).",
-                UserWarning,
+                "score; in a search, enable metadata routing and call set_fit_request(offset=True)."
             )
 
     def _precision(self) -> Any:

@@ -19,7 +19,7 @@ from mistjax._results.fit import Fit
 from mistjax._selection.cross_validation import cross_validate
 from mistjax._selection.resampling import Folds
 from mistjax._selection.scores import HostScorer
-from mistjax._status import warn
+from mistjax._status import warn_of_input
 from mistjax.sklearn import _scoring
 from mistjax.sklearn._base import Data, Estimator
 from mistjax.sklearn._finishing import polish
@@ -114,7 +114,7 @@ class CrossValidated(Estimator):
         X, target = indexable(data.X, data.y if hasattr(data.y, "shape") else y)
         is_weighted = data.sample_weight is not None and _scoring.takes_weights(scorer)
         if data.sample_weight is not None and not is_weighted:
-            warn("scoring takes no sample_weight, so the test rows count equally.", UserWarning)
+            warn_of_input("scoring takes no sample_weight, so the test rows count equally.")
 
         def score_path(path: Fit, train: np.ndarray, rows: np.ndarray) -> list[float]:
             model: Any = copy.copy(self)

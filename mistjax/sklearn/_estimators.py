@@ -63,19 +63,13 @@ class _Regression(RegressorMixin, Estimator):
                 f"y should be a 1d array, but has {n_columns(y)} columns. For several responses, "
                 "use family='multigaussian'."
             )
-        y = check_array(
-            column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y"
-        )
-        return y, family
+        y = column_or_1d(y, warn=True)
+        return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), family
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family in (
-            "poisson",
-            "gamma",
-            "tweedie",
-            "negative_binomial",
-        )
+        positive = "poisson", "gamma", "tweedie", "negative_binomial"
+        tags.target_tags.positive_only = self.family in positive
         if self.family in ("multigaussian", MultiGaussian, MultiGaussian()):
             tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
@@ -230,9 +224,8 @@ class _Survival(Estimator):
         super()._adopt(result, X, y, sample_weight, offset)
         self.baseline_hazard_ = None
         if self.result_.family._has_risk_sets:
-            self.baseline_hazard_ = baseline_hazard(
-                self.result_, X, y, sample_weight=sample_weight, offset=offset
-            )
+            rows = {"sample_weight": sample_weight, "offset": offset}
+            self.baseline_hazard_ = baseline_hazard(self.result_, X, y, **rows)
 
 
 class MISTRegressor(_Regression, AtOneLam):

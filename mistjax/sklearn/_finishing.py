@@ -18,7 +18,7 @@ from mistjax._running.select import is_polished
 from mistjax._selection.refitting import relaxed
 from mistjax._selection.search import with_setting
 from mistjax._starts import fit_from
-from mistjax._status import Status
+from mistjax._status import FEATURE_LIMIT
 
 
 @entry_point
@@ -52,10 +52,9 @@ def relax_one(X: Any, y: Any, fit: Fit, gamma: Any, options: dict[str, Any]) -> 
         )
     regression = with_estimates(load(read_regression(X, y, **options)), fit.lam)
     gamma = read_share(Checks(), "relax", gamma, regression.dtype)
-    result = relaxed(regression, jax.tree.map(lambda leaf: leaf[None], fit), np.reshape(gamma, 1))[
-        0
-    ][0]
-    if result.status == Status.FEATURE_LIMIT:
+    path = jax.tree.map(lambda leaf: leaf[None], fit)
+    result = relaxed(regression, path, np.reshape(gamma, 1))[0][0]
+    if result.status == FEATURE_LIMIT:
         raise ValueError(
             f"relax needs fewer features than rows, but {int(fit.n_nonzero)} are selected. "
             "Use a larger lam."

@@ -46,7 +46,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_portable_solver_is_not_even_traced_on_one_cpu(name, monkeypatch):
-    monkeypatch.delattr("mistjax._running.portable.solve")
+    monkeypatch.setattr("mistjax._running.portable.solve", None)
     assert "mistjax_m_step" in jax.jit(CALLS[name]).lower(*data()).as_text()
 
 

@@ -76,7 +76,7 @@ def test_a_fit_that_is_placed_on_a_cpu_uses_the_kernel(way, monkeypatch):
     (X, y), device = data(), jax.devices()[1]
     expected = call(X, y).mean
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.delattr("mistjax._running.portable.solve")
+    monkeypatch.setattr("mistjax._running.portable.solve", None)
     if way == "default device":
         with jax.default_device(device):
             cv = call(X, y)

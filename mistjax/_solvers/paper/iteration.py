@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,6 @@ from mistjax._jax.numerics import lane_max
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
 from mistjax._problem.problem import DataLoss, Point, Problem
-from mistjax._problem.stopping import RUNNING, code
 from mistjax._solvers.paper.majorizers import (
     IteratedThresholding,
     Majorizer,
@@ -26,7 +24,7 @@ from mistjax._solvers.paper.majorizers import (
 )
 from mistjax._solvers.paper.squarem import Squarem
 from mistjax._solvers.shared.lanes import SEPARATED_KKT, Distance, Lanes, Method, take_step
-from mistjax._status import Status
+from mistjax._status import CONVERGED, RUNNING, STALLED
 
 _PAPER_TOL = 1e-6
 _PAPER_PATIENCE = 10**6
@@ -57,9 +55,7 @@ class PaperIteration(Method):
     n_lanes: int = static()
 
     @classmethod
-    def of(
-        cls, settings: MIST, params: jax.ShapeDtypeStruct | Any, n_lanes: int
-    ) -> "PaperIteration":
+    def of(cls, settings: MIST, params: Any, n_lanes: int) -> "PaperIteration":
         """From checked settings. A user's h is traced on `params`, an example of its arguments."""
         majorizer: Majorizer = Separable() if settings.majorizer == "separable" else SingleUpdate()
         if settings.majorizer == "lla" or callable(settings.majorizer):
@@ -83,9 +79,8 @@ class PaperIteration(Method):
         adds_curvature = getattr(self.majorizer, "h", None) is not None
         if self.step is not None or bound is None or adds_curvature:
             return self
-        return self._replace(
-            step=1 / _largest_eigenvalue(bound, ~problem.regularizer.held, start.coef)
-        )
+        largest = _largest_eigenvalue(bound, ~problem.regularizer.held, start.coef)
+        return self._replace(step=1 / largest)
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         return self, self._run(problem, self.begin(problem, lanes), _ROUND).lanes
@@ -98,19 +93,11 @@ class PaperIteration(Method):
     def begin(self, problem: Problem, lanes: Lanes) -> Round:
         lanes = self._record(lanes.measured(problem))
         if not self.paper_rule:  # a start that is good enough takes no update
-            is_solved = (
-                lanes.running
-                & (lanes.kkt <= problem.stopping.goal(lanes.lam))
-                & (lanes.n_iter == 0)
-            )
-            is_solved &= problem.stopping.suffices(lanes.lam, lanes.kkt, 0.0)
-            lanes = lanes._replace(
-                status=jnp.where(is_solved, code(Status.CONVERGED), lanes.status)
-            )
+            stopping, is_new = problem.stopping, lanes.running & (lanes.n_iter == 0)
+            is_solved = is_new & (lanes.kkt <= stopping.goal(lanes.lam))
+            lanes = lanes.ended(is_solved & stopping.suffices(lanes.lam, lanes.kkt, 0.0), CONVERGED)
         ones, coef = jnp.ones_like(lanes.lam), lanes.point.coef
-        stride = (
-            Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones, None)
-        )
+        stride = Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones)
         return Round(lanes, stride, Squarem.start(coef), coef, jnp.int32(0))
 
     def _run(self, problem: Problem, state: Round, until: Array | int) -> Round:
@@ -133,42 +120,33 @@ class PaperIteration(Method):
         looks_out = (clock + 1) % _LOOKOUT == 0
         after, accepted = take_step(problem, lanes, trial, Distance(), work=1, patience=_PATIENCE)
         heading = after.point.coef - jnp.where(looks_out, landmark, lanes.point.coef)
-        after = _follow_runaway(
-            problem, after, heading, lanes.running & (looks_out | ~after.running)
-        )
+        is_due = lanes.running & (looks_out | ~after.running)
+        after = _follow_runaway(problem, after, heading, is_due)
         if self.accelerated:
             squarem = squarem.record(lanes.point.coef, met_bound & leaps, ~accepted)
-            stride = stride._replace(
-                length=jnp.where(leaps & ~accepted, state.stride.length, stride.length)
-            )
+            length = jnp.where(leaps & ~accepted, state.stride.length, stride.length)
+            stride = stride._replace(length=length)
         if self.paper_rule:
-            after = self._apply_paper_rule(problem, lanes, after, accepted)
+            after = _apply_paper_rule(problem, lanes, after, accepted)
         landmark = jnp.where(looks_out, after.point.coef, landmark)
         return Round(self._record(after), stride, squarem, landmark, clock + 1)
-
-    def _unstopped(self, after: Lanes, before: Lanes, problem: Problem) -> Lanes:
-        """Under the paper's rule, a small residual does not end a lane."""
-        goes_on = before.running & (after.status == code(Status.CONVERGED))
-        goes_on &= (after.n_iter < problem.stopping.max_iter) & (after.idle < _PATIENCE)
-        return after._replace(status=jnp.where(goes_on, RUNNING, after.status))
-
-    def _apply_paper_rule(
-        self, problem: Problem, before: Lanes, after: Lanes, moved: Array
-    ) -> Lanes:
-        move = problem.regularizer.in_penalty_units(after.point.coef - before.point.coef)
-        is_flat = jnp.abs(after.objective - before.objective) < _PAPER_TOL
-        is_still = jnp.sqrt((move**2).sum(axis=(0, 1))) < _PAPER_TOL
-        stops = moved & (is_still | (is_flat & (after.n_iter > _PAPER_PATIENCE)))
-        stopped = jnp.where(after.running, code(Status.STALLED), after.status)
-        return after._replace(
-            status=jnp.where(stops, stopped, self._unstopped(after, before, problem).status)
-        )
 
     def _record(self, lanes: Lanes) -> Lanes:
         if lanes.history is None:
             return lanes
         place = (lanes.n_iter, jnp.arange(len(lanes.lam)))
         return lanes._replace(history=lanes.history.at[place].set(lanes.objective, mode="drop"))
+
+
+def _apply_paper_rule(problem: Problem, before: Lanes, after: Lanes, moved: Array) -> Lanes:
+    """Under it, a small residual does not end a lane."""
+    move = problem.regularizer.in_penalty_units(after.point.coef - before.point.coef)
+    is_flat = jnp.abs(after.objective - before.objective) < _PAPER_TOL
+    is_still = jnp.sqrt((move**2).sum(axis=(0, 1))) < _PAPER_TOL
+    stops = moved & (is_still | (is_flat & (after.n_iter > _PAPER_PATIENCE)))
+    goes_on = before.running & (after.status == CONVERGED) & ~stops
+    goes_on &= (after.n_iter < problem.stopping.max_iter) & (after.idle < _PATIENCE)
+    return after.ended(stops & after.running, STALLED).ended(goes_on, RUNNING)
 
 
 def _follow_runaway(problem: Problem, lanes: Lanes, heading: Array, is_due: Array) -> Lanes:
@@ -180,15 +158,11 @@ def _follow_runaway(problem: Problem, lanes: Lanes, heading: Array, is_due: Arra
     loss, regularizer, point = problem.loss, problem.regularizer, lanes.point
     if not isinstance(loss, DataLoss) or point.max_eta is None:
         return lanes
-    is_open = lanes.running | (lanes.status == code(Status.CONVERGED))
+    is_open = lanes.running | (lanes.status == CONVERGED)
     is_flat = regularizer.is_flat(point.coef, lanes.lam)
     heading = jnp.where(is_flat, heading, 0)
-    is_suspect = (
-        is_due
-        & is_open
-        & (lanes.kkt < SEPARATED_KKT)
-        & (is_flat & regularizer.is_slope).any(axis=(0, 1))
-    )
+    has_flat = (is_flat & regularizer.is_slope).any(axis=(0, 1))
+    is_suspect = is_due & is_open & (lanes.kkt < SEPARATED_KKT) & has_flat
     is_suspect &= lane_max(jnp.abs(heading)) > _DRIFT * lanes.kkt
 
     def jump() -> Lanes:

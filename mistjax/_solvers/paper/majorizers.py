@@ -1,6 +1,5 @@
 """The paper's MM maps M(α). Each minimizes one surrogate that touches the objective at α."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -26,13 +25,17 @@ class Stride(PyTree):
     """Each lane's step length, and whether backtracking may change it."""
 
     length: Array
-    may_grow: Array | None  # None for a fixed step
+    may_grow: Array | None = None  # None for a fixed step
+
+
+_Moved = tuple[Point, Stride]
+_Evaluate = Callable[[Array], Point]
 
 
 class Majorizer(PyTree):
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
-    ) -> tuple[Point, Stride]:
+    ) -> _Moved:
         raise NotImplementedError
 
 
@@ -41,7 +44,7 @@ class SingleUpdate(Majorizer):
 
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
-    ) -> tuple[Point, Stride]:
+    ) -> _Moved:
         return _backtrack(problem, problem.loss.evaluate, alpha, lam, stride, live)
 
 
@@ -54,7 +57,7 @@ class IteratedThresholding(Majorizer):
 
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
-    ) -> tuple[Point, Stride]:
+    ) -> _Moved:
         regularizer = problem.blockwise
         anchor = alpha.coef if regularizer.anchor is None else regularizer.anchor
         inner = problem._replace(regularizer=regularizer._replace(anchor=anchor))
@@ -76,9 +79,8 @@ class IteratedThresholding(Majorizer):
                 lambda: evaluate(b.coef + self.relaxation * (updated.coef - b.coef)),
                 lambda: updated,
             )
-            live &= (inner.measure(updated, lam)[1] > problem.stopping.goal(lam) / 2) & (
-                n_steps + 1 < self.max_steps
-            )
+            is_far = inner.measure(updated, lam)[1] > problem.stopping.goal(lam) / 2
+            live &= is_far & (n_steps + 1 < self.max_steps)
             return relaxed, result, stride, live, n_steps + 1
 
         first = (evaluate(alpha.coef), alpha.coef, stride, live, jnp.int32(0))
@@ -103,7 +105,7 @@ class Separable(Majorizer):
 
     def apply(
         self, problem: Problem, alpha: Point, lam: Array, stride: Stride, live: Array
-    ) -> tuple[Point, Stride]:
+    ) -> _Moved:
         regularizer, loss = problem.regularizer, problem.data_loss
         components, leverage = separable_majorizer(loss, regularizer.held, alpha.coef)
         tau = regularizer.tangent(alpha.coef, lam)
@@ -116,16 +118,10 @@ class Separable(Majorizer):
             move = regularizer.threshold(coef - step * gradient, step, tau, lam) - coef
             coef = coef + jnp.clip(move, -1 / leverage, 1 / leverage)
             # The next correction would be of the order of the square of this one.
-            return (
-                coef,
-                live & (jnp.abs(move).max(axis=(0, 1)) * leverage > epsilon(coef) ** 0.5),
-                n_steps + 1,
-            )
+            is_long = jnp.abs(move).max(axis=(0, 1)) * leverage > epsilon(coef) ** 0.5
+            return coef, live & is_long & (n_steps + 1 < _MOST_NEWTON_STEPS), n_steps + 1
 
-        first = (alpha.coef, live, jnp.int32(0))
-        coef, _, _ = while_loop(
-            lambda s: batch_any(s[1]) & (s[2] < _MOST_NEWTON_STEPS), newton, first
-        )
+        coef, _, _ = while_loop(lambda s: batch_any(s[1]), newton, (alpha.coef, live, jnp.int32(0)))
         return loss.evaluate(coef), stride
 
 
@@ -149,17 +145,13 @@ def separable_majorizer(
 
 
 def _backtrack(
-    problem: Problem,
-    evaluate: Callable[[Array], Point],
-    alpha: Point,
-    lam: Array,
-    stride: Stride,
-    live: Array,
-) -> tuple[Point, Stride]:
+    problem: Problem, evaluate: _Evaluate, alpha: Point, lam: Array, stride: Stride, live: Array
+) -> _Moved:
     """Apply `mist_update`, halving the step until its quadratic majorizes at the new point."""
-    update = functools.partial(
-        mist_update, problem.regularizer, alpha.coef, alpha.gradient, lam=lam
-    )
+
+    def update(step: Array) -> Array:
+        return mist_update(problem.regularizer, alpha.coef, alpha.gradient, step, lam)
+
     if stride.may_grow is None:
         return evaluate(update(stride.length)), stride
     noise = rounding_error(problem, alpha.loss)
@@ -168,25 +160,17 @@ def _backtrack(
         point, step, slack, pending, n_tries = state
         trial = evaluate(update(step))
         move = trial.coef - alpha.coef
-        linear, secant, squared = reduce_lanes(
-            [alpha.gradient * move, (trial.gradient - alpha.gradient) * move, move**2]
-        )
+        terms = alpha.gradient * move, (trial.gradient - alpha.gradient) * move, move**2
+        linear, secant, squared = reduce_lanes(terms)
         allowed = squared / (2 * step)
         # Where differences of the loss drown in rounding, those of the gradient do not.
         excess = jnp.where(allowed > _VISIBLE * noise, trial.loss - alpha.loss - linear, secant / 2)
         fails = pending & ~((excess <= allowed) & jnp.isfinite(trial.loss + secant))
         slack = jnp.where(pending, (excess < allowed / _SLACK) & (squared > 0), slack)
-        return (
-            select(pending, trial, point),
-            jnp.where(fails, step / 2, step),
-            slack,
-            fails,
-            n_tries + 1,
-        )
+        point, step = select(pending, trial, point), jnp.where(fails, step / 2, step)
+        return point, step, slack, fails & (n_tries + 1 < _MOST_HALVINGS), n_tries + 1
 
     first = (alpha, stride.length, jnp.zeros_like(live), live, jnp.int32(0))
-    point, step, slack, _, _ = while_loop(
-        lambda state: batch_any(state[3]) & (state[4] < _MOST_HALVINGS), attempt, first
-    )
+    point, step, slack, _, _ = while_loop(lambda state: batch_any(state[3]), attempt, first)
     grows = slack & stride.may_grow & (step == stride.length)
     return point, stride._replace(length=jnp.where(grows, 2 * step, step))

@@ -6,6 +6,8 @@ from jax import Array
 from mistjax._jax.numerics import reduce_lanes
 from mistjax._jax.pytree import PyTree
 
+_GROWTH, _LONGEST = 4, 1e6  # of the bound, which begins at the first
+
 
 class Squarem(PyTree):
     """The cycle's first two iterates, and a bound on the step length that adapts."""
@@ -16,7 +18,7 @@ class Squarem(PyTree):
 
     @classmethod
     def start(cls, coef: Array) -> "Squarem":
-        return cls(coef, coef, jnp.full(coef.shape[-1], 4, coef.dtype))
+        return cls(coef, coef, jnp.full(coef.shape[-1], _GROWTH, coef.dtype))
 
     def extrapolate(self, coef: Array) -> tuple[Array, Array]:
         """θ − 2γr + γ²v with γ = −‖r‖/‖v‖, and whether γ met its bound. γ = −1 gives `coef`."""
@@ -28,7 +30,6 @@ class Squarem(PyTree):
         return self.older + 2 * length * r + length**2 * v, length == self.bound
 
     def record(self, coef: Array, met_bound: Array, was_refused: Array) -> "Squarem":
-        bound = jnp.where(
-            met_bound, jnp.where(was_refused, self.bound / 4, self.bound * 4), self.bound
-        )
-        return Squarem(self.old, coef, jnp.clip(bound, 4, 1e6))
+        changed = jnp.where(was_refused, self.bound / _GROWTH, self.bound * _GROWTH)
+        bound = jnp.where(met_bound, changed, self.bound)
+        return Squarem(self.old, coef, jnp.clip(bound, _GROWTH, _LONGEST))

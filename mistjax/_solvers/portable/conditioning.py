@@ -17,9 +17,8 @@ def ridge_inverse_norm(problem: Problem, lam: Array) -> Array:
     if not problem.regularizer.has_support:  # the residual is then all the proof that there is
         return jnp.zeros_like(lam)
     regularizer = problem.blockwise
-    ridge = jnp.where(
-        regularizer.is_slope, regularizer.ridge_curvature(jnp.ones_like(lam[:1])), jnp.inf
-    )
+    ridge = regularizer.ridge_curvature(jnp.ones_like(lam[:1]))
+    ridge = jnp.where(regularizer.is_slope, ridge, jnp.inf)
     return 1 / (lam * ridge.min()) + 1 / problem.stopping.curvature
 
 

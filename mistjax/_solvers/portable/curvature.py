@@ -24,24 +24,20 @@ class Hessian:
 
     most_steps = 1000  # of soft thresholding, before Newton's method is the cheaper
 
-    def __init__(
-        self, problem: Problem, multiply: Operator, diagonal: Array, inverse_norm: Array
-    ) -> None:
+    def __init__(self, problem: Problem, multiply: Operator, diagonal: Array, norm: Array) -> None:
         self.multiply = self.roughly = multiply  # thresholding only proposes, so it may be rough
         self.diagonal = jnp.maximum(diagonal, _LEAST_CURVATURE * problem.stopping.curvature)
-        self.inverse_norm = inverse_norm  # a guess from earlier steps
+        self.inverse_norm = norm  # a guess from earlier steps
 
     def solve(self, penalty: PenaltyHessian, free: Array, b: Array, wanted: Array) -> Array:
         """(H + penalty)⁻¹b on the free coefficients of the wanted lanes; NaN if that is indefinite."""
-        x, is_definite = conjugate_gradients(
-            lambda v: jnp.where(free, self.multiply(v) + penalty(v), 0),
-            jnp.where(wanted, b, 0),
-            self.diagonal + jnp.maximum(penalty.diagonal, 0),
-            tol=_TOLERANCE,
-            max_steps=jnp.minimum(
-                _SPARE_STEPS + _STEPS_EACH * free.sum(axis=(0, 1)), Hessian.most_steps
-            ),
-        )
+
+        def multiply(v: Array) -> Array:
+            return jnp.where(free, self.multiply(v) + penalty(v), 0)
+
+        most = jnp.minimum(_SPARE_STEPS + _STEPS_EACH * free.sum(axis=(0, 1)), Hessian.most_steps)
+        b, diagonal = jnp.where(wanted, b, 0), self.diagonal + jnp.maximum(penalty.diagonal, 0)
+        x, is_definite = conjugate_gradients(multiply, b, diagonal, _TOLERANCE, most)
         return jnp.where(is_definite, x, jnp.nan)
 
 
@@ -56,8 +52,6 @@ class Curvature(PyTree):
         """The norm of each lane's inverse Hessian at the point of `lanes`, which may be inf unless it `is_wanted`."""
         return self, ridge_inverse_norm(problem, lanes.lam)
 
-    def learn(
-        self, problem: Problem, before: Lanes, trial: Point, foretold: Array, after: Lanes
-    ) -> Self:
-        """Take note of how well the surrogate foretold the gradient at `trial`."""
+    def learn(self, problem: Problem, old: Lanes, trial: Point, guess: Array, new: Lanes) -> Self:
+        """Take note of how well the surrogate foretold the gradient at `trial`, as `guess`."""
         return self

@@ -13,6 +13,7 @@ from mistjax._problem.blockwise import PenaltyHessian
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._solvers.portable import factorization
 from mistjax._solvers.portable.curvature import Hessian
+from mistjax._solvers.shared.lanes import Lanes
 
 _BAND = 32  # columns at a time, of a Hessian that is known only by its products
 _SPARE_STEPS, _STEPS_EACH = 200, 2  # of thresholding, that cost about what a factor does
@@ -40,14 +41,9 @@ class StoredHessian(Hessian):
     """`matrix`, stretched for each lane. A quadratic loss has one that serves every class."""
 
     def __init__(
-        self,
-        problem: Problem,
-        matrix: Array,
-        stretch: Array,
-        inverse_norm: Array,
-        shape: tuple[int, ...],
+        self, problem: Problem, matrix: Array, stretch: Array, inverse_norm: Array, lanes: Lanes
     ) -> None:
-        self.matrix, self.stretch = matrix, stretch
+        self.matrix, self.stretch, shape = matrix, stretch, lanes.point.coef.shape
         self.most_steps = _SPARE_STEPS + _STEPS_EACH * len(matrix)
         diagonal = jnp.broadcast_to(stretch * jnp.diagonal(matrix).reshape(shape[0], -1, 1), shape)
         super().__init__(problem, functools.partial(self._times, matrix), diagonal, inverse_norm)

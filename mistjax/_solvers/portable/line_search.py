@@ -41,22 +41,17 @@ def shorten(problem: Problem, lanes: Lanes, proposal: Proposal) -> Proposal:
         return proposal
     move = proposal.coef - lanes.point.coef
     share = _best_share(problem, lanes, move)
-    return proposal._replace(
-        coef=jnp.where(share < 1, lanes.point.coef + share * move, proposal.coef),
-        gradient=jnp.where(share < 1, jnp.nan, proposal.gradient),
-        distance=proposal.distance._replace(
-            newton=jnp.where(share < 1, jnp.inf, proposal.distance.newton)
-        ),
-    )
+    coef = jnp.where(share < 1, lanes.point.coef + share * move, proposal.coef)
+    newton = jnp.where(share < 1, jnp.inf, proposal.distance.newton)
+    gradient = jnp.where(share < 1, jnp.nan, proposal.gradient)
+    return Proposal(coef, gradient, proposal.n_steps, proposal.distance._replace(newton=newton))
 
 
 def _best_share(problem: Problem, lanes: Lanes, move: Array) -> Array:
     """The share of `move` to take: 1, unless the objective is rising steeply by then."""
     loss, regularizer, point = problem.data_loss, problem.blockwise, lanes.point
-    eta, shift = jnp.split(
-        loss.design.matvec(jnp.concatenate([point.coef, move], axis=-1)), 2, axis=-1
-    )
-    eps = epsilon(move)
+    both = loss.design.matvec(jnp.concatenate([point.coef, move], axis=-1))
+    (eta, shift), eps = jnp.split(both, 2, axis=-1), epsilon(move)
 
     def of_penalty(length: Array | float) -> Array:
         return regularizer.gradient(point.coef + length * move, lanes.lam) * move
@@ -71,13 +66,11 @@ def _best_share(problem: Problem, lanes: Lanes, move: Array) -> Array:
         low = jnp.where(slope < 0, state.length, state.low)
         high = jnp.where(slope < 0, state.high, state.length)
         live = state.live & ~is_level & (high - low > _ROUNDINGS * eps * high)
-        middle = jnp.where(
-            low > 0, jnp.sqrt(low * high), high / 2 ** (1 + state.n_trials).astype(high.dtype)
-        )
-        return _Bracket(low, high, jnp.where(live, middle, state.length), live, state.n_trials + 1)
+        plunge = high / 2 ** (1 + state.n_trials).astype(high.dtype)
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), plunge)
+        length, n_trials = jnp.where(live, middle, state.length), state.n_trials + 1
+        return _Bracket(low, high, length, live & (n_trials < _MOST_TRIALS), n_trials)
 
     ones = jnp.ones_like(first_slope)
     first = _Bracket(0 * ones, ones, ones, lanes.running & (first_slope < 0), jnp.int32(0))
-    return while_loop(
-        lambda state: batch_any(state.live) & (state.n_trials < _MOST_TRIALS), narrow, first
-    ).length
+    return while_loop(lambda state: batch_any(state.live), narrow, first).length

@@ -37,9 +37,8 @@ def mm_step(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple[Curva
 
     # A lane whose objective would rise stays where it is, and is damped until h does majorize.
     trial = problem.loss.evaluate(proposal.coef)
-    after, descends = take_step(
-        problem, lanes, trial, proposal.distance, proposal.n_steps, line_search.patience(problem)
-    )
+    effort = proposal.n_steps, line_search.patience(problem)
+    after, descends = take_step(problem, lanes, trial, proposal.distance, *effort)
     curvature = curvature.learn(problem, lanes, trial, proposal.gradient, after)
     return curvature, after._replace(damping=_damping(problem, lanes, trial.coef, descends))
 

@@ -48,32 +48,26 @@ class _State(NamedTuple):
 
 
 def refine(
-    problem: Problem,
-    curvature: Curvature,
-    hessian: Hessian,
-    lanes: Lanes,
-    aim: Aim,
-    proposal: Proposal,
+    problem: Problem, curvature: Curvature, hessian: Hessian, lanes: Lanes, aim: Aim, last: Proposal
 ) -> tuple[Curvature, Proposal]:
     """Go on from thresholding where that was slow, or where its residual proves too little."""
     if not problem.regularizer.has_support:
-        return curvature, proposal
-    point, (coef, foretold, n_steps, _) = lanes.point, proposal
+        return curvature, last
+    point, (coef, foretold, n_steps, _) = lanes.point, last
     proposed = lanes._replace(point=point._replace(coef=coef, gradient=foretold))
     curvature, inverse_norm = curvature.probed(problem, proposed, aim.is_near_end)
-    is_in_need = (aim.is_near_end & aim.is_ill_conditioned(inverse_norm)) | (
-        n_steps >= hessian.most_steps
-    )
+    is_slow = n_steps >= hessian.most_steps
+    is_in_need = is_slow | (aim.is_near_end & aim.is_ill_conditioned(inverse_norm))
     budget = jnp.where(is_in_need, jnp.minimum(aim.n_steps - n_steps, _MOST_STEPS), 0)
 
     def finished() -> tuple[Array, ...]:
         start = jnp.where(jnp.isfinite(coef), coef, point.coef)
-        last = _finish(problem.blockwise, hessian, lanes, start, budget)
+        end = _finish(problem.blockwise, hessian, lanes, start, budget)
         # Unless the surrogate is the objective itself, the whole move is Newton's step.
-        move = last.coef - (start if problem.loss.is_quadratic else point.coef)
-        length = lane_max(jnp.abs(move)) * jnp.clip(last.substance, 0, 1)
+        move = end.coef - (start if problem.loss.is_quadratic else point.coef)
+        length = lane_max(jnp.abs(move)) * jnp.clip(end.substance, 0, 1)
         is_undamped = lanes.damping * length <= _UNDAMPED * lanes.kkt * problem.stopping.scale
-        return last.coef, last.n_steps, jnp.where(last.is_complete & is_undamped, length, jnp.inf)
+        return end.coef, end.n_steps, jnp.where(end.is_complete & is_undamped, length, jnp.inf)
 
     unfinished = coef, jnp.zeros_like(budget), jnp.full_like(lanes.lam, jnp.inf)
     coef, n_more, length = cond(batch_any(budget > 0), finished, lambda: unfinished)
@@ -93,9 +87,8 @@ def _finish(
     def violations(coef: Array, gradient: Array) -> tuple[Array, Array]:
         """The least subgradient, and where it would move a coefficient from 0 or from a bound."""
         force = regularizer.least_subgradient(coef, gradient, lam)
-        is_real = (jnp.abs(force) > _OF_GRADIENT * eps * jnp.abs(gradient)) & ~regularizer.support(
-            coef, lam
-        )
+        is_real = jnp.abs(force) > _OF_GRADIENT * eps * jnp.abs(gradient)
+        is_real &= ~regularizer.support(coef, lam)
         return force, is_real & (regularizer.groups is None)  # a group enters by thresholding
 
     def try_step(state: _State) -> _State:
@@ -134,20 +127,16 @@ def _finish(
         n_steps = state.finish.n_steps + is_new
         is_retried = is_sound & ~accepted
         is_over = jnp.where(is_retried, shorter < eps, n_steps >= budget)
+        substance = jnp.where(accepted & (slope < 0), 1 + shifted / slope, state.finish.substance)
         return _State(
-            _Finish(
-                coef,
-                n_steps,
-                state.finish.is_complete | is_complete,
-                jnp.where(accepted & (slope < 0), 1 + shifted / slope, state.finish.substance),
-            ),
+            _Finish(coef, n_steps, state.finish.is_complete | is_complete, substance),
             gradient,
             jnp.where(is_sound, direction, 0),
             length=jnp.where(is_retried, shorter, 0),
             shift=jnp.where(is_sound | is_concave, state.shift, _RISE * state.shift),
             is_convexified=~accepted & (state.is_convexified | (~is_sound & is_concave)),
             may_enter=jnp.where(accepted, is_full | state.is_convexified, state.may_enter),
-            live=state.live & ~is_complete & ~is_over,
+            live=state.live & ~is_complete & ~is_over & (state.n_trials + 1 < _MOST_TRIALS),
             n_trials=state.n_trials + 1,
         )
 
@@ -163,9 +152,7 @@ def _finish(
         live=budget > 0,
         n_trials=jnp.int32(0),
     )
-    return while_loop(
-        lambda state: batch_any(state.live) & (state.n_trials < _MOST_TRIALS), try_step, first
-    ).finish
+    return while_loop(lambda state: batch_any(state.live), try_step, first).finish
 
 
 def _room(

@@ -55,9 +55,8 @@ class Plan(PyTree):
             is_shared = shape.n_classes == 1 and (p > _BUSY_MATRIX or not shape.is_quadratic)
             return cls(None, True, 2 * LANES if is_shared else LANES)
         per_row = _SET_PER_ROW_IF_DENSE if shape.exceeds_rows else _SET_PER_ROW
-        needed = _SMALLEST_SET + int(per_row * n) * (
-            1 if shape.exceeds_rows else min(shape.n_classes, 2)
-        )
+        n_supports = 1 if shape.exceeds_rows else min(shape.n_classes, 2)
+        needed = _SMALLEST_SET + int(per_row * n) * n_supports
         share = p // _COPY_RATIO if shape.n_entries is None else _COPY_RATIO * shape.n_entries // n
         affordable = max(_COPIED // n, share)
         capacity = min(p, needed, affordable, _LARGEST_MATRIX if shape.is_deep else _SHALLOW_SET)
@@ -73,9 +72,8 @@ class Plan(PyTree):
         if not self.is_stored:
             return AllFeatures(Curvature(), None, self.is_rescaled)
         curvature = StoredCurvature.of(problem, start.coef.shape[1], self.n_lanes, is_subset=False)
-        return AllFeatures(
-            curvature, start if problem.loss.is_quadratic else None, self.is_rescaled
-        )
+        origin = start if problem.loss.is_quadratic else None
+        return AllFeatures(curvature, origin, self.is_rescaled)
 
 
 def _suits_one_matrix(shape: Shape, order: int) -> bool:
@@ -83,12 +81,8 @@ def _suits_one_matrix(shape: Shape, order: int) -> bool:
     n, p = shape.n_rows, shape.n_features
     if shape.n_entries is not None:
         is_cheap = p <= _LARGEST_MATRIX and shape.n_entries <= _SPARSE_ROW * n
-        return (
-            is_cheap
-            and shape.is_rowwise
-            and order == p
-            and (p <= _SPARSE_MATRIX or shape.is_dense_model)
-        )
+        is_worthwhile = p <= _SPARSE_MATRIX or shape.is_dense_model
+        return is_cheap and shape.is_rowwise and order == p and is_worthwhile
     if shape.is_dense_model:
         return order <= _LARGEST_MATRIX and p <= 2 * n
     most = _LARGEST_MATRIX * (1 + shape.is_quadratic) if shape.is_deep else _SHALLOW_SET

@@ -52,9 +52,8 @@ class Surrogate(PyTree):
         if regularizer.index is not None:
             turn = (regularizer.index % _PERIOD * _GOLDEN % _PERIOD).astype(metric.dtype) / _PERIOD
             metric *= 1 + _JITTER * turn * regularizer.is_curved
-        target = jnp.maximum(
-            target * problem.stopping.scale, _ROUNDINGS * epsilon(metric) * resolution
-        )
+        least = _ROUNDINGS * epsilon(metric) * resolution
+        target = jnp.maximum(target * problem.stopping.scale, least)
         metric = jnp.broadcast_to(regularizer.pool(metric), point.coef.shape)
         at_point = lanes.lam, point.coef, point.gradient, lanes.damping
         return cls(regularizer, *at_point, target, budget, metric)
@@ -119,15 +118,7 @@ def iterate(update: Update, surrogate: Surrogate, multiply: Operator) -> Proposa
         )
 
     still, zeros = jnp.zeros_like(surrogate.coef), jnp.zeros_like(lam)
-    first = _State(
-        surrogate.coef,
-        surrogate.gradient,
-        still,
-        still,
-        momentum=zeros,
-        step=zeros + _FIRST_STEP,
-        n_steps=jnp.zeros_like(surrogate.budget),
-        live=surrogate.budget > 0,
-    )
+    at_rest = still, still, zeros, zeros + _FIRST_STEP, jnp.zeros_like(surrogate.budget)
+    first = _State(surrogate.coef, surrogate.gradient, *at_rest, live=surrogate.budget > 0)
     last = while_loop(lambda state: batch_any(state.live), step, first)
     return Proposal(last.coef, last.gradient, last.n_steps, Distance())

@@ -15,11 +15,10 @@ from mistjax._jax.loops import while_loop
 from mistjax._jax.numerics import epsilon, lane_sum, reduce_lanes, tiny
 from mistjax._problem.problem import Problem
 from mistjax._problem.regularizer import Slopes
-from mistjax._problem.stopping import RUNNING, code
 from mistjax._solvers.portable.curvature import Curvature
 from mistjax._solvers.portable.mm import mm_step
 from mistjax._solvers.shared.lanes import Lanes
-from mistjax._status import Status
+from mistjax._status import CONVERGED, RUNNING, SATURATED, STALLED
 
 _PATIENCE = 300  # steps; the residual can rise for long while a feature enters or leaves
 # Near separation the curvature collapses, and slopes and coefficients chase each other. A change of
@@ -59,11 +58,8 @@ def rescaled_loop(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple
         return lanes._replace(objective=lanes.point.loss + lane_sum(terms)), true.of_blocks
 
     def step(state: _State) -> _State:
-        held = Problem(
-            loss,
-            regularizer._replace(fixed=Slopes(state.slopes)),
-            stopping._replace(separation_loss=separation),
-        )
+        lasso = regularizer._replace(fixed=Slopes(state.slopes))
+        held = Problem(loss, lasso, stopping._replace(separation_loss=separation))
         curvature, stepped = mm_step(held, state.curvature, state.lanes.measured(held))
         lanes, target = measured(stepped)
 
@@ -75,12 +71,9 @@ def rescaled_loop(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple
 
         gap, moves = target - state.slopes, (stepped.kkt <= _SETTLED * lanes.kkt) | ~stepped.running
         along, length = reduce_lanes([state.gap * (gap - state.gap), (gap - state.gap) ** 2])
-        aitken = jnp.where(
-            along < 0, -state.relaxation * along / length, _GROWTH * state.relaxation
-        )
-        aitken = jnp.clip(
-            aitken, _LEAST_RELAXATION, jnp.minimum(_MOST_GROWTH * state.relaxation, 1)
-        )
+        last = state.relaxation
+        aitken = jnp.where(along < 0, -last * along / length, _GROWTH * last)
+        aitken = jnp.clip(aitken, _LEAST_RELAXATION, jnp.minimum(_MOST_GROWTH * last, 1))
         relaxation = jnp.where(moves, aitken, state.relaxation)
         return _State(
             curvature,
@@ -94,17 +87,8 @@ def rescaled_loop(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple
         )
 
     (lanes, slopes), ones = measured(lanes), jnp.ones_like(lanes.lam)
-    never = jnp.inf * ones
-    first = _State(
-        curvature,
-        lanes,
-        slopes,
-        0 * slopes,
-        _FIRST_RELAXATION * ones,
-        never,
-        never,
-        0 * lanes.n_iter,
-    )
+    so_far = jnp.inf * ones, jnp.inf * ones, 0 * lanes.n_iter
+    first = _State(curvature, lanes, slopes, 0 * slopes, _FIRST_RELAXATION * ones, *so_far)
     last = while_loop(lambda state: batch_any(state.lanes.running), step, first)
     return last.curvature, last.lanes
 
@@ -112,18 +96,13 @@ def rescaled_loop(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple
 def _status(problem: Problem, lanes: Lanes, idle: Array) -> Array:
     """The weighted lasso's status stands only if the true residual agrees."""
     stopping, is_stuck = problem.stopping, idle > _PATIENCE
-    is_near = jnp.where(
-        is_stuck,
-        stopping.suffices(lanes.lam, lanes.kkt, 0.0),
-        lanes.kkt <= stopping.goal(lanes.lam),
-    )
-    is_open = (lanes.status == code(Status.STALLED)) | (
-        (lanes.status == code(Status.CONVERGED)) & ~is_near
-    )
-    ending = jnp.where(is_near, code(Status.CONVERGED), code(Status.STALLED))
+    suffices = stopping.suffices(lanes.lam, lanes.kkt, 0.0)
+    is_near = jnp.where(is_stuck, suffices, lanes.kkt <= stopping.goal(lanes.lam))
+    is_open = (lanes.status == STALLED) | ((lanes.status == CONVERGED) & ~is_near)
+    ending = jnp.where(is_near, CONVERGED, STALLED)
     status = jnp.where(is_open, RUNNING, lanes.status)
     if problem.data_loss.predictor_unit is not None:
         is_swinging = (idle >= _PATIENCE_IF_NEAR_PERFECT) & ~is_near & (status == RUNNING)
         is_near_perfect = lanes.point.loss < stopping.near_perfect_loss
-        status = jnp.where(is_swinging & is_near_perfect, code(Status.SATURATED), status)
+        status = jnp.where(is_swinging & is_near_perfect, SATURATED, status)
     return jnp.where((status == RUNNING) & is_stuck, ending, status)

@@ -54,9 +54,7 @@ class StoredCurvature(Curvature):
                 lambda: self,
             )
         inverse_norm = fresh._for_lanes(problem, lanes, fresh.inverse_norm)
-        return fresh, StoredHessian(
-            problem, fresh.matrix, fresh.stretch, inverse_norm, lanes.point.coef.shape
-        )
+        return fresh, StoredHessian(problem, fresh.matrix, fresh.stretch, inverse_norm, lanes)
 
     def _rebuilt(self, problem: Problem, lanes: Lanes) -> Self:
         loss, rank = problem.data_loss, jnp.cumsum(lanes.running)
@@ -74,9 +72,8 @@ class StoredCurvature(Curvature):
         if self.is_subset:  # whose spare features would make the matrix look singular
             is_near = regularizer.entry_ratio(point.coef, point.gradient, lanes.lam) > _NEAR_ENTRY
             is_near = lanes.running & (is_near | (regularizer.size(point.coef) > 0))
-            in_play &= (
-                is_near.any(axis=(1, 2))[:, None] if in_play.shape[1] == 1 else is_near.any(axis=2)
-            )
+            axes = (1, 2) if in_play.shape[1] == 1 else 2
+            in_play &= is_near.any(axes, keepdims=True)[..., 0]
         is_known = (self.is_probed | ~in_play).all()
         last = len(lanes.lam) - 1 - jnp.argmax(lanes.running[::-1])
         is_renewed = ~is_known & is_wanted.any()
@@ -90,9 +87,8 @@ class StoredCurvature(Curvature):
             lambda: self.inverse_norm,
         )
         # The next step aims by what this one is judged by.
-        inverse_norm = jnp.where(
-            is_due, inverse_norm, jnp.where(is_renewed, jnp.inf, self.inverse_norm)
-        )
+        kept = jnp.where(is_renewed, jnp.inf, self.inverse_norm)
+        inverse_norm = jnp.where(is_due, inverse_norm, kept)
         is_probed = jnp.where(is_renewed, in_play & is_due, self.is_probed)
         known = self._for_lanes(problem, lanes, jnp.where(is_known | is_due, inverse_norm, jnp.inf))
         return self._replace(inverse_norm=inverse_norm, is_probed=is_probed), known
@@ -100,33 +96,29 @@ class StoredCurvature(Curvature):
     def _for_lanes(self, problem: Problem, lanes: Lanes, inverse_norm: Array) -> Array:
         return jnp.minimum(inverse_norm / self.stretch, ridge_inverse_norm(problem, lanes.lam))
 
-    def learn(
-        self, problem: Problem, before: Lanes, trial: Point, foretold: Array, after: Lanes
-    ) -> Self:
+    def learn(self, problem: Problem, old: Lanes, trial: Point, guess: Array, new: Lanes) -> Self:
         if problem.loss.is_quadratic:
             return self
-        move = trial.coef - before.point.coef
-        change = trial.gradient - before.point.gradient
-        expected = (foretold - before.point.gradient - before.damping * move) / self.stretch
+        move = trial.coef - old.point.coef
+        change = trial.gradient - old.point.gradient
+        expected = (guess - old.point.gradient - old.damping * move) / self.stretch
         actual, length = reduce_lanes([move * change, move * expected])
         ratio = actual / length
         is_informative = jnp.isfinite(ratio) & (actual > 0) & (length > 0)
-        stretch = jnp.where(
-            is_informative, jnp.clip(ratio, self.stretch / _STRETCH, self.stretch * _STRETCH), 1
-        )
+        stretch = jnp.clip(ratio, self.stretch / _STRETCH, self.stretch * _STRETCH)
+        stretch = jnp.where(is_informative, stretch, 1)
 
         matrix = self.matrix
         if not self.is_subset:  # a rebuild would read all of X, so put it off
-            is_sound = is_informative & (after.objective < before.objective) & (before.damping == 0)
+            is_sound = is_informative & (new.objective < old.objective) & (old.damping == 0)
             matrix += _bfgs_update(matrix, move, change / ratio, jnp.where(is_sound, length, 0))
 
-        first = jnp.argmax(after.running)
-        is_slow = after.running[first] & (after.kkt[first] > _SLOW * before.kkt[first])
+        first = jnp.argmax(new.running)
+        is_slow = new.running[first] & (new.kkt[first] > _SLOW * old.kkt[first])
         staleness = jnp.where(is_slow, self.staleness + 1, 0)
         # An idle call has built nothing, and learns nothing.
-        stretch, staleness = select(
-            before.running.any(), (stretch, staleness), (self.stretch, self.staleness)
-        )
+        before = self.stretch, self.staleness
+        stretch, staleness = select(old.running.any(), (stretch, staleness), before)
         return self._replace(matrix=matrix, stretch=stretch, staleness=staleness)
 
 

@@ -1,5 +1,7 @@
 """Solve on the few features that matter, then check all the others with one product."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,14 +10,13 @@ from mistjax._jax.loops import cond
 from mistjax._jax.numerics import lane_max
 from mistjax._jax.pytree import select, static
 from mistjax._problem.problem import Problem
-from mistjax._problem.stopping import RUNNING, code
 from mistjax._solvers.portable.all_features import AllFeatures
 from mistjax._solvers.portable.curvature import Curvature
 from mistjax._solvers.portable.mm import mm_loop
 from mistjax._solvers.portable.rescaled import rescaled_loop
 from mistjax._solvers.portable.stored import StoredCurvature
 from mistjax._solvers.shared.lanes import Lanes, Method
-from mistjax._status import Status
+from mistjax._status import CONVERGED, MAX_ITER, RUNNING, STALLED
 
 
 class WorkingSet(Method):
@@ -46,27 +47,21 @@ class WorkingSet(Method):
         is_in_use = jnp.isinf(ratio)
         n_wanted = (ratio >= jnp.where(is_in_use, 1, ratio).max()).sum()
         overflows = n_wanted > self.capacity
-        on_all = AllFeatures(Curvature(), None, self.is_rescaled)
-        inside = cond(
-            batch_any(~overflows), lambda: self._solved_on(features, problem, lanes), lambda: lanes
-        )
-        beyond = cond(
-            batch_any(overflows), lambda: on_all.improve(problem, lanes)[1], lambda: lanes
-        )
+        on_all = AllFeatures(Curvature(), None, self.is_rescaled).improve
+        solve_inside = functools.partial(self._solved_on, features, problem, lanes)
+        inside = cond(batch_any(~overflows), solve_inside, lambda: lanes)
+        beyond = cond(batch_any(overflows), lambda: on_all(problem, lanes)[1], lambda: lanes)
         return self, select(overflows, beyond, inside)
 
     def _solved_on(self, features: Array, problem: Problem, lanes: Lanes) -> Lanes:
         point, small = lanes.point, problem.take(features)
         small = small._replace(loss=small.loss._replace(keeps_rows=True))
-        curvature = Curvature()
+        curvature, (_, n_classes, n_lanes) = Curvature(), point.coef.shape
         if self.is_stored:
-            curvature = StoredCurvature.of(
-                small, point.coef.shape[1], len(lanes.lam), is_subset=True
-            )
+            curvature = StoredCurvature.of(small, n_classes, n_lanes, is_subset=True)
         solve = rescaled_loop if self.is_rescaled else mm_loop
-        _, solved = solve(
-            small, curvature, lanes._replace(point=small.loss.evaluate(point.coef[features]))
-        )
+        start = small.loss.evaluate(point.coef[features])
+        _, solved = solve(small, curvature, lanes._replace(point=start))
 
         part = solved.point
         assert part.row_gradient is not None
@@ -86,14 +81,12 @@ def _checked(problem: Problem, lanes: Lanes, is_outside: Array, was_running: Arr
     outside = lane_max(jnp.where(is_outside, residual, 0)) / stopping.scale
     # By default even a slight violation counts, since a collinear feature could move far on it.
     allowed = jnp.where(stopping.is_default, jnp.maximum(lanes.kkt, stopping.floor), stopping.tol)
-    allowed = jnp.where(lanes.status == code(Status.STALLED), 2 * lanes.kkt, allowed)
-    has_ended_well = (lanes.status == code(Status.CONVERGED)) | (
-        lanes.status == code(Status.STALLED)
-    )
+    allowed = jnp.where(lanes.status == STALLED, 2 * lanes.kkt, allowed)
+    has_ended_well = (lanes.status == CONVERGED) | (lanes.status == STALLED)
     is_reopened = was_running & has_ended_well & (outside > allowed)
     # A round counts as a step, so that no sequence of them is endless.
     n_iter = lanes.n_iter + (is_reopened & (lanes.n_iter < stopping.max_iter))
-    reopened = jnp.where(lanes.n_iter < stopping.max_iter, RUNNING, code(Status.MAX_ITER))
+    reopened = jnp.where(lanes.n_iter < stopping.max_iter, RUNNING, MAX_ITER)
     return lanes._replace(
         kkt=jnp.maximum(lanes.kkt, outside),
         status=jnp.where(is_reopened, reopened, lanes.status),

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mistjax._jax.numerics import epsilon, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
 from mistjax._problem.problem import Point, Problem
 from mistjax._problem.solution import Solution
-from mistjax._problem.stopping import RUNNING, code
-from mistjax._status import Status
+from mistjax._status import CONVERGED, INVALID_INPUT, MAX_ITER, RUNNING, SATURATED, STALLED
 
 LANES = 8  # enough to share each product, and a short enough stretch to warm-start well
 SEPARATED_KKT = 3e-3  # separated data end a lane only once it is this nearly stationary
@@ -51,6 +51,9 @@ class Lanes(PyTree):
     def running(self) -> Array:
         return self.status == RUNNING
 
+    def ended(self, where: Array, status: ArrayLike) -> "Lanes":
+        return self._replace(status=jnp.where(where, status, self.status))
+
     def solution(self) -> Solution:
         point = self.point
         leaves = point.coef, point.loss, self.objective, self.kkt, self.n_iter, self.status
@@ -82,12 +85,7 @@ class Distance(NamedTuple):
 
 
 def take_step(
-    problem: Problem,
-    lanes: Lanes,
-    trial: Point,
-    distance: Distance,
-    work: Array | int,
-    patience: int,
+    problem: Problem, lanes: Lanes, trial: Point, distance: Distance, work: ArrayLike, patience: int
 ) -> tuple[Lanes, Array]:
     """Move each running lane to `trial` if that descends, and end those that are done.
 
@@ -121,11 +119,11 @@ def take_step(
     has_ended = (n_iter >= stopping.max_iter) | (idle >= patience)
     status = _first_that_holds(
         (~lanes.running, lanes.status),
-        (~(jnp.isfinite(lanes.objective) & jnp.isfinite(lanes.kkt)), code(Status.INVALID_INPUT)),
-        (is_separated & (kkt < SEPARATED_KKT), code(Status.SATURATED)),
-        (is_solved | (has_ended & suffices), code(Status.CONVERGED)),
-        (n_iter >= stopping.max_iter, code(Status.MAX_ITER)),
-        (has_ended, code(Status.STALLED)),
+        (~(jnp.isfinite(lanes.objective) & jnp.isfinite(lanes.kkt)), INVALID_INPUT),
+        (is_separated & (kkt < SEPARATED_KKT), SATURATED),
+        (is_solved | (has_ended & suffices), CONVERGED),
+        (n_iter >= stopping.max_iter, MAX_ITER),
+        (has_ended, STALLED),
     )
     return lanes._replace(
         point=select(accepted, trial, lanes.point),
@@ -139,9 +137,8 @@ def take_step(
 
 
 def rounding_error(problem: Problem, objective: Array) -> Array:
-    return (
-        _ROUNDINGS * epsilon(objective) * (jnp.abs(objective) + jnp.abs(problem.stopping.null_loss))
-    )
+    size = jnp.abs(objective) + jnp.abs(problem.stopping.null_loss)
+    return _ROUNDINGS * epsilon(objective) * size
 
 
 class _Comparison(NamedTuple):
@@ -172,23 +169,13 @@ def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
         ],
     )
     objective, old_penalty = trial.loss + penalty, lanes.objective - point.loss
-    change, noise = (
-        objective - lanes.objective,
-        _ROUNDINGS * rounding_error(problem, lanes.objective),
-    )
+    change, noise = objective - lanes.objective, rounding_error(problem, lanes.objective)
     if problem.loss.is_quadratic:  # for which the mean slope is exact
         change = of_loss + penalty - old_penalty
-    is_blurred = jnp.abs(change) <= noise
-    return _Comparison(
-        objective,
-        residual / problem.stopping.scale,
-        jnp.where(is_blurred, of_loss + of_penalty, change),
-        of_loss + of_penalty,
-        is_blurred,
-        largest,
-        has_flat > 0,
-        (has_flat > 0) & (has_other == 0),
-    )
+    is_blurred = jnp.abs(change) <= _ROUNDINGS * noise
+    by_slopes, kkt = of_loss + of_penalty, residual / problem.stopping.scale
+    change, flat = jnp.where(is_blurred, by_slopes, change), (has_flat > 0, has_flat > has_other)
+    return _Comparison(objective, kkt, change, by_slopes, is_blurred, largest, *flat)
 
 
 def _descends(problem: Problem, lanes: Lanes, trial: Point, found: _Comparison) -> Array:
@@ -199,7 +186,7 @@ def _descends(problem: Problem, lanes: Lanes, trial: Point, found: _Comparison) 
     return descends & jnp.isfinite(found.objective + found.kkt)
 
 
-def _first_that_holds(*cases: tuple[Array, Array]) -> Array:
+def _first_that_holds(*cases: tuple[Array, ArrayLike]) -> Array:
     status = jnp.int32(RUNNING)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, outcome, status)

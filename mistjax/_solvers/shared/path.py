@@ -4,6 +4,7 @@ Each round improves the lanes in the window. Those at its head that have ended a
 out, and as many new ones join at its tail, warm-started from the last.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,9 +17,8 @@ from mistjax._jax.numerics import lane_sum
 from mistjax._jax.pytree import PyTree, select
 from mistjax._problem.problem import Point, Problem
 from mistjax._problem.solution import Path, Solution
-from mistjax._problem.stopping import RUNNING, code
 from mistjax._solvers.shared.lanes import Lanes, Method, rounding_error
-from mistjax._status import Status
+from mistjax._status import FEATURE_LIMIT, MAX_ITER, RUNNING, SATURATED
 
 
 class Window(PyTree):
@@ -40,9 +40,8 @@ class Window(PyTree):
         point = jax.tree.map(lambda x: jnp.repeat(x, n_lanes, axis=-1), start)
         history, zero = getattr(method, "history", 0), jnp.int32(0)
         lanes = Lanes.start(jnp.zeros_like(point.loss), point, final_status, history)
-        blank = jax.tree.map(
-            lambda x: jnp.zeros((n_lams + n_lanes, *x.shape[1:]), x.dtype), lanes.solution()
-        )
+        size = n_lams + n_lanes
+        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), lanes.solution())
         return cls(method, lanes, start, final_status, zero, zero, jnp.bool_(True), blank, zero)
 
     def advance(self, problem: Problem, path: Path, most_rounds: Any = 2**30) -> "Window":
@@ -56,11 +55,8 @@ class Window(PyTree):
     def _after_round(self, problem: Problem, path: Path) -> "Window":
         first = self.n_done
         method, lanes = self.method.improve(problem, self._refilled(problem, path, first))
-        solution = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
-            self.solution,
-            lanes.solution(),
-        )
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        solution = jax.tree.map(write, self.solution, lanes.solution())
         window = self._replace(method=method, lanes=lanes, solution=solution)
         window = window._sorted_out(problem, path, first)
         return window._replace(n_done=jnp.minimum(first + window.n_leaving, len(path.lams)))
@@ -77,7 +73,7 @@ class Window(PyTree):
             given = problem.loss.evaluate(problem.regularizer.clip(starts))
             point = select((self.final_status == RUNNING) & jnp.isfinite(given.loss), given, point)
         is_beyond = first + index >= len(path.lams)  # such a lane is never read
-        status = jnp.where(is_beyond, code(Status.MAX_ITER), self.final_status)
+        status = jnp.where(is_beyond, MAX_ITER, self.final_status)
         history = 0 if moved.history is None else len(moved.history)
         new = Lanes.start(path.lams[place], point, status, history)
         return select(index + self.n_leaving >= self.n_sound, new, moved)
@@ -89,7 +85,7 @@ class Window(PyTree):
         is_beyond = place + index >= len(path.lams)
         has_ended = is_open & ~lanes.running & ~is_beyond
         is_too_large = has_ended & (self._n_features(problem) > path.max_features)
-        is_saturated = has_ended & (lanes.status == code(Status.SATURATED)) & (path.starts is None)
+        is_saturated = has_ended & (lanes.status == SATURATED) & (path.starts is None)
         has_strayed = jnp.zeros_like(has_ended)
         if path.starts is None and n_lanes > 1:
             can_stray = problem.regularizer.is_curved & self.method.has_one_objective
@@ -103,12 +99,12 @@ class Window(PyTree):
         is_over = (is_too_large & (index == first)).any() & ~strays
         saturates = (is_saturated & (index == first)).any() & ~strays & ~is_over
         n_leaving = first + saturates
-        final_status = jnp.where(is_over, code(Status.FEATURE_LIMIT), self.final_status)
+        final_status = jnp.where(is_over, FEATURE_LIMIT, self.final_status)
         leaving = jax.tree.map(lambda x: x[..., jnp.maximum(n_leaving - 1, 0), None], lanes.point)
         n_sound = jnp.where(strays | is_over | saturates, n_leaving, n_lanes)
         return self._replace(
             passed=select(n_leaving > 0, leaving, self.passed),
-            final_status=jnp.where(saturates, code(Status.SATURATED), final_status),
+            final_status=jnp.where(saturates, SATURATED, final_status),
             n_leaving=n_leaving,
             n_sound=n_sound,
             is_following=(n_leaving == n_sound) | (self.is_following & (n_leaving == 0)),
@@ -124,10 +120,7 @@ class Window(PyTree):
         It started further back, and under a concave penalty it can end in another valley.
         """
         lanes = self.lanes
-        before = jax.tree.map(
-            lambda passed, own: jnp.concatenate([passed, own[..., :-1]], axis=-1),
-            self.passed,
-            lanes.point,
-        )
+        pair = self.passed, lanes.point
+        before = jax.tree.map(lambda x, own: jnp.concatenate([x, own[..., :-1]], axis=-1), *pair)
         ceiling = problem.objective(before, lanes.lam)
         return lanes.objective > ceiling + rounding_error(problem, ceiling)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mistjax._jax.arrays import Values
 from mistjax._jax.batching import batch_any, map_blocks
 from mistjax._jax.loops import cond
 from mistjax._jax.numerics import is_narrow, lane_max, lane_sum
@@ -19,7 +18,7 @@ from mistjax._problem.solution import Solution
 from mistjax._problem.stopping import RUNAWAY_ETA
 from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.shared.linear import conjugate_gradients
-from mistjax._status import Status
+from mistjax._status import CONVERGED, STALLED
 
 _LEAST_DEPTH = 3  # how far a runaway has carried some row's η, in the family's unit
 # For float64 and float32:
@@ -31,11 +30,11 @@ _FREE = 1e6, 1e4  # negligible gains, which a move along it may cost
 _FINER, _SPARE_STEPS, _STEPS_EACH, _MOST_STEPS = 10, 50, 10, 2000
 
 
-def is_suspect(solution: Solution, tol: ArrayLike) -> Values:
+def is_suspect(solution: Solution, tol: ArrayLike) -> Array:
     """For each λ, whether its fit is stationary and has carried some η far enough."""
     status, max_eta = solution.status, solution.max_eta
     assert max_eta is not None
-    has_ended = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
+    has_ended = (status == CONVERGED) | (status == STALLED)
     return has_ended & (solution.kkt <= tol) & (max_eta > _SUSPECT[is_narrow(max_eta)])
 
 
@@ -44,13 +43,11 @@ def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -
 
     def of_block(coef: Array, lams: Array, suspects: Array) -> Array:
         none = jnp.zeros(coef.shape, bool)
-        return suspects & cond(
-            batch_any(suspects), lambda: _of_lanes(problem, coef, lams), lambda: none
-        )
+        found = cond(batch_any(suspects), lambda: _of_lanes(problem, coef, lams), lambda: none)
+        return suspects & found
 
-    return jnp.moveaxis(
-        map_blocks(of_block, (jnp.moveaxis(coef, 0, -1), lams, suspects), LANES), -1, 0
-    )
+    found = map_blocks(of_block, (jnp.moveaxis(coef, 0, -1), lams, suspects), LANES)
+    return jnp.moveaxis(found, -1, 0)
 
 
 def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
