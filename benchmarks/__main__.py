@@ -7,6 +7,7 @@ import platform
 import jax
 
 from benchmarks import (
+    any_loss,
     day,
     footprint,
     growth,
@@ -24,7 +25,7 @@ from benchmarks.paths import Contest
 SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
-    "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "real",
+    "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "minimize", "real",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -103,6 +104,7 @@ def main() -> None:
         "life": footprint.long_life,
         "growth": lambda: growth.report(arguments.seed),
         "methods": lambda: methods.report(arguments.seed),
+        "minimize": lambda: any_loss.report(arguments.seed, arguments.only),
         "day": lambda: day.report(arguments.seed, [contest.us]),
         "random": lambda: contest.random(arguments.draws),
         "inference": lambda: inference.report(arguments.seed),

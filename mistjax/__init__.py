@@ -33,7 +33,7 @@ from mistjax._inference.false_discoveries import false_discovery_rate
 from mistjax._inference.leave_one_out import leave_one_out
 from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
 from mistjax._kernel.library import kernel_info
-from mistjax._minimize import minimize
+from mistjax._minimize import minimize, minimize_path
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._penalties.proximal import Proximal
@@ -108,6 +108,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "minimize",
+    "minimize_path",
     "multistart",
     "one_step",
     "refit",

@@ -96,6 +96,8 @@ def robust_loss(params, X, y):
     return jnp.mean(jnp.hypot(1.0, y - X @ params["w"] - params["b"]))
 
 
+OF_LOSS = {"loss": robust_loss, "args": lambda X, y: (X, y)}
+
 # The penalties bend less than the losses do, so that both solvers have one minimum to find.
 CALLS = {
     "fit": Call(
@@ -156,17 +158,33 @@ CALLS = {
         | {"init.w": LIMITS["init"], "tol": LIMITS["tol"], "max_iter": limit(10_000, 1)}
         | {"penalty_weights.w": SINGLES["penalty_weights"], "penalty.a": between(20, 30)},
         {
-            "loss": robust_loss,
-            "args": lambda X, y: (X, y),
+            **OF_LOSS,
             "init": lambda w: {"w": w, "b": 0.0},
             "penalty_weights": lambda w: {"w": w, "b": 0.0},
             "penalty": mj.MCP,
         },
+    ),
+    "minimize_path": Call(
+        mj.minimize_path,
+        {"args.X": near(X), "args.y": near(NUMBERS), "lam_min_ratio": DEFAULT_GRID["lam_min_ratio"]}
+        | {"groups.w": GROUPS["groups"], "within": GROUPS["within"]},
+        {
+            **OF_LOSS,
+            "init": {"w": np.zeros(P), "b": 0.0},
+            "groups": lambda w: {"w": w, "b": None},
+            "n_lams": 3,
+        },
+    ),
+    "minimize_path, given": Call(
+        mj.minimize_path,
+        {**GIVEN_GRID, "lower.w": SINGLES["lower"], "upper.w": SINGLES["upper"]},
+        {"loss": robust_loss, "args": (X, NUMBERS), "init": {"w": np.zeros(P), "b": 0.0}}
+        | dict.fromkeys(("lower", "upper"), lambda w: {"w": w, "b": None}),
     ),
 }
 
 # Arguments that are no arrays, or that settle a shape.
 STATIC = {
     "family", "penalty", "solver", "loss", "score", "fit_intercept", "standardize", "rescale",
-    "n_lams", "batch_size", "progress", "folds", "fold_groups", "seed", "keep",
+    "n_lams", "batch_size", "progress", "folds", "fold_groups", "seed", "keep", "has_aux",
 }  # fmt: skip

@@ -1,29 +1,18 @@
-"""Tangents that are zero, and those that do not exist, as for an invalid fit."""
+"""Tangents that do not exist, as for an invalid fit."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.tangents import moving_leaves, pointwise_linear
 
 Tree = TypeVar("Tree")
-
-
-def moving_leaves(tangents: Any) -> dict[int, Array]:
-    """The tangents that are not symbolic zeros, by their places among the leaves."""
-    leaves = enumerate(jax.tree.leaves(tangents))
-    return {i: tangent for i, tangent in leaves if not isinstance(tangent, SymbolicZero)}
-
-
-def with_leaves(tree: Tree, changed: dict[int, Array]) -> Tree:
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 @jax.custom_jvp
@@ -43,7 +32,7 @@ def _poisoned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     moving = moving_leaves(tangents[2]).values()
     if not moving:
         return poisoned(*primals), tangents[0]
-    signal = functools.reduce(jnp.add, (x.sum().astype(jnp.float32) for x in moving))
+    signal = functools.reduce(jnp.add, (x.sum().real.astype(jnp.float32) for x in moving))
 
     def with_poison(value: Array, tangent: Any) -> Array:
         flags = jnp.expand_dims(vary(is_invalid), range(is_invalid.ndim, value.ndim))
@@ -56,8 +45,3 @@ def _poisoned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     with varying_like(primals):
         return poisoned(*primals), jax.tree.map(with_poison, values, tangents[0])
-
-
-def pointwise_linear(function: Callable[[Array], Array], tangent: Array) -> Array:
-    """Apply `function` to a tangent, and in reverse mode to its cotangent, though it tests for 0."""
-    return lax.custom_linear_solve(lambda v: v, tangent, lambda _, b: function(b), symmetric=True)

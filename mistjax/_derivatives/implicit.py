@@ -12,15 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy import nan
 
-from mistjax._derivatives.guards import moving_leaves, pointwise_linear, with_leaves
+from mistjax._derivatives import fixed_point
+from mistjax._derivatives.linear import solution_or_nan
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
-from mistjax._jax.numerics import epsilon, lane_max, lane_sum, library_settings, safe_divide
+from mistjax._jax.numerics import epsilon, library_settings
+from mistjax._jax.tangents import jvp_in_moving, pointwise_linear
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._problem.solution import Solution
 from mistjax._problem.stopping import default_tol
 from mistjax._solvers.shared.lanes import LANES
-from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._status import INVALID_INPUT, SATURATED
 
@@ -54,7 +55,7 @@ def differentiable(
 
 def _capacity(problem: Problem) -> int | None:
     """The most columns that are worth gathering."""
-    if type(problem.loss) is not DataLoss:
+    if type(problem.loss) is not DataLoss or not problem.regularizer.has_support:
         return None
     (n, p), n_stored = problem.design.shape, problem.design.raw.size
     capacity = min(5 * n // 4 + 8, max(32, p // 4), 4 * n_stored // n)
@@ -77,7 +78,13 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
     # Under `shard_map`, what a linear solve closes over must vary as its right-hand side does.
     problem, lams, _, is_stationary, spring = vary(primals)
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
-    coef, regularizer = jnp.moveaxis(values[0], 0, -1), problem.blockwise
+    coef = jnp.moveaxis(values[0], 0, -1)
+    if not problem.regularizer.has_support:
+        change, *others = fixed_point.tangents(
+            problem, lams, vary(coef), is_stationary, tangents[:2]
+        )
+        return values, (jnp.moveaxis(change, -1, 0), *others)  # type: ignore[return-value]
+    regularizer = problem.blockwise
     support = regularizer.support(*lax.stop_gradient((coef, lams)))
     force_at_bounds = coef
     if regularizer.lower is not None:
@@ -85,26 +92,20 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
         force = unbounded.least_subgradient(coef, problem.loss.evaluate(coef).gradient, lams)
         force_at_bounds = lax.stop_gradient(force)
 
-    def conditions(problem: Problem, lams: Array, coef: Array) -> tuple[Array, ...]:
+    def conditions(problem: Problem, lams: Array, coef: Array) -> tuple[Any, Array]:
         coef = problem.blockwise.pin(coef, force_at_bounds)
         point = problem.loss.evaluate(coef)
         force = point.gradient + _penalty_force(problem, coef, lams)
         objective = point.loss + problem.blockwise.terms(coef, lams).sum(axis=(0, 1))
-        return jnp.where(support, force, 0), coef, point.loss, objective, point.gradient
+        return (jnp.where(support, force, 0), coef, point.loss, objective), point.gradient
 
-    # Only what is perturbed is differentiated: a derivative in λ never touches X.
-    leaves, moving = jax.tree.leaves((problem, lams)), moving_leaves(tangents[:2])
-
-    def of_moving(moved: dict[int, Array]) -> tuple[tuple[Array, ...], Array]:
-        *outputs, gradient = conditions(*with_leaves((problem, lams), moved), coef)
-        return tuple(outputs), gradient
-
-    at = {i: leaves[i] for i in moving}
-    _, (push, pinned, loss, objective), gradient = jax.jvp(of_moving, (at,), (moving,), True)
+    at_solution = functools.partial(conditions, coef=coef)
+    _, moved, gradient = jvp_in_moving(at_solution, (problem, lams), tangents[:2], has_aux=True)
+    push, pinned, loss, objective = moved
 
     def jacobian(v: Array) -> Array:
         v_free = jnp.where(support, v, 0)
-        image = jax.jvp(lambda coef: conditions(problem, lams, coef)[0], (coef,), (v_free,))[1]
+        image = jax.jvp(lambda coef: conditions(problem, lams, coef)[0][0], (coef,), (v_free,))[1]
         return jnp.where(support, image + spring * v, v)
 
     fixed = lax.stop_gradient((problem, lams, coef, support, spring, is_stationary))
@@ -179,11 +180,4 @@ def _solve_on_support(
     def multiply(v: Array) -> Array:
         return jnp.where(support, of_loss(v) + of_penalty(v) + spring * v, 0)
 
-    def error_of(residual: Array) -> Array:
-        share = safe_divide(residual, lane_max(jnp.abs(b)))
-        return lane_sum(share**2 / jnp.where(diagonal > 0, diagonal, 1))
-
-    stopping, loosest = problem.stopping, default_tol(b.dtype)
-    tol = jnp.where(stopping.is_default, 1e-10, stopping.tol).clip(30 * epsilon(b), loosest)
-    x = conjugate_gradients(multiply, b, diagonal, tol, 100 + 10 * support.sum(axis=(0, 1))).x
-    return jnp.where(error_of(b - multiply(x)) <= (10 * loosest) ** 2 * error_of(b), x, jnp.nan)
+    return solution_or_nan(multiply, b, diagonal, problem.stopping, support.sum(axis=(0, 1)))

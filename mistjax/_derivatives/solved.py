@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from mistjax import _units
-from mistjax._derivatives.guards import moving_leaves, with_leaves
 from mistjax._derivatives.implicit import differentiable
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
 from mistjax._jax.batching import batched_together
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.tangents import jvp_in_moving, moving_leaves
 from mistjax._problem import standardize
 from mistjax._problem.grid import lam_values
 from mistjax._problem.problem import Point, Problem
@@ -32,7 +32,9 @@ from mistjax._traits import Scope, Trait, Traits
 _NO_MINIMUM = (
     "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its inputs."
 )
-_SCOPE = Scope("The derivative", [Trait.FREE_PARAMETERS], {Trait.RESCALE: _NO_MINIMUM})
+_SCOPE = Scope(
+    "The derivative", [Trait.FREE_PARAMETERS, Trait.PROXIMAL], {Trait.RESCALE: _NO_MINIMUM}
+)
 
 
 class Solving(NamedTuple):
@@ -57,17 +59,15 @@ def solve(solving: Solving, regression: Regression, lams: Lams, choices: Any) ->
 def _solve_jvp(solving: Solving, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
     _SCOPE.require(solving.traits)
     solved = solve(solving, *primals)  # through the rule again, for higher derivatives
-    arguments, moving = primals[:2], moving_leaves(tangents[:2])
     # The null model matters only for what moves it, and for the default grid.
     moves_null = bool(moving_leaves(tangents[0])) or primals[1].values is None
-    leaves, fixed = jax.tree.leaves(arguments), jax.tree.map(_finite, lax.stop_gradient(solved))
+    fixed = jax.tree.map(_finite, lax.stop_gradient(solved))
 
-    def of_moving(moved: dict[int, Array]) -> Any:
-        regression, lams = _defused(*with_leaves(arguments, moved))
-        return _rebuilt(regression, lams, fixed, moves_null, solving)
+    def rebuilt(regression: Regression, lams: Lams) -> Any:
+        return _rebuilt(*_defused(regression, lams), fixed, moves_null, solving)
 
     with varying_like(primals):
-        _, found = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+        _, found = jvp_in_moving(rebuilt, primals[:2], tangents[:2])
 
     # What a caller sends back for an invalid member may be NaN, and must go no further.
     is_invalid = (solved.solution.status == INVALID_INPUT).any()
@@ -131,9 +131,10 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
     The solver's scale of a column differs from this one's by rounding.
     """
     options: Any = regression.options
-    coef, regularizer = solved.solution.coef, problem.blockwise
-    if regularizer.lower is None or regularizer.upper is None:
+    coef = solved.solution.coef
+    if options.lower is None:
         return coef
+    regularizer: Any = problem.blockwise
     p = regression.n_features
     slopes = coef[:, :p] * solved.scaling.factor[None, :, None]
     for given, own in ((options.lower, regularizer.lower), (options.upper, regularizer.upper)):

@@ -11,7 +11,7 @@ from mistjax._inputs.regression import Lams, Regression, Starts
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete
 from mistjax._labels import Encoding
-from mistjax._traits import Scope, Trait
+from mistjax._traits import Scope, Trait, Traits
 
 _DEFAULT_GRID = Scope("The default grid", [Trait.FREE_PARAMETERS], {Trait.PROXIMAL: "Give lams."})
 
@@ -35,29 +35,32 @@ def read_lams(
     max_features: Any = None,
 ) -> tuple[Regression, Lams]:
     checks, dtype = Checks(), regression.dtype
-    if values is None:
-        _DEFAULT_GRID.require(regression.traits)
-        if lam_min_ratio is not None:
-            lam_min_ratio = as_scalar("lam_min_ratio", lam_min_ratio, dtype)
-            is_ratio = (lam_min_ratio > 0) & (lam_min_ratio <= 1)
-            checks.require(is_ratio, "lam_min_ratio must be in (0, 1]", lam_min_ratio)
-        lams = Lams(None, as_count("n_lams", n_lams), lam_min_ratio)
-    else:
-        values = as_floats("lams", values, dtype)
-        if values.ndim > 1 or values.size == 0:
-            raise ValueError(
-                f"lams must be a list of one or more numbers, not shape {values.shape}."
-            )
-        values = values.reshape(-1)
-        checks.nonnegative("lams", values, "position")
-        order = xp.argsort(-values, stable=True)
-        lams = Lams(values[order], len(values), places=xp.argsort(order).astype("int32"))
+    lams = read_grid(checks, values, n_lams, lam_min_ratio, regression.traits, dtype)
     if max_features is not None:
         max_features = as_scalar("max_features", max_features, "float32")
         checks.nonnegative("max_features", max_features)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     lams = lams._replace(max_features=max_features, batch_size=batch_size)
     return regression.checked(checks), lams
+
+
+def read_grid(
+    checks: Checks, values: Any, n_lams: int, min_ratio: Any, traits: Traits, dtype: Any
+) -> Lams:
+    if values is None:
+        _DEFAULT_GRID.require(traits)
+        if min_ratio is not None:
+            min_ratio = as_scalar("lam_min_ratio", min_ratio, dtype)
+            is_ratio = (min_ratio > 0) & (min_ratio <= 1)
+            checks.require(is_ratio, "lam_min_ratio must be in (0, 1]", min_ratio)
+        return Lams(None, as_count("n_lams", n_lams), min_ratio)
+    values = as_floats("lams", values, dtype)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"lams must be a list of one or more numbers, not shape {values.shape}.")
+    values = values.reshape(-1)
+    checks.nonnegative("lams", values, "position")
+    order = xp.argsort(-values, stable=True)
+    return Lams(values[order], len(values), places=xp.argsort(order).astype("int32"))
 
 
 def read_one_or_many(regression: Regression, lam: Any) -> tuple[Regression, Lams]:

@@ -53,7 +53,7 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
         )
         return penalty
     if isinstance(penalty, Proximal):
-        raise ValueError("A Proximal penalty is for fit, fit_path and cross_validate.")
+        raise ValueError("A Proximal penalty is for fits, paths, cross_validate and minimize.")
     if not isinstance(penalty, Penalty):
         if str(penalty).lower().replace("_", "") in ("ridge", "l2", "elasticnet", "enet"):
             raise ValueError(
@@ -110,13 +110,7 @@ def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any)
     weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype)
     ridge = per_feature("ridge", given.ridge, p, dtype)
     checks.nonnegative("ridge", ridge, "feature")
-    within = read_share(checks, "within", given.within, dtype)
-    if is_concrete(within) and within == 0:
-        within = None
-    elif not is_grouped:
-        raise ValueError(
-            "within shares the penalty between groups and their features, so it needs groups."
-        )
+    within = read_within(checks, given.within, is_grouped, dtype)
     bounds = read_bounds(checks, given.lower, given.upper, p, is_grouped, dtype)
     penalty, one = read_penalty(checks, given.penalty, dtype), np.ones((), dtype)
     options = Options(penalty, weights, ridge, leader, *bounds, one, within, **flags)
@@ -132,6 +126,27 @@ def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any)
             "For ridge regression, use l1_ratio=0 without penalty_weights."
         )
     return options
+
+
+def read_within(checks: Checks, within: Any, is_grouped: bool, dtype: Any) -> Any:
+    within = read_share(checks, "within", within, dtype)
+    if is_concrete(within) and within == 0:
+        return None
+    if not is_grouped:
+        raise ValueError(
+            "within shares the penalty between groups and their features, so it needs groups."
+        )
+    return within
+
+
+def refuse_beside_proximal(given: Any) -> None:
+    """`given` has the keywords of a call as attributes."""
+    names = "penalty_weights", "groups", "lower", "upper", "l1_ratio"
+    found = [name for name in names if getattr(given, name, None) is not None]
+    for name in ("ridge", "within", "rescale"):
+        found += [name] * any(map(xp.may_hold, jax.tree.leaves(getattr(given, name, 0))))
+    if found:
+        raise ValueError(f"A Proximal penalty takes no {found[0]}. Make that part of its prox.")
 
 
 def read_share(checks: Checks, name: str, value: Any, dtype: Any) -> Any:
@@ -226,14 +241,17 @@ def read_bounds(
 ) -> tuple[Any, Any]:
     if lower is None and upper is None:
         return None, None
-    bounds = []
+    lower = per_feature("lower", -math.inf if lower is None else lower, p, dtype)
+    upper = per_feature("upper", math.inf if upper is None else upper, p, dtype)
+    check_bounds(checks, lower, upper, grouped, "feature")
+    return xp.broadcast_to(lower, (p,)), xp.broadcast_to(upper, (p,))
+
+
+def check_bounds(checks: Checks, lower: Any, upper: Any, grouped: bool, where: str) -> None:
     for name, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
-        bound = per_feature(name, sign * math.inf if bound is None else bound, p, dtype)
         side = "at most" if sign < 0 else "at least"
         rule = f"{name} must be {side} 0, so that the bounds contain 0"
-        checks.require(sign * bound >= 0, rule, bound, "feature")
+        checks.require(sign * bound >= 0, rule, bound, where)
         if grouped:
             rule = f"With groups, {name} must be 0 or infinite: no other bound can be thresholded exactly"
-            checks.require((bound == 0) | (sign * bound == math.inf), rule, bound, "feature")
-        bounds.append(xp.broadcast_to(bound, (p,)))
-    return bounds[0], bounds[1]
+            checks.require((bound == 0) | (sign * bound == math.inf), rule, bound, where)

@@ -59,10 +59,7 @@ def read_regression(X: Any, y: Any, **keywords: Any) -> Regression:
     by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
     shape = (n, y.shape[1]) if family.has_columns else (n,)
     if isinstance(given.penalty, Proximal):
-        others = by_feature | {"l1_ratio": given.l1_ratio}
-        others["ridge"] = xp.may_hold(given.ridge) or None
-        for name in [x for x in others if others[x] is not None] + ["rescale"] * given.rescale:
-            raise ValueError(f"A Proximal penalty takes no {name}. Make that part of its prox.")
+        options.refuse_beside_proximal(given)
         given.penalty = given.penalty._traced((p, *shape[1:]), dtype)
     vars(given).update(in_feature_order(by_feature, names, encoding))
     objective = options.read_options(checks, family, p, dtype, given)

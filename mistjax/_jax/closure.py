@@ -82,6 +82,8 @@ class _Program:
 
     def __init__(self, closed: Any) -> None:
         self.closed, self.digest = closed, _digest(closed)
+        names = (equation.primitive.name for part in _nested(closed) for equation in part.eqns)
+        self.has_custom_vjp = any("custom_vjp" in name for name in names)
 
     def __call__(self, captured: list[Any], *args: Any) -> jax.Array:
         inputs = captured + jax.tree.leaves(args)
@@ -148,6 +150,10 @@ class Closure(PyTree):
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:
         return [aval.shape for aval in self.program.closed.out_avals]
+
+    @property
+    def has_custom_vjp(self) -> bool:
+        return self.program.has_custom_vjp
 
     def acts_entrywise(self, shorter: "Closure") -> bool:
         """Whether this and `shorter`, one function traced on vectors of two lengths, treat each

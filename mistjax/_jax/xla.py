@@ -25,6 +25,7 @@ _SETTINGS = (
 
 
 # Compiler options. Leave xla_cpu_prefer_vector_width alone: at 512, JAX 0.10.2 gets some losses wrong.
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # for many small kernels: half the time
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 

@@ -16,8 +16,9 @@ from mistjax._traits import Trait
 class Proximal(PyTree):
     """The convex penalty λ·`value(coef)`, for `coef` in the units that a penalty acts on.
 
-    It serves `fit`, and `fit_path` and `cross_validate` with `lams`. It takes no options for
-    each feature, such as `ridge` or `groups`, and its fits have no derivatives.
+    In `minimize`, `coef` is the whole pytree of parameters. Paths and `cross_validate` need their
+    `lams` given. It takes no options for each feature, such as `ridge` or `groups`. Derivatives
+    are those of the map's fixed point, in what `prox` and `value` close over too.
 
     Args:
         prox: `prox(coef, t)` minimizes t·value(x) + ‖x − coef‖²/2 over x.
@@ -38,7 +39,7 @@ class Proximal(PyTree):
         total = Closure.trace(self.value or (lambda _: 0.0), coef)
         if (prox.output_shapes, total.output_shapes) != ([shape], [()]):
             raise ValueError(f"penalty: prox must return the shape {shape}, and value one number.")
-        return ProximalPenalty(prox, total)
+        return ProximalPenalty(prox, total, self.value is None)
 
 
 class ProximalPenalty(Penalty):
@@ -46,6 +47,7 @@ class ProximalPenalty(Penalty):
 
     prox: Closure
     total: Closure
+    is_projection: bool = static()
     _traits = frozenset({Trait.PROXIMAL})
 
     def of_all(self, coef: Array) -> Array:

@@ -9,7 +9,7 @@ from mistjax._jax.numerics import safe_divide, safe_sqrt
 from mistjax._jax.pytree import PyTree, static
 
 
-def soft_threshold(u: Array, v: Array) -> Array:
+def soft_threshold(u: Array, v: Array | float) -> Array:
     """The paper's S(u; v) = sign(u) (|u| − v)₊."""
     return u - jnp.clip(u, -v, v)
 

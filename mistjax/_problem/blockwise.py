@@ -196,6 +196,10 @@ class Blockwise(Regularizer):
     def clip(self, coef: Array) -> Array:
         return coef if self.lower is None else jnp.clip(coef, self.lower, self.upper)
 
+    def beside(self, coef: Array, move: Array) -> Array:
+        is_inside = self.clip(coef + move) == coef + move  # beyond a bound the loss may be NaN
+        return self.clip(super().beside(coef, jnp.where(is_inside, move, -move)))
+
     def pin(self, coef: Array, force: Array) -> Array:
         """`coef`, with those that `force` holds against a bound written as that bound, so that
         they move with it. One at a bound of 0 is put just beyond it, on its side of the kink.

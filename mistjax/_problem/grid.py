@@ -44,5 +44,9 @@ def lam_values(
         ratio = xp.where(is_alone, safe_divide(bottom, top), ratio)
     if lams.min_ratio is not None:
         ratio = lams.min_ratio
-    depth = np.arange(lams.count, dtype=dtype) / max(lams.count - 1, 1)
-    return (top * ratio**depth).astype(dtype)
+    return log_grid(top, ratio, lams.count).astype(dtype)
+
+
+def log_grid(top: Any, ratio: Any, count: int) -> Any:
+    depth = np.arange(count, dtype=ratio.dtype) / max(count - 1, 1)
+    return top * ratio**depth

@@ -5,6 +5,7 @@ Both solvers, the derivatives and inference read the result.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mistjax._designs.standardized import Columns
@@ -59,6 +60,15 @@ class Prepared(NamedTuple):
         lower, upper = scaled(own.lower), scaled(own.upper)
         own = own._replace(held=own.held | is_void, lower=lower, upper=upper)
         return own if options.standardize else own._replace(unit=columns.factor)
+
+    def of_entries(self, penalty: Penalty) -> Regularizer:
+        """For the parameters of `minimize`, which have no intercept. One value may serve them all."""
+        own = jax.tree.map(lambda x: x.reshape(-1, 1, 1), self)
+        if Trait.PROXIMAL in penalty._traits:
+            return ByProximalMap(own.held, None, None, penalty)  # type: ignore[arg-type]
+        groups = None if self.leader is None else Groups(self.leader, False)  # type: ignore[arg-type]
+        terms = own.weight, own.ridge, own.lower, own.upper, groups, own.own_weight
+        return Blockwise(own.held, None, None, penalty, *terms)
 
     def regularizer(
         self, penalty: Penalty, across_classes: bool, fit_intercept: bool, n_free: int = 0

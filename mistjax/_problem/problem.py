@@ -212,7 +212,9 @@ class Problem(PyTree):
         return point.loss + lane_sum(self.regularizer.terms(point.coef, lam))
 
     def residual(self, point: Point, lam: Array) -> Array:
-        return self.regularizer.residual(point.coef, point.gradient, lam, self.stopping.curvature)
+        stopping = self.stopping
+        curvature = stopping.curvature if stopping.diagonal is None else stopping.diagonal
+        return self.regularizer.residual(point.coef, point.gradient, lam, curvature)
 
     def measure(self, point: Point, lam: Array) -> tuple[Array, Array]:
         """The objective and `kkt`, in one pass."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mistjax._jax.numerics import tiny
+from mistjax._jax.numerics import epsilon, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.proximal import ProximalPenalty
 
@@ -28,8 +28,8 @@ class Regularizer(PyTree):
     held: Array  # fixed at 0: ω = inf, a constant column, an absent intercept
     unit: Array | None  # from standardized units to those that the penalty acts on
     index: Array | None  # each feature's column in X, or −1 for the intercept
-    # Whether it is smooth on a support that it can name. Newton's method, working sets, λmax and
-    # derivatives all rest on that, and `Blockwise` has what they ask.
+    # Whether it is smooth on a support that it can name. Newton's method, working sets and λmax
+    # all rest on that, and `Blockwise` has what they ask.
     has_support: ClassVar[bool] = False
 
     def terms(self, coef: Array, lam: Array) -> Array:
@@ -49,10 +49,13 @@ class Regularizer(PyTree):
         raise NotImplementedError
 
     def residual(self, coef: Array, gradient: Array, lam: Array, curvature: Array) -> Array:
-        """The distance from stationarity: the step that `threshold` would take, as a gradient."""
+        """The distance from stationarity: the step that `threshold` would take, as a gradient.
+
+        A step too short to change `coef` proves no more than its rounding allows.
+        """
         step = 1 / self.pool(curvature * jnp.ones_like(coef))
         moved = self.threshold(coef - step * gradient, step, self.tangent(coef, lam), lam)
-        return jnp.abs(moved - coef) / step
+        return jnp.maximum(jnp.abs(moved - coef), epsilon(coef) / 4 * jnp.abs(coef)) / step
 
     def change(self, before: Array, after: Array, lam: Array) -> Array:
         """Of `terms`, over a step so short that rounding matters."""
@@ -61,6 +64,14 @@ class Regularizer(PyTree):
     def clip(self, coef: Array) -> Array:
         """The nearest coefficients that are allowed."""
         return coef
+
+    def beside(self, coef: Array, move: Array) -> Array:
+        """A point that far from `coef`, at which to measure the loss's curvature."""
+        return jnp.where(self.held, 0, coef + move)
+
+    @property
+    def heeds_lam(self) -> bool:
+        return True
 
     def is_flat(self, coef: Array, lam: Array) -> Array:
         """Where a nonzero coefficient can grow without limit, and cost nothing."""
@@ -106,6 +117,10 @@ class ByProximalMap(Regularizer):
 
     def clip(self, coef: Array) -> Array:
         return self._mapped(coef, jnp.full_like(coef[0, 0], tiny(coef) ** 0.5))
+
+    @property
+    def heeds_lam(self) -> bool:
+        return not self.penalty.is_projection
 
     def pool(self, curvature: Array) -> Array:
         squares = self.in_penalty_units(self.in_penalty_units(jnp.ones_like(curvature)))

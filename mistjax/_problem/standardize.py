@@ -153,10 +153,12 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
 
     # λ is compared with a residual as λmax is with the scale, or more strictly.
     per_lam = scale / lax.stop_gradient(lam_max)
+    per_lam = jnp.clip(-least_unit, per_lam / _STRICTEST, per_lam)
+    per_lam = per_lam if regularizer.heeds_lam else jnp.full_like(per_lam, jnp.inf)
     stopping = stopping._replace(null_loss=point.loss[0])
     return stopping._replace(
         scale=scale,
-        kkt_per_lam=jnp.clip(-least_unit, per_lam / _STRICTEST, per_lam) / scale,
+        kkt_per_lam=per_lam / scale,
         separation_loss=jnp.minimum(stopping.separation_loss, stopping.near_perfect_loss),
     ), lam_max
 

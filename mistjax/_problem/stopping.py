@@ -3,6 +3,8 @@
 The kernel checks this at every step, so it has a twin in `stopping.h`.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -30,6 +32,15 @@ def default_tol(dtype: DTypeLike) -> float:
     return _TOL[jnp.finfo(dtype).bits < 64]
 
 
+class Accuracy(NamedTuple):
+    """What a solver knows of a point, beside its residual."""
+
+    error: Array | float  # of the coefficients, as a share of the largest
+    # If they are not standardized, the scales of the largest residual and of the largest column:
+    unit: Array | float = 1.0
+    largest_unit: Array | float = 1.0
+
+
 class Stopping(PyTree):
     """A fit aims at `goal` and `accuracy`. If rounding halts it first, it may still `suffice`."""
 
@@ -43,14 +54,15 @@ class Stopping(PyTree):
     null_loss: Array
     perfect_loss: Array
     separation_loss: Array  # a lower loss proves that the data are separated
+    diagonal: Array | None = None  # the Hessian's, for parameters that are not standardized
 
     @classmethod
-    def by_residual(cls, tol: Array, max_iter: Array, scale: Array, null_loss: Array) -> "Stopping":
-        """For a loss of which nothing more is known. A negative `tol` asks for the default."""
-        tol = jnp.where(tol < 0, default_tol(tol.dtype), tol)
-        no, one = jnp.bool_(False), jnp.ones_like(scale)
-        lowest = null_loss - jnp.maximum(jnp.abs(null_loss), epsilon(scale) * scale)
-        return cls(tol, max_iter, no, no, scale, one, one, null_loss, lowest, -jnp.inf * one)
+    def of_any_loss(cls, tol: Array, max_iter: Array, null_loss: Array) -> "Stopping":
+        """Yet to be calibrated. A negative `tol` asks for the default."""
+        is_default, no, one = tol < 0, jnp.bool_(False), jnp.ones_like(tol)
+        tol = jnp.where(is_default, default_tol(tol.dtype), tol)
+        lowest = null_loss - jnp.abs(null_loss)
+        return cls(tol, max_iter, is_default, no, one, one, one, null_loss, lowest, -jnp.inf * one)
 
     @property
     def near_perfect_loss(self) -> Array:
@@ -80,11 +92,13 @@ class Stopping(PyTree):
         for_flat = jnp.where(max_eta > RUNAWAY_ETA, along_runaway, _AIMED)
         return jnp.where(is_flat, jnp.minimum(share, for_flat.astype(lam.dtype)), share)
 
-    def suffices(self, lam: Array, kkt: Array, error: Array | float) -> Array:
-        """For a fit at `error` from the solution, as a share of the largest coefficient."""
+    def suffices(self, lam: Array, kkt: Array, accuracy: Accuracy) -> Array:
+        error, lam = accuracy.error, lam * accuracy.unit
         if is_narrow(lam):  # a computed residual is itself uncertain by the floor
             of_lam, of_coef = _ACCEPTED_IN_FLOAT32
-            is_small = kkt <= self._share_of(lam, of_lam, 0.0, margin=self.floor)
+            is_small = kkt <= self._share_of(
+                lam, of_lam, 0.0, self.floor * accuracy.unit / accuracy.largest_unit
+            )
             is_near = ~jnp.isfinite(error) | (error <= of_coef) | (kkt <= epsilon(lam) / 2)
         else:
             is_small = kkt <= self._share_of(lam, _PROMISED, _LEAST_ASKED)
@@ -105,6 +119,8 @@ class Stopping(PyTree):
         """A change of the loss below which it has stopped changing."""
         return max(_NEGLIGIBLE, 2 * epsilon(self.tol)) * self.room
 
-    def _share_of(self, lam: Array, share: float, least: float, margin: float = 0.0) -> Array:
+    def _share_of(
+        self, lam: Array, share: float, least: float, margin: Array | float = 0.0
+    ) -> Array:
         bound = jnp.clip(share * lam * self.kkt_per_lam - margin, least or -1, self.tol)
         return jnp.where(self.is_default & (lam > 0), bound, self.tol)

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mistjax._inputs.parameters import Layout
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax.devices import default_platform
 from mistjax._jax.host import is_concrete
 from mistjax._jax.pytree import PyTree, static
 from mistjax._kernel import library
+from mistjax._mist import MIST
 from mistjax._solvers.paper.iteration import PaperIteration
 from mistjax._solvers.portable.plan import Plan, Shape
 from mistjax._solvers.shared.lanes import LANES
 from mistjax._solvers.solve import Solver
-from mistjax._traits import Scope, Trait
+from mistjax._traits import Scope, Trait, Traits
 
 _KERNEL = Scope("The kernel")
 _PORTABLE = Scope("The default solver", also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS])
@@ -84,6 +86,16 @@ def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Sol
     is_sequential = is_concave and not is_quadratic and lams.starts is None
     lanes = n_lanes(1 if is_sequential else plan.n_lanes)
     return plan._replace(is_rescaled=is_rescaled, n_lanes=lanes)
+
+
+def paper_iteration_for(settings: MIST, traits: Traits, layout: Layout) -> PaperIteration:
+    """For `minimize`, whose default solver accepts everything."""
+    _MIST.require(traits)
+    if (h := settings.majorizer) == "separable":
+        raise ValueError("solver: the separable majorizer is for mj.fit with the Poisson family.")
+    if callable(h):
+        settings = settings._replace(majorizer=lambda *pair: h(*map(layout.tree, pair)))
+    return PaperIteration.of(settings, jax.ShapeDtypeStruct(layout.start.shape, layout.dtype), 1)
 
 
 def uses_kernel(regression: Regression, is_on_host: bool = True) -> bool:

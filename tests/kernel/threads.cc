@@ -7,9 +7,9 @@
 #include <stdexcept>
 #include <thread>
 
-#include "linalg/cholesky.h"
 #include "design/design.h"
 #include "interface/schema.h"
+#include "linalg/cholesky.h"
 
 namespace mistjax {
 namespace {

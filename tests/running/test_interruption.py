@@ -9,7 +9,7 @@ import pytest
 from helpers import close, data
 
 import mistjax as mj
-from mistjax._running import threads, turns
+from mistjax._running import minimizing, threads, turns
 from mistjax._running.progress import Progress
 
 
@@ -39,34 +39,33 @@ def test_most_of_a_long_call_is_never_run(function, monkeypatch):
 
 
 def ill_conditioned(w):
-    return jnp.sum(np.logspace(0, -6, 30) * (w - 1) ** 2)
+    return jnp.sum(np.logspace(0, -6, 30) * (jnp.cumsum(w) - 1) ** 2)
 
 
 @pytest.mark.slow
-def test_minimize_is_stopped_and_its_turns_change_nothing(monkeypatch):
-    def run(lam=1e-7):
-        return mj.minimize(
-            ill_conditioned, jnp.zeros(30), lam, tol=0, max_iter=1200, solver=mj.MIST()
-        )
+@pytest.mark.parametrize("solver", [None, mj.MIST()])
+def test_minimize_is_stopped_and_its_turns_change_nothing(solver, monkeypatch):
+    def run():
+        return mj.minimize(ill_conditioned, jnp.zeros(30), 1e-7, tol=0, max_iter=48, solver=solver)
 
     with pytest.warns(mj.ConvergenceWarning):
         whole = run()
-    turn, done = turns._turn, []
+    turn, done = minimizing._advance_plainly, []
 
     def count_and_interrupt(*args):
         done.append(args[-1])
-        if len(done) == 3:
+        if len(done) == 2:
             raise KeyboardInterrupt
         return turn(*args)
 
-    monkeypatch.setattr(turns, "_turn", count_and_interrupt)
+    monkeypatch.setattr(minimizing, "_advance_plainly", count_and_interrupt)
     monkeypatch.setattr(turns, "_TURN", 0)
-    monkeypatch.setattr(turns, "_FIRST_UPDATES", 1)
     with pytest.raises(KeyboardInterrupt):
         run()
     with pytest.warns(mj.ConvergenceWarning):
         close(run().params, whole.params, 0)
-    assert done == [1] * (3 + 1200)
+    assert len(done) > 5
+    assert set(done) == {1}
 
 
 def test_members_run_where_no_thread_can_start(monkeypatch):

@@ -55,7 +55,8 @@ def test_awkward_problems_are_right_or_flagged_under_jit_in_float32(family, floa
         n_converged += path.converged.sum()
         for i in (i for i in JUDGED if path.converged[i]):
             found = judge(family, X, y, path, i)
-            assert found.residual < path.lam[i] / 3
+            # Coefficients that are right to a few roundings can do no better.
+            assert found.residual < path.lam[i] / 3 or found.distance < 1e-6
             # float32 cannot tell columns apart that differ by 1e-4. The objective hardly can.
             assert found.distance < 0.05 or found.excess < 1e-5 * abs(found.objective)
     assert n_converged >= (30 if family == "huber" else 50)

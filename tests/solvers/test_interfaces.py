@@ -95,9 +95,6 @@ def test_whatever_would_take_it_for_a_lasso_refuses_by_name():
         "The file format": lambda: mj.save(fit, io.BytesIO()),
         "The default grid": lambda: mj.fit_path(X, y, penalty=L1),
         "MIST": lambda: mj.fit(X, y, 0.1, penalty=L1, solver=mj.MIST()),
-        "The derivative": lambda: jax.grad(lambda lam: mj.fit(X, y, lam, penalty=L1).objective)(
-            0.1
-        ),
         "The one-step estimator": lambda: mj.one_step(X, y, 0.1, penalty=L1),
         "leave_one_out": lambda: mj.leave_one_out(X, y, [0.1], penalty=L1),
         "adaptive_lasso": lambda: mj.adaptive_lasso(X, y, 0.1, penalty=L1),
@@ -113,8 +110,6 @@ def test_whatever_would_take_it_for_a_lasso_refuses_by_name():
             mj.fit(X, y, 0.1, penalty=L1, **{option: value})
     with pytest.raises(ValueError, match=r"prox must return the shape \(8,\)"):
         mj.fit(X, y, 0.1, penalty=mj.Proximal(lambda coef, t: coef[1:]))
-    with pytest.raises(ValueError, match="Proximal penalty is for fit"):
-        mj.minimize(jnp.sum, np.zeros(2), 0.1, penalty=L1)
 
 
 class ScaledGaussian(mj.Family):

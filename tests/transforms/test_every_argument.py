@@ -23,8 +23,7 @@ import mistjax as mj
 
 pytestmark = pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
 FEW, MANY = 2, P + 2
-ON_KERNEL = [key for key in CALLS if key not in ("fit, MIST", "minimize")]
-SOLVERS = [(key, "kernel") for key in ON_KERNEL] + [(key, "portable") for key in CALLS]
+ON_KERNEL = [key for key in CALLS if "MIST" not in key and "minimize" not in key]
 
 
 def plainly(call, arguments):
@@ -54,11 +53,15 @@ def keywords_of(function):
             yield name
 
 
-@pytest.mark.parametrize("function", [mj.fit, mj.fit_path, mj.cross_validate, mj.minimize])
-def test_every_argument_is_in_some_call(function):
-    calls = [call for call in CALLS.values() if call.function is function]
+@pytest.mark.parametrize(
+    "functions", [[mj.fit], [mj.fit_path], [mj.cross_validate], [mj.minimize, mj.minimize_path]]
+)
+def test_every_argument_is_in_some_call(functions):
+    calls = [call for call in CALLS.values() if call.function in functions]
     drawn = {name.partition(".")[0] for call in calls for name in call.draws}
-    assert set(keywords_of(function)) - STATIC == drawn - STATIC
+    assert {
+        name for function in functions for name in keywords_of(function)
+    } - STATIC == drawn - STATIC
 
 
 def test_every_parameter_is_in_some_call():
@@ -94,8 +97,8 @@ def test_each_argument_alone_in_nested_batches_on_the_kernel(key, name):
     assert_same([x.reshape(-1, *x.shape[2:]) for x in found], expected)
 
 
-# The portable solver meets folds within a batch under `shard_map`, below.
-BATCHED = [(key, solver) for key, solver in SOLVERS if solver == "kernel" or "cross" not in key]
+# The solvers in JAX meet the other calls' batches under `shard_map`, below.
+BATCHED = [(key, "kernel") for key in ON_KERNEL] + [("fit", "portable"), ("minimize", "portable")]
 
 
 @pytest.mark.parametrize(
@@ -146,23 +149,23 @@ def assert_slopes(found, expected):
         np.testing.assert_allclose(found[name], slope, rtol=1e-3, atol=1e-5 * size, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    ("key", "either_solver"),
-    slow_but([("fit", "kernel")], SOLVERS),
-    indirect=["either_solver"],
-)
-def test_both_modes_of_derivative_inside_a_scan(key, either_solver):
+def both_modes(function, steps):
+    """The slopes by forward mode and by reverse, and the results. One solver serves all."""
+    _, along, results = jax.linearize(function, steps, has_aux=True)
+    forward = jax.vmap(along)(dict(zip(steps, np.eye(len(steps)), strict=True)))
+    (reverse,) = jax.linear_transpose(along, steps)(1.0)
+    return dict(zip(steps, forward, strict=True)), reverse, results
+
+
+@pytest.mark.parametrize("key", slow_but(["fit"], ON_KERNEL))
+def test_both_modes_of_derivative_inside_a_scan_on_the_kernel(key):
     call = CALLS[key]
 
-    def step(_, arguments):
-        function, steps = functools.partial(moved, call, arguments), no_steps(call)
-        _, along, results = jax.linearize(function, steps, has_aux=True)  # one solver for both
-        forward = jax.vmap(along)(dict(zip(steps, np.eye(len(steps)), strict=True)))
-        (reverse,) = jax.linear_transpose(along, steps)(1.0)
-        return None, (dict(zip(steps, forward, strict=True)), reverse, results)
+    def step(arguments):
+        return both_modes(functools.partial(moved, call, arguments), no_steps(call))
 
     members = stacked([call.member(0), call.member(2)])
-    forward, reverse, found = jax.jit(lambda xs: jax.lax.scan(step, None, xs)[1])(members)
+    forward, reverse, found = jax.jit(lambda xs: jax.lax.map(step, xs))(members)
     slopes, expected = stacked([by_differences(key, 0, 0), by_differences(key, 2, 2)])
     assert_same(found, expected)
     assert_slopes(forward, slopes)
@@ -170,27 +173,33 @@ def test_both_modes_of_derivative_inside_a_scan(key, either_solver):
 
 
 @pytest.mark.parametrize("key", slow_but([], CALLS))
-def test_a_gradient_through_shard_map_with_some_arguments_replicated(key):
-    """Several devices always mean the portable solver."""
+def test_both_modes_through_a_batch_in_shard_map_inside_a_scan(key):
+    """Several devices always mean a solver in JAX. Half of the arguments are replicated."""
     call, names = CALLS[key], list(CALLS[key].draws)
     mesh = jax.make_mesh((2,), ("members",), (AxisType.Auto,))
     whole, split = PartitionSpec(), PartitionSpec("members")
 
     @functools.partial(jax.shard_map, mesh=mesh, in_specs=(whole, whole, split), out_specs=split)
-    @functools.partial(jax.vmap, in_axes=(None, None, 0))
+    @functools.partial(jax.vmap, in_axes=(None, 0, 0))
     def of_member(steps, shared, own):
         return moved(call, shared | own, steps)
 
-    def total(*arguments):
-        totals, results = of_member(*arguments)
-        return jnp.sum(totals), results
+    def step(arguments):
+        def total(steps):
+            totals, results = of_member(steps, *arguments[:2])
+            return jnp.sum(totals), results
 
-    own = stacked([only(call.member(i), names[::2]) for i in (0, 2)])
-    gradient = jax.jit(jax.grad(total, has_aux=True))
-    found_slopes, found = gradient(no_steps(call), only(call.member(0), names[1::2]), own)
-    slopes, expected = stacked([by_differences(key, 0, 0), by_differences(key, 0, 2)])
+        return both_modes(total, arguments[2])
+
+    shared = stacked([only(call.member(i), names[1::2]) for i in (0, 2)])
+    own = stacked([only(call.member(i), names[::2]) for i in (0, 2, 2, 0)])
+    outputs = jax.jit(lambda xs: jax.lax.map(step, xs))(stacked([(shared, own, no_steps(call))]))
+    forward, reverse, found = jax.tree.map(lambda x: x[0], jax.device_get(outputs))
+    pairs = (0, 0), (2, 2), (0, 2), (2, 0)
+    slopes, expected = stacked([by_differences(key, *pair) for pair in pairs])
     assert_same(found, expected)
-    assert_slopes(found_slopes, {name: x.sum() for name, x in slopes.items()})
+    for found_slopes in (forward, reverse):
+        assert_slopes(found_slopes, {name: x.sum() for name, x in slopes.items()})
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from mistjax._jax.numerics import lane_max
 from mistjax._jax.pytree import select, static
 from mistjax._mist import MIST
 from mistjax._problem.problem import DataLoss, Point, Problem
+from mistjax._problem.stopping import Accuracy
 from mistjax._solvers.paper.majorizers import (
     IteratedThresholding,
     Majorizer,
@@ -31,6 +32,7 @@ _PAPER_PATIENCE = 10**6
 _PATIENCE = 2000
 _LOOKOUT = 63  # updates between checks for a runaway; whole SQUAREM cycles
 _ROUND = 8 * _LOOKOUT  # updates before the path's loop has its turn
+_SHORT_ROUND = 9  # updates; whole SQUAREM cycles
 _HISTORY = 10_000  # values, if it is asked for by True
 _DRIFT, _JUMP = 20, 30  # a heading of so many residuals is followed until η has changed by this
 _POWER_STEPS, _POWER_MARGIN = 100, 1.02  # it approaches the eigenvalue from below
@@ -85,17 +87,17 @@ class PaperIteration(Method):
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         return self, self._run(problem, self.begin(problem, lanes), _ROUND).lanes
 
-    def resume(self, problem: Problem, state: Round, n_updates: Array) -> Round:
-        """At most `n_updates` of those that `improve` would make, called again and again."""
-        state = cond(state.clock == _ROUND, lambda: self.begin(problem, state.lanes), lambda: state)
-        return self._run(problem, state, jnp.minimum(state.clock + n_updates, _ROUND))
-
     def begin(self, problem: Problem, lanes: Lanes) -> Round:
         lanes = self._record(lanes.measured(problem))
         if not self.paper_rule:  # a start that is good enough takes no update
             stopping, is_new = problem.stopping, lanes.running & (lanes.n_iter == 0)
             is_solved = is_new & (lanes.kkt <= stopping.goal(lanes.lam))
-            lanes = lanes.ended(is_solved & stopping.suffices(lanes.lam, lanes.kkt, 0.0), CONVERGED)
+            lanes = lanes.ended(
+                is_solved & stopping.suffices(lanes.lam, lanes.kkt, Accuracy(0.0)), CONVERGED
+            )
+        return self._at_rest(lanes)
+
+    def _at_rest(self, lanes: Lanes) -> Round:
         ones, coef = jnp.ones_like(lanes.lam), lanes.point.coef
         stride = Stride(ones, lanes.running) if self.step is None else Stride(self.step * ones)
         return Round(lanes, stride, Squarem.start(coef), coef, jnp.int32(0))
@@ -136,6 +138,32 @@ class PaperIteration(Method):
             return lanes
         place = (lanes.n_iter, jnp.arange(len(lanes.lam)))
         return lanes._replace(history=lanes.history.at[place].set(lanes.objective, mode="drop"))
+
+
+class InShortRounds(Method):
+    """The same updates for one lane, a few in each round, since a user's loss may be slow."""
+
+    iteration: PaperIteration
+    state: Round
+
+    @classmethod
+    def start(cls, iteration: PaperIteration, point: Point) -> "InShortRounds":
+        lanes = Lanes.start(jnp.zeros_like(point.loss), point, RUNNING, iteration.history)
+        return cls(iteration, iteration._at_rest(lanes))
+
+    @property
+    def history(self) -> int:
+        return self.iteration.history
+
+    def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
+        begins = (lanes.n_iter[0] == 0) | (self.state.clock >= _ROUND)
+        state = select(
+            begins, self.iteration.begin(problem, lanes), self.state._replace(lanes=lanes)
+        )
+        # The loop's own clock is the same for a whole batch, so that a leap stays a branch.
+        clock = state.clock
+        state = self.iteration._run(problem, state._replace(clock=jnp.int32(0)), _SHORT_ROUND)
+        return self._replace(state=state._replace(clock=clock + _SHORT_ROUND)), state.lanes
 
 
 def _apply_paper_rule(problem: Problem, before: Lanes, after: Lanes, moved: Array) -> Lanes:

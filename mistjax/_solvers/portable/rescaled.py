@@ -15,6 +15,7 @@ from mistjax._jax.loops import while_loop
 from mistjax._jax.numerics import epsilon, lane_sum, reduce_lanes, tiny
 from mistjax._problem.problem import Problem
 from mistjax._problem.regularizer import Slopes
+from mistjax._problem.stopping import Accuracy
 from mistjax._solvers.portable.curvature import Curvature
 from mistjax._solvers.portable.mm import mm_step
 from mistjax._solvers.shared.lanes import Lanes
@@ -96,7 +97,7 @@ def rescaled_loop(problem: Problem, curvature: Curvature, lanes: Lanes) -> tuple
 def _status(problem: Problem, lanes: Lanes, idle: Array) -> Array:
     """The weighted lasso's status stands only if the true residual agrees."""
     stopping, is_stuck = problem.stopping, idle > _PATIENCE
-    suffices = stopping.suffices(lanes.lam, lanes.kkt, 0.0)
+    suffices = stopping.suffices(lanes.lam, lanes.kkt, Accuracy(0.0))
     is_near = jnp.where(is_stuck, suffices, lanes.kkt <= stopping.goal(lanes.lam))
     is_open = (lanes.status == STALLED) | ((lanes.status == CONVERGED) & ~is_near)
     ending = jnp.where(is_near, CONVERGED, STALLED)

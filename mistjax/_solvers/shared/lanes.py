@@ -11,6 +11,7 @@ from mistjax._jax.numerics import epsilon, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
 from mistjax._problem.problem import Point, Problem
 from mistjax._problem.solution import Solution
+from mistjax._problem.stopping import Accuracy
 from mistjax._status import CONVERGED, INVALID_INPUT, MAX_ITER, RUNNING, SATURATED, STALLED
 
 LANES = 8  # enough to share each product, and a short enough stretch to warm-start well
@@ -18,8 +19,8 @@ SEPARATED_KKT = 3e-3  # separated data end a lane only once it is this nearly st
 _CLOSER = 0.8  # of the least residual so far, which counts as progress
 _VISIBLE = 8  # roundings of the loss's whole fall, from which a gain is one
 # What a step adds to `idle` if it was refused, which raises the damping and so is no sign yet that
-# progress is over; if it gained a little; and, as a share of the patience, if the lane suffices.
-_IF_REFUSED, _IF_GAINING, _IF_SUFFICING = 0.25, 0.125, 1 / 3
+# progress is over; and if it gained a little.
+_IF_REFUSED, _IF_GAINING = 0.25, 0.125
 _ROUNDINGS = 32  # of one evaluation. A difference of two sums over many rows has as many of those
 _FURTHEST = 16  # a step may double the largest |η|, and add this, before nothing can be computed
 
@@ -39,7 +40,7 @@ class Lanes(PyTree):
     history: Array | None
 
     @classmethod
-    def start(cls, lam: Array, point: Point, status: Array, history: int) -> "Lanes":
+    def start(cls, lam: Array, point: Point, status: ArrayLike, history: int) -> "Lanes":
         """New lanes, which have yet to be `measured`."""
         unknown, zeros = jnp.full_like(lam, jnp.inf), jnp.zeros_like(lam)
         record = jnp.full((history, len(lam)), jnp.nan, lam.dtype) if history else None
@@ -84,6 +85,13 @@ class Distance(NamedTuple):
     newton: Array | float = jnp.inf  # the length of the Newton step that led to it
 
 
+class Patience(NamedTuple):
+    """The idle steps that a lane may take: at all, and once it suffices."""
+
+    steps: ArrayLike
+    grace: int = 3
+
+
 def take_step(
     problem: Problem, lanes: Lanes, trial: Point, distance: Distance, work: ArrayLike, patience: int
 ) -> tuple[Lanes, Array]:
@@ -91,32 +99,47 @@ def take_step(
 
     Returns the lanes and which of them moved.
     """
-    stopping, lam = problem.stopping, lanes.lam
-    found = _compare(problem, lanes, trial)
-    descends = _descends(problem, lanes, trial, found)
-    accepted = lanes.running & descends
+    stopping, found = problem.stopping, compare(problem, lanes, trial)
+    accepted = lanes.running & found.descends
     kkt = jnp.where(accepted, found.kkt, lanes.kkt)
-
     error = jnp.fmin(distance.inverse_norm * kkt * stopping.scale, distance.newton)
-    error = jnp.where(kkt == 0, 0, error / stopping.coef_size(found.largest))
+    error /= stopping.coef_size(found.largest)
     if not problem.loss.is_quadratic:  # along a runaway, steps stay long while the loss stands
         is_level = jnp.abs(found.slope_change) <= stopping.negligible_gain
         error = jnp.where(is_level & jnp.isfinite(distance.newton) & found.has_flat, 0, error)
-    accuracy = stopping.accuracy(lam, found.has_flat, trial.max_eta)
-    suffices = stopping.suffices(lam, kkt, error)
-    is_solved = suffices & (kkt <= stopping.goal(lam)) & (error <= accuracy)
+    return conclude(
+        problem, lanes, trial, found, Accuracy(error), work, Patience(patience)
+    ), accepted
+
+
+def conclude(
+    problem: Problem,
+    lanes: Lanes,
+    trial: Point,
+    found: "Comparison",
+    accuracy: Accuracy,
+    work: ArrayLike,
+    patience: Patience,
+) -> Lanes:
+    """The second half of `take_step`, for a method that has its own estimate of the error."""
+    stopping, lam, accepted = problem.stopping, lanes.lam, lanes.running & found.descends
+    kkt = jnp.where(accepted, found.kkt, lanes.kkt)
+    error = jnp.where(kkt == 0, 0, accuracy.error)
+    suffices = stopping.suffices(lam, kkt, accuracy._replace(error=error))
+    is_accurate = error <= stopping.accuracy(lam, found.has_flat, trial.max_eta)
+    is_solved = suffices & (kkt <= stopping.goal(lam)) & is_accurate
 
     gain = -found.change / stopping.room
     is_closer = accepted & (kkt < _CLOSER * lanes.best_kkt)
     has_gained = gain > _VISIBLE * epsilon(gain)
     idleness = jnp.where(~accepted, _IF_REFUSED, jnp.where(has_gained, _IF_GAINING, 1))
-    idleness = jnp.where(suffices & ~has_gained, _IF_SUFFICING * patience, idleness)
+    idleness = jnp.where(suffices & ~has_gained, patience.steps / patience.grace, idleness)
     is_moving = is_closer | (accepted & (gain > epsilon(gain) ** 0.5))
     idle = jnp.where(is_moving, 0, lanes.idle + idleness.astype(kkt.dtype))
     n_iter = lanes.n_iter + jnp.where(lanes.running, work, 0).astype(jnp.int32)
 
     is_separated = accepted & found.is_all_flat & (trial.loss < stopping.separation_loss)
-    has_ended = (n_iter >= stopping.max_iter) | (idle >= patience)
+    has_ended = (n_iter >= stopping.max_iter) | (idle >= patience.steps)
     status = _first_that_holds(
         (~lanes.running, lanes.status),
         (~(jnp.isfinite(lanes.objective) & jnp.isfinite(lanes.kkt)), INVALID_INPUT),
@@ -133,7 +156,7 @@ def take_step(
         n_iter=n_iter,
         best_kkt=jnp.where(is_closer, kkt, lanes.best_kkt),
         idle=idle,
-    ), accepted
+    )
 
 
 def rounding_error(problem: Problem, objective: Array) -> Array:
@@ -141,18 +164,18 @@ def rounding_error(problem: Problem, objective: Array) -> Array:
     return _ROUNDINGS * epsilon(objective) * size
 
 
-class _Comparison(NamedTuple):
+class Comparison(NamedTuple):
     objective: Array
     kkt: Array
+    descends: Array
     change: Array  # of the objective, by the better of two ways
     slope_change: Array  # the same, from the slopes at both ends of the step
-    is_blurred: Array  # whether the objective's two values differ by no more than rounding
     largest: Array  # coefficient, other than the intercept
     has_flat: Array  # whether some nonzero coefficient is free to grow
     is_all_flat: Array
 
 
-def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
+def compare(problem: Problem, lanes: Lanes, trial: Point) -> Comparison:
     regularizer, lam, point = problem.regularizer, lanes.lam, lanes.point
     move, is_flat = trial.coef - point.coef, regularizer.is_flat(trial.coef, lam)
     penalty, of_loss, of_penalty, residual, largest, has_flat, has_other = reduce_lanes(
@@ -175,15 +198,11 @@ def _compare(problem: Problem, lanes: Lanes, trial: Point) -> _Comparison:
     is_blurred = jnp.abs(change) <= _ROUNDINGS * noise
     by_slopes, kkt = of_loss + of_penalty, residual / problem.stopping.scale
     change, flat = jnp.where(is_blurred, by_slopes, change), (has_flat > 0, has_flat > has_other)
-    return _Comparison(objective, kkt, change, by_slopes, is_blurred, largest, *flat)
-
-
-def _descends(problem: Problem, lanes: Lanes, trial: Point, found: _Comparison) -> Array:
-    descends = (found.change <= 0) | (found.is_blurred & (found.kkt < lanes.kkt))
-    if trial.max_eta is not None and lanes.point.max_eta is not None:
-        is_near = trial.max_eta <= 2 * lanes.point.max_eta + _FURTHEST
+    descends = ((change <= 0) | (is_blurred & (kkt < lanes.kkt))) & jnp.isfinite(objective + kkt)
+    if trial.max_eta is not None and point.max_eta is not None:
+        is_near = trial.max_eta <= 2 * point.max_eta + _FURTHEST
         descends &= is_near | jnp.isinf(problem.data_loss.predictor_unit)  # type: ignore[arg-type]
-    return descends & jnp.isfinite(found.objective + found.kkt)
+    return Comparison(objective, kkt, descends, change, by_slopes, largest, *flat)
 
 
 def _first_that_holds(*cases: tuple[Array, ArrayLike]) -> Array:

@@ -66,7 +66,8 @@ class Window(PyTree):
         index = jnp.arange(len(self.lanes.lam), dtype=jnp.int32)
         source = jnp.clip(index + self.n_leaving, 0, jnp.maximum(self.n_sound - 1, 0))
         moved = jax.tree.map(lambda x: x.at[..., source].get(mode="promise_in_bounds"), self.lanes)
-        point = select(self.n_sound == 0, self.passed, moved.point)
+        is_cold = False if path.is_cold is None else path.is_cold
+        point = select((self.n_sound == 0) | is_cold, self.passed, moved.point)
         place = jnp.minimum(first + index, len(path.lams) - 1)
         if path.starts is not None:
             starts = jnp.where(problem.regularizer.held, 0, path.starts[..., place])
@@ -101,9 +102,10 @@ class Window(PyTree):
         n_leaving = first + saturates
         final_status = jnp.where(is_over, FEATURE_LIMIT, self.final_status)
         leaving = jax.tree.map(lambda x: x[..., jnp.maximum(n_leaving - 1, 0), None], lanes.point)
+        is_passing = n_leaving > 0 if path.is_cold is None else (n_leaving > 0) & ~path.is_cold
         n_sound = jnp.where(strays | is_over | saturates, n_leaving, n_lanes)
         return self._replace(
-            passed=select(n_leaving > 0, leaving, self.passed),
+            passed=select(is_passing, leaving, self.passed),
             final_status=jnp.where(saturates, SATURATED, final_status),
             n_leaving=n_leaving,
             n_sound=n_sound,

@@ -1,0 +1,42 @@
+"""The linear solve behind every derivative."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mistjax._families.base import Operator
+from mistjax._jax.numerics import epsilon, lane_max, lane_sum, safe_divide
+from mistjax._problem.stopping import Stopping, default_tol
+from mistjax._solvers.shared.linear import conjugate_gradients
+
+_TOL, _ROUNDINGS = (
+    1e-10,
+    30,
+)  # the residual aimed at, unless the fit's is looser or rounding bars it
+_SLACK = 10  # times the default `tol`, which the true residual may be
+_SPARE_STEPS, _STEPS_EACH = 100, 10
+
+
+def solution_or_nan(
+    multiply: Operator,
+    b: Array,
+    diagonal: Array,
+    stopping: Stopping,
+    n_unknowns: Array | int,
+    source: Array | None = None,
+) -> Array:
+    """NaN in a lane whose singular matrix leaves it no solution.
+
+    If `b` is what a projection has left of a `source`, it is known only to the rounding of that.
+    """
+    source = b if source is None else source
+
+    def error_of(residual: Array) -> Array:
+        share = safe_divide(residual, lane_max(jnp.abs(source)))
+        return lane_sum(share**2 / jnp.where(diagonal > 0, diagonal, 1))
+
+    loosest, rounding = default_tol(b.dtype), _ROUNDINGS * epsilon(b)
+    tol = jnp.where(stopping.is_default, _TOL, stopping.tol).clip(rounding, loosest)
+    tol = jnp.maximum(tol, rounding * jnp.sqrt(safe_divide(error_of(source), error_of(b))))
+    x = conjugate_gradients(multiply, b, diagonal, tol, _SPARE_STEPS + _STEPS_EACH * n_unknowns).x
+    is_solved = error_of(b - multiply(x)) <= (_SLACK * loosest) ** 2 * error_of(source)
+    return jnp.where(is_solved, x, jnp.nan)

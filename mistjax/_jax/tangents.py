@@ -1,0 +1,38 @@
+"""For derivative rules that touch only what is perturbed."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+Tree = TypeVar("Tree")
+
+
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not symbolic zeros, by their places among the leaves."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {i: tangent for i, tangent in leaves if not isinstance(tangent, SymbolicZero)}
+
+
+def with_leaves(tree: Tree, changed: dict[int, Array]) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def jvp_in_moving(
+    function: Callable[..., Any], primals: Any, tangents: Any, has_aux: bool = False
+) -> Any:
+    """`jax.jvp`, for tangents that may be symbolic zeros. So a derivative in λ never touches X."""
+    leaves, moving = jax.tree.leaves(primals), moving_leaves(tangents)
+    at = {i: leaves[i] for i in moving}
+    return jax.jvp(lambda moved: function(*with_leaves(primals, moved)), (at,), (moving,), has_aux)
+
+
+def pointwise_linear(function: Callable[[Tree], Tree], tangent: Tree) -> Tree:
+    """Apply a symmetric `function` to a tangent, and in reverse mode to its cotangent.
+
+    JAX need not be able to transpose it, so it may test for 0.
+    """
+    return lax.custom_linear_solve(lambda v: v, tangent, lambda _, b: function(b), symmetric=True)
