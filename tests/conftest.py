@@ -1,5 +1,6 @@
 """Every test runs in float64 unless it says otherwise, under JAX's strictest promotion rules."""
 
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -33,6 +34,12 @@ def pytest_configure(config):
         "jax_compilation_cache_dir", os.path.join(os.environ["MISTJAX_TEST_CACHE"], "jax")
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_collection_finish():
+    # Tracing makes millions of objects, and the collector would take a twentieth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(autouse=True, scope="module")

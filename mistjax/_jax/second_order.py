@@ -49,12 +49,11 @@ def _rule(primals: tuple[Closure, Array], tangents: Any) -> Any:
         at, moving = vary((at, moving))
         has_forward, has_reverse = (_works(way, gradient, at) for way in (_forward, _reverse))
         if has_forward and has_reverse:  # and so JAX's own rule, which has every order
-            (value, slopes), (rise, change) = jax.jvp(
-                lambda at: (loss(at), gradient(at)), (at,), (moving,)
-            )
+            (value, slopes), (rise, change) = jax.jvp(jax.value_and_grad(loss), (at,), (moving,))
             return (value, slopes[x]), (rise, change[x])
         way = _forward if has_forward else _reverse if has_reverse else _by_differences
-        at, slopes = _last_order(at), gradient(at)
+        at = _last_order(at)
+        slopes = gradient(at)
         rise = sum((slopes[i] * moving[i]).sum().real.astype(leaves[x].dtype) for i in at)
         change = pointwise_linear(functools.partial(way, gradient, at), moving)
         return _with_own_rule(*primals), (rise, change[x])
@@ -70,18 +69,16 @@ def _reverse(gradient: _Gradient, at: _Leaves, v: _Leaves) -> _Leaves:
 
 def _by_differences(gradient: _Gradient, at: _Leaves, v: _Leaves) -> _Leaves:
     """Central differences, over a step that moves no array by more than ε^⅓ of its size."""
-    shares = []
-    for i, x in at.items():
+
+    def inverse_step(x: Array, move: Array) -> Array:
         size = jnp.abs(x).max(initial=0)
-        shares.append(
-            jnp.abs(v[i]).max(initial=0) / jnp.where(size > 0, size, 1) / epsilon(x) ** (1 / 3)
-        )
-    inverse = functools.reduce(jnp.maximum, shares)
+        return jnp.abs(move).max(initial=0) / jnp.where(size > 0, size, 1) / epsilon(x) ** (1 / 3)
+
+    inverse = functools.reduce(jnp.maximum, (inverse_step(at[i], v[i]) for i in at))
 
     def at_end(sign: Array) -> _Leaves:
-        return gradient(
-            {i: (x + sign * safe_divide(v[i], inverse)).astype(x.dtype) for i, x in at.items()}
-        )
+        moves = {i: (sign * safe_divide(v[i], inverse)).astype(x.dtype) for i, x in at.items()}
+        return gradient(jax.tree.map(jnp.add, at, moves))
 
     ends = jax.lax.map(at_end, jnp.array([1, -1], "int8"))
     return {i: ((x[0] - x[1]) * inverse / 2).astype(x.dtype) for i, x in ends.items()}

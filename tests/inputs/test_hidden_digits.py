@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse
-from helpers import close, data
+from helpers import close, data, slow_but
 
 import mistjax as mj
 
@@ -18,6 +18,9 @@ def with_any_bytes(flags):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(
+    "either_solver", slow_but(["kernel"], ["kernel", "portable"]), indirect=True
+)
 def test_true_is_1_in_x_whatever_its_byte(order, either_solver):
     X, y = data(n=70, p=300)
     X = X - np.median(X, axis=0)

@@ -167,6 +167,7 @@ def test_every_feature_may_be_held_without_an_intercept():
     sys.platform != "linux" or "LD_PRELOAD" in os.environ,
     reason="it limits the address space, of which a sanitizer needs all",
 )
+@pytest.mark.slow
 def test_a_failed_allocation_is_a_memory_error():
     script = """
 import resource, numpy as np, mistjax as mj

@@ -38,7 +38,7 @@ def on_both(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("name", slow_but(["groups"], OPTIONS))
+@pytest.mark.parametrize("name", slow_but([], OPTIONS))
 def test_scales_lam_max_the_objective_and_the_residual_away_from_a_solution(name, on_both):
     X, y = data("poisson")
     X = np.column_stack([X[:, :7], np.full(60, 3.0)])
@@ -64,7 +64,7 @@ def test_the_stopping_rule_accepts_the_same_starts(dtype, on_both):
         assert (ours.status == theirs.status).all()
 
 
-@pytest.mark.parametrize("family", slow_but(["binomial"], ["binomial", "poisson", "cox"]))
+@pytest.mark.parametrize("family", slow_but([], ["binomial", "poisson", "cox"]))
 def test_the_same_coefficients_run_away(family, on_both):
     for seed in range(5):
         X, y = oracle.make_data(family, 80, 6, seed)

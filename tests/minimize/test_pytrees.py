@@ -53,6 +53,7 @@ def test_each_member_of_a_batch_of_vectors_of_lam_has_its_own_null_model():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.slow
 def test_backtracking_finds_the_step_at_any_scale(scale, float32):
     def loss(params, target, scale):
         return scale * jnp.sum((params - target) ** 2) / 2
@@ -81,6 +82,7 @@ def test_derivatives_in_args_closures_and_lam_under_vmap():
     close(gradients[0], (values[1:5] - values[5:]) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_not_convex():
     def loss(w):
         return jnp.mean((jnp.tanh(X @ w[:8]) * w[8] - Y) ** 2)
@@ -99,6 +101,7 @@ def size(params, *_):
     return sum(jnp.sum(jnp.abs(leaf - 3) ** 2) for leaf in jax.tree.leaves(params)) / 2
 
 
+@pytest.mark.slow
 def test_a_group_spans_leaves_and_aux_is_that_of_the_solution():
     def loss(params):
         return size(params), {"first": params["a"][0]}

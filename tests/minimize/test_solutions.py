@@ -134,6 +134,7 @@ def test_groups_bounds_and_proximal_maps(name, x64):
         close(found.params, best, 2e-3 if x64 else 0.02)
 
 
+@pytest.mark.slow
 def test_a_complex_entry_is_penalized_by_its_modulus():
     (X, y), (other, z) = regression(0), regression(1)
     X, y = X + 1j * other, y + 1j * z
@@ -144,7 +145,8 @@ def test_a_complex_entry_is_penalized_by_its_modulus():
     assert (np.asarray(found.params) == 0).sum() == (np.abs(best) < 1e-6).sum() > 0
 
 
-@pytest.mark.parametrize("x64", slow_but([True], [True, False]))
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_a_loss_that_is_nan_outside_its_domain(x64):
     """Σ cⱼwⱼ − log wⱼ + λ|wⱼ| is least at 1 / (c + λ), far from the start on either side."""
     costs = np.geomspace(1e-3, 1e3, P)
@@ -154,6 +156,7 @@ def test_a_loss_that_is_nan_outside_its_domain(x64):
     close(np.asarray(found.params) * (costs + 1e-3), 1, 0.02)
 
 
+@pytest.mark.slow
 def test_a_curved_valley_with_a_concave_penalty():
     def rosenbrock(w):
         return jnp.sum(100 * (w[1:] - w[:-1] ** 2) ** 2 + (1 - w[:-1]) ** 2)

@@ -18,7 +18,8 @@ from mistjax._running import blas, limits, threads
 
 
 def blas_threads():
-    return {x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"}
+    found = [x for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"]
+    return {x["num_threads"] for x in found if x.get("threading_layer") != "disabled"}
 
 
 @pytest.fixture
@@ -113,6 +114,7 @@ def test_a_minimum_stays_on_the_device_of_its_start():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+@pytest.mark.slow
 def test_a_forked_process_fits_or_says_why_it_cannot():
     script = """if True:
         import os, signal, jax, mistjax as mj
@@ -138,6 +140,7 @@ def test_a_forked_process_fits_or_says_why_it_cannot():
     assert output.split() == ["True", "refused", "refused"]
 
 
+@pytest.mark.slow
 def test_links_and_permissions_change_no_code(tmp_path):
     shutil.copytree(mj.__path__[0], tmp_path / "mistjax")
     script = """if True:

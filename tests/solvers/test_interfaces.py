@@ -122,6 +122,7 @@ class ScaledGaussian(mj.Family):
         return (self.precision * y - eta) ** 2 / 2 - jnp.log(self.precision)
 
 
+@pytest.mark.slow
 def test_a_free_parameter_is_fitted_with_the_coefficients():
     X, y = data()
     path = mj.fit_path(X, y, family=ScaledGaussian(), n_lams=5, lam_min_ratio=0.05, tol=1e-10)

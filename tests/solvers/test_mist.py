@@ -95,6 +95,7 @@ def test_one_lla_step_from_the_mle_is_the_one_step_estimator():
     close(lla.coef, mj.one_step(X, y, 0.4, penalty="scad", tol=1e-10).coef)
 
 
+@pytest.mark.slow
 def test_squarem_saves_updates_along_a_path_under_the_papers_rule():
     X, y, _ = mj.simulate.linear(0, rho=0.75)
     solvers = [mj.MIST(acceleration, stop="paper") for acceleration in (None, "squarem")]

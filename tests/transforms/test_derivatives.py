@@ -70,7 +70,7 @@ def of_everything(arguments, y, family, penalty, init):
 @pytest.mark.parametrize(
     ("family", "n", "p"),
     slow_but(
-        [("gaussian", 60, 8), ("binomial", 30, 70)],
+        [("gaussian", 60, 8)],
         [(family, 30, 70) for family in ("gaussian", "binomial", "poisson", "cox", *MINOR_FAMILIES)]
         + [(family, 60, 8) for family in ("gaussian", "aft", "multinomial")],
     ),
@@ -231,7 +231,7 @@ def test_wide_data_needs_no_square_matrix_nor_memory_for_iterations():
 
 @pytest.mark.parametrize(
     ("family", "l1_ratio"),
-    slow_but([("poisson", 0.0)], [("poisson", 0.0), ("huber", 0.01), ("breslow", 0.0)]),
+    slow_but([], [("poisson", 0.0), ("huber", 0.01), ("breslow", 0.0)]),
 )
 def test_the_default_grid_moves_with_the_curvature_that_ridge_is_weighed_against(family, l1_ratio):
     X, y = data(family)

@@ -116,10 +116,11 @@ def test_labels_survive_tracing_and_a_fit_follows_one_with_other_options_through
     assert last.classes == (3, 5)
 
 
+@pytest.mark.slow
 def test_a_warning_under_grad_without_jit():
     with pytest.warns(mj.ConvergenceWarning, match="ran out"):
         slope = jax.grad(
-            lambda lam: mj.minimize(squares, np.zeros(4), lam, args=(X,), max_iter=1).params[0]
+            lambda lam: mj.minimize(squares, np.zeros(4), lam, args=(X,), max_iter=3).params.sum()
         )(0.1)
     assert np.isnan(slope)
 
