@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import nbformat
@@ -15,6 +16,8 @@ if __name__ == "__main__":
     parser.add_argument("--save", action="store_true")
     arguments = parser.parse_args()
     os.environ["MISTJAX_QUICK"] = "" if arguments.save else "1"
+    if not arguments.save and version("jaxlib").startswith("0.10."):  # it halves their compiling
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     for path in arguments.paths:
         notebook = nbformat.read(path, as_version=4)
         NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=FOLDER)

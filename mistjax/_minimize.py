@@ -134,7 +134,7 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
     objective = entries.read_options(checks, layout, given)
     regularizer = Prepared.of(objective).of_entries(objective.penalty)
 
-    if is_cold := "lam" in keywords:
+    if "lam" in keywords:
         values = as_floats("lam", given.lam, dtype)
         checks.nonnegative("lam", values, "position")
         lams, shape = Lams(values.ravel(), values.size), values.shape
@@ -142,15 +142,13 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
         ratio = _LAST_SHARE if given.lam_min_ratio is None else given.lam_min_ratio
         lams = read_grid(checks, given.lams, given.n_lams, ratio, objective.penalty._traits, dtype)
         shape = (lams.count,)
-    solver = None
+    solver, is_cold = None, "lam" in keywords and lams.count > 1
     if given.solver is not None:
         settings = options.read_solver(checks, given.solver, dtype)
         solver = select.paper_iteration_for(settings, objective.penalty._traits, layout)
     limits = options.read_limits(checks, given.tol, given.max_iter, dtype)
     problem = FunctionLoss(function), regularizer, lams, start[:, None, None]
-    found = minimizing.run(
-        minimizing.Task(*problem, *limits, checks.valid, solver, is_cold and lams.count > 1)
-    )
+    found = minimizing.run(minimizing.Task(*problem, *limits, checks.valid, solver, is_cold))
 
     if is_outermost() and is_concrete(found):  # each step in JAX would compile for each shape
         found = to_numpy(found)

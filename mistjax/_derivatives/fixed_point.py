@@ -52,7 +52,7 @@ def tangents(
     slope = jax.grad(lambda coef: problem.regularizer.terms(coef, lams).sum())(coef)
     of_loss = (problem.loss.evaluate(coef).gradient * change).sum(axis=(0, 1))
     of_penalty = (jnp.where(jnp.isfinite(slope), slope, 0) * change).sum(axis=(0, 1))
-    return change, loss + of_loss, objective + of_loss + of_penalty
+    return jnp.moveaxis(change, -1, 0), loss + of_loss, objective + of_loss + of_penalty
 
 
 def _step(problem: Problem, _: Array, coef: Array) -> Array:

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpy import nan
 
 from mistjax._derivatives import fixed_point
 from mistjax._derivatives.linear import solution_or_nan
@@ -80,10 +79,7 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
     coef = jnp.moveaxis(values[0], 0, -1)
     if not problem.regularizer.has_support:
-        change, *others = fixed_point.tangents(
-            problem, lams, vary(coef), is_stationary, tangents[:2]
-        )
-        return values, (jnp.moveaxis(change, -1, 0), *others)  # type: ignore[return-value]
+        return values, fixed_point.tangents(problem, lams, vary(coef), is_stationary, tangents[:2])
     regularizer = problem.blockwise
     support = regularizer.support(*lax.stop_gradient((coef, lams)))
     force_at_bounds = coef
@@ -118,8 +114,8 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
     free = jnp.where(support, free, 0)
     loss = loss + (gradient * free).sum(axis=(0, 1))
     # At a stationary point the objective does not feel the coefficients move.
-    objective = vary(objective)
-    objective = pointwise_linear(lambda b: jnp.where(is_stationary | (b == 0), b, nan), objective)
+    unknown = jnp.where(is_stationary, 1, jnp.nan)
+    objective = pointwise_linear(lambda b: jnp.where(b == 0, b, unknown * b), vary(objective))
     return values, (jnp.moveaxis(free + pinned, -1, 0), loss, objective)
 
 

@@ -8,10 +8,8 @@ from mistjax._jax.numerics import epsilon, lane_max, lane_sum, safe_divide
 from mistjax._problem.stopping import Stopping, default_tol
 from mistjax._solvers.shared.linear import conjugate_gradients
 
-_TOL, _ROUNDINGS = (
-    1e-10,
-    30,
-)  # the residual aimed at, unless the fit's is looser or rounding bars it
+# The residual aimed at, unless the fit's is looser, or it is within so many roundings.
+_TOL, _ROUNDINGS = 1e-10, 30
 _SLACK = 10  # times the default `tol`, which the true residual may be
 _SPARE_STEPS, _STEPS_EACH = 100, 10
 

@@ -23,11 +23,8 @@ def read_options(checks: Checks, layout: Layout, given: Any) -> Options:
     def read(name: str, default: float) -> Values:
         values = layout.by_leaf(name, getattr(given, name), lambda x: as_floats(name, x, dtype))
         values = [np.asarray(default, dtype) if x is None else x for x in values]
-        is_shared = (
-            not any(map(np.ndim, values))
-            and is_concrete(values)
-            and len(set(map(float, values))) == 1
-        )
+        are_numbers = is_concrete(values) and not any(map(np.ndim, values))
+        is_shared = are_numbers and len(set(map(float, values))) == 1
         return values[0] if is_shared else layout.spread(values)
 
     penalty = _read_penalty(checks, layout, given)
@@ -69,9 +66,8 @@ def _read_penalty(checks: Checks, layout: Layout, given: Any) -> Penalty:
     def value(vector: jax.Array) -> Any:
         return given.penalty.value(layout.tree(vector))
 
-    return Proximal(prox, None if penalty.value is None else value)._traced(
-        layout.start.shape, layout.dtype
-    )
+    on_vector = Proximal(prox, None if penalty.value is None else value)
+    return on_vector._traced(layout.start.shape, layout.dtype)
 
 
 def _read_groups(layout: Layout, groups: Any) -> tuple[Any, Any]:

@@ -34,7 +34,8 @@ class PyTree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
-        get_leaves, get_fixed, names = _getter(leaves), _getter(fixed), leaves + fixed
+        readers = [x.metadata.get("read_by", x.name) for x in fields if x.name in leaves]
+        get_leaves, get_fixed, names = _getter(readers), _getter(fixed), leaves + fixed
 
         def flatten(node: PyTree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
             return get_leaves(node), get_fixed(node)

@@ -96,9 +96,8 @@ class Stopping(PyTree):
         error, lam = accuracy.error, lam * accuracy.unit
         if is_narrow(lam):  # a computed residual is itself uncertain by the floor
             of_lam, of_coef = _ACCEPTED_IN_FLOAT32
-            is_small = kkt <= self._share_of(
-                lam, of_lam, 0.0, self.floor * accuracy.unit / accuracy.largest_unit
-            )
+            margin = self.floor * accuracy.unit / accuracy.largest_unit
+            is_small = kkt <= self._share_of(lam, of_lam, 0.0, margin)
             is_near = ~jnp.isfinite(error) | (error <= of_coef) | (kkt <= epsilon(lam) / 2)
         else:
             is_small = kkt <= self._share_of(lam, _PROMISED, _LEAST_ASKED)

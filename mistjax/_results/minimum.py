@@ -1,5 +1,6 @@
 """The result of `minimize`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -17,10 +18,17 @@ class _Passed(PyTree):
     value: Any = static()  # or a random key's kind,
     key_data: Any = None  # with its bits
 
-    def leaf(self) -> Any:
-        if self.key_data is None:
-            return self.value
-        return jax.random.wrap_key_data(self.key_data, impl=self.value)
+
+def _is_passed(node: Any) -> bool:
+    return isinstance(node, _Passed)
+
+
+def _unwrapped(node: Any) -> Any:
+    if not _is_passed(node):
+        return node
+    if node.key_data is None:
+        return node.value
+    return jax.random.wrap_key_data(node.key_data, impl=node.value)
 
 
 def as_leaf(passed: Any, shape: tuple[int, ...]) -> Any:
@@ -40,29 +48,27 @@ class Minimum(Diagnosed):
     `aux` is None without `has_aux`.
     """
 
-    _params: Any
+    params: Any = dataclasses.field(metadata={"read_by": "_params"})
     aux: Any = None
 
     @property
-    def params(self) -> Any:
-        """The solution, in the tree of `init`."""
+    def _params(self) -> Any:
+        """As JAX sees them, with what has passed through still wrapped."""
+        return vars(self)["params"]
 
-        def is_passed(node: Any) -> bool:
-            return isinstance(node, _Passed)
-
-        return jax.tree.map(
-            lambda x: x.leaf() if is_passed(x) else x, self._params, is_leaf=is_passed
-        )
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        return jax.tree.map(_unwrapped, found, is_leaf=_is_passed) if name == "params" else found
 
     def _summary(self) -> Summary:
         if np.ndim(self.lam):
             statuses = count_statuses(np.asarray(self.status))
             return Summary(f"Minimum: {np.size(self.lam)} values of lam; {statuses}")
-        leaves = (
-            (jax.tree_util.keystr(at), x) for at, x in jax.tree.leaves_with_path(self._params)
-        )
-        floats = ((name, x) for name, x in leaves if jax.dtypes.issubdtype(x.dtype, np.inexact))
-        rows = [(name or "params", np.count_nonzero(x), np.size(x)) for name, x in floats]
+        rows = [
+            (jax.tree_util.keystr(at) or "params", np.count_nonzero(x), np.size(x))
+            for at, x in jax.tree.leaves_with_path(self._params)
+            if jax.dtypes.issubdtype(x.dtype, np.inexact)
+        ]
         outcome = f"{status_name(self.status)}, kkt={self.kkt:.1e}"
         title = f"Minimum(lam={self.lam:.4g}): objective {self.objective:.6g}; {outcome}"
         return Summary(title, ("leaf", "nonzero", "size"), rows)

@@ -1,5 +1,6 @@
 """`minimize`, on pytrees."""
 
+import dataclasses
 import pickle
 
 import equinox as eqx
@@ -128,6 +129,7 @@ def test_what_is_no_parameter_passes_through():
     params = result[0].params
     assert {name: params[name] for name in others} == others
     assert params["key"] == init["key"]
+    assert dataclasses.replace(result, params=1.0).params == 1
     assert params["index"].tolist() == [2]
     close([*params["w"], params["b"]], [0, 0, 2, 2])  # an integer that can only be a start is one
 

@@ -92,6 +92,16 @@ def test_powers_of_the_year_at_lam_zero_are_the_mle(family):
         close(eta - eta[0], expected - expected[0])
 
 
+def test_a_step_that_rounding_refuses_does_not_undo_a_solved_fit():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        year, noise = random.integers(2010, 2021, 200), random.normal(size=200)
+        y = (year - 2010) ** 2 / 10 + noise
+        fit = mj.fit(np.column_stack([year, year**2]), y, 0.0)
+        assert fit.converged
+        close(fit.coef[1], np.polyfit(year - 2015, y, 2)[0])
+
+
 def test_a_dominant_feature_hides_no_other(float32):
     X, y = data()
     fit, expected = mj.fit(X, y + 1e5 * X[:, 7], 0.05), mj.fit(X, y + 10 * X[:, 7], 0.05)

@@ -92,9 +92,8 @@ class PaperIteration(Method):
         if not self.paper_rule:  # a start that is good enough takes no update
             stopping, is_new = problem.stopping, lanes.running & (lanes.n_iter == 0)
             is_solved = is_new & (lanes.kkt <= stopping.goal(lanes.lam))
-            lanes = lanes.ended(
-                is_solved & stopping.suffices(lanes.lam, lanes.kkt, Accuracy(0.0)), CONVERGED
-            )
+            is_solved &= stopping.suffices(lanes.lam, lanes.kkt, Accuracy(0.0))
+            lanes = lanes.ended(is_solved, CONVERGED)
         return self._at_rest(lanes)
 
     def _at_rest(self, lanes: Lanes) -> Round:
@@ -157,9 +156,8 @@ class InShortRounds(Method):
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
         begins = (lanes.n_iter[0] == 0) | (self.state.clock >= _ROUND)
-        state = select(
-            begins, self.iteration.begin(problem, lanes), self.state._replace(lanes=lanes)
-        )
+        resumed = self.state._replace(lanes=lanes)
+        state = select(begins, self.iteration.begin(problem, lanes), resumed)
         # The loop's own clock is the same for a whole batch, so that a leap stays a branch.
         clock = state.clock
         state = self.iteration._run(problem, state._replace(clock=jnp.int32(0)), _SHORT_ROUND)

@@ -34,9 +34,8 @@ class Memory(PyTree):
     def with_pair(self, step: Array, change: Array, product: Array, is_sound: Array) -> Self:
         """`product` is s·y. The oldest pair goes, even if the new one is not sound."""
         slot = self.count % _SIZE
-        step, change = (
-            jnp.where(is_sound, x * lax.rsqrt(product), 0).ravel() for x in (step, change)
-        )
+        pair = (jnp.where(is_sound, x * lax.rsqrt(product), 0) for x in (step, change))
+        step, change = map(jnp.ravel, pair)
         steps = lax.dynamic_update_index_in_dim(self.steps, step, slot, 0)
         changes = lax.dynamic_update_index_in_dim(self.changes, change, slot, 0)
         # A triangular matrix's inverse loses its first row and gains a last column as it does.

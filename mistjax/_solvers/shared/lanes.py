@@ -107,9 +107,8 @@ def take_step(
     if not problem.loss.is_quadratic:  # along a runaway, steps stay long while the loss stands
         is_level = jnp.abs(found.slope_change) <= stopping.negligible_gain
         error = jnp.where(is_level & jnp.isfinite(distance.newton) & found.has_flat, 0, error)
-    return conclude(
-        problem, lanes, trial, found, Accuracy(error), work, Patience(patience)
-    ), accepted
+    after = conclude(problem, lanes, trial, found, Accuracy(error), work, Patience(patience))
+    return after, accepted
 
 
 def conclude(

@@ -413,7 +413,10 @@ void Descent::propose(const Support& support, double accuracy) {
   fit_.n_iter += std::clamp<Index>(proposal.n_steps, 1, most_steps);
   const bool is_undamped =
       fit_.damping * proposal.error <= 0.1 * fit_.residual || fit_.damping == 0;
-  fit_.error = is_undamped ? margin * proposal.error / size : kInf;
+  // A damped step does not measure the error. But one that was small grows by at most that step.
+  const double carried = fit_.error + margin * proposal.error / size;
+  fit_.error = carried <= Stopping::kShare ? carried : kInf;
+  if (is_undamped) fit_.error = margin * proposal.error / size;
   fit_.is_exact = minimizer_->is_fresh(point) || !problem_.is_rowwise;
 
   double slope = 0;
