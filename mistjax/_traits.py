@@ -17,6 +17,8 @@ class Trait(enum.Enum):
     FREE_PARAMETERS = "a family with free parameters"
     PROXIMAL = "a Proximal penalty"
 
+    __hash__ = object.__hash__  # an enum's own is slow, and every fit makes sets of them
+
 
 Traits = frozenset[Trait]
 # A scope has these unless it says otherwise, and any later one only if it says so.

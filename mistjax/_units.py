@@ -37,9 +37,10 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
     is_invalid: Any = status == INVALID_INPUT
+    may_be_invalid = xp.may_hold(is_invalid)
 
     def unless_invalid(x: Any, otherwise: float = np.nan) -> Any:
-        if not xp.may_hold(is_invalid):
+        if not may_be_invalid:
             return x
         return xp.where(is_invalid.reshape(-1, *[1] * (np.ndim(x) - 1)), otherwise, x)
 

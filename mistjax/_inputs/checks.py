@@ -25,10 +25,12 @@ class Checks:
 
     def require(self, ok: Any, message: str, values: Any = None, where: str = "row") -> None:
         """Require all of `ok`. The error adds the first offender among `values`, and its place."""
-        if isinstance(ok, jax.Array) and not is_concrete(ok):
+        if ok is np.True_:
+            return
+        if not is_concrete(ok):
             self.valid = are_all(ok) & self.valid
             return
-        if ok is np.True_ or (ok := np.asarray(ok)).all():
+        if (ok := np.asarray(ok)).all():
             return
         if values is not None and is_concrete(values):
             place = np.unravel_index(np.argmin(ok), ok.shape)

@@ -77,6 +77,8 @@ def _meets_p1(penalty: Penalty, zero: Any) -> jax.Array:
 def _check_parameters(
     checks: Checks, node: Parametrized, ranges: dict[str, tuple[float, float]], dtype: Any
 ) -> Parametrized:
+    if not vars(node):
+        return node
     values = {}
     for name, (low, high) in ranges.items():
         if getattr(node, name) is None:  # its default depends on y

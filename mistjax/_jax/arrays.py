@@ -13,10 +13,14 @@ import jax
 import numpy as np
 
 Values = np.ndarray | jax.Array
+# `isinstance(x, jax.Array)` is slow to say no, and a small fit asks hundreds of times.
+HOST_TYPES = frozenset({np.ndarray, np.float64, np.bool_, np.dtypes.Float64DType, float, int, bool})
 
 
 def has_jax_array(*values: Any) -> bool:
     for value in values:
+        if type(value) in HOST_TYPES:
+            continue
         if isinstance(value, jax.Array):
             return True
         if isinstance(value, list | tuple) and has_jax_array(*value):
@@ -39,7 +43,8 @@ class _Either:
             return getattr(importlib.import_module(self._modules[is_jax]), name)
 
         def call(*args: Any, **options: Any) -> Any:
-            return function(has_jax_array(*args))(*args, **options)
+            is_jax = not HOST_TYPES.issuperset(map(type, args)) and has_jax_array(*args)
+            return function(is_jax)(*args, **options)
 
         setattr(self, name, call)
         return call
@@ -60,7 +65,7 @@ class _Functions(_Either):
 
     def may_hold(self, flags: Any) -> bool:
         """Whether some flag is set, or is JAX's and so not to be read. It lets the host skip work."""
-        return has_jax_array(flags) or bool(np.any(flags))
+        return has_jax_array(flags) or np.count_nonzero(flags) > 0
 
 
 xp = _Functions("numpy", "jax.numpy")

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mistjax._jax.arrays import HOST_TYPES
+
 
 def _trace_state() -> Any:
     try:
@@ -24,11 +26,15 @@ _reader.start()
 _reader.join()
 
 
+def _not_of_host(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if type(leaf) not in HOST_TYPES]
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf can be read here: no tracer, and nothing held by another process."""
     if isinstance(tree, np.ndarray | np.generic):
         return True
-    for leaf in jax.tree.leaves(tree):
+    for leaf in _not_of_host(tree):
         if isinstance(leaf, jax.core.Tracer):
             return False
         is_array = isinstance(leaf, jax.Array)
@@ -46,7 +52,7 @@ def is_outermost() -> bool:
 
 def is_on_host(tree: Any) -> bool:
     """Whether NumPy can read every leaf without a transfer."""
-    for leaf in jax.tree.leaves(tree):
+    for leaf in _not_of_host(tree):
         if isinstance(leaf, jax.core.Tracer):
             return False
         if isinstance(leaf, jax.Array):

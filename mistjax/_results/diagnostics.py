@@ -10,7 +10,7 @@ from jax import Array
 from mistjax._jax.host import is_concrete, peek
 from mistjax._jax.publishing import on_host
 from mistjax._results.display import Summarized
-from mistjax._status import CONVERGED, Status, first_few, warn
+from mistjax._status import CONVERGED, INVALID_INPUT, Status, first_few, warn
 
 
 class Diagnosed(Summarized):
@@ -84,7 +84,7 @@ _IN_FLOAT64 = (
 def has_invalid_input(result: Diagnosed) -> bool:
     """False under a transformation, where nothing can be raised."""
     status = result.status
-    return is_concrete(status) and Status.INVALID_INPUT in np.asarray(jax.block_until_ready(status))
+    return is_concrete(status) and INVALID_INPUT in np.asarray(jax.block_until_ready(status))
 
 
 def warn_unless_converged(

@@ -12,7 +12,7 @@ import numpy as np
 from mistjax._designs.dense import shifted
 from mistjax._inputs.regression import Regression
 from mistjax._jax import padding
-from mistjax._jax.arrays import xp
+from mistjax._jax.arrays import namespace
 from mistjax._jax.host import constant, is_plain
 from mistjax._jax.programs import compiled
 
@@ -77,8 +77,9 @@ def _typical_row(values: Any, weights: Any, dtype: Any) -> Any:
 
 
 def _median(a: Any, b: Any, c: Any) -> Any:
-    median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
-    return xp.where(xp.isfinite(median), median, 0)
+    module = namespace(a)
+    median = module.maximum(module.minimum(a, b), module.minimum(module.maximum(a, b), c))
+    return module.where(module.isfinite(median), median, 0)
 
 
 @compiled

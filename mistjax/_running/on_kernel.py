@@ -144,6 +144,10 @@ def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> N
     regression, lams, choices = task
     options, family = regression.options, regression.family
     parameters = options.penalty._for_solver()._for_kernel()
+    grid = functools.partial(lam_values, regression, lams, factor=columns.factor)
+    # Without ridge the default grid is λmax times known shares, so the kernel need not wait for it.
+    has_shares, one = lams.values is None and not choices.needs.ridge, np.ones((), regression.dtype)
+    values = grid(one, one) if has_shares else lams.values
     arrays = {
         **Prepared.on_columns(regression, columns)._asdict(),
         **parameters,
@@ -151,7 +155,7 @@ def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> N
         "tol": regression.tol,
         "max_iter": regression.max_iter,
         "valid": regression.valid,
-        "lams": lams.values,
+        "lams": values,
         "max_features": lams.max_features,
     }
     if lams.starts is not None:
@@ -161,6 +165,7 @@ def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> N
     settings = {
         "n_classes": regression.n_classes,
         "n_lams": lams.count,
+        "has_shares": has_shares,
         "n_padded": len(model.offset),
         "n_padded_terms": model.n_terms,
         "fit_intercept": options.fit_intercept,
@@ -175,8 +180,7 @@ def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> N
         "has_closed_form": not choices.needs.null_fit,
     }
     session.call("start", arrays, {**settings, **turns})
-    grid = functools.partial(lam_values, regression, lams, factor=columns.factor)
-    session.run(model, lams.count, grid if lams.values is None else None)
+    session.run(model, lams.count, grid if values is None else None)
 
 
 def _model(regression: Regression, lams: Lams, has_penalty: bool) -> Model:

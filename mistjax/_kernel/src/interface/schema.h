@@ -41,10 +41,11 @@ inline constexpr Declaration kMeasure[] = {
 inline constexpr Declaration kStart[] = {
     setting("n_classes"),
     setting("n_lams"),
-    setting("n_padded"),   // the rows of η that JAX evaluates
-    setting("n_fits"),     // that share the design
-    setting("turn_ms"),    // Python has its turn after so long,
-    setting("turn_lams"),  // or so many λ; never if this is 0
+    setting("has_shares"),  // `lams` are shares of λmax
+    setting("n_padded"),    // the rows of η that JAX evaluates
+    setting("n_fits"),      // that share the design
+    setting("turn_ms"),     // Python has its turn after so long,
+    setting("turn_lams"),   // or so many λ; never if this is 0
     // The loss:
     setting("is_narrow"),
     setting("is_quadratic"),

@@ -47,7 +47,8 @@ Path::Path(const Arguments& arguments, Design& design)
       turn_lams_(arguments.setting("turn_lams")) {
   require(!lams_.empty(), "there is no λ");
   require(!is_rescaled_ || problem_.regularizer.is_elementwise, "groups cannot be rescaled");
-  if (has_grid_) lams_ = arguments.array("lams").to_vec();
+  if (has_grid_)
+    (arguments.flag("has_shares") ? shares_ : lams_) = arguments.array("lams").to_vec();
   require(problem_.regularizer.penalty.is_built_in() ||
               n_padded_terms_ >= problem_.regularizer.n_terms(),
           "the penalty has more terms");
@@ -269,6 +270,7 @@ void Path::take_grid(const Array& lams) {
 void Path::begin_lams() {
   phase_ = Phase::kGrid;
   if (!has_grid_) return;
+  for (Index k = 0; k < length(shares_); ++k) lams_[k] = shares_[k] * calibration_.lam_max();
   calibration_.finish();
   const auto is_sound = [](double lam) { return lam >= 0 && std::isfinite(lam); };
   if (!std::all_of(lams_.begin(), lams_.end(), is_sound)) return give_up();

@@ -79,6 +79,7 @@ class Path {
 
   Solution null_;
   Vec lams_;
+  Vec shares_;  // of λmax, if those were given in their place
   std::vector<Solution> solutions_;
   Index n_ended_ = 0;
   bool has_begun_ = false;                  // the λ after those
