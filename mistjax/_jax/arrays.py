@@ -65,7 +65,7 @@ class _Functions(_Either):
 
     def may_hold(self, flags: Any) -> bool:
         """Whether some flag is set, or is JAX's and so not to be read. It lets the host skip work."""
-        return has_jax_array(flags) or np.count_nonzero(flags) > 0
+        return has_jax_array(flags) or bool(np.count_nonzero(flags))
 
 
 xp = _Functions("numpy", "jax.numpy")
