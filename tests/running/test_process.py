@@ -55,7 +55,8 @@ def test_calls_from_many_threads_leave_blas_as_it_was(two_blas_threads):
 
 
 def test_a_jitted_fit_never_sets_blas(two_blas_threads):
-    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    libraries = [library for library in found if library.num_threads == 2]  # some have no threads
     X, y = data(n=500, p=500)
     coef, seen = jax.jit(lambda X, y: mj.fit_path(X, y).coef)(X, y), set()
     while not (seen and coef.is_ready()):
