@@ -56,9 +56,11 @@ def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
             return 0 * w
 
         tilted.defjvps(lambda tangent, _, w: slope * tangent)
-        return mj.minimize(lambda w: jnp.sum((w - 1) ** 2 / 2 + tilted(w)), np.zeros(1), 0.0).params
+        solver = mj.MIST(step=0.5)  # which never passes the point where this false gradient is 0
+        found = mj.minimize(lambda w: (w - 1) ** 2 / 2 + tilted(w), 0.0, 0.0, solver=solver)
+        return found.params
 
-    close([solve(0.0), solve(0.25)], [[1], [0.75]], 1e-5)
+    close([solve(0.0), solve(0.25)], [1, 0.75], 1e-5)
 
 
 def test_a_subclass_sees_what_its_methods_refer_to():
