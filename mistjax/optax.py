@@ -140,7 +140,8 @@ class _Terms(NamedTuple):
         def for_leaf(theta: Array, weight: Any, is_penalized: Any) -> Blockwise:
             weight = jnp.where(is_penalized, jnp.asarray(weight, theta.dtype), 0)
             penalty = read_penalty(Checks(), self.penalty, theta.dtype)
-            return Blockwise.of_entries(penalty, weight, jnp.where(weight > 0, self.ridge, 0))
+            held, ridge = jnp.isinf(weight), jnp.where(weight > 0, self.ridge, 0)
+            return Blockwise(held, None, None, penalty, jnp.where(held, 1, weight), ridge)
 
         mask: Any = True if self.mask is None else self.mask
         mask = mask(params) if _is_function(mask) else mask

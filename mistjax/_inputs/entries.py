@@ -33,8 +33,7 @@ def read_options(checks: Checks, layout: Layout, given: Any) -> Options:
         weights = sizes**0.5
     else:
         weights = read("penalty_weights", 1)
-        rule = "penalty_weights must not be negative or NaN"
-        checks.require(weights >= 0, rule, weights, "entry")
+        options.check_weights(checks, weights, "entry")
         if leader is not None and weights.ndim:
             rule = "penalty_weights must be the same throughout a group"
             checks.require(weights == xp.rows(weights, leader), rule, weights, "entry")

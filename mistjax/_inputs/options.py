@@ -233,9 +233,13 @@ def read_weights_and_groups(
         return sizes[leader].astype(dtype) ** 0.5, leader
     what = "feature" if groups is None else "group"
     weights = per_feature("penalty_weights", penalty_weights, n_weights, dtype, what)
-    checks.require(weights >= 0, "penalty_weights must not be negative or NaN", weights, what)
+    check_weights(checks, weights, what)
     weights = xp.broadcast_to(weights, (n_weights,))
     return (weights if codes is None else xp.rows(weights, codes)), leader
+
+
+def check_weights(checks: Checks, weights: Any, where: str) -> None:
+    checks.require(weights >= 0, "penalty_weights must not be negative or NaN", weights, where)
 
 
 def read_bounds(

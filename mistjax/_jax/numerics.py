@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -147,14 +147,29 @@ def reduce_together(
 
 
 def reduce_lanes(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
-    """Sums, then maxima, over all axes but the last."""
+    """Sums, then maxima, over all axes but the last. They are not for differentiating."""
     operands = list(jnp.broadcast_arrays(*sums, *maxima))
     axes = tuple(range(operands[0].ndim - 1))
     if operands[0].size >= _LARGE:  # XLA vectorizes nothing that is fused into a joint reduction
         return [(x.sum if i < len(sums) else x.max)(axes) for i, x in enumerate(operands)]
-    if len(operands) == 1:  # XLA would split a lone reduction into a tree of kernels
-        return [reduce_together(operands, operands, axes)[0 if sums else 1]]
+    if len(operands) == 1:
+        combine, neutral = (lax.add, 0) if sums else (lax.max, -math.inf)
+        return [reduce_alone(operands[0], combine, neutral, *axes)]
     return reduce_together(sums, maxima, axes)
+
+
+def reduce_alone(values: Array, combine: Callable[..., Array], neutral: Any, *axes: int) -> Array:
+    """In one kernel. XLA splits a lone reduction into a tree of them, but leaves a pair whole.
+
+    The partner is neutral throughout. It enters the result, or else it would be dropped.
+    """
+    first = jnp.asarray(neutral, values.dtype)
+    return lax.reduce(
+        (values, jnp.full_like(values, neutral)),
+        (first, first),
+        lambda a, b: (combine(a[0], combine(a[1], b[0])), b[1]),
+        axes,
+    )[0]
 
 
 def one_lane(x: Array, lane: Array) -> Array:

@@ -1,17 +1,16 @@
 """Reductions that compile to one kernel, together with whatever feeds them.
 
 On a CPU XLA splits a lone reduction into a tree of kernels, or hands a long one to a library
-that is slow on these shapes. It leaves a reduction of a pair whole.
+that is slow on these shapes.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._jax.numerics import is_narrow
+from mistjax._jax.numerics import is_narrow, reduce_alone
 
 _Pair = tuple[Array, Array]
 
@@ -24,7 +23,7 @@ def total(values: Any) -> Array:
 @jax.custom_jvp
 def _total(values: Array) -> Array:
     if not is_narrow(values):
-        return _paired(values, lax.add, 0, 0)
+        return reduce_alone(values, lax.add, 0, 0)
 
     # A pair is reduced in order, which would cost float32 digits, so its roundings are kept.
     def add(a: _Pair, b: _Pair) -> _Pair:
@@ -39,7 +38,7 @@ def _total(values: Array) -> Array:
 @jax.custom_jvp
 def class_sum(values: Array) -> Array:
     """The sum over the second axis."""
-    return _paired(values, lax.add, 0, 1)
+    return reduce_alone(values, lax.add, 0, 1)
 
 
 _total.defjvps(lambda tangent, *_: tangent.sum(axis=0))
@@ -48,30 +47,23 @@ class_sum.defjvps(lambda tangent, *_: tangent.sum(axis=1))
 
 def lowest(values: Array, axis: int = 0) -> Array:
     """The minimum, held constant. It may pass over a NaN."""
-    return _paired(lax.stop_gradient(values), lambda a, b: lax.select(a < b, a, b), jnp.inf, axis)
+    return reduce_alone(
+        lax.stop_gradient(values), lambda a, b: lax.select(a < b, a, b), jnp.inf, axis
+    )
 
 
 def highest(values: Array, axis: int = 0) -> Array:
     """The maximum, held constant. It may pass over a NaN."""
-    return _paired(lax.stop_gradient(values), lambda a, b: lax.select(a > b, a, b), -jnp.inf, axis)
+    return reduce_alone(
+        lax.stop_gradient(values), lambda a, b: lax.select(a > b, a, b), -jnp.inf, axis
+    )
 
 
 def are_all(flags: Any) -> Any:
     if not isinstance(flags, jax.core.Tracer):
         return flags.all()
-    return _paired(jnp.ravel(flags), lax.bitwise_and, True, 0)
+    return reduce_alone(jnp.ravel(flags), lax.bitwise_and, True, 0)
 
 
 def is_any(flags: Any) -> Any:
     return ~are_all(~flags)
-
-
-def _paired(values: Array, combine: Callable[..., Array], neutral: Any, axis: int) -> Array:
-    """The partner is neutral throughout. It enters the result, or else it would be dropped."""
-    first = jnp.asarray(neutral, values.dtype)
-    return lax.reduce(
-        (values, jnp.full_like(values, neutral)),
-        (first, first),
-        lambda a, b: (combine(a[0], combine(a[1], b[0])), b[1]),
-        (axis,),
-    )[0]

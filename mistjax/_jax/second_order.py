@@ -11,7 +11,7 @@ from jax import Array
 from mistjax._jax.closure import Closure
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import epsilon, library_settings, safe_divide
-from mistjax._jax.tangents import moving_leaves, pointwise_linear, with_leaves
+from mistjax._jax.tangents import moving_leaves, pointwise_linear, value_and_gradient, with_leaves
 
 _Leaves = dict[int, Array]
 _Gradient = Callable[[_Leaves], _Leaves]
@@ -22,8 +22,7 @@ def value_and_grad(function: Closure, x: Array) -> tuple[Array, Array]:
 
 
 def _plainly(function: Closure, x: Array) -> tuple[Array, Array]:
-    value, pull_back = jax.vjp(function, vary(x))
-    return value.astype(x.dtype), pull_back(vary(jnp.ones_like(value)))[0]
+    return value_and_gradient(lambda x: function(x).astype(x.dtype), x)
 
 
 _with_own_rule = jax.custom_jvp(_plainly)

@@ -1,13 +1,22 @@
-"""For derivative rules that touch only what is perturbed."""
+"""Gradients, and derivative rules that touch only what is perturbed."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mistjax._jax.loops import vary
+
 Tree = TypeVar("Tree")
+
+
+def value_and_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """For one value, or one for each of several independent lanes."""
+    value, pull_back = jax.vjp(function, vary(x))
+    return value, pull_back(vary(jnp.ones_like(value)))[0]
 
 
 def moving_leaves(tangents: Any) -> dict[int, Array]:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import epsilon, safe_divide, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._penalties.functions import Penalty
@@ -44,12 +43,6 @@ class Blockwise(Regularizer):
     anchor: Array | None = None  # if given, p is replaced by its tangent at these coefficients,
     fixed: Slopes | None = None  # or by this one
     has_support = True
-
-    @classmethod
-    def of_entries(cls, penalty: Penalty, weight: Array, ridge: Array) -> Self:
-        """For parameters that are not standardized. A weight of inf holds one at 0."""
-        held = xp.isinf(weight)
-        return cls(held, None, None, penalty, xp.where(held, 1, weight), ridge)
 
     def terms(self, coef: Array, lam: Array) -> Array:
         """Each coefficient's part of the value. A group's penalty goes to its first."""

@@ -12,9 +12,9 @@ from jax import Array
 
 from mistjax._designs.standardized import Raw, Standardized
 from mistjax._families.base import Likelihood, Operator
-from mistjax._jax.loops import vary
 from mistjax._jax.numerics import lane_max, lane_sum, product, reduce_lanes
 from mistjax._jax.pytree import PyTree, static
+from mistjax._jax.tangents import value_and_gradient
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.regularizer import Regularizer
 from mistjax._problem.stopping import Stopping
@@ -173,12 +173,6 @@ class QuadraticLoss(Loss):
         return Point(coef, self.origin.loss + rise, gradient)
 
 
-def value_and_gradient(function: Operator, x: Array) -> tuple[Array, Array]:
-    """Each lane's value and gradient, for a function whose lanes are independent."""
-    value, pull_back = jax.vjp(function, vary(x))
-    return value, pull_back(vary(jnp.ones_like(value)))[0]
-
-
 class Problem(PyTree):
     loss: Loss
     regularizer: Regularizer
@@ -209,7 +203,7 @@ class Problem(PyTree):
         return Problem(loss, self.blockwise.take(features), self.stopping)
 
     def objective(self, point: Point, lam: Array) -> Array:
-        return point.loss + lane_sum(self.regularizer.terms(point.coef, lam))
+        return point.loss + self.regularizer.terms(point.coef, lam).sum(axis=(0, 1))
 
     def residual(self, point: Point, lam: Array) -> Array:
         stopping = self.stopping

@@ -13,7 +13,7 @@ class Path(PyTree):
 
     lams: Array
     starts: Array | None = None  # (features, classes, λ); None starts each from the one before
-    max_features: Array | float = np.inf
+    max_features: Array | None = None
     is_cold: Array | None = None  # whether every λ starts where the first does
 
 

@@ -13,8 +13,10 @@ from mistjax._inputs.regression import Lams
 from mistjax._jax import xla
 from mistjax._jax.host import is_outermost
 from mistjax._jax.loops import fori_loop, vary
+from mistjax._jax.numerics import reduce_together
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, select, static
+from mistjax._jax.reductions import are_all
 from mistjax._problem.function_loss import FunctionLoss
 from mistjax._problem.grid import log_grid
 from mistjax._problem.problem import Point, Problem
@@ -72,10 +74,11 @@ def _open(task: Task, null: Point, is_null: Array) -> _Stage:
     is_zero = regularizer.held | (is_null & regularizer.penalized)
     point = task.loss.evaluate(regularizer.clip(jnp.where(is_zero, 0, task.start)))
     # The loss need not be defined at the null model, nor have a gradient there.
-    null = select(is_null | ~_is_finite(null), point, null)
-    magnitude = jnp.abs(null.gradient).max()
-    magnitude = jnp.where(magnitude > 0, magnitude, jnp.abs(point.gradient).max())
-    is_valid = task.valid & _is_finite(point)[0]
+    of_null, of_point = reduce_together([], [_slopes(null), _slopes(point)], (0, 1, 2))
+    has_null = ~is_null & jnp.isfinite(of_null)
+    null = select(has_null, null, point)
+    magnitude = jnp.where(has_null & (of_null > 0), of_null, of_point)
+    is_valid = task.valid & jnp.isfinite(of_point)
     status = jnp.where(is_valid, RUNNING, INVALID_INPUT)
 
     regularizer = regularizer._replace(held=is_zero)
@@ -87,14 +90,14 @@ def _open(task: Task, null: Point, is_null: Array) -> _Stage:
     lams = jnp.where(is_null, 1, _values(task.lams, lam_max))
     path = Path(lams, is_cold=~is_null if task.is_cold else None)
 
-    is_solved = ~is_null & (task.lams.values is None) & _is_finite(null)[0]  # at λmax
+    is_solved = has_null & (task.lams.values is None)  # at λmax
     point = select(is_solved, null, point)
     method: Method = QuasiNewton.start(point.coef, is_solved, task.is_cold)
     if task.solver is not None:
         method = InShortRounds.start(task.solver, point)
     window = Window.open(method, point, status, 1, n_lams)
     # The null model takes the path's last place, unless it has nothing to fit.
-    n_left = jnp.where(is_null, is_valid & ~is_zero.all(), n_lams)
+    n_left = jnp.where(is_null, is_valid & ~are_all(is_zero), n_lams)
     window = window._replace(n_done=(n_lams - n_left).astype(jnp.int32))
     return _Stage(problem._replace(stopping=stopping), path, window)
 
@@ -109,8 +112,10 @@ _open_plainly = compiled(_open_without_loss, **xla.QUICK_TO_COMPILE)
 _advance_plainly = compiled(Window.advance, **xla.QUICK_TO_COMPILE)
 
 
-def _is_finite(point: Point) -> Array:
-    return jnp.isfinite(point.loss + (0 * point.gradient + 0 * point.coef).sum())
+def _slopes(point: Point) -> Array:
+    """The gradient's sizes, with inf where anything at the point is not finite."""
+    is_finite = jnp.isfinite(point.loss + 0 * point.gradient + 0 * point.coef)
+    return jnp.where(is_finite, jnp.abs(point.gradient), jnp.inf)
 
 
 def _values(lams: Lams, lam_max: Array) -> Any:

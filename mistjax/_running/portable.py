@@ -61,7 +61,7 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
         if lams.is_one_step:
             problem = _expand(exact, starts).with_raw(raw)
         starts = xp.broadcast_to(starts, (*starts.shape[:2], lams.count))
-    limit: Any = np.float32(np.inf) if lams.max_features is None else lams.max_features
+    limit: Any = lams.max_features
 
     assert choices.solver is not None
     job = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status

@@ -10,7 +10,7 @@ from mistjax._families.base import Likelihood
 from mistjax._jax.numerics import epsilon
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import select
-from mistjax._problem.problem import value_and_gradient
+from mistjax._jax.tangents import value_and_gradient
 
 _MOST_STEPS = 60
 

@@ -12,7 +12,8 @@ from mistjax._jax.closure import Closure
 from mistjax._jax.loops import cond, while_loop
 from mistjax._jax.numerics import epsilon, reduce_lanes
 from mistjax._jax.pytree import PyTree, select
-from mistjax._problem.problem import DataLoss, Point, Problem, value_and_gradient
+from mistjax._jax.tangents import value_and_gradient
+from mistjax._problem.problem import DataLoss, Point, Problem
 from mistjax._solvers.portable.mm import mist_update
 from mistjax._solvers.shared.lanes import rounding_error
 

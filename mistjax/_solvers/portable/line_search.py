@@ -12,7 +12,8 @@ from jax import Array
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
 from mistjax._jax.numerics import epsilon, lane_sum
-from mistjax._problem.problem import Problem, value_and_gradient
+from mistjax._jax.tangents import value_and_gradient
+from mistjax._problem.problem import Problem
 from mistjax._solvers.portable.quadratic import Proposal
 from mistjax._solvers.shared.lanes import Lanes
 

@@ -85,7 +85,7 @@ class Window(PyTree):
         index, is_open = jnp.arange(n_lanes, dtype=jnp.int32), self.final_status == RUNNING
         is_beyond = place + index >= len(path.lams)
         has_ended = is_open & ~lanes.running & ~is_beyond
-        is_too_large = has_ended & (self._n_features(problem) > path.max_features)
+        is_too_large = has_ended & self._exceeds(problem, path.max_features)
         is_saturated = has_ended & (lanes.status == SATURATED) & (path.starts is None)
         has_strayed = jnp.zeros_like(has_ended)
         if path.starts is None and n_lanes > 1:
@@ -112,9 +112,12 @@ class Window(PyTree):
             is_following=(n_leaving == n_sound) | (self.is_following & (n_leaving == 0)),
         )
 
-    def _n_features(self, problem: Problem) -> Array:
+    def _exceeds(self, problem: Problem, max_features: Array | None) -> Array | bool:
+        if max_features is None:
+            return False
         in_model = (self.lanes.point.coef != 0).any(axis=1, keepdims=True)
-        return lane_sum((in_model & problem.regularizer.is_slope).astype(self.lanes.lam.dtype))
+        in_model &= problem.regularizer.is_slope
+        return lane_sum(in_model.astype(self.lanes.lam.dtype)) > max_features
 
     def _has_strayed(self, problem: Problem) -> Array:
         """Whether a lane is worse off than the coefficients of the lane before it would be.
