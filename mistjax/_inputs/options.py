@@ -49,7 +49,8 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
         penalty = CustomPenalty.trace(penalty, dtype)
         checks.require(
             _meets_p1(penalty, np.zeros((), dtype)),
-            "penalty: p(r, lam) must be 0 at r = 0, concave, and rise from there with a finite slope",
+            "penalty: p(r, lam) must be 0 at r = 0, concave, and rise from there with a finite slope. "
+            "For a proximal map or a projection, use mj.Proximal",
         )
         return penalty
     if isinstance(penalty, Proximal):

@@ -1,6 +1,7 @@
 """The parameters of `minimize`: a pytree, laid out as one vector of real numbers."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from mistjax._inputs.checks import as_array, as_floats, unwrapped
 from mistjax._inputs.matrix import working_dtype
 from mistjax._jax.arrays import Values, xp
+from mistjax._jax.closure import reads_last_argument
 from mistjax._jax.host import is_concrete
 
 
@@ -21,8 +23,10 @@ class Layout:
         found, structure = jax.tree.flatten_with_path(jax.tree.map(unwrapped, init))
         self._structure: Any = structure
         self._leaves = [leaf for _, leaf in found]
-        floats = [i for i, leaf in enumerate(self._leaves) if _is_of(jnp.inexact, leaf)]
-        integers = [i for i, leaf in enumerate(found) if _may_be_start(*leaf, is_alone=not floats)]
+        is_state = _is_module_state(init)
+        others = [i for i in range(len(found)) if not is_state[i]]
+        floats = [i for i in others if _is_of(jnp.inexact, self._leaves[i])]
+        integers = [i for i in others if _may_be_start(*found[i], is_alone=not floats)]
         self._places = sorted(floats + [i for i in integers if self._is_read_as_float(i, loss)])
         if not self._places:
             raise ValueError("init has no parameters: no floating-point array or number.")
@@ -110,8 +114,16 @@ class Layout:
             jaxpr = jax.make_jaxpr(of_leaf)(np.zeros(np.shape(self._leaves[place]))).jaxpr
         except Exception:  # any fault of the loss's own is raised when it is traced in earnest
             return False
-        inputs = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
-        return any(x is jaxpr.invars[0] for x in inputs)
+        return reads_last_argument(jaxpr)
+
+
+def _is_module_state(init: Any) -> list[bool]:
+    """For each leaf, whether Flax NNX marks it as no parameter, as it does a batch norm's means."""
+    nnx: Any = sys.modules.get("flax.nnx")
+    variable = () if nnx is None else nnx.Variable
+    nodes = jax.tree.leaves(init, is_leaf=lambda node: isinstance(node, variable))
+    flags = [isinstance(node, variable) and not isinstance(node, nnx.Param) for node in nodes]
+    return [flag for node, flag in zip(nodes, flags, strict=True) for _ in jax.tree.leaves(node)]
 
 
 def _is_of(kind: Any, leaf: Any) -> bool:

@@ -77,6 +77,11 @@ def _nested(jaxpr: Any) -> Iterator[Any]:
                     yield from _nested(part)
 
 
+def reads_last_argument(jaxpr: Any) -> bool:
+    inputs = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
+    return any(x is jaxpr.invars[-1] for x in inputs)
+
+
 class _Program:
     """A jaxpr that compares by what it computes."""
 
@@ -154,6 +159,11 @@ class Closure(PyTree):
     @property
     def has_custom_vjp(self) -> bool:
         return self.program.has_custom_vjp
+
+    @property
+    def depends_on_last_argument(self) -> bool:
+        """By its operations, so a call that is passed the argument and ignores it counts too."""
+        return reads_last_argument(self.program.closed.jaxpr)
 
     def acts_entrywise(self, shorter: "Closure") -> bool:
         """Whether this and `shorter`, one function traced on vectors of two lengths, treat each

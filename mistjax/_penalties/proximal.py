@@ -1,5 +1,6 @@
 """A penalty that is given by its proximal map, and need not be a sum over coefficients."""
 
+import inspect
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,10 @@ from jax.typing import DTypeLike
 from mistjax._jax.closure import Closure
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
+from mistjax._status import warn_of_input
 from mistjax._traits import Trait
+
+_WRAPPED = "Proximal(lambda coef, t: projection(coef))"
 
 
 class Proximal(PyTree):
@@ -33,12 +37,25 @@ class Proximal(PyTree):
     prox: Callable[[Array, Array], Array] = static()
     value: Callable[[Array], Array] | None = static(default=None)
 
+    def __post_init__(self) -> None:
+        try:
+            inspect.signature(self.prox).bind("coef", "t")
+        except TypeError:
+            raise TypeError(f"Proximal's prox must take (coef, t), as in {_WRAPPED}.") from None
+        except ValueError:  # it has no signature
+            pass
+
     def _traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> "ProximalPenalty":
         coef, t = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), dtype)
         prox = Closure.trace(self.prox, coef, t)
         total = Closure.trace(self.value or (lambda _: 0.0), coef)
         if (prox.output_shapes, total.output_shapes) != ([shape], [()]):
             raise ValueError(f"penalty: prox must return the shape {shape}, and value one number.")
+        if self.value is None and prox.depends_on_last_argument:
+            warn_of_input(
+                "penalty: with no value, prox must be a projection, but it reads the step t. Give "
+                f"the penalty's value, or wrap a projection: {_WRAPPED}."
+            )
         return ProximalPenalty(prox, total, self.value is None)
 
 

@@ -54,6 +54,9 @@ class Diagnosed(Summarized):
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
+    def _remedy_for_stall(self, is_narrow: bool) -> str:
+        return _IN_FLOAT32 if is_narrow else _IN_FLOAT64
+
     def _runaway_names(self, where: np.ndarray) -> list[str]:
         return []
 
@@ -99,7 +102,7 @@ def warn_unless_converged(
         if not (hit := (status == kind) & where).any() or lams is None or kkt is None:
             continue
         names = result._runaway_names(hit) if kind == Status.PARTLY_SATURATED else []
-        remedy = _IN_FLOAT32 if kkt.itemsize < 8 else _IN_FLOAT64
+        remedy = result._remedy_for_stall(kkt.itemsize < 8)
         text = _REMEDIES[kind].format(names=first_few(list(map(repr, names))), remedy=remedy)
         place = f"At {hit.sum()} of {hit.size} values of lam, the largest" if hit.ndim else "At"
         worst = f"lam={lams[hit].max():.4g}; kkt reached {kkt[hit].max():.2g}"

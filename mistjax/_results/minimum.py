@@ -60,6 +60,10 @@ class Minimum(Diagnosed):
         found = super().__getattribute__(name)
         return jax.tree.map(_unwrapped, found, is_leaf=_is_passed) if name == "params" else found
 
+    def _remedy_for_stall(self, is_narrow: bool) -> str:
+        remedy = "Centre and scale the data that the loss reads, or loosen tol"
+        return remedy + ". It ran in float32, so enabling jax_enable_x64 may help too" * is_narrow
+
     def _summary(self) -> Summary:
         if np.ndim(self.lam):
             statuses = count_statuses(np.asarray(self.status))

@@ -84,6 +84,8 @@ def _open(task: Task, null: Point, is_null: Array) -> _Stage:
     regularizer = regularizer._replace(held=is_zero)
     max_iter = jnp.where(is_null, _NULL_MAX_ITER, task.max_iter)
     stopping = Stopping.of_any_loss(task.tol, max_iter, null.loss[0])
+    # With no λ to hold the residual to, a flat direction shows only among the last digits.
+    stopping = stopping._replace(is_polished=jnp.bool_(not regularizer.heeds_lam))
     problem = Problem(task.loss, regularizer, stopping)
     stopping, lam_max = calibrate(problem, NullModel(null, magnitude, status))
     stopping = stopping._replace(kkt_per_lam=jnp.where(is_null, jnp.inf, stopping.kkt_per_lam))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import nnx
 from helpers import close, count_compilations, data
@@ -193,3 +194,17 @@ AS_IS = mj.Proximal(lambda params, t: params)
 def test_errors(changes, message):
     with pytest.raises(ValueError, match=message):
         mj.minimize(**{"loss": logistic, "init": INIT, "lam": 0.1, "args": (X, Y)} | changes)
+
+
+def test_batch_statistics_pass_through():
+    norm = nnx.BatchNorm(8, use_running_average=True, param_dtype=float, rngs=nnx.Rngs(0))
+    result = mj.minimize(lambda norm: jnp.mean((norm(X) - 2 * X) ** 2), norm, 0.0)
+    close(result.params.var[...], np.ones(8), 0)
+    close(result.params.scale[...], np.full(8, 2.0), 1e-4)
+
+
+def test_a_projection_that_is_not_wrapped_is_named():
+    with pytest.raises(TypeError, match=r"must take \(coef, t\)"):
+        mj.Proximal(optax.projections.projection_non_negative)
+    with pytest.warns(UserWarning, match="reads the step t"):
+        mj.Proximal(optax.projections.projection_l2_ball)._traced((3,), float)

@@ -1,5 +1,7 @@
 """`minimize`'s answers, by CVXPY, closed forms and residuals in NumPy."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -203,3 +205,15 @@ def test_a_plain_call_goes_on_for_many_turns():
     with pytest.warns(mj.ConvergenceWarning, match="max_iter"):
         found = mj.minimize(jnp.sum, np.zeros(2), 0.5, solver=mj.MIST(step=1e-3), max_iter=30_000)
     assert found.n_iter == 30_000
+
+
+def test_a_projection_does_not_stop_along_a_flat_direction():
+    box = mj.Proximal(lambda w, t: w.at[:-1].set(w[:-1].clip(-5, 5)))
+    for seed, shift in enumerate([2e3, 5e3, 1e4, 1e5]):
+        X, y = regression(seed)
+        X[:, 0], X[:, -1] = X[:, 0] + shift, 1
+        with warnings.catch_warnings(action="ignore", category=mj.ConvergenceWarning):
+            result = mj.minimize(squares, np.zeros(P), 0.05, args=(X, y), penalty=box)
+        assert result.converged or shift > 2e3
+        if result.converged:
+            close(result.params, np.linalg.lstsq(X, y)[0], 2e-3)

@@ -21,6 +21,7 @@ _PLAIN = 4
 # these factors after an MM step that fails, and falls by the first where the loss does not curve up.
 _DECAY, _LEAST_RISE, _MOST_RISE = 0.9, 4, 32
 _MARGIN = 4  # on the error, since steps meet only some of the flattest directions
+_WIDEST_SPREAD = 1e7  # of curvatures, whose square is still within float64's digits
 
 
 class Secants(PyTree):
@@ -113,4 +114,8 @@ class Secants(PyTree):
         in_equal_units = standardized / stopping.coef_size(standard_size)
         in_own_units = move * unit / stopping.coef_size(size * unit)
         error = jnp.maximum(in_equal_units, in_own_units) / jnp.minimum(self.least, self.typical)
+        if not problem.regularizer.has_support:
+            # One step serves all entries. If they need far longer ones, a flat direction is never met.
+            spread = lane_max(problem.regularizer.pool(self.metric) / self.metric)
+            error = jnp.where(spread > _WIDEST_SPREAD, jnp.inf, error)
         return Accuracy(_MARGIN * error, jnp.where(raw > 0, raw / standardized, 1), unit)
