@@ -5,20 +5,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from mistjax._designs.standardized import Columns
 from mistjax._inputs.regression import Lams, Regression, Starts
 from mistjax._jax.arrays import Values, xp
 from mistjax._jax.host import aligned_zeros, constant
-from mistjax._problem.solution import Scaling, Solved
+from mistjax._problem.solution import Solved
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
 from mistjax._results.settings import Settings
 from mistjax._status import INVALID_INPUT, PARTLY_SATURATED, SATURATED
 
 
-def standardized_starts(
-    regression: Regression, starts: Starts, center: Values, factor: Values
-) -> Values:
+def standardized_starts(regression: Regression, starts: Starts, columns: Columns) -> Values:
     """As (1 or λ, features, classes), with the intercept last. That is NaN where it is left open."""
+    center, factor = columns.center(regression.is_centered), columns.factor
     level = starts.level - _y_origin(regression) + (center[:, None] * starts.slopes).sum(axis=1)
     free = np.zeros((len(level), regression.family._n_free, level.shape[1]), regression.dtype)
     coef = xp.concatenate([starts.slopes / factor[:, None], free, level[:, None]], axis=1)
@@ -33,7 +33,9 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     if lams.places is not None and not _is_in_order(lams.places):
         by_lam: Any = values, solution, runaway
         values, solution, runaway = jax.tree.map(lambda x: xp.rows(x, lams.places), by_lam)
-    coef, intercept, rest = _in_user_units(regression, values, scaling, solution.coef, features)
+    coef, intercept, rest = _in_user_units(
+        regression, values, scaling.columns, solution.coef, features
+    )
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
     is_invalid: Any = status == INVALID_INPUT
@@ -77,8 +79,8 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         "history": solution.history,
         "_intercept_rest": rest,
     }
-    center, spread = regression.origin + scaling.center, 1 / scaling.factor
-    settings = Settings.of(options, center, spread, regression.weights)
+    center = regression.origin + scaling.columns.center(regression.is_centered)
+    settings = Settings.of(options, center, 1 / scaling.columns.factor, regression.weights)
     shared = dict(family=family.without_code(), _classes=regression.classes, _settings=settings)
     if lams.is_single:
         by_lam = {name: x if x is None else x[0] for name, x in by_lam.items()}
@@ -100,14 +102,14 @@ def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.n
 
 
 def _in_user_units(
-    regression: Regression, lams: Any, scaling: Scaling, coef: Any, features: Any
+    regression: Regression, lams: Any, columns: Columns, coef: Any, features: Any
 ) -> tuple[Any, Any, Any]:
     options = regression.options
 
     def own(by_feature: Any) -> Any:
         return by_feature if features is None else by_feature[features]
 
-    factor = own(scaling.factor)
+    factor = own(columns.factor)
     slopes, level = coef[:, : len(factor)] * factor[:, None], coef[:, -1]
     bounds = () if options.lower is None else (own(options.lower), own(options.upper))
     has_classes = regression.family.response_kind == "classes"
@@ -124,7 +126,7 @@ def _in_user_units(
         slopes = slopes + xp.where(is_at(bound[:, None], slopes), gap, 0)
     if not options.fit_intercept:
         return slopes, xp.zeros_like(level), xp.zeros_like(level)
-    level = level - xp.einsum("ljk,j->lk", slopes, own(scaling.center)) + _y_origin(regression)
+    level = level - xp.einsum("ljk,j->lk", slopes, own(columns.mean)) + _y_origin(regression)
     intercept, rest = intercept_and_rest(level, own(regression.origin), slopes)
     if has_classes:
         shift = intercept.mean(axis=1, keepdims=True)

@@ -5,6 +5,7 @@ On the support the stationarity condition F(β, θ) = 0 is smooth, so dβ = −(
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mistjax._derivatives import fixed_point
-from mistjax._derivatives.linear import solution_or_nan
+from mistjax._derivatives.linear import Systems, solution_or_nan
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
 from mistjax._jax.numerics import epsilon, library_settings
@@ -25,6 +26,8 @@ from mistjax._solvers.solve import has_own_matrix, room_beside
 from mistjax._status import INVALID_INPUT, SATURATED
 
 _Values = tuple[Array, Array, Array]  # coefficients, loss and objective
+# A pytree that solves systems in place of the function that it is given, where it can.
+Shortcut = Callable[[Callable[[Systems], Array], Systems], Array]
 # Entries of X. Gathering compiles the solve twice, which a pass over a smaller X never repays.
 _LEAST_TO_GATHER = 2**17
 
@@ -35,6 +38,7 @@ def differentiable(
     solution: Solution,
     runaway: Array | None = None,
     gathers: bool = True,
+    shortcut: Shortcut | None = None,
 ) -> Solution:
     """`solution`, with the derivatives that it has as a function of `problem` and `lams`.
 
@@ -48,7 +52,8 @@ def differentiable(
         spring = jnp.moveaxis(runaway, 0, -1) * (epsilon(lams) ** 0.6 * problem.stopping.curvature)
     values = (solution.coef, solution.loss, solution.objective)
     capacity = _capacity(problem) if gathers else None
-    coef, loss, objective = _attach(capacity, problem, lams, values, is_stationary, spring)
+    fixed = is_stationary, spring, lax.stop_gradient(shortcut)
+    coef, loss, objective = _attach(capacity, problem, lams, values, *fixed)
     return solution._replace(coef=coef, loss=loss, objective=objective)
 
 
@@ -62,7 +67,7 @@ def _capacity(problem: Problem) -> int | None:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(capacity: int | None, problem: Problem, lams: Array, values: _Values, *_: Array) -> Any:
+def _attach(capacity: int | None, problem: Problem, lams: Array, values: _Values, *_: Any) -> Any:
     return values
 
 
@@ -75,7 +80,7 @@ def _attach_jvp(capacity: int | None, primals: Any, tangents: Any) -> tuple[_Val
 
 def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_Values, _Values]:
     # Under `shard_map`, what a linear solve closes over must vary as its right-hand side does.
-    problem, lams, _, is_stationary, spring = vary(primals)
+    problem, lams, _, is_stationary, spring, shortcut = vary(primals)
     values = _attach(capacity, *primals)  # through the rule again, for higher derivatives
     coef = jnp.moveaxis(values[0], 0, -1)
     if not problem.regularizer.has_support:
@@ -104,11 +109,11 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
         image = jax.jvp(lambda coef: conditions(problem, lams, coef)[0][0], (coef,), (v_free,))[1]
         return jnp.where(support, image + spring * v, v)
 
-    fixed = lax.stop_gradient((problem, lams, coef, support, spring, is_stationary))
+    fixed = lax.stop_gradient((problem, lams, coef, support, spring))
 
     def solve(_: Any, b: Array) -> Array:
         with varying_like(fixed):
-            return _solve(capacity, *fixed, b)
+            return _solve(capacity, shortcut, Systems(*fixed, b), is_stationary)
 
     free = lax.custom_linear_solve(jacobian, vary(-push), solve, symmetric=True)
     free = jnp.where(support, free, 0)
@@ -120,34 +125,47 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
 
 
 def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:
-    force = problem.blockwise.gradient(coef, lams)
+    return problem.blockwise.gradient(coef, lams) + _common_shift(problem, coef, lams)
+
+
+def _common_shift(problem: Problem, coef: Array, lams: Array) -> Array | int:
+    """One that all classes share changes nothing, so an unpenalized row's mean is kept fixed."""
     if coef.shape[1] == 1 or problem.loss.is_quadratic:
-        return force
-    # A shift common to all classes changes nothing, so an unpenalized row's mean is kept fixed.
-    is_free = problem.blockwise.is_unconstrained(lams)
-    return force + jnp.where(is_free, coef.mean(axis=1, keepdims=True), 0)
+        return 0
+    return jnp.where(problem.blockwise.is_unconstrained(lams), coef.mean(axis=1, keepdims=True), 0)
 
 
-def _solve(capacity: int | None, problem: Problem, lams: Array, *arrays: Array) -> Array:
+def _solve(
+    capacity: int | None, shortcut: Shortcut | None, systems: Systems, is_stationary: Array
+) -> Array:
     """Solve (∂F/∂β) x = b. A lane is NaN if it has no solution, unless its b is all zeros."""
-    coef, support, spring, is_stationary, b = arrays
+    problem, lams, _, support, _, b = systems
+    right = jnp.where(support & is_stationary, b, 0)
+    in_jax = functools.partial(_solve_in_jax, capacity)
+    if shortcut is None:
+        x = in_jax(systems._replace(right=right))
+    else:  # it may know nothing of a common shift, on which the matrix is the identity
+        shift = _common_shift(problem, right, lams)
+        x = shortcut(in_jax, systems._replace(right=right - shift))
+        x = x - _common_shift(problem, x, lams) + shift
+    is_asked = (b != 0).any(axis=(0, 1))
+    return jnp.where(is_asked & ~is_stationary, jnp.nan, jnp.where(support, x, b))
 
+
+def _solve_in_jax(capacity: int | None, systems: Systems) -> Array:
     @library_settings()
     def solve_all(problem: Problem, *arrays: Array) -> Array:
         # Neighbouring λ values have their supports gathered together.
         return map_blocks(functools.partial(_solve_block, capacity, problem), arrays, LANES)
 
     if capacity is not None:
-        room = room_beside(problem, capacity)
+        room = room_beside(systems.problem, capacity)
 
         def members_that_fit(problem: Problem, lams: bool, coef: bool, *rest: bool) -> int | None:
             return None if has_own_matrix(problem) or not coef else room
 
         solve_all = vmap_in_groups(solve_all, members_that_fit)
-    spring = jnp.broadcast_to(spring, coef.shape)
-    x = solve_all(problem, lams, coef, support, spring, jnp.where(support & is_stationary, b, 0))
-    is_asked = (b != 0).any(axis=(0, 1))
-    return jnp.where(is_asked & ~is_stationary, jnp.nan, jnp.where(support, x, b))
+    return solve_all(*systems._replace(spring=jnp.broadcast_to(systems.spring, systems.coef.shape)))
 
 
 def _solve_block(capacity: int | None, problem: Problem, lams: Array, *arrays: Array) -> Array:

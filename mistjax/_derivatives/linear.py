@@ -1,17 +1,38 @@
 """The linear solve behind every derivative."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from mistjax._families.base import Operator
 from mistjax._jax.numerics import epsilon, lane_max, lane_sum, safe_divide
+from mistjax._problem.problem import Problem
 from mistjax._problem.stopping import Stopping, default_tol
 from mistjax._solvers.shared.linear import conjugate_gradients
 
 # The residual aimed at, unless the fit's is looser, or it is within so many roundings.
 _TOL, _ROUNDINGS = 1e-10, 30
-_SLACK = 10  # times the default `tol`, which the true residual may be
+SLACK = 10  # times the default `tol`, which the true residual may be
 _SPARE_STEPS, _STEPS_EACH = 100, 10
+
+
+class Systems(NamedTuple):
+    """For each λ, (the objective's Hessian at `coef` + `spring`) x = `right`, on the support."""
+
+    problem: Problem
+    lams: Array
+    coef: Array
+    support: Array
+    spring: Array
+    right: Array
+
+    @property
+    def tol(self) -> Array:
+        """The error to aim at. A solution need be no more accurate than the fit."""
+        stopping = self.problem.stopping
+        is_polished = stopping.is_default & stopping.is_polished
+        return jnp.where(is_polished, _TOL, stopping.tol.clip(max=default_tol(self.lams.dtype)))
 
 
 def solution_or_nan(
@@ -36,5 +57,5 @@ def solution_or_nan(
     tol = jnp.where(stopping.is_default, _TOL, stopping.tol).clip(rounding, loosest)
     tol = jnp.maximum(tol, rounding * jnp.sqrt(safe_divide(error_of(source), error_of(b))))
     x = conjugate_gradients(multiply, b, diagonal, tol, _SPARE_STEPS + _STEPS_EACH * n_unknowns).x
-    is_solved = error_of(b - multiply(x)) <= (_SLACK * loosest) ** 2 * error_of(source)
+    is_solved = error_of(b - multiply(x)) <= (SLACK * loosest) ** 2 * error_of(source)
     return jnp.where(is_solved, x, jnp.nan)

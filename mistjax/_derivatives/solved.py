@@ -1,7 +1,8 @@
 """Derivatives of all that a solver found, whichever solver that was.
 
 Nothing here is traced until a derivative is asked for. The problem is then built again, in JAX,
-around the solution that is at hand.
+around the solution that is at hand. Its columns keep the centres and factors that the solver gave
+them, so where X or the weights move, it is the penalty's units that follow.
 """
 
 import functools
@@ -14,7 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from mistjax import _units
-from mistjax._derivatives.implicit import differentiable
+from mistjax._derivatives.implicit import Shortcut, differentiable
+from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
 from mistjax._jax.batching import batched_together
@@ -41,6 +43,8 @@ class Solving(NamedTuple):
     """A solver, and what its derivatives must know before they are traced."""
 
     solve: Callable[[Regression, Lams, Any], Solved]
+    shortcut: Callable[..., Array] | None  # a `Shortcut`, once it is given the regression
+    is_polished: bool
     fits_null: bool  # the null model has no closed form
     has_ridge: bool  # or may have, so that the default grid rests on the loss's curvature
     traits: Traits
@@ -62,9 +66,10 @@ def _solve_jvp(solving: Solving, primals: Any, tangents: Any) -> tuple[Solved, S
     # The null model matters only for what moves it, and for the default grid.
     moves_null = bool(moving_leaves(tangents[0])) or primals[1].values is None
     fixed = jax.tree.map(_finite, lax.stop_gradient(solved))
+    shortcut = solving.shortcut and jax.tree_util.Partial(solving.shortcut, primals[0])
 
     def rebuilt(regression: Regression, lams: Lams) -> Any:
-        return _rebuilt(*_defused(regression, lams), fixed, moves_null, solving)
+        return _rebuilt(*_defused(regression, lams), fixed, moves_null, solving, shortcut)
 
     with varying_like(primals):
         _, found = jvp_in_moving(rebuilt, primals[:2], tangents[:2])
@@ -84,45 +89,79 @@ def _in_full(solved: Solved, found: Any) -> Solved:
     blank = jax.tree.map(lambda _: None, solved)
     return blank._replace(
         lams=lams,
-        scaling=blank.scaling if scaling is None else scaling,
+        scaling=blank.scaling._replace(**scaling),
         solution=blank.solution._replace(coef=coef, loss=loss, objective=objective),
     )
 
 
 def _rebuilt(
-    regression: Regression, lams: Lams, solved: Solved, moves_null: bool, solving: Solving
+    regression: Regression,
+    lams: Lams,
+    solved: Solved,
+    moves_null: bool,
+    solving: Solving,
+    shortcut: Shortcut | None,
 ) -> Any:
-    """The λ values, the scaling if it moves, and each solution's coefficients, loss and objective."""
-    regression, scaling = standardize.bare(regression), solved.scaling
+    """The λ values, what moves of the scaling, and each solution's coefficients, loss and objective."""
+    regression, columns = standardize.bare(regression), solved.scaling.columns
+    lam_max, curvature = solved.scaling.lam_max, solved.scaling.curvature
     raw = standardize.design_of(regression)
-    problem = standardize.problem_of(raw, regression, scaling.curvature)
+    problem = standardize.problem_of(raw, regression, columns)
+    stopping = problem.stopping._replace(
+        curvature=curvature, is_polished=jnp.bool_(solving.is_polished)
+    )
+    problem, factor = problem._replace(stopping=stopping), columns.factor
+    weighs_ridge = lams.values is None and solving.has_ridge
+    if regression.options.standardize or weighs_ridge:
+        design = problem.design
+        spread = _spread(design.raw, problem.data_loss.likelihood.weights, design.factor)
+        factor = factor / spread[:-1]
+    if regression.options.standardize:
+        rows = spread[:-1], jnp.ones(1 + regression.family._n_free, spread.dtype)
+        problem = problem._replace(
+            regularizer=problem.regularizer._replace(unit=jnp.concatenate(rows)[:, None, None])
+        )
+
+    scaling = {}
     if moves_null:
-        null = _null_point(regression, problem, solved, solving.fits_null)
-        lam_max = scaling.lam_max
+        null = _null_point(regression, problem, solved, solving.fits_null, shortcut)
+        scaling = {"null_loss": null.loss[0], "perfect_loss": stopping.perfect_loss}
         if lams.values is None:
             own = standardize.lam_max_of(problem.blockwise, null, lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
-        scaling = standardize.scaling_of(problem, null, lam_max)
-        if lams.values is None and solving.has_ridge:
-            at_guess = standardize.standardize(raw, regression, False)
+        if weighs_ridge:
+            at_guess = standardize.standardize(raw, regression, False, columns)
             curvature = standardize.grid_curvature(*at_guess, null.loss[0])
-            scaling = scaling._replace(curvature=curvature)
-    else:  # a higher derivative may still move the columns
-        design = problem.design
-        scaling = scaling._replace(center=design.center[:-1], factor=design.factor[:-1])
-    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
+    values = lam_values(regression, lams, lam_max, curvature, factor)
     exact = problem
     if lams.is_one_step:
         assert lams.starts is not None
-        starts = _units.standardized_starts(regression, lams.starts, scaling.center, scaling.factor)
+        starts = _units.standardized_starts(regression, lams.starts, columns)
         problem = standardize.expanded_about(exact, jnp.moveaxis(starts, 0, -1))
     solution = solved.solution._replace(coef=_on_own_bounds(regression, problem, solved))
-    solution = differentiable(problem, values, solution, solved.runaway)
+    solution = differentiable(problem, values, solution, solved.runaway, shortcut=shortcut)
     if lams.is_one_step:
         solution = standardize.measured_exactly(exact, solution, values)
-    found = solution.coef, solution.loss, solution.objective
-    return values, scaling if moves_null else None, found
+    return values, scaling, (solution.coef, solution.loss, solution.objective)
+
+
+@jax.custom_jvp
+def _spread(raw: Raw, weights: Array, factor: Array) -> Array:
+    """Each standardized column's standard deviation. It is 1, but it moves with the data."""
+    return jnp.ones_like(factor)
+
+
+@functools.partial(_spread.defjvp, symbolic_zeros=True)
+@library_settings()
+def _spread_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def variance(raw: Raw, weights: Array) -> Array:
+        return raw.moments(weights)[1]
+
+    spread = _spread(*primals)
+    return spread, jvp_in_moving(variance, primals[:2], tangents[:2])[1] * (
+        primals[2] ** 2 / (2 * spread)
+    )
 
 
 def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> Array:
@@ -136,14 +175,20 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
         return coef
     regularizer: Any = problem.blockwise
     p = regression.n_features
-    slopes = coef[:, :p] * solved.scaling.factor[None, :, None]
+    slopes = coef[:, :p] * solved.scaling.columns.factor[None, :, None]
     for given, own in ((options.lower, regularizer.lower), (options.upper, regularizer.upper)):
         is_on = padding.pad(_units.is_at(given[None, :, None], slopes), coef.shape[1], axis=1)
         coef = jnp.where(is_on, lax.stop_gradient(own[None, :, 0]), coef)
     return coef
 
 
-def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fitted: bool) -> Point:
+def _null_point(
+    regression: Regression,
+    problem: Problem,
+    solved: Solved,
+    is_fitted: bool,
+    shortcut: Shortcut | None,
+) -> Point:
     if not is_fitted:
         return standardize.intercept_only(regression, problem.data_loss)[0]
     point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
@@ -153,7 +198,13 @@ def _null_point(regression: Regression, problem: Problem, solved: Solved, is_fit
     null = Solution(solved.null_coef[None], zero, zero, zero, status, status, point.max_eta)
     # A runaway among the unpenalized terms leaves the others their derivatives.
     is_deep = None if point.max_eta is None else is_suspect(null, 0.0)[:, None, None]
-    null = differentiable(standardize.null_problem(problem), zero, null, is_deep, gathers=False)
+    restricted = standardize.null_problem(problem)
+    # Of the regularizer only its bounds can move the null model, so nothing is solved for the rest.
+    bounds = {name: getattr(restricted.regularizer, name, None) for name in ("lower", "upper")}
+    still = lax.stop_gradient(restricted.regularizer)
+    still = still if bounds["lower"] is None else still._replace(**bounds)
+    restricted = restricted._replace(regularizer=still)
+    null = differentiable(restricted, zero, null, is_deep, gathers=False, shortcut=shortcut)
     return problem.loss.evaluate(null.coef[0, :, :, None])
 
 

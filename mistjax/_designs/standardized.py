@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from mistjax._designs.dense import Dense
 from mistjax._designs.sparse import Sparse
-from mistjax._jax.arrays import Values
+from mistjax._jax.arrays import Values, xp
 from mistjax._jax.numerics import transposed_product
 from mistjax._jax.pytree import PyTree
 
@@ -21,6 +21,9 @@ class Columns(NamedTuple):
     factor: Values  # that gives it the variance 1
     is_constant: Values
 
+    def center(self, is_centered: bool) -> Values:
+        return self.mean if is_centered else xp.zeros_like(self.mean)
+
 
 class Standardized(PyTree):
     """Z = (X − center)·factor, with a last column of ones for the intercept.
@@ -31,12 +34,13 @@ class Standardized(PyTree):
     raw: Raw
     center: Array
     factor: Array
-    mean_square: Array  # of each column of Z; 1 unless it is left uncentred
+    mean: Array
+    is_constant: Array
 
     @classmethod
     def of(
         cls, raw: Raw, weights: Array, centered: bool, resolution: Array | float = 0.0
-    ) -> tuple["Standardized", Columns]:
+    ) -> "Standardized":
         """A constant's standard deviation is within `resolution` and the rounding of its mean."""
         mean, variance = raw.moments(weights)
         rounding = resolution + rounding_of(mean.dtype) * jnp.abs(mean)
@@ -44,9 +48,23 @@ class Standardized(PyTree):
         fallback = jnp.where(mean != 0, mean**2, 1)
         factor = lax.rsqrt(jnp.where(is_constant, 1 if centered else fallback, variance))
         center = mean if centered else jnp.zeros_like(mean)
-        mean_square = jnp.where(is_constant, 1, 1 + ((mean - center) * factor) ** 2)
-        columns = Columns(mean[:-1], factor[:-1], is_constant[:-1])
-        return cls(raw, jnp.where(is_last, -1, center), factor, mean_square), columns
+        return cls(raw, jnp.where(is_last, -1, center), factor, mean, is_constant)
+
+    @classmethod
+    def about(cls, raw: Raw, columns: Columns, centered: bool) -> "Standardized":
+        """With columns that have been measured already."""
+        parts = columns.center(centered), columns.factor, columns.mean, columns.is_constant
+        lasts = zip(parts, (-1, 1, 0, True), strict=True)
+        return cls(raw, *(jnp.pad(x, (0, 1), constant_values=last) for x, last in lasts))
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.mean[:-1], self.factor[:-1], self.is_constant[:-1])
+
+    @property
+    def mean_square(self) -> Array:
+        """Of each column of Z; 1 unless it is left uncentred."""
+        return jnp.where(self.is_constant, 1, 1 + ((self.mean - self.center) * self.factor) ** 2)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,7 +105,7 @@ class Standardized(PyTree):
 
     def take(self, features: Array) -> "Standardized":
         """Distinct columns, gathered into a dense matrix."""
-        parts = (x[features] for x in (self.center, self.factor, self.mean_square))
+        parts = (x[features] for x in (self.center, self.factor, self.mean, self.is_constant))
         return Standardized(self.raw.take(features), *parts)
 
 

@@ -60,12 +60,22 @@ class Likelihood(PyTree):
         return jax.linearize(jax.grad(lambda eta: self(eta).sum()), eta)[1]
 
     def curvature(self, eta: Array) -> Array:
-        """The Hessian's diagonal, or a bound on it. This default needs a sum over rows."""
+        """The size of the Hessian's diagonal, or a bound on it. This default needs a sum over rows."""
         return jnp.abs(self.hessian(eta)(jnp.ones_like(eta)))
 
     def hessian_diagonal(self, eta: Array) -> Array:
-        """The diagonal itself, where `curvature` is a bound."""
-        return self.curvature(eta)
+        """The diagonal itself, which is negative where the loss is not convex."""
+        return self.hessian(eta)(jnp.ones_like(eta)) if eta.shape[1] == 1 else self.curvature(eta)
+
+    def guide_and_hessian(self, eta: Array) -> tuple[Array, Operator]:
+        """`curvature` and `hessian`, sharing what work they can."""
+
+        def slopes(eta: Array) -> tuple[Array, Array]:
+            found = self.derivatives(eta)
+            return found.gradient, found.curvature
+
+        _, hessian, guide = jax.linearize(slopes, eta, has_aux=True)
+        return guide, hessian
 
     def coupling(self, eta: Array) -> Array | None:
         """c such that −cₖcₗ is the Hessian between classes k and l of a row; None if that is 0."""

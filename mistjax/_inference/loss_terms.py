@@ -103,11 +103,7 @@ def _by_lane(function: Callable[..., Any], regression: Regression, lanes: Any, *
 def _terms(family: Family, response: Any, weights: Array, eta: Array) -> tuple[Array, ...]:
     likelihood, eta = family.bind(response, weights), eta.T[:, None]
     gradient = jax.grad(lambda eta: likelihood(eta).sum())(eta)
-    if likelihood.is_rowwise:
-        curvature = likelihood.hessian(eta)(jnp.ones_like(eta))
-    else:
-        curvature = likelihood.hessian_diagonal(eta)
-    information = curvature
+    information = curvature = likelihood.hessian_diagonal(eta)
     if family._is_likelihood and likelihood.is_rowwise:
         # The loss is linear in y, so its expectation is its value at the mean.
         mean, ones = family.mean(eta), jnp.ones_like(eta)

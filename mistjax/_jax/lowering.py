@@ -7,20 +7,14 @@ not promise to keep, and where they are missing it takes the function that runs 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from mistjax._jax.members import Batch
 from mistjax._jax.numerics import library_settings
-
-
-class Batch(NamedTuple):
-    """One `vmap` around the choice."""
-
-    size: int
-    is_mapped: Any  # the arguments' tree, with a flag for each leaf. A mapped axis is the first
 
 
 def choose_when_lowered(
@@ -29,7 +23,7 @@ def choose_when_lowered(
     """`anywhere(arguments)`, or on a single CPU `on_one_cpu(arguments, batches)`.
 
     Both return a tree like `shapes`, and have no derivatives. `on_one_cpu` maps over the `batches`
-    itself, of which the outermost comes first.
+    itself, none of which is empty.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
@@ -38,30 +32,6 @@ def choose_when_lowered(
     results, result_structure = jax.tree.flatten(shapes)
     choice = _Choice(on_one_cpu, anywhere, structure, tuple(results))
     return jax.tree.unflatten(result_structure, _primitive().bind(*leaves, choice=choice))
-
-
-def map_members(function: Callable[[Any], Any], arguments: Any, batch: Batch) -> Any:
-    """`function` of each member's arguments in turn."""
-    leaves, structure = jax.tree.flatten(arguments)
-    flags = jax.tree.leaves(batch.is_mapped)
-
-    def of_member(own: list[Any]) -> Any:
-        pairs = zip(own, leaves, strict=True)
-        merged = [shared if x is None else x for x, shared in pairs]
-        return function(jax.tree.unflatten(structure, merged))
-
-    return lax.map(of_member, [x if flag else None for x, flag in zip(leaves, flags, strict=True)])
-
-
-def shared_by(batches: Sequence[Batch], arguments: Any) -> Any:
-    """The arguments as one member has them. A leaf that differs among members is a shape alone."""
-
-    def of_member(leaf: Any, *is_mapped: bool) -> Any:
-        if not any(is_mapped):
-            return leaf
-        return jax.ShapeDtypeStruct(leaf.shape[sum(is_mapped) :], leaf.dtype)
-
-    return jax.tree.map(of_member, arguments, *(batch.is_mapped for batch in batches))
 
 
 def require_support() -> None:
@@ -83,6 +53,9 @@ class _Choice:
     @library_settings()
     def run(self, is_one_cpu: bool, *leaves: Any) -> list[Any]:
         arguments = self.structure.unflatten(leaves)
+        sizes = tuple(batch.size for batch in self.batches)
+        if 0 in sizes:
+            return [jnp.zeros(sizes + like.shape, like.dtype) for like in self.shapes]
         if is_one_cpu:
             return jax.tree.leaves(self.on_one_cpu(arguments, self.batches))
 

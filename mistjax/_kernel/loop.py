@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import ETA_BOUND, Family, Likelihood
 from mistjax._families.expansion import Expansion
+from mistjax._jax.batching import batch_any
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.reductions import are_all
 from mistjax._penalties.functions import Penalty
@@ -59,10 +60,11 @@ def mm_loop(handle: ArrayLike, X: ArrayLike, model: Model) -> Array:
 
     `X` is passed only to keep it alive, and is empty if the host does that. Returns whether η has
     left the bounds of the model's loss. The fit can then go on with one that has none.
+    Under `vmap`, the loss is evaluated for all members until the last is done.
     """
     likelihood = model.family.bind(model.response, model.weights).serial()
     likelihood = likelihood.bounded() if model.is_bounded else likelihood
-    kernel = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model))
+    kernel = jax.ffi.ffi_call("mistjax_m_step", _request_shapes(model), vmap_method="expand_dims")
 
     def m_step(given: _Evaluation | _Facts) -> _Request:
         names = {"takes": " ".join(given._fields), "gives": " ".join(_Request._fields)}
@@ -74,7 +76,7 @@ def mm_loop(handle: ArrayLike, X: ArrayLike, model: Model) -> Array:
 
     def goes_on(request: _Request) -> Array:
         if not model.is_bounded:
-            return request.goes_on
+            return batch_any(request.goes_on)
         return request.goes_on & are_all(abs(request.eta) < ETA_BOUND)
 
     return lax.while_loop(goes_on, mm_step, m_step(_facts(likelihood, model))).goes_on

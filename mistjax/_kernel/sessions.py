@@ -3,6 +3,7 @@
 Both kinds make the same calls. `src/interface/schema.h` declares what each takes and gives.
 """
 
+import copy
 import ctypes
 import struct
 from collections.abc import Callable, Iterable, Mapping
@@ -53,9 +54,11 @@ class Session:
         """The MM loop of the path that has been started."""
         raise NotImplementedError
 
+    def shapes(self, what: str, *names: str, **sizes: int) -> Shapes:
+        return self._library.results(what, self._dtype, names, **sizes)
+
     def ask(self, *names: str) -> list[Values]:
-        shapes = self._library.results("ask", self._dtype, names)
-        return list(map(self.call("ask", results=shapes).__getitem__, names))
+        return list(map(self.call("ask", results=self.shapes("ask", *names)).__getitem__, names))
 
 
 def _names(arrays: Iterable[str], settings: Settings) -> str:
@@ -135,34 +138,49 @@ class HostSession(Session):
 class TracedSession(Session):
     """The same calls, as operations of the program that is being traced.
 
-    Each passes the handle on, and waits for `after`, which puts them in order.
+    Each passes the handle on, and waits for `after`, which puts them in order. Under `vmap`, one
+    call serves all members.
     """
 
     def __init__(self, library: Library, dtype: np.dtype, X: ArrayLike | None) -> None:
         super().__init__(library, dtype)
-        self._X = _NO_X if X is None else X  # a sparse one is copied
+        self.X = X  # for calls that read it. None if it is sparse, and so has been copied
         self.handle: Any = np.uint32(0)
         self.after: Any = self.handle
 
-    def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
-        if grid is None:
-            self.after = mm_loop(self.handle, self._X, model)
-            return
+    def of_member(self, number: Values) -> "TracedSession":
+        """With a handle that is mapped as `number` is, so that no call leaves a member out."""
+        own = copy.copy(self)
+        own.handle = own.after = self.handle + 0 * number.astype(np.uint32)
+        return own
 
-        def stage(_: int, handle: Values) -> Values:
-            self.handle, self.after = handle, mm_loop(handle, self._X, model)
-            self.call("grid", {"lams": grid(*self.ask("lam_max", "curvature"))})
+    def repeat(self, count: int, calls: Callable[[], None]) -> None:
+        def turn(_: int, handle: Values) -> Values:
+            self.handle = self.after = handle
+            calls()
             return self.handle
 
+        if count == 1:
+            return calls()
+        self.handle = self.after = lax.fori_loop(0, count, turn, self.handle)
+
+    def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
+        def stage() -> None:
+            self.after = mm_loop(self.handle, _NO_X if self.X is None else self.X, model)
+            if grid is not None:
+                self.call("grid", {"lams": grid(*self.ask("lam_max", "curvature"))})
+
         # To λmax, and then to the end. In a loop, the loss is compiled once for both.
-        self.handle = self.after = lax.fori_loop(0, 2, stage, self.handle)
+        self.repeat(1 if grid is None else 2, stage)
 
     def call(
         self, what: str, arrays: Arrays = _NONE, settings: Settings = _NONE, results: Shapes = _NONE
     ) -> dict[str, Values]:
         given = {name: array for name, array in arrays.items() if array is not None}
         outputs = [jax.ShapeDtypeStruct((), np.uint32), *results.values()]
-        call = jax.ffi.ffi_call("mistjax_call", outputs, has_side_effect=True)
+        call = jax.ffi.ffi_call(
+            "mistjax_call", outputs, has_side_effect=True, vmap_method="expand_dims"
+        )
         names = _names([*given, *results], settings)
         self.handle, *found = call(self.handle, self.after, *given.values(), what=what, names=names)
         return dict(zip(results, found, strict=True))

@@ -24,7 +24,7 @@ class FunctionLoss(Loss):
             value, gradient = jax.vmap(value_and_grad, (None, -1), -1)(self.function, coef[:, 0])
         return Point(coef, value.reshape(-1), gradient.reshape(coef.shape))
 
-    def hessian(self, coef: Array) -> tuple[Operator, Array]:
+    def hessian(self, coef: Array, is_signed: bool = True) -> tuple[Operator, Array]:
         multiply, ones = super().hessian(coef)
         return multiply, measure_scales(multiply, ones).diagonal
 

@@ -48,8 +48,11 @@ class Loss(PyTree):
     def evaluate(self, coef: Array) -> Point:
         return Point(coef, *value_and_gradient(self.value, coef))
 
-    def hessian(self, coef: Array) -> tuple[Operator, Array]:
-        """Each lane's Hessian as a product, and an estimate of its diagonal."""
+    def hessian(self, coef: Array, is_signed: bool = True) -> tuple[Operator, Array]:
+        """Each lane's Hessian as a product, and an estimate of its diagonal.
+
+        Unless it `is_signed`, a row whose loss curves down may count as curving up.
+        """
         _, multiply = jax.linearize(lambda coef: self.evaluate(coef).gradient, coef)
         return multiply, jnp.ones_like(coef)
 
@@ -103,13 +106,13 @@ class DataLoss(Loss):
         largest = lane_max(jnp.where(is_counted, jnp.abs(jax.lax.stop_gradient(fitted)), 0))
         return largest / jnp.where(jnp.isinf(self.predictor_unit), 1, self.predictor_unit)
 
-    def row_hessian(self, eta: Array) -> tuple[Operator, Array]:
+    def row_hessian(self, eta: Array, is_signed: bool = False) -> tuple[Operator, Array]:
         """The Hessian in η as a product, and its diagonal, which may be rough."""
         likelihood = self.likelihood
         if self.is_quadratic:
             diagonal = jnp.broadcast_to(likelihood.weights[:, None, None], eta.shape)
         elif likelihood.is_rowwise:
-            diagonal = likelihood.curvature(eta)
+            diagonal = likelihood.hessian_diagonal(eta) if is_signed else likelihood.curvature(eta)
         else:
             multiply = likelihood.hessian(eta)
             signs = 1 - 2 * (jnp.arange(len(eta))[:, None, None] % 2)
@@ -122,10 +125,11 @@ class DataLoss(Loss):
 
         return coupled, diagonal
 
-    def hessian(self, coef: Array) -> tuple[Operator, Array]:
+    def hessian(self, coef: Array, is_signed: bool = True) -> tuple[Operator, Array]:
         design = self.design
-        in_rows, diagonal = self.row_hessian(self.predictor(coef))
-        return lambda v: design.rmatvec(in_rows(design.matvec(v))), design.rough_squares(diagonal)
+        in_rows, diagonal = self.row_hessian(self.predictor(coef), is_signed)
+        squares = design.rough_squares(jnp.abs(diagonal))
+        return lambda v: design.rmatvec(in_rows(design.matvec(v))), squares
 
     def curvature_bound(self) -> Operator | None:
         if self.bound is None:

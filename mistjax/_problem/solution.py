@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from mistjax._designs.standardized import Columns
 from mistjax._jax.pytree import PyTree
 
 
@@ -33,8 +34,7 @@ class Solution(PyTree):
 class Scaling(NamedTuple):
     """What the columns of X − origin and the null model settle."""
 
-    center: Array
-    factor: Array
+    columns: Columns
     null_loss: Array
     perfect_loss: Array
     curvature: Array  # what ridge is weighed against

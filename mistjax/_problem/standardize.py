@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from mistjax._designs.dense import Dense, shifted
 from mistjax._designs.sparse import Sparse
-from mistjax._designs.standardized import Raw, Standardized, rounding_of
+from mistjax._designs.standardized import Columns, Raw, Standardized, rounding_of
 from mistjax._families.expansion import Expansion
 from mistjax._inputs.checks import as_floats
 from mistjax._inputs.regression import DEFAULT_MAX_ITER, Regression
@@ -60,7 +60,7 @@ def design_of(regression: Regression) -> Raw:
     return Dense(X if regression.is_shifted else shifted(X, regression.origin))
 
 
-def problem_of(raw: Raw, regression: Regression, curvature: ArrayLike = 1.0) -> Problem:
+def problem_of(raw: Raw, regression: Regression, columns: Columns | None = None) -> Problem:
     """The problem, with a stopping rule that does not know the null model yet."""
     # XLA would otherwise spend minutes folding a data set that a caller's `jit` closes over.
     raw, response, weights = jax.tree.map(
@@ -68,9 +68,13 @@ def problem_of(raw: Raw, regression: Regression, curvature: ArrayLike = 1.0) -> 
     )
     family, options, dtype = regression.family, regression.options, regression.dtype
     likelihood = family.bind(response, weights)
-    rounding = rounding_of(jnp.dtype("float64") if regression.is_narrowed else dtype)
-    resolution = rounding * jnp.abs(jnp.pad(regression.origin, (0, 1)))
-    design, columns = Standardized.of(raw, likelihood.weights, regression.is_centered, resolution)
+    if columns is None:
+        rounding = rounding_of(jnp.dtype("float64") if regression.is_narrowed else dtype)
+        resolution = rounding * jnp.abs(jnp.pad(regression.origin, (0, 1)))
+        design = Standardized.of(raw, likelihood.weights, regression.is_centered, resolution)
+        columns = design.columns
+    else:
+        design = Standardized.about(raw, columns, regression.is_centered)
     given = regression.offset
     offset = jnp.zeros((len(weights), 1), dtype) if given is None else jnp.asarray(given)
     unit = jnp.asarray(family._tail_unit, dtype) if family._can_run_away else None
@@ -91,7 +95,7 @@ def problem_of(raw: Raw, regression: Regression, curvature: ArrayLike = 1.0) -> 
         is_polished=jnp.bool_(False),
         scale=one,
         kkt_per_lam=one,
-        curvature=one * curvature,
+        curvature=one,
         null_loss=one,
         perfect_loss=perfect,
         separation_loss=jnp.where(can_separate, perfect + least_weight / 2, -jnp.inf),
@@ -111,10 +115,10 @@ def intercept_only(regression: Regression, loss: DataLoss) -> tuple[Point, Array
 
 
 def standardize(
-    raw: Raw, regression: Regression, is_polished: ArrayLike
+    raw: Raw, regression: Regression, is_polished: ArrayLike, columns: Columns | None = None
 ) -> tuple[Problem, NullModel]:
     """The problem, whose stopping rule `calibrate` completes, and the intercept-only guess."""
-    problem = problem_of(raw, regression)
+    problem = problem_of(raw, regression, columns)
     loss = problem.data_loss
     null, eta = intercept_only(regression, loss)
     assert null.row_gradient is not None
@@ -166,7 +170,7 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
 def scaling_of(problem: Problem, null: Point, lam_max: Array) -> Scaling:
     design, stopping = problem.design, problem.stopping
     losses = null.loss[0], stopping.perfect_loss
-    return Scaling(design.center[:-1], design.factor[:-1], *losses, stopping.curvature, lam_max)
+    return Scaling(design.columns, *losses, stopping.curvature, lam_max)
 
 
 def grid_curvature(problem: Problem, null: NullModel, null_loss: Array) -> Array:

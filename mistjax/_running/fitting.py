@@ -20,7 +20,7 @@ from mistjax._jax.programs import compiled
 from mistjax._results.diagnostics import has_invalid_input
 from mistjax._results.fit import Fit
 from mistjax._results.unseen import with_level_shares
-from mistjax._running import blas, loading, memory, on_kernel, portable, select
+from mistjax._running import blas, loading, memory, on_kernel, portable, select, systems_on_kernel
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.select import Choices
 from mistjax._running.threads import map_on_threads
@@ -66,7 +66,9 @@ def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solve
 def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
     needs = choices.needs
     traits = regression.with_options(rescale=choices.is_rescaled).traits
-    solving = derivatives.Solving(_solve_traced, needs.null_fit, needs.ridge, traits)
+    shortcut = systems_on_kernel.solve if choices.uses_kernel else None
+    flags = choices.is_polished, needs.null_fit, needs.ridge
+    solving = derivatives.Solving(_solve_traced, shortcut, *flags, traits)
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
     fields = {name: getattr(fit, name) for name in _POISONED}
     is_invalid = fit.status == INVALID_INPUT

@@ -14,6 +14,9 @@ _UNKNOWN = 2**31  # what folds may take together where the system does not say
 # Numbers that the kernel keeps for each coefficient and for each row, and a typical working set.
 _PER_COEFFICIENT, _PER_ROW, _WORKING_SET = 60, 40, 2048
 _PER_ENTRY = 48  # bytes for one of a sparse X: by column, by row, and packed for sweeps
+# The members of a batch that run together: enough to keep the cores level and to share a call's
+# cost, and no more than fit in the cache, or else in memory.
+_FEW_MEMBERS, _MOST_MEMBERS, _CACHE, _OF_MEMBERS = 8, 64, 2**23, 2**30
 
 
 def n_slabs(regression: Regression) -> int:
@@ -50,8 +53,25 @@ def room_for_fits(regression: Regression, lams: Lams) -> int:
     return int((_UNKNOWN if math.isinf(free) else free) // each)
 
 
+def members_at_once(regression: Regression, has_own_matrix: bool) -> int:
+    """Of a batch, by its shapes alone. A shared X is copied for them, so a large one takes turns."""
+    X, n, p = regression.X, regression.n_rows, regression.n_features
+    copies = _PER_ENTRY * X.size if regression.is_sparse else 8 * n * p
+    if not regression.is_sparse and X.size * X.dtype.itemsize > _SLAB:
+        return 1
+    each = _vectors(regression) + has_own_matrix * copies
+    factors = 4 * 8 * min(p * regression.n_classes, 2 * n, _WORKING_SET) ** 2
+    cached = min(max(_CACHE // each, _FEW_MEMBERS), _MOST_MEMBERS)
+    return max(1, min(cached, _OF_MEMBERS // (each + factors)))
+
+
 def _least(regression: Regression, lams: Lams) -> int:
     """The results, and the solver's own vectors."""
     p, n_classes = regression.n_features, regression.n_classes
     results = lams.count * p * (n_classes * regression.dtype.itemsize + 1)
-    return results + 8 * n_classes * (_PER_COEFFICIENT * p + _PER_ROW * regression.n_rows)
+    return results + _vectors(regression)
+
+
+def _vectors(regression: Regression) -> int:
+    per_class = _PER_COEFFICIENT * regression.n_features + _PER_ROW * regression.n_rows
+    return 8 * regression.n_classes * per_class

@@ -1,8 +1,6 @@
 """The kernel's entry: what it is told of a regression, and how its results become a `Solved`."""
 
-import copy
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,16 +12,16 @@ from mistjax import _units
 from mistjax._designs.standardized import Columns
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
-from mistjax._jax.arrays import Values, xp
+from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_outermost
-from mistjax._jax.lowering import Batch, map_members, shared_by
+from mistjax._jax.members import Batch
 from mistjax._kernel import library, methods
 from mistjax._kernel.loop import Model
-from mistjax._kernel.sessions import DTYPES, Arrays, HostSession, Session, Settings, TracedSession
+from mistjax._kernel.sessions import HostSession, Session, Settings
 from mistjax._problem.grid import lam_values
 from mistjax._problem.prepared import Prepared
 from mistjax._problem.solution import Scaling, Solution, Solved
-from mistjax._running import memory, threads
+from mistjax._running import memory, opening, threads
 from mistjax._running.progress import Progress
 from mistjax._running.select import Task
 
@@ -43,101 +41,40 @@ def solve_plainly(task: Task, progress: Progress) -> Solved:
         "turn_lams": -(-lams.count // _TURNS_OF_A_BAR) if progress.is_shown else _TURN_LAMS,
         "n_fits": 1,
     }
-    arrays, settings = _design(regression, n_slabs)  # X must live until the session is closed
+    arrays, settings = opening.design(
+        regression, n_slabs
+    )  # X must live until the session is closed
     watch = methods.watches[-1] if methods.watches else None
     limits = {"memory": memory.spare_for(regression, lams), "overrides": watch and watch.overrides}
-    session = HostSession(_kernel(), regression.dtype, progress.update, threads.keep_in_step)
+    session = HostSession(opening.kernel(), regression.dtype, progress.update, threads.keep_in_step)
     try:
         session.call("open", {**arrays, **limits}, settings)
         session.read(n_slabs if n_slabs > 1 else 0)
-        columns = Columns(**session.call("measure", results=_column_shapes(regression)))
+        columns = Columns(**session.call("measure", results=opening.column_shapes(regression)))
         with np.errstate(all="ignore"):  # invalid input has a status
             _solve(session, task, columns, turns)
         is_packed = regression.n_features * lams.count >= _LEAST_PACKED
         shapes = _result_shapes(task, int(*session.ask("n_used")) if is_packed else None)
         if watch is not None:
             counts = session.ask("counts")[0].tolist()
-            watch.counts.update(dict(zip(_kernel().methods, counts, strict=True)))
+            watch.counts.update(dict(zip(opening.kernel().methods, counts, strict=True)))
         results = session.call("finish", results=shapes)
-        return _solved(results, _center(regression, columns), columns.factor)
+        return _solved(columns, results)
     finally:
         session.call("close")
 
 
 def solve_traced(task: Task, batches: Sequence[Batch]) -> Solved:
-    """Members of a batch take turns. If they have one X, it is measured once for all."""
-    if any(_maps_design(batch.is_mapped[0]) for batch in batches):
-        return map_members(functools.partial(solve_traced, batches=batches[1:]), task, batches[0])
-    turns = {"turn_ms": 0, "turn_lams": 0, "n_fits": math.prod(batch.size for batch in batches)}
-    shared = shared_by(batches, task)[0]
-    arrays, settings = _design(shared)
-    session = TracedSession(_kernel(), shared.dtype, arrays.get("X"))
-    session.call("open", arrays, settings)
-    columns = Columns(**session.call("measure", results=_column_shapes(shared)))
+    def solve(session: Session, columns: Columns, task: Task, n_fits: int) -> Any:
+        _solve(session, task, columns, {"turn_ms": 0, "turn_lams": 0, "n_fits": n_fits})
+        return session.call("finish", results=_result_shapes(task))
 
-    def solve(task: Task, batches: Sequence[Batch]) -> Solved:
-        if batches:
-            return map_members(functools.partial(solve, batches=batches[1:]), task, batches[0])
-        own = copy.copy(session)
-        _solve(own, task, columns, turns)
-        results = own.call("finish", results=_result_shapes(task))
-        return _solved(results, _center(shared, columns), columns.factor)
-
-    solved = solve(task, batches)
-    session.after = solved.solution.status
-    session.call("close")
-    return solved
+    return _solved(*opening.for_each_member(solve, task, batches))
 
 
 def shapes_of(task: Task) -> Solved:
-    factor = _column_shapes(task[0])["factor"]
-    return _solved(_result_shapes(task), factor, factor)
-
-
-def _kernel() -> library.Library:
-    kernel = library.in_use()
-    assert kernel is not None
-    return kernel
-
-
-def _maps_design(is_mapped: Regression) -> bool:
-    return any(jax.tree.leaves((is_mapped.X, is_mapped.weights, is_mapped.origin)))
-
-
-def _design(regression: Regression, n_slabs: int = 1) -> tuple[Arrays, Settings]:
-    X: Any = regression.X
-    arrays = {"weights": regression.weights, "origin": regression.origin}
-    if regression.is_sparse:
-        arrays |= {"values": X.values, "rows": X.rows, "cols": X.cols}
-    else:
-        arrays |= _dense(X, regression.dtype)
-    settings = {
-        "n_rows": regression.n_rows,
-        "n_features": regression.n_features,
-        "is_centered": regression.is_centered,
-        "is_shifted": regression.is_shifted,
-        "is_narrow": regression.dtype == np.float32,
-        "is_narrowed": regression.is_narrowed,
-        "n_threads": threads.n_threads_here(),
-        "n_slabs": n_slabs,
-    }
-    return arrays, settings
-
-
-def _dense(X: Values, dtype: np.dtype) -> dict[str, Values]:
-    """X where it lies, unless the kernel cannot read its dtype or its layout."""
-    if X.dtype not in DTYPES or (isinstance(X, np.ndarray) and not X.flags.aligned):
-        X = X.astype(dtype)
-    if not isinstance(X, np.ndarray):
-        return {"X": X}
-    if any(stride % X.itemsize for stride in X.strides):
-        X = X.copy()
-    row_stride, column_stride = np.array(X.strides) // X.itemsize
-    return {"X": X, "row_stride": row_stride, "column_stride": column_stride}
-
-
-def _center(regression: Regression, columns: Columns) -> Values:
-    return columns.mean if regression.is_centered else xp.zeros_like(columns.mean)
+    columns: Any = opening.column_shapes(task[0])
+    return _solved(Columns(**columns), _result_shapes(task))
 
 
 def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> None:
@@ -159,8 +96,7 @@ def _solve(session: Session, task: Task, columns: Columns, turns: Settings) -> N
         "max_features": lams.max_features,
     }
     if lams.starts is not None:
-        scales = _center(regression, columns), columns.factor
-        arrays["starts"] = _units.standardized_starts(regression, lams.starts, *scales)
+        arrays["starts"] = _units.standardized_starts(regression, lams.starts, columns)
     model = _model(regression, lams, has_penalty=not parameters)
     settings = {
         "n_classes": regression.n_classes,
@@ -202,24 +138,19 @@ def _model(regression: Regression, lams: Lams, has_penalty: bool) -> Model:
     return Model(regression.family, response, weights, offset, penalty, n_terms, *flags)
 
 
-def _column_shapes(regression: Regression) -> library.Shapes:
-    p = regression.n_features
-    return _kernel().results("measure", regression.dtype, Columns._fields, n_features=p)
-
-
 def _result_shapes(task: Task, n_used: int | None = None) -> library.Shapes:
     """With `n_used`, for the features that some λ uses."""
     regression, lams, choices = task
-    names: tuple[str, ...] = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[2:])
+    names: tuple[str, ...] = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[1:])
     names += ("runaway",) * choices.needs.runaway_check + ("features",) * (n_used is not None)
     p = regression.n_features
     sizes = {"n_lams": lams.count, "n_classes": regression.n_classes, "n_features": p}
     sizes["n_reported"] = p if n_used is None else n_used
-    return _kernel().results("finish", regression.dtype, names, **sizes)
+    return opening.kernel().results("finish", regression.dtype, names, **sizes)
 
 
-def _solved(results: Mapping[str, Any], center: Any, factor: Any) -> Solved:
-    scaling = Scaling(center, factor, *(results[name] for name in Scaling._fields[2:]))
+def _solved(columns: Columns, results: Mapping[str, Any]) -> Solved:
+    scaling = Scaling(columns, *(results[name] for name in Scaling._fields[1:]))
     solution = Solution(*(results[name] for name in _OF_SOLUTION))
     optional = results.get("runaway"), results.get("features")
     return Solved(results["lams"], scaling, results["null_coef"], solution, *optional)

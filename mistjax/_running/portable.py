@@ -50,12 +50,14 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
     problem = exact = exact.with_raw(raw)
     scaling = fetched(scaling)
+    columns = scaling.columns
     if shift is not None:
-        scaling = scaling._replace(center=scaling.center + shift)
-    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, scaling.factor)
+        columns = columns._replace(mean=columns.mean + shift)
+        scaling = scaling._replace(columns=columns)
+    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, columns.factor)
     starts: Any = None
     if lams.starts is not None:
-        starts = _units.standardized_starts(regression, lams.starts, scaling.center, scaling.factor)
+        starts = _units.standardized_starts(regression, lams.starts, columns)
         starts = xp.moveaxis(starts, 0, -1)
         starts = xp.where(xp.isnan(starts), fetched(null.point.coef), starts)
         if lams.is_one_step:

@@ -90,7 +90,7 @@ Vec passes(Index n_threads, Index n, Index p, bool is_sparse) {
   const std::string names = std::string("weights origin ") +
                             (is_sparse ? "values rows cols" : "X") +
                             " n_rows=" + std::to_string(n) + " n_features=" + std::to_string(p) +
-                            " n_threads=0 n_slabs=1 is_centered=1 is_shifted=0 is_narrowed=0"
+                            " n_threads=0 n_slabs=1 is_shared=0 is_centered=1 is_shifted=0 is_narrowed=0"
                             " is_narrow=0";
   const Workers workers(n_threads);
   workers.run(2, kLarge, [](Index) {});
@@ -107,8 +107,9 @@ Vec passes(Index n_threads, Index n, Index p, bool is_sparse) {
     scan.features = all;
     scan.rows = {eta, eta};
     scan.may_estimate = true;
-    design->begin_scan(std::move(scan));
-    for (const double value : design->end_scan().values) found.push_back(value);
+    design->begin_scan(scan);
+    design->end_scan(scan);
+    found.insert(found.end(), scan.values.begin(), scan.values.end());
     design->expect(all);
     design->prepare_scans(100);
   }

@@ -41,28 +41,44 @@ class Policy {
   // One difference of the gradient costs about this share of a step.
   static constexpr double kStepsPerDifference = 0.3;
 
+  // Of a Cholesky factor, from its matrix.
+  static double factor_cost(Index order) {
+    constexpr double kSpeed = 6;  // its products, for each entry that a pass reads
+    return square(real(order)) * (3 + real(order) / 6 / kSpeed);
+  }
+  // Of a call to JAX, and of its loss on so many values of η.
+  static double evaluation_cost(double n_values) { return 3e4 + 30 * n_values; }
+  // Whether one Gram matrix costs the members of a batch less than a Hessian of this order for
+  // each.
+  static bool shares_gram(Index n_features, Index order, Index n_fits) {
+    return n_features <= kLargestGram &&
+           real(n_fits) * square(real(order)) > 2 * square(real(n_features));
+  }
+
   std::array<double, kMethods> overrides{};  // above 0 forces a method, and below 0 bars it
-  std::array<double, kMethods> counts{};     // of the times that each was chosen
+  std::array<double, kMethods> counts{};     // of the times that each was chosen,
+  bool is_watched = false;                   // if someone reads them
 
   bool uses(Method method, bool pays = true) {
     const auto own = static_cast<std::size_t>(method);
     const bool is_chosen = overrides[own] == 0 ? pays : overrides[own] > 0;
-    counts[own] += is_chosen ? 1 : 0;
+    if (is_watched && is_chosen) ++counts[own];
     return is_chosen;
   }
 
-  // It must be no larger than X, and cost less than the passes that it saves. Those are many where
-  // the last λ is so small a share of λmax that most features will enter.
-  bool gram(Index n_features, Index n_free, double pass_cost, double gram_cost, Index n_lams,
-            double last_share) {
+  // Each fit's share of it must be no larger than X, and cost less than the passes that it saves.
+  // Those are many where the last λ is so small a share of λmax that most features will enter.
+  bool gram(Index n_features, Index n_free, double pass_cost, double gram_cost, Index n_fits,
+            Index n_lams, double last_share) {
     constexpr double kDeepShare = 0.015;
     constexpr double kPassesIfDeep = 6;
     constexpr double kPassesIfShallow = 0.5;
     constexpr double kPassesOfAnyFit = 6;
     const double each = last_share < kDeepShare ? kPassesIfDeep : kPassesIfShallow;
-    const bool is_compact = square(real(n_free - 1)) <= pass_cost && 4 * n_free > n_features;
+    const double all_passes = real(n_fits) * pass_cost;
+    const bool is_compact = square(real(n_free - 1)) <= all_passes && 4 * n_free > n_features;
     return uses(Method::kGram,
-                is_compact && gram_cost <= (kPassesOfAnyFit + real(n_lams) * each) * pass_cost);
+                is_compact && gram_cost <= (kPassesOfAnyFit + real(n_lams) * each) * all_passes);
   }
 
   bool screening(double set_cost, double whole_cost) {

@@ -45,7 +45,7 @@ class Curvature(PyTree):
     """Each lane's own Hessian, through products with the design. It stores nothing."""
 
     def refreshed(self, problem: Problem, lanes: Lanes) -> tuple[Self, Hessian]:
-        multiply, diagonal = problem.loss.hessian(lanes.point.coef)
+        multiply, diagonal = problem.loss.hessian(lanes.point.coef, is_signed=False)
         return self, Hessian(problem, multiply, diagonal, ridge_inverse_norm(problem, lanes.lam))
 
     def probed(self, problem: Problem, lanes: Lanes, is_wanted: Array) -> tuple[Self, Array]:

@@ -42,6 +42,7 @@ void Copies::copy(const Indices& features) {
     copies_[j].resize(x_.n_rows * item_size);
     missing.push_back(j);
   }
+  if (missing.empty()) return;
   const Index band = x_.is_by_column ? kBand : kBandIfStrided;
   workers_.run(pieces(x_.n_rows, band), 4 * real(length(missing) * x_.n_rows), [&](Index task) {
     const Index top = task * band;

@@ -1,5 +1,4 @@
 // A dense X of any dtype and layout, read in place a few lines at a time.
-#include <numeric>
 #include <optional>
 
 #include "design/copies.h"
@@ -36,6 +35,7 @@ class Dense : public Design {
   bool is_large() const override { return x_.is_large(); }
 
   double prepare_scans(Index count) override {
+    const std::scoped_lock lock(mutex_);
     const bool is_own = Sketch::is_own_sketch(x_);
     const bool is_possible = is_own || (x_.item_size >= 4 && !x_.is_large());
     if (!sketch_ && is_possible && policy.sketch(is_own, count, x_.bytes())) make_sketch();
@@ -46,8 +46,12 @@ class Dense : public Design {
     return real(n_rows) * (2 + real(n_others) / 8);  // 8 products take as long as one read
   }
 
+  void share() override {
+    copies_.make_contiguous(indices_below(n_features));
+    is_shared_ = true;
+  }
   void expect(const Indices& features) override {
-    if (policy.uses(Method::kCopies)) copies_.expect(features);
+    if (!is_shared_ && policy.uses(Method::kCopies)) copies_.expect(features);
   }
 
   std::vector<Column> columns(const Indices& features) override {
@@ -194,7 +198,7 @@ class Dense : public Design {
     std::vector<Rounded> rounded;
     for (Index v = 0; v < length(vectors); ++v) {
       const Rounded& own = rounded.emplace_back(vectors[v], weights);
-      totals_[v] = own.total;
+      scan.totals[v] = own.total;
       scan.sizes.push_back(own.size);
       scan.noises.push_back(own.noise);
     }
@@ -405,6 +409,7 @@ class Dense : public Design {
   std::optional<Sketch> sketch_;
   Vec sketch_errors_;  // as in `Scan`
   Vec norms_;
+  bool is_shared_ = false;       // and so its copies stay as they are
   bool has_ready_rows_ = false;  // which need no converting
 };
 

@@ -1,7 +1,5 @@
 #include "design/design.h"
 
-#include <numeric>
-
 #include "linalg/simd.h"
 
 namespace mistjax {
@@ -90,8 +88,8 @@ Design::Design(const Arguments& arguments, const Workers& threads)
       workers(threads),
       memory(arguments.number_or("memory", kInf)) {
   require(n_rows > 0 && n_features > 0, "X is empty");
-  if (arguments.has("overrides"))
-    arguments.array("overrides").read(0, kMethods, policy.overrides.data());
+  policy.is_watched = arguments.has("overrides");
+  if (policy.is_watched) arguments.array("overrides").read(0, kMethods, policy.overrides.data());
   weights = arguments.array("weights").to_vec();
   const double total = simd().sum(weights.data(), n_rows);
   for (double& weight : weights) {
@@ -165,6 +163,7 @@ Vec Design::correlate(const Indices& features, const Vectors& vectors) const {
 }
 
 void Design::begin_pass(Index n_slabs, std::function<void(Index)> read) {
+  if (n_slabs == 1) return read(0);
   read_ = std::move(read);
   n_slabs_ = n_slabs;
   n_slabs_read_ = 0;
@@ -192,11 +191,10 @@ Vectors Design::vectors_of(const Scan& scan) const {
   return all;
 }
 
-void Design::begin_scan(Scan scan) {
-  scan_ = std::move(scan);
-  totals_ = totals_of(vectors_of(scan_));
-  scan_.values.assign(scan_.features.size() * totals_.size(), 0);
-  begin_raw_scan(scan_);
+void Design::begin_scan(Scan& scan) {
+  scan.totals = totals_of(vectors_of(scan));
+  scan.values.assign(scan.features.size() * scan.totals.size(), 0);
+  begin_raw_scan(scan);
 }
 
 void Design::begin_raw_scan(Scan& scan) {
@@ -206,10 +204,9 @@ void Design::begin_raw_scan(Scan& scan) {
   });
 }
 
-Scan Design::end_scan() {
+void Design::end_scan(Scan& scan) {
   finish_pass();
-  center_and_scale(scan_.features, totals_, scan_.values);
-  return std::move(scan_);
+  center_and_scale(scan.features, scan.totals, scan.values);
 }
 
 void Design::predict(const Indices& features, Vec coef, const Outputs& out) const {
@@ -225,10 +222,18 @@ void Design::predict(const Indices& features, Vec coef, const Outputs& out) cons
   raw_predict(features.data(), count_without_intercept(features), coef.data(), out);
 }
 
+Buffer Design::predict(const Indices& features, Vec coef, Index m) const {
+  Buffer rows(m * n_rows);
+  Outputs out;
+  for (Index v = 0; v < m; ++v) out.push_back(&rows[v * n_rows]);
+  predict(features, std::move(coef), out);
+  return rows;
+}
+
 const Buffer& Design::gram(const double* w) {
+  const std::scoped_lock lock(mutex_);
   if (gram_.empty()) {
-    Indices all(n_features + 1);
-    std::iota(all.begin(), all.end(), 0);
+    const Indices all = indices_below(n_features + 1);
     gram_ = cross(all, all, w);
   }
   return gram_;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <memory>
+#include <mutex>
 
 #include "design/matrix.h"
 #include "interface/arguments.h"
@@ -41,6 +42,7 @@ struct Scan {
   bool may_estimate = false;
 
   Vec values;  // as from `correlate`
+  Vec totals;  // of the vectors
   // Feature j's estimate for vector v may be off by errors[j]·sizes[v] + norms[j]·noises[v].
   const double* errors = nullptr;  // of its entries,
   const double* norms = nullptr;   // and their root mean square
@@ -53,13 +55,13 @@ class Design {
   static std::unique_ptr<Design> open(const Arguments& arguments, const Workers& workers);
   virtual ~Design() = default;
 
-  // Opening and `begin_scan` each begin a pass over X. Its caller may read it a slab at a time, in
-  // step with other fits. Whoever needs the result reads what is left.
+  // Opening and `begin_scan` each begin a pass over X. If X is large, the caller may read it a slab
+  // at a time, in step with other fits. Whoever needs the result reads what is left.
   Index n_slabs_left() const { return n_slabs_ - n_slabs_read_; }
   void read_slab();
   void finish_pass();
-  void begin_scan(Scan scan);
-  Scan end_scan();
+  void begin_scan(Scan& scan);  // which must stay in place until its end
+  void end_scan(Scan& scan);
   virtual bool is_large() const { return false; }
   virtual bool is_sparse() const { return false; }
 
@@ -69,12 +71,15 @@ class Design {
   // In these two, `features` rise, and entry f·m + v belongs to features[f] and vector v of m.
   Vec correlate(const Indices& features, const Vectors& vectors) const;  // Zᵀv
   void predict(const Indices& features, Vec coef, const Outputs& out) const;
+  Buffer predict(const Indices& features, Vec coef, Index m) const;  // one after the other
   // Σ w zₐ z_b, at b·|A| + a. Both lists rise. If `a` and `b` are one object, w must not be
   // negative.
   virtual Buffer cross(const Indices& a, const Indices& b, const double* w) const = 0;
   // `cross` of all columns, under weights that are the same for every fit of this design.
   const Buffer& gram(const double* w);
 
+  // After this, several threads may use it at once. X must not be large.
+  virtual void share() {}
   // Says which columns will be read again and again.
   virtual void expect(const Indices& /*features*/) {}
   // Valid until the next call of either.
@@ -107,8 +112,7 @@ class Design {
 
   // `read(s)` is called for each slab in turn.
   void begin_pass(Index n_slabs, std::function<void(Index)> read);
-  // Begins a pass that leaves the products with X − shift in `values`, and each vector's sum in
-  // `totals_`.
+  // Begins a pass that leaves the products with X − shift in `values`.
   virtual void begin_raw_scan(Scan& scan);
   Index count_without_intercept(const Indices& features) const;
   static void mirror(double* matrix, Index order);  // its lower triangle
@@ -139,15 +143,14 @@ class Design {
   Vec shift_;   // taken from X as it is read, where a large mean would cost digits
   Vec center_;  // the rest of the mean
 
-  Vec totals_;      // of the vectors in a scan
-  Vec pass_costs_;  // empty if every column is full
+  Vec pass_costs_;                      // empty if every column is full
+  mutable std::recursive_mutex mutex_;  // for what is made when it is first needed
 
  private:
   Vec totals_of(const Vectors& vectors) const;
   void center_and_scale(const Indices& features, const Vec& totals, Vec& products) const;
 
   Buffer gram_;
-  Scan scan_;
   std::function<void(Index)> read_;
   Index n_slabs_ = 0;
   Index n_slabs_read_ = 0;

@@ -75,14 +75,15 @@ class Sparse : public Design {
 
   // From the pairs of entries that share a row.
   Buffer cross(const Indices& a, const Indices& b, const double* w) const override {
-    if (rows_.starts.empty()) sort_by_row();
+    sort_by_row();
     const Index order = length(a);
     Vec overlaps(order);  // Σ w x
     raw_correlate(a.data(), count_without_intercept(a), {w}, overlaps.data());
     Vec centers(order);
     Vec factors(order);
+    List<std::int32_t> place_of(n_features + 1);  // from 1
     for (Index f = 0; f < order; ++f) {
-      place_of_[a[f]] = static_cast<std::int32_t>(f + 1);
+      place_of[a[f]] = static_cast<std::int32_t>(f + 1);
       centers[f] = center_[a[f]];
       factors[f] = factor[a[f]];
     }
@@ -98,7 +99,7 @@ class Sparse : public Design {
       for (Index g = task; g < length(b); g += n_tasks) {
         const Index top = is_symmetric ? g : 0;
         std::fill(raw.begin() + top, raw.end(), 0);
-        const double overlap = add_pairs(b[g], w, is_symmetric, raw);
+        const double overlap = add_pairs(b[g], w, is_symmetric, place_of.data(), raw);
         const double center = center_[b[g]];
         const double centered = overlap - center * total;
         const double own = factor[b[g]];
@@ -109,7 +110,6 @@ class Sparse : public Design {
       }
     });
     if (is_symmetric) mirror(out.data(), order);
-    for (const Index j : a) place_of_[j] = 0;
     return out;
   }
 
@@ -122,14 +122,15 @@ class Sparse : public Design {
   Column column(Index j) const { return entries_of(j, center_[j], factor[j]); }
 
   // Adds column j's products with all others, or the later ones, at their places. Returns Σ w x.
-  double add_pairs(Index j, const double* w, bool skips_earlier, Vec& raw) const {
+  double add_pairs(Index j, const double* w, bool skips_earlier, const std::int32_t* place_of,
+                   Vec& raw) const {
     double overlap = 0;
     for (Index e = columns_.starts[j]; e < columns_.starts[j + 1]; ++e) {
       const Index i = columns_.places[e];
       const double weighted = w[i] * columns_.values[e];
       for (Index k = rows_.starts[i] + (skips_earlier ? ranks_[e] : 0); k < rows_.starts[i + 1];
            ++k)
-        raw[place_of_[rows_.places[k]]] += weighted * rows_.values[k];
+        raw[place_of[rows_.places[k]]] += weighted * rows_.values[k];
       overlap += weighted;
     }
     return overlap;
@@ -137,9 +138,9 @@ class Sparse : public Design {
 
   // Entries in the intercept's column are padding. Any other index out of range is invalid input.
   void read_entries(const Arguments& arguments) {
-    const Array& values = arguments.array("values");
-    const Array& row_array = arguments.array("rows");
-    const Array& column_array = arguments.array("cols");
+    const Array values = arguments.array("values");
+    const Array row_array = arguments.array("rows");
+    const Array column_array = arguments.array("cols");
     for (const Array& indices : {row_array, column_array}) {
       require(indices.dtype == Dtype::kInt32, "sparse indices must have 32 bits");
     }
@@ -229,7 +230,8 @@ class Sparse : public Design {
   }
 
   void sort_by_row() const {
-    place_of_.assign(n_features + 1, 0);
+    const std::scoped_lock lock(mutex_);
+    if (!rows_.starts.empty()) return;
     rows_ = Lines::of(n_rows, [&](const auto& use) {
       for (Index j = 0; j < n_features; ++j) {
         const Column own = column(j);
@@ -296,8 +298,7 @@ class Sparse : public Design {
   double cost_per_row_ = 0;         // of `cross`, in passes
   // Made when they are first needed:
   mutable Lines rows_;
-  mutable std::vector<std::int32_t> ranks_;     // of each entry of `columns_` within its row
-  mutable std::vector<std::int32_t> place_of_;  // from 1, during a `cross`
+  mutable std::vector<std::int32_t> ranks_;  // of each entry of `columns_` within its row
 };
 
 }  // namespace

@@ -37,6 +37,15 @@ Array::Array(void* address, Dtype type, const std::int64_t* lengths, Index n_len
   std::copy_n(lengths, std::min(n_axes, kMostAxes), shape.begin());
 }
 
+Array Array::of_batch(void* address, Dtype type, const std::int64_t* lengths, Index n_lengths,
+                      Index n_members) {
+  require(n_lengths > 0 && (lengths[0] == 1 || lengths[0] == n_members),
+          "an array has no axis for the members");
+  Array first(address, type, lengths + 1, n_lengths - 1);
+  if (lengths[0] > 1) first.member_bytes = first.size * first.item_size();
+  return first;
+}
+
 void Array::require_shape(std::string_view name, const Index* wanted, Index n_wanted) const {
   if (n_axes == n_wanted && std::equal(wanted, wanted + n_wanted, shape.begin())) return;
   const std::string own =
@@ -85,12 +94,12 @@ void Arguments::parse(std::string_view names, const std::vector<Array>& arrays) 
   while (!names.empty()) {
     const std::string word(next_word(names));
     if (const auto equals = word.find('='); equals != std::string::npos) {
-      settings_[word.substr(0, equals)] = std::stoll(word.substr(equals + 1));
+      given_->settings[word.substr(0, equals)] = std::stoll(word.substr(equals + 1));
     } else {
-      arrays_.emplace(word, arrays.at(arrays_.size()));
+      given_->arrays.emplace(word, arrays.at(given_->arrays.size()));
     }
   }
-  require(arrays_.size() == arrays.size(), "an array has no name of its own");
+  require(given_->arrays.size() == arrays.size(), "an array has no name of its own");
 }
 
 void Arguments::require_declared(std::string_view name, bool is_array) const {
@@ -101,38 +110,40 @@ void Arguments::require_declared(std::string_view name, bool is_array) const {
 }
 
 bool Arguments::has(std::string_view name) const {
+  if (given_->arrays.find(name) != given_->arrays.end()) return true;
   require_declared(name, true);
-  return arrays_.find(name) != arrays_.end();
+  return false;
 }
 
 void Arguments::check_names() const {
-  for (const auto& entry : arrays_) require_declared(entry.first, true);
-  for (const auto& entry : settings_) require_declared(entry.first, false);
+  for (const auto& entry : given_->arrays) require_declared(entry.first, true);
+  for (const auto& entry : given_->settings) require_declared(entry.first, false);
   for (const Declaration* own = first_; own != last_; ++own) {
-    const bool is_given = own->is_array ? has(own->name) : settings_.count(own->name) > 0;
+    const bool is_given = own->is_array ? has(own->name) : given_->settings.count(own->name) > 0;
     if (!is_given && !own->is_optional) refuse(own->name, "is missing");
   }
 }
 
 void Arguments::check_shape(const Declaration& declaration) {
   if (!declaration.is_array || !has(declaration.name)) return;
-  const Array& given = array(declaration.name);
+  const Array given = array(declaration.name);
   std::array<Index, Array::kMostAxes> wanted{};
   Index n_axes = 0;
   for (std::string_view axes = declaration.axes; !axes.empty(); ++n_axes) {
     const std::string_view axis = next_word(axes);
     const std::string_view name = axis.substr(0, axis.find("+1"));
     const Index added = name == axis ? 0 : 1;
-    const auto known = settings_.try_emplace(std::string(name), given.shape[n_axes] - added).first;
+    const auto known =
+        given_->settings.try_emplace(std::string(name), given.shape[n_axes] - added).first;
     wanted[n_axes] = known->second + added;
   }
   given.require_shape(declaration.name, wanted.data(), n_axes);
 }
 
-const Array& Arguments::array(std::string_view name) const {
-  const auto found = arrays_.find(name);
-  if (found == arrays_.end()) refuse(name, "is missing");
-  return found->second;
+Array Arguments::array(std::string_view name) const {
+  const auto found = given_->arrays.find(name);
+  if (found == given_->arrays.end()) refuse(name, "is missing");
+  return found->second.of_member(member_);
 }
 
 double Arguments::number_or(std::string_view name, double otherwise) const {
@@ -140,8 +151,8 @@ double Arguments::number_or(std::string_view name, double otherwise) const {
 }
 
 Index Arguments::setting(std::string_view name) const {
-  const auto found = settings_.find(name);
-  if (found == settings_.end()) refuse(name, "is missing");
+  const auto found = given_->settings.find(name);
+  if (found == given_->settings.end()) refuse(name, "is missing");
   return found->second;
 }
 

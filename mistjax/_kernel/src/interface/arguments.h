@@ -3,6 +3,7 @@
 
 #include <array>
 #include <map>
+#include <memory>
 #include <string>
 #include <string_view>
 
@@ -17,6 +18,14 @@ struct Array {
 
   Array() = default;
   Array(void* address, Dtype type, const std::int64_t* lengths, Index n_lengths);
+  // From an array whose first axis has an entry for each member of a batch, or one for all.
+  static Array of_batch(void* address, Dtype type, const std::int64_t* lengths, Index n_lengths,
+                        Index n_members);
+  Array of_member(Index member) const {
+    Array own = *this;
+    own.data = static_cast<char*>(data) + member * member_bytes;
+    return own;
+  }
 
   void require_shape(std::string_view name, const Index* wanted, Index n_wanted) const;
   void require_shape(std::string_view name, std::initializer_list<Index> wanted) const {
@@ -36,6 +45,7 @@ struct Array {
   Index size = 0;
   Index n_axes = 0;
   std::array<Index, kMostAxes> shape{};  // of its first axes
+  Index member_bytes = 0;                // from one member's array to the next; 0 if they share it
 };
 
 // An entry of schema.h.
@@ -71,19 +81,29 @@ class Arguments {
       : first_(schema), last_(schema + kCount) {
     parse(names, arrays);
     check_names();
-    settings_.insert(earlier.begin(), earlier.end());
+    given_->settings.insert(earlier.begin(), earlier.end());
     for (const Declaration& declaration : schema) check_shape(declaration);
+  }
+  Arguments of_member(Index member) const {
+    Arguments own = *this;
+    own.member_ = member;
+    return own;
   }
 
   bool has(std::string_view name) const;
-  const Array& array(std::string_view name) const;
+  Array array(std::string_view name) const;
   double number(std::string_view name) const { return array(name).at(0); }
   double number_or(std::string_view name, double otherwise) const;
   Index setting(std::string_view name) const;  // or the size of an axis
   bool flag(std::string_view name) const { return setting(name) != 0; }
-  const Settings& settings() const { return settings_; }
+  const Settings& settings() const { return given_->settings; }
 
  private:
+  struct Given {
+    std::map<std::string, Array, std::less<>> arrays;
+    Settings settings;
+  };
+
   void parse(std::string_view names, const std::vector<Array>& arrays);
   void require_declared(std::string_view name, bool is_array) const;
   void check_names() const;
@@ -91,8 +111,8 @@ class Arguments {
 
   const Declaration* first_;
   const Declaration* last_;
-  std::map<std::string, Array, std::less<>> arrays_;
-  Settings settings_;
+  std::shared_ptr<Given> given_ = std::make_shared<Given>();
+  Index member_ = 0;
 };
 
 // Throws std::invalid_argument unless the caller has kept to the interface.

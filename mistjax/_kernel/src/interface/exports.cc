@@ -13,10 +13,19 @@ using HandleIn = ffi::Buffer<ffi::U32>;
 using Any = ffi::AnyBuffer;
 using AnyOut = ffi::Result<Any>;
 
-Array array_of(const Any& buffer) {
-  return {buffer.untyped_data(), static_cast<Dtype>(buffer.element_type()),
-          buffer.dimensions().begin(), length(buffer.dimensions())};
-}
+// The members of a batch have a handle each, and all of them are the same.
+struct Members {
+  Index count() const { return static_cast<Index>(handles.element_count()); }
+  Array array_of(const Any& buffer) const {
+    const auto dtype = static_cast<Dtype>(buffer.element_type());
+    const auto lengths = buffer.dimensions();
+    if (handles.dimensions().size() == 0)
+      return {buffer.untyped_data(), dtype, lengths.begin(), length(lengths)};
+    return Array::of_batch(buffer.untyped_data(), dtype, lengths.begin(), length(lengths), count());
+  }
+
+  const HandleIn& handles;
+};
 
 ffi::Error error_of(const Outcome& outcome) {
   if (outcome.kind == Outcome::Kind::kOk) return ffi::Error::Success();
@@ -29,42 +38,50 @@ ffi::Error error_of(const Outcome& outcome) {
 ffi::Error on_call(HandleIn in, Any /*after*/, ffi::RemainingArgs operands,
                    ffi::Result<HandleIn> out, ffi::RemainingRets results, std::string_view what,
                    std::string_view names) {
+  const Members members{*out};
+  const auto arrays = [&] {
+    std::vector<Array> all;
+    all.reserve(operands.size() + results.size());
+    for (std::size_t i = 0; i < operands.size(); ++i)
+      all.push_back(members.array_of(*operands.get<Any>(i)));
+    for (std::size_t i = 0; i < results.size(); ++i)
+      all.push_back(members.array_of(**results.get<Any>(i)));
+    return all;
+  };
   Handle handle = *in.typed_data();
-  std::vector<Array> arrays;
-  arrays.reserve(operands.size() + results.size());
-  for (std::size_t i = 0; i < operands.size(); ++i)
-    arrays.push_back(array_of(*operands.get<Any>(i)));
-  for (std::size_t i = 0; i < results.size(); ++i)
-    arrays.push_back(array_of(**results.get<Any>(i)));
-  const Outcome outcome = call(what, handle, names, arrays);
-  *out->typed_data() = handle;
+  const Outcome outcome = call(what, handle, members.count(), names, std::cref(arrays));
+  std::fill_n(out->typed_data(), members.count(), handle);
   return error_of(outcome);
 }
 
 ffi::Error on_step(HandleIn handle, Any x, ffi::RemainingArgs operands, AnyOut goes_on, AnyOut eta,
                    AnyOut center, AnyOut sizes, AnyOut levels, std::string_view takes,
                    std::string_view gives) {
-  const auto operand = [&](std::size_t i) {
-    require(i < operands.size(), "an operand is missing");
-    return array_of(*operands.get<Any>(i));
-  };
-  const auto step = [&](Path& path, Design& design) {
+  const Members members{handle};
+  const auto find = [&] { return members.array_of(x); };
+  const auto use = [&](Index m, Path& path) {
+    const auto own = [&](const Any& buffer) { return members.array_of(buffer).of_member(m); };
+    const auto operand = [&](std::size_t i) {
+      require(i < operands.size(), "an operand is missing");
+      return own(*operands.get<Any>(i));
+    };
     require(gives == schema::Request::kNames, "a step's results have other names");
-    design.find_at(array_of(x));
     if (takes == schema::Facts::kNames) {
       path.resume({operand(0), operand(1), operand(2), operand(3)});
     } else {
       require(takes == schema::Evaluation::kNames, "a step's operands have other names");
       path.absorb({operand(0), operand(1), operand(2), operand(3), operand(4), operand(5)});
     }
-    const schema::Request request{array_of(*goes_on), array_of(*eta), array_of(*center),
-                                  array_of(*sizes), array_of(*levels)};
+    const schema::Request request{own(*goes_on), own(*eta), own(*center), own(*sizes),
+                                  own(*levels)};
     request.goes_on.require_shape("goes_on", {});
     request.goes_on.set(0, path.ask(request) ? 1 : 0);
   };
-  const Outcome outcome = with_path(*handle.typed_data(), std::cref(step));
+  const Outcome outcome =
+      step(*handle.typed_data(), members.count(), std::cref(find), std::cref(use));
   if (outcome.kind != Outcome::Kind::kClosed) return error_of(outcome);
-  array_of(*goes_on).clear();  // after Ctrl-C, when no one waits for the answer
+  // After Ctrl-C, when no one waits for the answer.
+  std::memset(goes_on->untyped_data(), 0, goes_on->size_bytes());
   return ffi::Error::Success();
 }
 
@@ -116,9 +133,10 @@ const char* mistjax_methods() { return mistjax::kMethodNames; }
 
 const char* mistjax_results() {
   using namespace mistjax;
-  static const std::string text = results_of("measure", schema::kMeasure) +
-                                  results_of("ask", schema::kAsk) +
-                                  results_of("finish", schema::kFinish);
+  static const std::string text =
+      results_of("measure", schema::kMeasure) + results_of("ask", schema::kAsk) +
+      results_of("finish", schema::kFinish) + results_of("predict", schema::kPredict) +
+      results_of("solve", schema::kSolve) + results_of("solutions", schema::kSolutions);
   return text.c_str();
 }
 
@@ -132,20 +150,17 @@ const char* mistjax_initialize(const char* wanted_simd) {
 // and shape. Returns the kind of the outcome, and writes its message.
 int mistjax_call_on_host(const char* what, mistjax::Handle* handle, const char* names,
                          const std::int64_t* described, int n_arrays, char* message) {
-  using mistjax::Outcome;
-  std::vector<mistjax::Array> arrays;
-  try {
-    arrays.resize(n_arrays);
-  } catch (const std::bad_alloc&) {
-    return static_cast<int>(Outcome::Kind::kNoMemory);
-  }
-  for (mistjax::Array& array : arrays) {
-    void* address = nullptr;
-    std::memcpy(static_cast<void*>(&address), described, sizeof address);
-    array = {address, static_cast<mistjax::Dtype>(described[1]), described + 3, described[2]};
-    described += 3 + array.n_axes;
-  }
-  const Outcome outcome = mistjax::call(what, *handle, names, arrays);
+  const auto arrays = [&] {
+    std::vector<mistjax::Array> all(n_arrays);
+    for (mistjax::Array& array : all) {
+      void* address = nullptr;
+      std::memcpy(static_cast<void*>(&address), described, sizeof address);
+      array = {address, static_cast<mistjax::Dtype>(described[1]), described + 3, described[2]};
+      described += 3 + array.n_axes;
+    }
+    return all;
+  };
+  const mistjax::Outcome outcome = mistjax::call(what, *handle, 1, names, std::cref(arrays));
   std::memcpy(message, outcome.message, sizeof outcome.message);
   return static_cast<int>(outcome.kind);
 }

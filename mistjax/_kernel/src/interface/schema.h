@@ -2,7 +2,8 @@
 // array of another shape are all refused before anything is read.
 //
 // An array is declared with the names of its axes. Each is a setting of this call or an earlier
-// one, or else a size that the first array to have it settles.
+// one, or else a size that the first array to have it settles. In a batch, every array has one more
+// axis in front, with an entry for each member or one for all.
 #pragma once
 
 #include "interface/arguments.h"
@@ -13,7 +14,8 @@ inline constexpr Declaration kOpen[] = {
     setting("n_rows"),
     setting("n_features"),
     setting("n_threads"),
-    setting("n_slabs"),  // in a pass over X
+    setting("n_slabs"),    // in a pass over X
+    setting("is_shared"),  // by members that run at once
     setting("is_centered"),
     setting("is_shifted"),   // X has had its origin taken from it,
     setting("is_narrowed"),  // and has lost digits since
@@ -111,6 +113,43 @@ inline constexpr Declaration kFinish[] = {
     result("curvature"),
     result("lam_max"),
 };
+
+// The linear systems of a derivative. Off the support their entries are not read.
+inline constexpr Declaration kSystems[] = {
+    setting("n_classes"),
+    setting("n_lams"),
+    setting("n_fits"),
+    setting("is_narrow"),
+    setting("is_rowwise"),
+    array("support", "n_lams n_features+1 n_classes"),
+    array("right", "n_lams n_features+1 n_classes"),
+    optional(array("coef", "n_lams n_features+1 n_classes")),  // unless the loss is quadratic
+    // The penalty's Hessian, as Python's `PenaltyHessian` has it:
+    array("diagonal", "n_lams n_features+1 n_classes"),
+    optional(array("direction", "n_lams n_features+1 n_classes")),
+    optional(array("bend", "n_lams n_features+1 n_classes")),
+    optional(array("leader", "n_features+1")),
+    setting("selects_rows"),
+    array("tol"),    // the error to aim at, as a share of the solution
+    array("slack"),  // the share of the right-hand side that may be left unsolved
+};
+
+inline constexpr Declaration kPredict[] = {
+    optional(array("X", "n_rows n_features")),  // where it now is
+    result("eta", "n_classes n_rows"),
+};
+
+inline constexpr Declaration kSolve[] = {
+    optional(array("X", "n_rows n_features")),
+    optional(array("curvature", "n_classes n_rows")),
+    optional(array("coupling", "n_classes n_rows")),
+    // Where the loss is no sum over rows, the Hessian in η times the last move:
+    optional(array("image", "n_classes n_rows")),
+    optional(result("move", "n_classes n_rows")),
+    optional(result("goes_on", "", "bool")),
+};
+
+inline constexpr Declaration kSolutions[] = {result("x", "n_lams n_features+1 n_classes")};
 
 // A step is too short to look up names, so it takes these in order, and checks all names at once.
 // Arrays of rows are (classes, padded rows). The last two of each are for a user's penalty.

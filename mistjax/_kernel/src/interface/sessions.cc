@@ -4,20 +4,57 @@
 #include <mutex>
 #include <unordered_map>
 
+#include "derivative/derivative.h"
 #include "interface/schema.h"
 
 namespace mistjax {
 namespace {
 
+// What any call costs a member beside its X, in dense entries read.
+constexpr double kMemberCost = 2e4;
+
+struct Member {
+  Path& started_path() const {
+    require(path != nullptr, "no fit has started");
+    return *path;
+  }
+  Derivative& started_derivative() const {
+    require(derivative != nullptr, "no derivative has started");
+    return *derivative;
+  }
+
+  std::unique_ptr<Path> path;
+  std::unique_ptr<Derivative> derivative;
+};
+
 struct Session {
-  explicit Session(Index n_threads) : workers(n_threads) {}
+  explicit Session(const Arguments& opening)
+      : workers(opening.setting("n_threads")), of_design(opening.settings()) {}
+
+  template <class Use>
+  void in_parallel(Index n_members, const Use& use) const {
+    const double entries = real(of_design.at("n_rows")) * real(of_design.at("n_features"));
+    workers.run(n_members, real(n_members) * (kMemberCost + entries), use);
+  }
+  void find_at(const Array& x) const {
+    for (Index m = 0; m < length(designs); ++m) designs[m]->find_at(x.of_member(m));
+  }
+  // Calls use(index, member, design).
+  template <class Use>
+  void for_each_member(Index n_members, const Use& use) {
+    const bool has_own = length(designs) == n_members;
+    require(has_own || (length(designs) == 1 && of_design.at("is_shared") != 0),
+            "the members have no design");
+    members.resize(n_members);
+    in_parallel(n_members, [&](Index m) { use(m, members[m], *designs[has_own ? m : 0]); });
+  }
 
   std::mutex mutex;
   Workers workers;
-  std::unique_ptr<Design> design;
   Settings of_design;
-  std::unique_ptr<Path> path;
-  Settings of_path;  // with those of the design
+  Settings of_members;  // with those of the design
+  std::vector<std::unique_ptr<Design>> designs;
+  std::vector<Member> members;
 };
 
 struct Registry {
@@ -57,8 +94,8 @@ void close(Handle handle) {
   if (session == nullptr) return;
   session->workers.cancel();
   const std::scoped_lock lock(session->mutex);
-  session->path.reset();
-  session->design.reset();
+  session->members.clear();
+  session->designs.clear();
 }
 
 template <class Work>
@@ -92,15 +129,31 @@ void with_session(Handle handle, const Use& use) {
   use(*session);
 }
 
-void answer(const Session& session, const Arguments& asked) {
+Handle open(const Arguments& arguments, Index n_members) {
+  auto session = std::make_shared<Session>(arguments);
+  session->designs.resize(n_members);
+  session->in_parallel(n_members, [&](Index m) {
+    session->designs[m] = Design::open(arguments.of_member(m), session->workers);
+  });
+  if (arguments.flag("is_shared")) session->designs[0]->share();
+  return add(std::move(session));
+}
+
+void measure(const Arguments& results, Member& /*member*/, Design& design) {
+  design.finish_pass();
+  results.array("mean").write(0, design.n_features, design.mean.data());
+  results.array("factor").write(0, design.n_features, design.factor.data());
+  results.array("is_constant").write(0, design.n_features, design.is_constant.data());
+}
+
+void answer(const Arguments& asked, Member& member, Design& design) {
   const auto put = [&](std::string_view name, double value) {
     if (asked.has(name)) asked.array(name).set(0, value);
   };
-  put("n_slabs", real(session.design->n_slabs_left()));
-  if (asked.has("counts"))
-    asked.array("counts").write(0, kMethods, session.design->policy.counts.data());
-  if (session.path == nullptr) return;
-  const Path& path = *session.path;
+  put("n_slabs", real(design.n_slabs_left()));
+  if (asked.has("counts")) asked.array("counts").write(0, kMethods, design.policy.counts.data());
+  if (member.path == nullptr) return;
+  const Path& path = *member.path;
   put("n_done", real(path.n_done()));
   put("wants_grid", path.wants_grid() ? 1 : 0);
   put("lam_max", path.calibration().lam_max());
@@ -108,58 +161,84 @@ void answer(const Session& session, const Arguments& asked) {
   if (asked.has("n_used")) put("n_used", real(length(path.used_features())));
 }
 
-void measure(const Design& design, const Arguments& results) {
-  results.array("mean").write(0, design.n_features, design.mean.data());
-  results.array("factor").write(0, design.n_features, design.factor.data());
-  results.array("is_constant").write(0, design.n_features, design.is_constant.data());
+void start(const Arguments& arguments, Member& member, Design& design) {
+  design.finish_pass();
+  member.path = std::make_unique<Path>(arguments, design);
+}
+
+void take_grid(const Arguments& arguments, Member& member, Design& /*design*/) {
+  member.started_path().take_grid(arguments.array("lams"));
+}
+
+void finish(const Arguments& results, Member& member, Design& /*design*/) {
+  member.started_path().write_results(results);
+  member.path.reset();
+}
+
+void take_systems(const Arguments& arguments, Member& member, Design& design) {
+  member.derivative = std::make_unique<Derivative>(arguments, design);
+}
+
+void predict(const Arguments& results, Member& member, Design& /*design*/) {
+  member.started_derivative().write_predictor(results.array("eta"));
+}
+
+void solve(const Arguments& arguments, Member& member, Design& /*design*/) {
+  member.started_derivative().advance(arguments);
+}
+
+void give_solutions(const Arguments& results, Member& member, Design& /*design*/) {
+  member.started_derivative().write_solutions(results.array("x"));
+  member.derivative.reset();
+}
+
+void dispatch(Session& session, std::string_view what, Index n_members, std::string_view names,
+              const std::vector<Array>& arrays) {
+  const auto run = [&](const auto& declared, const Settings& earlier, const auto& action) {
+    const Arguments all(declared, names, arrays, earlier);
+    if ((what == "predict" || what == "solve") && all.has("X")) session.find_at(all.array("X"));
+    session.for_each_member(n_members, [&](Index m, Member& member, Design& design) {
+      action(all.of_member(m), member, design);
+    });
+    if (what == "start" || what == "systems") session.of_members = all.settings();
+  };
+  if (what == "read") return session.designs[0]->read_slab();
+  if (what == "measure") return run(schema::kMeasure, session.of_design, measure);
+  if (what == "ask") return run(schema::kAsk, session.of_design, answer);
+  if (what == "start") return run(schema::kStart, session.of_design, start);
+  if (what == "grid") return run(schema::kGrid, session.of_members, take_grid);
+  if (what == "finish") return run(schema::kFinish, session.of_members, finish);
+  if (what == "systems") return run(schema::kSystems, session.of_design, take_systems);
+  if (what == "predict") return run(schema::kPredict, session.of_members, predict);
+  if (what == "solve") return run(schema::kSolve, session.of_members, solve);
+  require(what == "solutions", "the call is unknown");
+  run(schema::kSolutions, session.of_members, give_solutions);
 }
 
 }  // namespace
 
-Outcome call(std::string_view what, Handle& handle, std::string_view names,
-             const std::vector<Array>& arrays) {
+Outcome call(std::string_view what, Handle& handle, Index n_members, std::string_view names,
+             const std::function<std::vector<Array>()>& arrays) {
   if (what == "open") handle = 0;
   return guarded(handle, [&] {
     if (what == "close") return close(handle);
     if (what == "open") {
-      const Arguments arguments(schema::kOpen, names, arrays, {{"n_methods", kMethods}});
-      auto session = std::make_shared<Session>(arguments.setting("n_threads"));
-      session->design = Design::open(arguments, session->workers);
-      session->of_design = arguments.settings();
-      if (!session->design->is_large()) session->design->finish_pass();
-      handle = add(std::move(session));
+      handle = open({schema::kOpen, names, arrays(), {{"n_methods", kMethods}}}, n_members);
       return;
     }
-    with_session(handle, [&](Session& session) {
-      const auto read = [&](const auto& declared, const Settings& earlier) {
-        return Arguments(declared, names, arrays, earlier);
-      };
-      if (what == "ask") return answer(session, read(schema::kAsk, session.of_design));
-      if (what == "read") return session.design->read_slab();
-      session.design->finish_pass();
-      if (what == "measure")
-        return measure(*session.design, read(schema::kMeasure, session.of_design));
-      if (what == "start") {
-        const Arguments arguments = read(schema::kStart, session.of_design);
-        session.path = std::make_unique<Path>(arguments, *session.design);
-        session.of_path = arguments.settings();
-        return;
-      }
-      require(session.path != nullptr, "no fit has started");
-      if (what == "grid")
-        return session.path->take_grid(read(schema::kGrid, session.of_path).array("lams"));
-      require(what == "finish", "the call is unknown");
-      session.path->write_results(read(schema::kFinish, session.of_path));
-      session.path.reset();
-    });
+    with_session(handle,
+                 [&](Session& session) { dispatch(session, what, n_members, names, arrays()); });
   });
 }
 
-Outcome with_path(Handle handle, const std::function<void(Path&, Design&)>& use) {
+Outcome step(Handle handle, Index n_members, const std::function<Array()>& x,
+             const std::function<void(Index, Path&)>& use) {
   return guarded(handle, [&] {
     with_session(handle, [&](Session& session) {
-      require(session.path != nullptr, "no fit has started");
-      use(*session.path, *session.design);
+      session.find_at(x());
+      session.for_each_member(n_members, [&](Index m, Member& member, Design& /*design*/) {
+        use(m, member.started_path());
+      });
     });
   });
 }

@@ -19,12 +19,18 @@ struct Outcome {
 
 // "open" takes X, "measure" reports its columns, and "close" frees it. Between them each path has
 // a "start", perhaps a "grid", and a "finish". "ask" tells how far it is, and "read" reads the next
-// slab of a pass over a large X.
+// slab of a pass over a large X. A derivative has its "systems", then a "predict" and a "solve" for
+// each λ, and its "solutions".
+//
+// A call serves all the members of a batch, which are spread over the threads. They have a design
+// each if they were opened together, and otherwise share one.
 //
 // Neither function throws. A failure closes the session.
-Outcome call(std::string_view what, Handle& handle, std::string_view names,
-             const std::vector<Array>& arrays);
-Outcome with_path(Handle handle, const std::function<void(Path&, Design&)>& use);
+Outcome call(std::string_view what, Handle& handle, Index n_members, std::string_view names,
+             const std::function<std::vector<Array>()>& arrays);
+// Calls use(member, path) for each. `x` says where X now is.
+Outcome step(Handle handle, Index n_members, const std::function<Array()>& x,
+             const std::function<void(Index, Path&)>& use);
 
 Index n_open_sessions();
 

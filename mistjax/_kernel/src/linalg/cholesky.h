@@ -21,6 +21,14 @@ class Cholesky {
 
   // x ← A⁻¹x. Where variables depend on each other, a force below `noise` moves nothing.
   void solve(Vec& x, double noise);
+  double pivot(Index k) const { return lower_[k * stride_ + k]; }
+  // Column k of L⁻ᵀ, along which the matrix has the curvature 1.
+  Vec conjugate_direction(Index k) {
+    Vec x(size());
+    x[k] = 1;
+    divide_by_transpose(x.data());
+    return x;
+  }
 
  private:
   double* column(Index k) { return &lower_[k * stride_]; }

@@ -15,8 +15,7 @@ constexpr double kEnteringShare = 0.03;
 constexpr double kEnteringShareIfForeseen = 0.2;  // by a forecast, which picks few wrongly
 constexpr double kEnteringShareIfCold = 0.5;
 constexpr double kColdExcess = 0.2;
-constexpr double kUneven = 2;       // gaps between λ that differ by more give no forecast
-constexpr double kFactorSpeed = 6;  // products in a factorization, for each entry that a pass reads
+constexpr double kUneven = 2;  // gaps between λ that differ by more give no forecast
 
 template <class T>
 void erase(List<T>& values, const Indices& places) {
@@ -56,7 +55,7 @@ void ActiveSet::renew(const Point& point, double lam) {
 
 double ActiveSet::renewal_cost() const {
   const Index order = length(active_);
-  double cost = square(real(order)) * (3 + real(order) / 6 / kFactorSpeed);
+  double cost = Policy::factor_cost(order);
   if (problem_.is_quadratic) return cost;
   for (const Index c : active_)
     cost += problem_.design.cross_cost(problem_.regularizer.feature_of(c), order / 2);
@@ -217,8 +216,7 @@ void ActiveSet::deactivate(const Indices& places) {
     place_of_[active_[place]] = -1;
     n_rotated += square(real(length(active_) - place)) / 2;
   }
-  const double order = real(length(active_));
-  if (factor_.size() > 0 && n_rotated < square(order) * (3 + order / 6 / kFactorSpeed)) {
+  if (factor_.size() > 0 && n_rotated < Policy::factor_cost(length(active_))) {
     factor_.remove(places);
   } else {
     factor_.clear();

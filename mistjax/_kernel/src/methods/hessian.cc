@@ -17,14 +17,14 @@ const double* between_classes(const RowCurvature& curvature, Index k, Index m, I
 
 void Hessian::reset(std::shared_ptr<const RowCurvature> curvature) {
   curvature_ = std::move(curvature);
-  slots_.resize(problem_.regularizer.n_coordinates(), -1);
+  slots_.resize(predictor_.n_coordinates(), -1);
   for (const Index c : members_) slots_[c] = -1;
   members_.clear();
   n_assigned_ = 0;
-  if (problem_.gram == nullptr || problem_.n_classes > 1) return;
+  if (predictor_.gram == nullptr || predictor_.n_classes > 1) return;
   std::iota(slots_.begin(), slots_.end(), 0);
   members_ = slots_;
-  entries_ = problem_.gram->data();
+  entries_ = predictor_.gram->data();
   stride_ = size();
 }
 
@@ -57,12 +57,12 @@ void Hessian::include(const Indices& coordinates) {
       storage_[s * stride_ + t] = storage_[t * stride_ + s] = 0;
   }
 
-  const Index n_classes = problem_.n_classes;
+  const Index n_classes = predictor_.n_classes;
   List<Indices> old(n_classes);
   List<Indices> added(n_classes);
   for (const Index c : members_) {
     if (slots_[c] < n_assigned_) continue;
-    const Index k = c - problem_.regularizer.feature_of(c) * n_classes;
+    const Index k = c - predictor_.feature_of(c) * n_classes;
     (slots_[c] < n_old ? old : added)[k].push_back(c);
   }
   for (Index k = 0; k < n_classes; ++k) {
@@ -73,11 +73,22 @@ void Hessian::include(const Indices& coordinates) {
   }
 }
 
+Vec Hessian::times(const Indices& coordinates, const Vec& v) const {
+  Indices slots = coordinates;
+  for (Index& c : slots) c = slots_[c];
+  Vec image(v.size());
+  for (Index j = 0; j < length(v); ++j) {
+    const double* own = column(coordinates[j]);
+    for (Index k = 0; k < length(v); ++k) image[k] += v[j] * own[slots[k]];
+  }
+  return image;
+}
+
 void Hessian::make_room(Index n_old) {
   if (size() <= stride_) return;
   const Index stride = (size() * 3 / 2 + 16) / 16 * 16 + 8;  // whole cache lines, and no power of 2
   // Its factor takes as much again, and each is copied as it grows.
-  if (3 * square(real(size())) * sizeof(double) > problem_.design.memory) throw std::bad_alloc();
+  if (3 * square(real(size())) * sizeof(double) > predictor_.design.memory) throw std::bad_alloc();
   Buffer storage(stride * stride);
   for (Index s = 0; s < n_old; ++s)
     std::copy_n(&storage_[s * stride_], n_old, &storage[s * stride]);
@@ -88,10 +99,10 @@ void Hessian::make_room(Index n_old) {
 
 void Hessian::fill(const Indices& a, const Indices& b) {
   if (a.empty() || b.empty()) return;
-  const Design& design = problem_.design;
-  const Index n_classes = problem_.n_classes;
+  const Design& design = predictor_.design;
+  const Index n_classes = predictor_.n_classes;
   const auto features_of = [&](Indices coordinates) {
-    for (Index& c : coordinates) c = problem_.regularizer.feature_of(c);
+    for (Index& c : coordinates) c = predictor_.feature_of(c);
     return coordinates;
   };
   const Indices left = features_of(a);
@@ -101,11 +112,11 @@ void Hessian::fill(const Indices& a, const Indices& b) {
   const double* w =
       between_classes(*curvature_, a[0] % n_classes, b[0] % n_classes, design.n_rows, scratch);
   Buffer block;
-  if (w != nullptr && problem_.gram == nullptr)
+  if (w != nullptr && predictor_.gram == nullptr)
     block = design.cross(left, &a == &b ? left : right, w);
   if (block.empty()) block.assign(a.size() * b.size(), 0);
-  for (Index g = 0; g < length(b) && w != nullptr && problem_.gram != nullptr; ++g) {
-    const double* column = &(*problem_.gram)[right[g] * (design.n_features + 1)];
+  for (Index g = 0; g < length(b) && w != nullptr && predictor_.gram != nullptr; ++g) {
+    const double* column = &(*predictor_.gram)[right[g] * (design.n_features + 1)];
     for (Index f = 0; f < length(a); ++f) block[g * length(a) + f] = column[left[f]];
   }
 

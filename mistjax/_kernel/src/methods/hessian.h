@@ -7,7 +7,7 @@ namespace mistjax {
 
 class Hessian {
  public:
-  explicit Hessian(const Problem& problem) : problem_(problem) {}
+  explicit Hessian(const Predictor& predictor) : predictor_(predictor) {}
 
   // Forgets every entry. Later ones are taken at this curvature.
   void reset(std::shared_ptr<const RowCurvature> curvature);
@@ -26,13 +26,14 @@ class Hessian {
   // By slot.
   const double* column(Index c) const { return entries_ + slots_[c] * stride_; }
   double diagonal(Index c) const { return column(c)[slots_[c]]; }
+  Vec times(const Indices& coordinates, const Vec& v) const;  // among these
 
  private:
   void make_room(Index order);
   // The entries between `a`, of one class, and `b`, of one class.
   void fill(const Indices& a, const Indices& b);
 
-  const Problem& problem_;
+  const Predictor& predictor_;
   std::shared_ptr<const RowCurvature> curvature_;
   Indices members_;  // which rise
   Indices slots_;

@@ -24,9 +24,6 @@ constexpr double kGuideMargin = 10;  // by which an old or rough curvature may u
 constexpr double kGoodStep = 0.01;   // what a step with a fresh curvature leaves of the residual
 
 constexpr double kBlameOfGuide = 0.1;  // its age, where a curvature is rough even when it is new
-// A step's cost beyond its passes, in dense entries read: the call, and the loss of one row.
-constexpr double kCallCost = 3e4;
-constexpr double kRowCost = 30;
 
 }  // namespace
 
@@ -239,7 +236,7 @@ void Descent::accept(double change, double slope_change) {
   const double passes =
       problem_.gram != nullptr ? square(real(support.size)) : 3 * support.pass_cost;
   const double rows =
-      problem_.is_quadratic ? 0 : kCallCost + kRowCost * real(length(fit_.point.rows));
+      problem_.is_quadratic ? 0 : Policy::evaluation_cost(real(length(fit_.point.rows)));
   const double step_cost =
       passes + rows + (minimizer_ == &active_set_ ? square(real(support.size)) : 0);
   const bool is_short = share < (problem_.has_linear_tails ? 1 : 0.25);

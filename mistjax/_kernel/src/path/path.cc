@@ -19,7 +19,7 @@ Problem problem_of(const Arguments& arguments, Design& design) {
   stopping.is_default = arguments.number("tol") < 0;
   stopping.tol = stopping.is_default ? stopping.default_tol() : arguments.number("tol");
   stopping.max_iter = static_cast<Index>(arguments.number("max_iter"));
-  Problem problem{design, n_classes, Regularizer(arguments, design, n_classes), stopping, {}};
+  Problem problem{{design, n_classes}, Regularizer(arguments, design, n_classes), stopping, {}};
   problem.fits_intercept = arguments.flag("fit_intercept");
   problem.is_quadratic = arguments.flag("is_quadratic");
   problem.is_rowwise = arguments.flag("is_rowwise");
@@ -107,7 +107,8 @@ bool Path::ask(const schema::Request& request) {
     loss_.evaluate(fit_.trial);
     advance();
   }
-  if (loss_.is_expanded() || !goes_on()) {
+  has_asked_ = !loss_.is_expanded() && goes_on();
+  if (!has_asked_) {
     for (const Array& unused : {request.eta, request.center, request.sizes, request.levels})
       unused.clear();
     return false;
@@ -159,7 +160,7 @@ void Path::read_tangent(const schema::Evaluation& evaluation) {
 }
 
 void Path::absorb(const schema::Evaluation& evaluation) {
-  require(phase_ != Phase::kNew && phase_ != Phase::kDone && !wants_grid(), "nothing was asked");
+  if (!has_asked_) return;
   loss_.read(evaluation, fit_.trial);
   if (!problem_.regularizer.penalty.is_built_in()) read_tangent(evaluation);
   advance();
@@ -171,12 +172,12 @@ void Path::after_pass(std::function<void()> then) {
 }
 
 void Path::after_whole_gradient(Point& point, std::function<void()> then) {
-  Scan scan;
-  scan.features = problem_.regularizer.all.features;
-  scan.rows.push_back(point.rows);
-  problem_.design.begin_scan(std::move(scan));
+  scan_.features = problem_.regularizer.all.features;
+  scan_.rows.push_back(point.rows);
+  problem_.design.begin_scan(scan_);
   after_pass([this, &point, then = std::move(then)] {
-    const Scan found = problem_.design.end_scan();
+    problem_.design.end_scan(scan_);
+    const Scan found = std::exchange(scan_, {});
     problem_.put_gradient(found.features, found.values.data(), problem_.n_classes, point);
     then();
   });
@@ -258,7 +259,7 @@ bool Path::uses_gram() const {
   }
   const double last_share = std::isinf(max_features_) ? lams_.back() / calibration_.lam_max() : 1;
   return design.policy.gram(design.n_features, length(problem_.regularizer.all.features), pass_cost,
-                            gram_cost / real(n_fits_), length(lams_), last_share);
+                            gram_cost, n_fits_, length(lams_), last_share);
 }
 
 void Path::take_grid(const Array& lams) {
@@ -286,7 +287,7 @@ void Path::begin_lams() {
       problem_.gram == nullptr && !is_one_step_ && later_status_ == Status::kRunning;
   if (may_screen && screening_.is_needed()) {
     fit_.lam = calibration_.lam_max();
-    screening_.prepare(length(lams_));
+    screening_.prepare(n_fits_ * length(lams_));
     screening_.choose(fit_, lams_.data(), length(lams_));
   } else {
     screening_.take_all();

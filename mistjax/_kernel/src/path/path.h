@@ -16,6 +16,7 @@ class Path {
   Path(const Arguments& arguments, Design& design);
 
   void resume(const schema::Facts& facts);
+  // It ignores an evaluation that only others of its batch have asked for.
   void absorb(const schema::Evaluation& evaluation);
   // Returns false, and asks for nothing, if the path is done, wants its grid or owes Python a turn.
   bool ask(const schema::Request& request);
@@ -87,6 +88,8 @@ class Path {
   Status later_status_ = Status::kRunning;  // of all later λ, once the path has stopped
   std::optional<Solution> restart_;         // for the next λ
   Buffer center_;
+  bool has_asked_ = false;
+  Scan scan_;                      // of a whole gradient
   std::function<void()> pending_;  // what follows the pass under way
 
   double turn_seconds_;

@@ -1,6 +1,4 @@
 // What a finished path hands back.
-#include <numeric>
-
 #include "path/path.h"
 
 namespace mistjax {
@@ -21,8 +19,7 @@ Indices Path::used_features() const {
 void Path::write_results(const Arguments& results) const {
   require(phase_ == Phase::kDone, "the path is not done");
   const Index n_classes = problem_.n_classes;
-  Indices column_of(problem_.design.n_features + 1);
-  std::iota(column_of.begin(), column_of.end(), 0);
+  Indices column_of = indices_below(problem_.design.n_features + 1);
   if (results.has("features")) {
     const Indices used = used_features();
     for (Index k = 0; k < length(used); ++k) {
@@ -36,7 +33,7 @@ void Path::write_results(const Arguments& results) const {
   const auto entry = [&](Index place, Index c) {
     return (place * (column_of.back() + 1) + column_of[c / n_classes]) * n_classes + c % n_classes;
   };
-  const Array& coef = results.array("coef");
+  const Array coef = results.array("coef");
   const Array runaway = results.has("runaway") ? results.array("runaway") : Array();
   for (const Array& out : {coef, runaway, results.array("null_coef")}) out.clear();
   for (Index place = 0; place < length(solutions_); ++place) {

@@ -170,11 +170,10 @@ Indices Screening::likely_blocks(const Fit& fit, const double* later, Index n_la
 void Screening::add(const Fit& fit) { waiting_.push_back(fit.point.rows); }
 
 void Screening::begin_check() {
-  Scan scan;
-  scan.features = difference(problem_.regularizer.all.features, problem_.working.features);
-  scan.rows = std::exchange(waiting_, {});
-  scan.may_estimate = may_estimate_;
-  problem_.design.begin_scan(std::move(scan));
+  scan_.features = difference(problem_.regularizer.all.features, problem_.working.features);
+  scan_.rows = std::exchange(waiting_, {});
+  scan_.may_estimate = may_estimate_;
+  problem_.design.begin_scan(scan_);
 }
 
 // The blocks that may enter at some of the λ. A bound is ignored unless it is all that holds one.
@@ -245,7 +244,8 @@ bool Screening::is_sound(Solution& solution, double outside) const {
 
 Index Screening::end_check(Solution* solutions, Point& last) {
   const Regularizer& regularizer = problem_.regularizer;
-  const Scan scan = problem_.design.end_scan();
+  problem_.design.end_scan(scan_);
+  const Scan scan = std::exchange(scan_, {});
   const Index n_classes = problem_.n_classes;
   const Index n_points = length(scan.rows);
   const auto take_gradient = [&](const Indices& features, const Vec& values, Index w) {

@@ -31,7 +31,7 @@ class Screening {
   explicit Screening(Problem& problem)
       : problem_(problem), whole_cost_(pass_cost(problem.regularizer.all)) {}
 
-  void prepare(Index n_lams) { scan_share_ = problem_.design.prepare_scans(n_lams); }
+  void prepare(Index n_checks) { scan_share_ = problem_.design.prepare_scans(n_checks); }
 
   bool is_needed() const {
     return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size();
@@ -74,6 +74,7 @@ class Screening {
   bool may_estimate_ = true;
   Indices insisted_;             // blocks
   std::vector<Buffer> waiting_;  // each solution's gradient in η
+  Scan scan_;                    // of the check under way
   Index batch_ = 1;
   double least_ratio_ = 0;  // of a candidate
 };

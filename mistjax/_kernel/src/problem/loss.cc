@@ -1,6 +1,5 @@
 #include "problem/loss.h"
 
-#include <numeric>
 #include <utility>
 
 #include "linalg/simd.h"
@@ -155,8 +154,7 @@ void Loss::expand_about(Point& point) {
 }
 
 const Buffer& Loss::gram() {
-  Indices all(problem_.design.n_features + 1);
-  std::iota(all.begin(), all.end(), 0);
+  const Indices all = indices_below(problem_.design.n_features + 1);
   gradient_at_zero_ = problem_.design.correlate(all, problem_.design.by_class(rows_at_zero_));
   return problem_.design.gram(curvature_->diagonal.data());
 }

@@ -29,9 +29,17 @@ struct Point {
   double max_eta = 0;  // the largest |Zβ|, in the family's unit
 };
 
-struct Problem {
+// η = Zβ, with a column of each for every class.
+struct Predictor {
+  Index n_coordinates() const { return (design.n_features + 1) * n_classes; }
+  Index feature_of(Index c) const { return n_classes == 1 ? c : c / n_classes; }
+
   Design& design;
   Index n_classes;
+  const Buffer* gram = nullptr;  // of all features, where least squares uses one
+};
+
+struct Problem : Predictor {
   Regularizer regularizer;
   Stopping stopping;
   Features working;  // the features that may be nonzero
@@ -45,7 +53,6 @@ struct Problem {
   // The change in η over which the loss's tail falls by a factor of e. It is inf if the family
   // names none, and 0 if the loss cannot fall for ever.
   double predictor_unit = 0;
-  const Buffer* gram = nullptr;  // of all features, where least squares uses one
 
   double in_predictor_units(double eta) const {
     return predictor_unit > 0 && predictor_unit < kInf ? eta / predictor_unit : eta;

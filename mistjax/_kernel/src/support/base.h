@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <limits>
 #include <new>
+#include <numeric>
 #include <vector>
 
 #include "support/allocators.h"
@@ -30,6 +31,12 @@ constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 template <class Container>
 Index length(const Container& container) {
   return static_cast<Index>(container.size());
+}
+
+inline Indices indices_below(Index end) {
+  Indices all(end);
+  std::iota(all.begin(), all.end(), 0);
+  return all;
 }
 
 inline double real(Index count) { return static_cast<double>(count); }

@@ -40,14 +40,16 @@ class Workers::Pool {
   Pool(const Pool&) = delete;
   Pool& operator=(const Pool&) = delete;
 
-  void run(Index n_tasks, const std::function<void(Index)>& task) {
+  // Returns what a task has thrown, if any has.
+  std::exception_ptr run(Index n_tasks, const std::function<void(Index)>& task) {
     task_ = &task;
     n_unfinished_ = n_tasks;
     waiting_ = Range{0, static_cast<std::uint32_t>(n_tasks)};
     if (n_asleep_ > 0) wake();
     work(true);
     while (n_unfinished_ > 0) std::this_thread::yield();
-    if (has_failed_.exchange(false)) std::rethrow_exception(std::exchange(failure_, nullptr));
+    has_failed_ = false;
+    return std::exchange(failure_, nullptr);
   }
 
  private:
@@ -118,10 +120,13 @@ bool Workers::has_pool(double n_entries) const {
 }
 
 void Workers::run_on_pool(Index n_tasks, const std::function<void(Index)>& task) const {
-  pool_->run(n_tasks, [&](Index i) {
+  is_busy_ = true;
+  const std::exception_ptr failure = pool_->run(n_tasks, [&](Index i) {
     stop_if_cancelled();
     task(i);
   });
+  is_busy_ = false;
+  if (failure) std::rethrow_exception(failure);
 }
 
 }  // namespace mistjax

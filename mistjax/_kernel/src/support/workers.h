@@ -1,5 +1,5 @@
-// Threads for passes over X. How a pass is cut into tasks never depends on their number, so neither
-// do the results.
+// Threads for passes over X, or for the members of a batch. How a pass is cut into tasks never
+// depends on their number, so neither do the results.
 #pragma once
 
 #include <atomic>
@@ -22,12 +22,13 @@ class Workers {
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
 
-  // Calls task(0), …, task(n_tasks − 1), which together read about `n_entries` numbers.
+  // Calls task(0), …, task(n_tasks − 1), which together read about `n_entries` numbers. Tasks
+  // within a task that has a thread run on that thread.
   template <class Task>
   void run(Index n_tasks, double n_entries, const Task& task) const {
-    if (n_threads_ > 1 && n_tasks > 1 && n_entries >= kWorthSharing && has_pool(n_entries)) {
+    const bool is_worth_it = n_threads_ > 1 && n_tasks > 1 && n_entries >= kWorthSharing;
+    if (is_worth_it && !is_busy_ && has_pool(n_entries))
       return run_on_pool(n_tasks, std::cref(task));
-    }
     for (Index i = 0; i < n_tasks; ++i) {
       stop_if_cancelled();
       task(i);
@@ -48,6 +49,7 @@ class Workers {
 
   Index n_threads_;
   std::atomic<bool> is_cancelled_{false};
+  mutable bool is_busy_ = false;
   mutable double n_unshared_ = 0;  // entries
   mutable std::unique_ptr<Pool> pool_;
 };
