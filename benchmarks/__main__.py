@@ -13,6 +13,7 @@ from benchmarks import (
     growth,
     inference,
     large,
+    layers,
     methods,
     quick,
     real_data,
@@ -26,6 +27,7 @@ SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
     "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "minimize", "real",
+    "codes", "backward", "batches", "first",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -90,6 +92,10 @@ def main() -> None:
         "floors": lambda: transforms.floors(contest.lasso_races.values()),
         "gradients": lambda: transforms.gradients(contest.load(("logit", "wide"))),
         "responses": lambda: transforms.responses(arguments.seed, contest.peers),
+        "codes": lambda: layers.codes(arguments.seed),
+        "backward": lambda: layers.backward(arguments.seed),
+        "batches": lambda: layers.batches(arguments.seed),
+        "first": lambda: layers.first_gradients(arguments.seed),
         "variants": lambda: contest.variants(arguments.other_python),
         "startup": lambda: footprint.first_calls(
             contest.load(("small", "logit", "wide", "poisson", "multinomial", "dlbcl"))
