@@ -19,7 +19,7 @@ from benchmarks.race import milliseconds
 from benchmarks.tables import show, summarize, times
 
 _FAMILIES = "gaussian", "binomial", "cox"
-_N_CODED, _N_TRAINED, _N_ATOMS, _N_MEMBERS, _N_LAMS = 4000, 600, 256, 32, 40
+_N_CODED, _N_TRAINED, _N_ATOMS, _N_MEMBERS, _N_LAMS = 4000, 600, 256, 16, 40
 
 
 def interleaved(*jobs: Callable[[], Any]) -> list[float]:
@@ -90,14 +90,15 @@ def codes(seed: int) -> None:
 
 
 def _data(family: str, n: int, p: int, seed: int) -> tuple[Any, Any, float]:
-    """X, the responses of all members, and the first one's λmax."""
+    """X, the responses of all members, and a λ at which a few dozen features are in use."""
     X, random = (
         workloads.correlated(np.random.default_rng(seed), n, p, 0.5),
         np.random.default_rng([seed, 1]),
     )
     signal = X[:, random.choice(p, 15, replace=False)] @ random.choice([-0.5, 0.5], 15)
     Y = np.array([workloads.draw(random, family, signal, 3) for _ in range(_N_MEMBERS)])
-    return jnp.asarray(X), jnp.asarray(Y), workloads.path("", X, Y[0], family, 0.1).lam_max
+    lam_max = workloads.path("", X, Y[0], family, 0.1).lam_max
+    return jnp.asarray(X), jnp.asarray(Y), lam_max / (10 if n > p else 3)
 
 
 def _response(family: str, y: Any) -> Any:
@@ -108,7 +109,7 @@ def _size(kind: str, family: str, lam: Any, weights: Any, X: Any, Y: Any) -> Any
     """Σ coef² of one fit at λ, a path that ends there, or a batch of responses."""
 
     def of_response(y: Any) -> Any:
-        shares = np.geomspace(10, 1, _N_LAMS) if kind == "path" else 1.0
+        shares = np.geomspace(5, 1, _N_LAMS) if kind == "path" else 1.0
         fit = mj.fit_path if kind == "path" else mj.fit
         options: Any = {"family": family, "penalty_weights": weights}
         return (fit(X, _response(family, y), lam * shares, **options).coef ** 2).sum()
@@ -121,10 +122,10 @@ def backward(seed: int) -> None:
     ratios = []
 
     def row(kind: str, family: str, n: int, p: int) -> list[object]:
-        X, Y, lam_max = _data(family, n, p, seed)
+        X, Y, lam = _data(family, n, p, seed)
         size = functools.partial(_size, kind, family)
         functions = size, *(jax.value_and_grad(size, place) for place in range(3))
-        arguments = jnp.asarray(lam_max / 10), jnp.ones(p), X, Y
+        arguments = jnp.asarray(lam), jnp.ones(p), X, Y
         forward, *both = interleaved(
             *(functools.partial(jax.jit(f), *arguments) for f in functions)
         )
@@ -143,7 +144,7 @@ def batches(seed: int) -> None:
     """`vmap` over a loop of the same jitted fit."""
 
     def row(family: str, n: int, p: int) -> list[object]:
-        X, Y, lam_max = _data(family, n, p, seed)
+        X, Y, lam = _data(family, n, p, seed)
         counts = np.random.default_rng(seed).poisson(1.0, (_N_MEMBERS, n)).astype(float)
         members = {"l1_ratio": np.linspace(0.2, 1, _N_MEMBERS), "sample_weight": counts, "y": Y}
 
@@ -151,7 +152,7 @@ def batches(seed: int) -> None:
             def fit(X: Any, y: Any, value: Any) -> Any:
                 options = {"y": y, name: value}
                 y = _response(family, options.pop("y"))
-                return mj.fit(X, y, lam_max / 10, family=family, **options).coef
+                return mj.fit(X, y, lam, family=family, **options).coef
 
             one, batched = jax.jit(fit), jax.jit(jax.vmap(fit, (None, None, 0)))
             y, stacked = Y[0], jnp.asarray(members[name])
@@ -184,14 +185,14 @@ def first_gradients(seed: int) -> None:
 def _first_call(family: str, place: int, seed: int) -> float:
     """Of the gradient in that argument of `_size`, or for −1 of the value."""
     jax.config.update("jax_enable_x64", True)
-    X, Y, lam_max = _data(family, 1000, 100, seed)
+    X, Y, lam = _data(family, 1000, 100, seed)
     weights = np.ones(100) if place == 1 else None
 
     def size(lam: Any, weights: Any, X: Any, Y: Any) -> Any:
         return _size("fit", family, lam, weights, X, Y)
 
     function = jax.jit(size if place < 0 else jax.value_and_grad(size, place))
-    return _seconds(lambda: function(lam_max / 10, weights, X, Y))
+    return _seconds(lambda: function(lam, weights, X, Y))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ _PER_COEFFICIENT, _PER_ROW, _WORKING_SET = 60, 40, 2048
 _PER_ENTRY = 48  # bytes for one of a sparse X: by column, by row, and packed for sweeps
 # The members of a batch that run together: enough to keep the cores level and to share a call's
 # cost, and no more than fit in the cache, or else in memory.
-_FEW_MEMBERS, _MOST_MEMBERS, _CACHE, _OF_MEMBERS = 8, 64, 2**23, 2**30
+_FEW_MEMBERS, _MOST_MEMBERS, _CACHE, _OF_MEMBERS = 8, 256, 2**25, 2**30
 
 
 def n_slabs(regression: Regression) -> int:

@@ -19,6 +19,7 @@ SUITS = {
     "sketch": ("binomial", {}, set()),
     "copies": ("binomial", {}, set()),
     "active_set": ("multinomial", {"ridge": 0.1}, set()),
+    "gram_rounds": ("gaussian", {"lower": 0.0, "ridge": 0.01}, set()),
     "concave_steps": ("gaussian", {"penalty": "scad", "ridge": 1.0}, set()),
     "row_space": ("poisson", {"l1_ratio": 0.0}, set()),
     "thresholding": ("huber", {}, BY_SWEEPS),
@@ -41,8 +42,10 @@ def solved(name, is_sparse, force, bar):
     X, y = oracle.make_data(family, 50, 90)
     X = scipy.sparse.csr_array(X * (abs(X) > 1)) if is_sparse else X
     options = {"family": family, "penalty": "lasso", **options}
+    force = {*force, "gram"} if name == "gram_rounds" else force
+    n_lams = 3 if name == "gram_rounds" else 25  # so that each λ starts far off
     with methods.watch(force, {*bar, *others}) as counts:
-        path = mj.fit_path(X, response(y), n_lams=25, lam_min_ratio=0.05, **options)
+        path = mj.fit_path(X, response(y), n_lams=n_lams, lam_min_ratio=0.05, **options)
     assert path.converged.all()
     judge, coef = fuzz.Judge(X, y, options), np.asarray(path.coef[-1])
     eta = judge.X @ coef + np.asarray(path.intercept[-1])

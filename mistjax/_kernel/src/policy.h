@@ -16,6 +16,7 @@ enum class Method : std::uint8_t {
   kSketch,         // that check in 8 bits
   kCopies,         // of the columns in use
   kActiveSet,      // Newton's method, with a factor that is updated
+  kGramRounds,     // that lets features in, far from the solution, without an MM step for each
   kConcaveSteps,   // from there on to a concave penalty's own minimizer
   kRowSpace,       // Newton's method for ridge, by a system as small as the rows
   kThresholding,   // sweeps, where neither kind of Newton's method is taken
@@ -29,7 +30,8 @@ enum class Method : std::uint8_t {
 };
 constexpr Index kMethods = static_cast<Index>(Method::kDifferences) + 1;
 constexpr char kMethodNames[] =
-    "gram screening sketch copies active_set concave_steps row_space thresholding stored_hessian "
+    "gram screening sketch copies active_set gram_rounds concave_steps row_space thresholding "
+    "stored_hessian "
     "packed_columns direct_solve anderson forecast quasi_newton differences";
 
 class Policy {

@@ -126,6 +126,11 @@ void Design::standardize(const Rounding& rounding, const Vec& pivot, const Vec& 
   }
 }
 
+double Design::whole_pass_cost() const {
+  return pass_costs_.empty() ? real(n_rows * n_features)
+                             : simd().sum(pass_costs_.data(), n_features);
+}
+
 Index Design::count_without_intercept(const Indices& features) const {
   return length(features) - (!features.empty() && features.back() == n_features ? 1 : 0);
 }

@@ -94,6 +94,10 @@ class Design {
     return pass_costs_.empty() ? real(n_rows) : pass_costs_[feature];
   }
   virtual double cross_cost(Index feature, Index n_others) const = 0;
+  double whole_pass_cost() const;  // without the intercept
+  double gram_cost() const {
+    return cross_cost(0, n_features / 2) / pass_cost(0) * whole_pass_cost();
+  }
 
   Index n_rows;
   Index n_features;  // which is also the intercept's index

@@ -69,7 +69,14 @@ constexpr Declaration optional(Declaration declaration) {
   return declaration;
 }
 
-using Settings = std::map<std::string, Index, std::less<>>;
+// Each member of a batch looks its names up, and their lengths settle most comparisons.
+struct ByLength {
+  using is_transparent = void;
+  bool operator()(std::string_view a, std::string_view b) const {
+    return a.size() != b.size() ? a.size() < b.size() : a < b;
+  }
+};
+using Settings = std::map<std::string, Index, ByLength>;
 
 class Arguments {
  public:
@@ -100,7 +107,7 @@ class Arguments {
 
  private:
   struct Given {
-    std::map<std::string, Array, std::less<>> arrays;
+    std::map<std::string, Array, ByLength> arrays;
     Settings settings;
   };
 

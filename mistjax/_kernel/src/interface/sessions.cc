@@ -161,9 +161,18 @@ void answer(const Arguments& asked, Member& member, Design& design) {
   if (asked.has("n_used")) put("n_used", real(length(path.used_features())));
 }
 
-void start(const Arguments& arguments, Member& member, Design& design) {
-  design.finish_pass();
-  member.path = std::make_unique<Path>(arguments, design);
+void start(Session& session, const Arguments& all, Index n_members) {
+  session.designs[0]->finish_pass();
+  const auto regularizer_of = [&](Index m, const Design& design) {
+    return std::make_shared<const Regularizer>(all.of_member(m), design);
+  };
+  const auto shared =
+      Regularizer::differs_among_members(all) ? nullptr : regularizer_of(0, *session.designs[0]);
+  session.for_each_member(n_members, [&](Index m, Member& member, Design& design) {
+    member.path = std::make_unique<Path>(all.of_member(m), design,
+                                         shared ? shared : regularizer_of(m, design));
+  });
+  session.of_members = all.settings();
 }
 
 void take_grid(const Arguments& arguments, Member& member, Design& /*design*/) {
@@ -200,12 +209,13 @@ void dispatch(Session& session, std::string_view what, Index n_members, std::str
     session.for_each_member(n_members, [&](Index m, Member& member, Design& design) {
       action(all.of_member(m), member, design);
     });
-    if (what == "start" || what == "systems") session.of_members = all.settings();
+    if (what == "systems") session.of_members = all.settings();
   };
   if (what == "read") return session.designs[0]->read_slab();
   if (what == "measure") return run(schema::kMeasure, session.of_design, measure);
   if (what == "ask") return run(schema::kAsk, session.of_design, answer);
-  if (what == "start") return run(schema::kStart, session.of_design, start);
+  if (what == "start")
+    return start(session, {schema::kStart, names, arrays, session.of_design}, n_members);
   if (what == "grid") return run(schema::kGrid, session.of_members, take_grid);
   if (what == "finish") return run(schema::kFinish, session.of_members, finish);
   if (what == "systems") return run(schema::kSystems, session.of_design, take_systems);

@@ -385,6 +385,15 @@ double largest(const double* w, const double* x, Size n) {
   return top;
 }
 
+Size beyond(double least, const double* x, Size n, Size* places) {
+  Size count = 0;
+  for (Size i = 0; i < n; ++i) {
+    places[count] = i;
+    count += __builtin_fabs(x[i]) >= least ? 1 : 0;
+  }
+  return count;
+}
+
 void rotate(double cosine, double sine, double* __restrict x, double* __restrict y, Size n) {
   for (Size i = 0; i < n; ++i) {
     const double old = x[i];
@@ -396,8 +405,8 @@ void rotate(double cosine, double sine, double* __restrict x, double* __restrict
 }  // namespace
 
 extern const Simd kLoops;
-const Simd kLoops = {MISTJAX_SIMD_NAME, load,        load_each, dots,  scaled_dots,  combine,
-                     byte_dots,         round,       sum,       dot,   weighted_dot, add,
-                     weighted_add,      standardize, largest,   rotate};
+const Simd kLoops = {MISTJAX_SIMD_NAME, load,        load_each, dots,   scaled_dots,  combine,
+                     byte_dots,         round,       sum,       dot,    weighted_dot, add,
+                     weighted_add,      standardize, largest,   beyond, rotate};
 
 }  // namespace mistjax::MISTJAX_SIMD

@@ -39,6 +39,8 @@ struct Simd {
   void (*standardize)(const double* x, double center, double scale, const double* w, double* out,
                       Size n);
   double (*largest)(const double* w, const double* x, Size n);  // |x|, where w > 0
+  // Writes the places where |x| ≥ least, and returns how many they are.
+  Size (*beyond)(double least, const double* x, Size n, Size* places);
   void (*rotate)(double cosine, double sine, double* x, double* y, Size n);
 };
 

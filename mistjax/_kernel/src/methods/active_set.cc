@@ -14,8 +14,21 @@ constexpr Index kFewestEnteringIfCold = 24;  // unless their order decides a con
 constexpr double kEnteringShare = 0.03;
 constexpr double kEnteringShareIfForeseen = 0.2;  // by a forecast, which picks few wrongly
 constexpr double kEnteringShareIfCold = 0.5;
+// With a Gram matrix a round costs little, so few enter: those with this share of the largest
+// excess.
+constexpr double kRivalShare = 0.3;
+constexpr Index kFewestEnteringByGram = 4;
+constexpr Index kMostRounds = 100;  // in one MM step
 constexpr double kColdExcess = 0.2;
 constexpr double kUneven = 2;  // gaps between λ that differ by more give no forecast
+
+Indices strongest(List<std::pair<double, Index>>& violators, Index most) {
+  const auto end = violators.begin() + std::min(most, length(violators));
+  std::partial_sort(violators.begin(), end, violators.end());
+  Indices coordinates(end - violators.begin());
+  for (Index k = 0; k < length(coordinates); ++k) coordinates[k] = violators[k].second;
+  return coordinates;
+}
 
 template <class T>
 void erase(List<T>& values, const Indices& places) {
@@ -37,19 +50,19 @@ ActiveSet::ActiveSet(const Problem& problem)
       hessian_(problem),
       factor_(least_shift(problem), problem.design.workers),
       pairs_(problem),
-      place_of_(problem.regularizer.n_coordinates(), -1) {}
+      place_of_(problem.regularizer->n_coordinates(), -1) {}
 
 void ActiveSet::renew(const Point& point, double lam) {
   const bool is_cluttered = problem_.gram == nullptr && hessian_.size() > 2 * length(active_);
   if (!is_fresh(point) || is_cluttered) {
     hessian_.reset(point.curvature);
   } else if (lam == factor_lam_ ||
-             problem_.regularizer.ridge_value(problem_.working, point.coef, 1) == 0) {
+             problem_.regularizer->ridge_value(problem_.working, point.coef, 1) == 0) {
     return;
   }
   factor_.clear();
   factor_lam_ = lam;
-  if (problem_.is_rowwise && (!problem_.regularizer.penalty.is_curved() || follows_concavity()))
+  if (problem_.is_rowwise && (!problem_.regularizer->penalty.is_curved() || follows_concavity()))
     pairs_.clear();
 }
 
@@ -58,27 +71,42 @@ double ActiveSet::renewal_cost() const {
   double cost = Policy::factor_cost(order);
   if (problem_.is_quadratic) return cost;
   for (const Index c : active_)
-    cost += problem_.design.cross_cost(problem_.regularizer.feature_of(c), order / 2);
+    cost += problem_.design.cross_cost(problem_.regularizer->feature_of(c), order / 2);
   return cost;
 }
 
 Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
-  const Regularizer& regularizer = problem_.regularizer;
   const Point& point = surrogate.point;
   if (hessian_.is_empty()) renew(point, surrogate.lam);
   if (surrogate.damping != factor_damping_) factor_.clear();
   factor_damping_ = surrogate.damping;
-  const bool has_all = choose(surrogate);
+  const bool goes_on = goes_on_by_gram(surrogate);
+  const bool has_all = choose(surrogate, goes_on) && !goes_on;
+  for (const Index c : problem_.working.coordinates) target[c] = point.coef[c];
+  descend(surrogate, point.gradient, target);
+  if (goes_on) go_on_by_gram(surrogate, target);
+  if (follows_concavity() && problem_.design.policy.uses(Method::kConcaveSteps))
+    follow_concavity(surrogate, target);
 
+  double longest = 0;
+  for (const Index c : problem_.working.coordinates) {
+    if (problem_.fits_intercept || !problem_.is_intercept(c)) {
+      longest = worse(longest, std::abs(target[c] - point.coef[c]));
+    }
+  }
+  return {has_all ? longest : kInf};
+}
+
+void ActiveSet::descend(const Surrogate& surrogate, const Vec& gradient, Vec& target) {
+  const Regularizer& regularizer = *problem_.regularizer;
   Vec force(active_.size());
+  sides_.resize(active_.size());
   for (Index k = 0; k < length(active_); ++k) {
     const Index c = active_[k];
-    const double x = point.coef[c];
-    const double pull =
-        std::copysign(surrogate.slopes[c] * regularizer.unit[c], x != 0 ? x : -point.gradient[c]);
-    force[k] = point.gradient[c] + regularizer.ridge_curvature(c, surrogate.lam) * x + pull;
+    sides_[k] = target[c] != 0 ? target[c] : -gradient[c];
+    const double pull = std::copysign(surrogate.slopes[c] * regularizer.unit[c], sides_[k]);
+    force[k] = gradient[c] + regularizer.ridge_curvature(c, surrogate.lam) * target[c] + pull;
   }
-  for (const Index c : problem_.working.coordinates) target[c] = point.coef[c];
   bool is_force_true = true;  // and not one that the stored Hessian has foretold
   while (!active_.empty()) {
     problem_.design.workers.stop_if_cancelled();
@@ -94,22 +122,57 @@ Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
     if (blocked.empty()) break;
     deactivate(blocked);
     erase(force, blocked);
+    erase(sides_, blocked);
   }
-  if (follows_concavity() && problem_.design.policy.uses(Method::kConcaveSteps))
-    follow_concavity(surrogate, target);
+}
 
-  double longest = 0;
+bool ActiveSet::goes_on_by_gram(const Surrogate& surrogate) const {
+  const Stopping& stopping = problem_.stopping;
+  const double threshold = surrogate.lam * stopping.kkt_per_lam * stopping.scale;
+  const bool is_cold = surrogate.residual > kColdExcess * threshold + 2 * surrogate.goal;
+  return hessian_.is_gram() && !problem_.regularizer->penalty.is_curved() &&
+         surrogate.damping == 0 && surrogate.lam > 0 && is_cold &&
+         problem_.design.policy.uses(Method::kGramRounds);
+}
+
+void ActiveSet::go_on_by_gram(const Surrogate& surrogate, Vec& target) {
+  const Regularizer& regularizer = *problem_.regularizer;
+  const Index order = regularizer.n_coordinates();
+  Vec inverses(order);  // of the thresholds
   for (const Index c : problem_.working.coordinates) {
-    if (problem_.fits_intercept || !problem_.is_intercept(c)) {
-      longest = worse(longest, std::abs(target[c] - point.coef[c]));
-    }
+    const double threshold = surrogate.slopes[c] * regularizer.unit[c];
+    inverses[c] = threshold > 0 ? 1 / (threshold + surrogate.goal) : 0;
   }
-  return {has_all ? longest : kInf};
+  Indices moved = problem_.working.coordinates;
+  Vec gradient = surrogate.point.gradient;
+  Vec known = surrogate.point.coef;  // where it is taken
+  Buffer ratios(order);
+  Storage<Index> rivals(order);
+  List<std::pair<double, Index>> violators;
+  for (Index round = 0; round < kMostRounds; ++round) {
+    hessian_.add_image(moved, target, known, gradient);
+    simd().standardize(gradient.data(), 0, 1, inverses.data(), ratios.data(), order);
+    for (const Index c : active_) ratios[c] = 0;
+    for (Index c = 0; c < order && regularizer.has_bounds; ++c)
+      ratios[c] = target[c] == 0 ? regularizer.feasible(c, 0, ratios[c]) : 0;
+    const double largest = simd().largest(inverses.data(), ratios.data(), order);
+    if (!(largest > 1)) return;
+    violators.clear();
+    const Index count =
+        simd().beyond(1 + kRivalShare * (largest - 1), ratios.data(), order, rivals.data());
+    for (Index k = 0; k < count; ++k)
+      violators.emplace_back(-std::abs(ratios[rivals[k]]), rivals[k]);
+    activate(strongest(
+        violators,
+        kFewestEnteringByGram + static_cast<Index>(kEnteringShareIfCold * real(length(active_)))));
+    moved = active_;
+    descend(surrogate, gradient, target);
+  }
 }
 
 bool ActiveSet::follows_concavity() const {
   // With linear tails the quadratic holds for too short a way.
-  return problem_.has_moving_slopes() && problem_.regularizer.penalty.is_built_in() &&
+  return problem_.has_moving_slopes() && problem_.regularizer->penalty.is_built_in() &&
          !problem_.has_linear_tails;
 }
 
@@ -120,10 +183,10 @@ void ActiveSet::solve(const Surrogate& surrogate, Vec& x) {
 }
 
 QuasiNewton::Product ActiveSet::added_curvature(const Surrogate& surrogate) const {
-  if (!problem_.regularizer.has_ridge && surrogate.damping == 0) return nullptr;
+  if (!problem_.regularizer->has_ridge && surrogate.damping == 0) return nullptr;
   Vec added(active_.size(), surrogate.damping);
   for (Index k = 0; k < length(added); ++k)
-    added[k] += problem_.regularizer.ridge_curvature(active_[k], surrogate.lam);
+    added[k] += problem_.regularizer->ridge_curvature(active_[k], surrogate.lam);
   return [added = std::move(added)](const Vec& v, Vec& out) {
     simd().weighted_add(1, added.data(), v.data(), out.data(), length(v));
   };
@@ -141,8 +204,8 @@ double ActiveSet::forecast(const Surrogate& surrogate, Index c) {
   return ahead * now > 0 ? ahead : 0;
 }
 
-bool ActiveSet::choose(const Surrogate& surrogate) {
-  const Regularizer& regularizer = problem_.regularizer;
+bool ActiveSet::choose(const Surrogate& surrogate, bool skips_zeros) {
+  const Regularizer& regularizer = *problem_.regularizer;
   const Point& point = surrogate.point;
   Indices wanted;
   wanted.reserve(problem_.working.coordinates.size());
@@ -158,6 +221,7 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
       wanted.push_back(c);
       continue;
     }
+    if (skips_zeros && x == 0 && slope > 0) continue;
     const double gradient = foresees && x == 0 ? forecast(surrogate, c) : point.gradient[c];
     if (x == 0 && std::abs(gradient) <= slope * regularizer.unit[c]) continue;
     const double force =
@@ -171,13 +235,12 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
       });
   const Index fewest =
       is_cold && !regularizer.penalty.is_curved() ? kFewestEnteringIfCold : kFewestEntering;
-  const Index n_entering =
-      std::min(length(violators), fewest + static_cast<Index>((is_cold    ? kEnteringShareIfCold
-                                                               : foresees ? kEnteringShareIfForeseen
-                                                                          : kEnteringShare) *
-                                                              real(length(wanted))));
-  std::partial_sort(violators.begin(), violators.begin() + n_entering, violators.end());
-  for (Index k = 0; k < n_entering; ++k) wanted.push_back(violators[k].second);
+  const double share = is_cold    ? kEnteringShareIfCold
+                       : foresees ? kEnteringShareIfForeseen
+                                  : kEnteringShare;
+  const Indices chosen =
+      strongest(violators, fewest + static_cast<Index>(share * real(length(wanted))));
+  wanted.insert(wanted.end(), chosen.begin(), chosen.end());
 
   List<char> stays(active_.size());
   Indices entering;
@@ -194,7 +257,7 @@ bool ActiveSet::choose(const Surrogate& surrogate) {
   }
   if (!leaving.empty()) deactivate(leaving);
   activate(entering);
-  return n_entering == length(violators) && !foresees;
+  return length(chosen) == length(violators) && !foresees;
 }
 
 void ActiveSet::add_column(Index c, double t, Vec& out) const {
@@ -239,13 +302,13 @@ void ActiveSet::extend_factor() {
     for (Index k = 0; k < first; ++k) own[k] = column[slots[k]];
     for (Index k = j; k < order; ++k) own[k] = column[slots[k]];
     scales[j - first] = with_least_curvature(problem_, own[j]);
-    own[j] += problem_.regularizer.ridge_curvature(active_[j], factor_lam_) + factor_damping_;
+    own[j] += problem_.regularizer->ridge_curvature(active_[j], factor_lam_) + factor_damping_;
   }
   factor_.append(std::move(block), scales);
 }
 
 void ActiveSet::learn(const Point& before, const Point& after) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const bool learns_penalty = problem_.has_moving_slopes() && !follows_concavity();
   const bool is_exact = problem_.is_quadratic && !learns_penalty &&
                         regularizer.ridge_value(problem_.working, after.coef, 1) == 0;
@@ -253,11 +316,10 @@ void ActiveSet::learn(const Point& before, const Point& after) {
 }
 
 // The kink or bound that a coefficient is heading for.
-double ActiveSet::edge(const Surrogate& surrogate, Index c, double step) const {
-  const double x = surrogate.point.coef[c];
-  const double side = x != 0 ? x : -surrogate.point.gradient[c];
-  if (surrogate.slopes[c] > 0 && sign(side) * step < 0) return 0;
-  return step > 0 ? problem_.regularizer.upper[c] : problem_.regularizer.lower[c];
+double ActiveSet::edge(const Surrogate& surrogate, Index k, double step) const {
+  const Index c = active_[k];
+  if (surrogate.slopes[c] > 0 && sign(sides_[k]) * step < 0) return 0;
+  return step > 0 ? problem_.regularizer->upper[c] : problem_.regularizer->lower[c];
 }
 
 Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& force,
@@ -266,11 +328,11 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
   Vec edges;
   Vec excess;  // of the step, beyond its edge
   double nearest = 1;
-  const bool has_bounds = problem_.regularizer.has_bounds;
+  const bool has_bounds = problem_.regularizer->has_bounds;
   for (Index k = 0; k < length(active_); ++k) {
     const Index c = active_[k];
     if (!has_bounds && target[c] * (target[c] + step[k]) > 0) continue;
-    const double limit = edge(surrogate, c, step[k]);
+    const double limit = edge(surrogate, k, step[k]);
     if (!(std::abs(limit - target[c]) < std::abs(step[k]))) continue;
     crossing.push_back(k);
     edges.push_back(limit);
@@ -284,7 +346,7 @@ Indices ActiveSet::advance(const Surrogate& surrogate, const Vec& step, Vec& for
     const Index c = active_[crossing[a]];
     const double* column = hessian_.column(c);
     double image =
-        (problem_.regularizer.ridge_curvature(c, surrogate.lam) + surrogate.damping) * excess[a];
+        (problem_.regularizer->ridge_curvature(c, surrogate.lam) + surrogate.damping) * excess[a];
     for (Index b = 0; b < length(crossing); ++b) {
       image += column[hessian_.slot(active_[crossing[b]])] * excess[b];
     }

@@ -32,7 +32,12 @@ class ActiveSet : public Minimizer {
   double forecast(const Surrogate& surrogate, Index c);
   // Makes the support, and the worst violators, active. Returns whether all violators
   // got in, which a forecast cannot promise.
-  bool choose(const Surrogate& surrogate);
+  bool choose(const Surrogate& surrogate, bool skips_zeros);
+  // From `target`, where the loss has this gradient, to the minimizer on the active set.
+  void descend(const Surrogate& surrogate, const Vec& gradient, Vec& target);
+  // Far from the solution, lets in more features round by round, without an MM step for each.
+  bool goes_on_by_gram(const Surrogate& surrogate) const;
+  void go_on_by_gram(const Surrogate& surrogate, Vec& target);
   void activate(const Indices& coordinates);
   void deactivate(const Indices& places);
   void extend_factor();
@@ -42,7 +47,7 @@ class ActiveSet : public Minimizer {
   // Moves along `step` as far as signs and bounds allow. Returns the places that have met one.
   Indices advance(const Surrogate& surrogate, const Vec& step, Vec& force, bool& is_force_true,
                   Vec& target) const;
-  double edge(const Surrogate& surrogate, Index c, double step) const;
+  double edge(const Surrogate& surrogate, Index k, double step) const;
   // out[k] += t·H(active_[k], c)
   void add_column(Index c, double t, Vec& out) const;
 
@@ -56,6 +61,7 @@ class ActiveSet : public Minimizer {
   Cholesky factor_;  // of the first of `active_`; `extend_factor` brings in the rest
   QuasiNewton pairs_;
   Indices active_;
+  Vec sides_;                        // of 0, on which each of those is to stay
   Indices place_of_;                 // in `active_`, or −1
   std::vector<Sighting> sightings_;  // of coefficients at 0
   double factor_lam_ = 0;            // whose ridge is in the factor

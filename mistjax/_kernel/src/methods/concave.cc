@@ -33,7 +33,7 @@ double stride_of(const Slope& slope_at, double first_slope, double safe, double 
 // The force that the tangent leaves out. `sides` has the coefficients' signs.
 void ActiveSet::add_concave_force(const Surrogate& surrogate, const Vec& sides, const Vec& values,
                                   Vec& force) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Penalty penalty = regularizer.penalty;
   for (Index k = 0; k < length(active_); ++k) {
     const Index c = active_[k];
@@ -45,7 +45,7 @@ void ActiveSet::add_concave_force(const Surrogate& surrogate, const Vec& sides, 
 }
 
 void ActiveSet::follow_concavity(const Surrogate& surrogate, Vec& target) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const double rough = kForcing * surrogate.residual;
   const double exact = std::max(kForcingIfExact * surrogate.residual, surrogate.goal / 4);
   const double enough =

@@ -13,7 +13,7 @@ class Differences {
   // On the support, and the coordinates that may soon join it. `trial` is then to be evaluated.
   // Returns false if there are none.
   bool begin(const Problem& problem, const Point& point, Point& trial) {
-    const Regularizer& regularizer = problem.regularizer;
+    const Regularizer& regularizer = *problem.regularizer;
     coordinates_.clear();
     matrix_.clear();
     for (const Index c : problem.working.coordinates) {

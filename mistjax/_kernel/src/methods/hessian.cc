@@ -1,6 +1,9 @@
 #include "methods/hessian.h"
 
 #include <numeric>
+#include <utility>
+
+#include "linalg/simd.h"
 
 namespace mistjax {
 
@@ -21,7 +24,7 @@ void Hessian::reset(std::shared_ptr<const RowCurvature> curvature) {
   for (const Index c : members_) slots_[c] = -1;
   members_.clear();
   n_assigned_ = 0;
-  if (predictor_.gram == nullptr || predictor_.n_classes > 1) return;
+  if (!is_gram()) return;
   std::iota(slots_.begin(), slots_.end(), 0);
   members_ = slots_;
   entries_ = predictor_.gram->data();
@@ -71,6 +74,22 @@ void Hessian::include(const Indices& coordinates) {
       if (m <= k) fill(added[m], added[k]);
     }
   }
+}
+
+void Hessian::add_image(const Indices& some, const Vec& to, Vec& from, Vec& image) const {
+  const double* columns[Simd::kStreams];
+  double steps[Simd::kStreams];
+  double* out = image.data();
+  Index count = 0;
+  for (const Index c : some) {
+    if (to[c] == from[c]) continue;
+    columns[count] = column(c);
+    steps[count] = to[c] - from[c];
+    from[c] = to[c];
+    if (++count == Simd::kStreams)
+      simd().combine(columns, std::exchange(count, 0), steps, &out, 1, size());
+  }
+  if (count > 0) simd().combine(columns, count, steps, &out, 1, size());
 }
 
 Vec Hessian::times(const Indices& coordinates, const Vec& v) const {

@@ -19,6 +19,7 @@ class Hessian {
               const Buffer& matrix);
 
   bool is_assigned() const { return n_assigned_ > 0; }
+  bool is_gram() const { return predictor_.gram != nullptr && predictor_.n_classes == 1; }
   bool is_empty() const { return curvature_ == nullptr; }
   bool is_taken_at(const Point& point) const { return curvature_ == point.curvature; }
   Index size() const { return length(members_); }
@@ -26,6 +27,9 @@ class Hessian {
   // By slot.
   const double* column(Index c) const { return entries_ + slots_[c] * stride_; }
   double diagonal(Index c) const { return column(c)[slots_[c]]; }
+  // For `is_gram`: adds H(to − from) to `image`, and makes `from` equal. They differ only in
+  // `some`.
+  void add_image(const Indices& some, const Vec& to, Vec& from, Vec& image) const;
   Vec times(const Indices& coordinates, const Vec& v) const;  // among these
 
  private:

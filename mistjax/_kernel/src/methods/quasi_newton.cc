@@ -22,7 +22,7 @@ double inverse_bend_of(const Vec& step, const Vec& change) {
 void QuasiNewton::follow_working_set() {
   const Indices& wanted = problem_.working.coordinates;
   if (coordinates_ == wanted) return;
-  place_of_.resize(problem_.regularizer.n_coordinates(), -1);
+  place_of_.resize(problem_.regularizer->n_coordinates(), -1);
   const auto moved = [&](const Vec& old) {
     Vec values(wanted.size());
     for (Index a = 0; a < length(wanted); ++a) {
@@ -41,7 +41,7 @@ void QuasiNewton::follow_working_set() {
 
 // How the penalty's gradient changed because its slopes did. A step through a kink tells nothing.
 void QuasiNewton::add_concavity(const Point& before, const Point& after, Vec& change) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   for (const Index block : problem_.working.blocks) {
     double inner = 0;
     double squares = 0;

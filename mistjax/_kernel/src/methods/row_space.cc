@@ -23,7 +23,7 @@ RowSpace::RowSpace(const Problem& problem)
       pairs_(problem),
       of_rows_(0, problem.design.workers),
       of_free_(least_shift(problem), problem.design.workers) {
-  const Regularizer& regularizer = problem.regularizer;
+  const Regularizer& regularizer = *problem.regularizer;
   const Design& design = problem.design;
   const Indices& all = regularizer.all.coordinates;
   const bool may_suit = problem.n_classes == 1 && regularizer.is_elementwise &&
@@ -41,7 +41,7 @@ RowSpace::RowSpace(const Problem& problem)
 }
 
 bool RowSpace::suits(double lam) const {
-  const Index order = length(problem_.regularizer.all.coordinates);
+  const Index order = length(problem_.regularizer->all.coordinates);
   return std::isfinite(least_ridge_) && length(problem_.working.coordinates) == order &&
          lam * least_ridge_ > kLeastRidge * problem_.stopping.curvature * real(order) &&
          problem_.design.policy.row_space(problem_.design.n_rows, order, length(free_));
@@ -56,7 +56,7 @@ void RowSpace::multiply_rows() {
     problem_.design.workers.stop_if_cancelled();
     const Index count = std::min(kBlock, length(all) - first);
     for (Index f = 0; f < count; ++f) {
-      const double ridge = problem_.regularizer.ridge[all[first + f]];
+      const double ridge = problem_.regularizer->ridge[all[first + f]];
       const double scale = ridge > 0 ? 1 / std::sqrt(ridge) : 0;
       const Vec z = column_of(problem_.design, all[first + f]);
       for (Index i = 0; i < n; ++i) block[i * (kBlock + 8) + f] = scale * z[i];
@@ -72,7 +72,7 @@ void RowSpace::factorize(const Surrogate& surrogate) {
   const double inverse = 1 / (2 * surrogate.lam + surrogate.damping / least_ridge_);
   inverses_.clear();
   for (const Index c : all) {
-    const double ridge = problem_.regularizer.ridge[c];
+    const double ridge = problem_.regularizer->ridge[c];
     inverses_.push_back(ridge > 0 ? inverse / ridge : 0);
   }
   roots_.clear();
@@ -129,7 +129,7 @@ void RowSpace::solve(Vec& x, double noise) {
 }
 
 Proposal RowSpace::minimize(const Surrogate& surrogate, Vec& target) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Indices& all = problem_.working.coordinates;
   const Point& point = surrogate.point;
   if (products_.empty()) multiply_rows();

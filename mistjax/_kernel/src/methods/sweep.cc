@@ -29,7 +29,7 @@ double group_norm(const double* u, const double* v, Index size) {
 Iterate::Iterate(const Problem& problem, const Surrogate& surrogate, const Features& set,
                  const Quadratic& quadratic, Vec& coef)
     : problem_(problem),
-      regularizer_(problem.regularizer),
+      regularizer_(*problem.regularizer),
       surrogate_(surrogate),
       set_(set),
       quadratic_(quadratic),

@@ -23,7 +23,7 @@ constexpr double kForcingIfExact = 0.003;
 Thresholding::Thresholding(const Problem& problem)
     : problem_(problem),
       hessian_(problem),
-      lipschitz_(problem.regularizer.n_coordinates(), 1),
+      lipschitz_(problem.regularizer->n_coordinates(), 1),
       pairs_(problem),
       n_unprobed_(kProbeEvery) {}
 
@@ -43,7 +43,7 @@ void Thresholding::learn(const Point& before, const Point& after) {
 
 // Whether the residuals at kinks and bounds are well below the others.
 bool Thresholding::is_support_settled(const Surrogate& surrogate) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Point& point = surrogate.point;
   const double most = kSettled * surrogate.residual;
   for (const Index block : set_.blocks) {
@@ -70,14 +70,14 @@ double Thresholding::renewal_cost() const {
   if (!is_stored_ || problem_.is_quadratic) return kInf;
   double cost = 0;
   for (const Index c : set_.coordinates) {
-    cost += problem_.design.cross_cost(problem_.regularizer.feature_of(c),
+    cost += problem_.design.cross_cost(problem_.regularizer->feature_of(c),
                                        length(set_.coordinates) / 2);
   }
   return cost;
 }
 
 void Thresholding::choose(const Surrogate& surrogate) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Point& point = surrogate.point;
   set_ = {};
   for (const Index block : problem_.working.blocks) {
@@ -94,7 +94,7 @@ std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   const Index order = length(set_.coordinates);
   double pass_cost = 0;
   for (const Index c : set_.coordinates)
-    pass_cost += problem_.design.pass_cost(problem_.regularizer.feature_of(c));
+    pass_cost += problem_.design.pass_cost(problem_.regularizer->feature_of(c));
   const bool was_stored = is_stored_;
   is_stored_ = problem_.design.policy.stored_hessian(order, pass_cost, problem_.is_quadratic) ||
                (hessian_.is_assigned() && hessian() != nullptr);

@@ -48,7 +48,7 @@ void Calibration::measure_guess(const Point& guess, const Buffer& offset, bool c
 }
 
 void Calibration::measure_null(const Point& null) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   Stopping& stopping = problem_.stopping;
   double largest = 0;
   double unfitted = 0;
@@ -76,7 +76,7 @@ void Calibration::measure_null(const Point& null) {
 // By the secant method on the logs of λ and of the largest entry ratio. Most penalties need one
 // step.
 bool Calibration::refine_lam_max(const Point& null) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   double ratio = 0;
   for (const Index block : regularizer.all.blocks) {
     const double own = regularizer.entry_ratio(block, null.gradient, null.slopes);

@@ -35,7 +35,7 @@ Descent::Descent(Problem& problem, Fit& fit)
       thresholding_(problem) {}
 
 void Descent::take_tangent(Point& point, double lam) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   if (!regularizer.penalty.is_built_in()) return;  // JAX has taken it
   const Penalty penalty = regularizer.penalty;
   double total = regularizer.ridge_value(problem_.working, point.coef, lam);
@@ -63,36 +63,34 @@ const Vec& Descent::slopes_at(const Point& point) const {
 double Descent::residual_at(const Point& point, const Vec& slopes) const {
   double largest = 0;
   for (const Index block : problem_.working.blocks) {
-    largest = worse(largest, problem_.regularizer.residual(block, point.coef, point.gradient,
-                                                           slopes, fit_.lam));
+    largest = worse(largest, problem_.regularizer->residual(block, point.coef, point.gradient,
+                                                            slopes, fit_.lam));
   }
   return largest;
 }
 
 Descent::Support Descent::survey() const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Point& point = fit_.point;
   const Vec& slopes = slopes_at(point);
   Support support;
   Indices blocks;
   blocks.reserve(problem_.working.blocks.size());
   double whole = 0;
-  double sum = 0;  // which keeps a NaN
   for (const Index block : problem_.working.blocks) {
     const bool counts = regularizer.size(block, point.coef) != 0 || slopes[block] == 0;
-    // Most coefficients at 0 are well within their thresholds.
+    // Most are at 0, and few of those exceed their thresholds by more than all before them.
     if (!counts && regularizer.is_elementwise &&
-        std::abs(point.gradient[block]) <= slopes[block] * regularizer.unit[block])
+        std::abs(point.gradient[block]) - slopes[block] * regularizer.unit[block] <= whole)
       continue;
     const double residual =
         regularizer.residual(block, point.coef, point.gradient, slopes, fit_.lam);
-    whole = std::max(whole, residual);
-    sum += residual;
+    whole = worse(whole, residual);
     if (!counts) continue;
     support.residual = std::max(support.residual, residual);
     blocks.push_back(block);
   }
-  fit_.residual = std::isnan(sum) ? kNan : whole;
+  fit_.residual = whole;
 
   bool has_other = false;
   for (const Index block : blocks) {
@@ -110,7 +108,7 @@ Descent::Support Descent::survey() const {
 }
 
 void Descent::resume() {
-  if (!problem_.regularizer.penalty.is_built_in()) {  // its slopes at this λ must come from JAX
+  if (!problem_.regularizer->penalty.is_built_in()) {  // its slopes at this λ must come from JAX
     fit_.trial.coef = fit_.point.coef;
     return fit_.start();
   }
@@ -125,7 +123,7 @@ void Descent::open() {
   fit_.is_level = false;
   fit_.relaxation = {};
   // Pairs from the last, tiny steps would carry rounding error into the choice of the next valley.
-  if (problem_.regularizer.penalty.is_curved()) minimizer_->unlearn();
+  if (problem_.regularizer->penalty.is_curved()) minimizer_->unlearn();
   if (problem_.has_fixed_slopes()) fit_.fixed_slopes = fit_.point.slopes;
   const Support support = survey();
   fit_.kkt = fit_.residual / problem_.stopping.scale;
@@ -141,7 +139,7 @@ void Descent::advance() {
   if (fit_.kind == Fit::Trial::kDifference) return take_difference();
   if (problem_.is_rescaled && !fit_.has_bends) {
     measure_column_bends(problem_, fit_.trial);
-    fit_.has_bends = !problem_.regularizer.penalty.is_built_in();
+    fit_.has_bends = !problem_.regularizer->penalty.is_built_in();
     if (fit_.has_bends) return;  // for JAX to take the tangent there
   }
   fit_.has_bends = false;
@@ -153,7 +151,7 @@ void Descent::advance() {
 }
 
 void Descent::judge() {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Stopping& stopping = problem_.stopping;
   const Features& set = problem_.working;
   const Point& point = fit_.point;
@@ -304,8 +302,11 @@ void Descent::settle(const Support& support) {
   // Along a runaway, steps stay long while the loss stands still.
   const bool is_deep = support.has_flat && point.max_eta > Stopping::kRunawayEta;
   // Least squares is solved exactly, and one more step would measure nothing but rounding.
-  const bool is_exact = problem_.is_quadratic && !stopping.is_narrow && !stopping.is_polished &&
-                        fit_.lam > 0 && fit_.is_exact && fit_.kkt <= stopping.floor();
+  const double rounding = !stopping.is_polished      ? stopping.floor()
+                          : problem_.gram != nullptr ? stopping.floor() / 8
+                                                     : 0;
+  const bool is_exact = problem_.is_quadratic && !stopping.is_narrow && fit_.lam > 0 &&
+                        fit_.is_exact && fit_.kkt <= rounding;
   const bool is_proven =
       std::isinf(accuracy) || fit_.kkt == 0 || is_exact || (is_deep && fit_.is_level);
   const bool may_suffice = stopping.suffices(fit_.lam, fit_.kkt, 0);
@@ -374,14 +375,14 @@ void Descent::take_difference() {
 Minimizer* Descent::choose_minimizer(const Support& support) {
   Policy& policy = problem_.design.policy;
   if (row_space_.suits(fit_.lam)) return &row_space_;
-  if (problem_.regularizer.is_elementwise && policy.active_set(support.size, support.pass_cost))
+  if (problem_.regularizer->is_elementwise && policy.active_set(support.size, support.pass_cost))
     return &active_set_;
   policy.uses(Method::kThresholding);  // which is valid everywhere
   return &thresholding_;
 }
 
 void Descent::propose(const Support& support, double accuracy) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Stopping& stopping = problem_.stopping;
   const Features& set = problem_.working;
   const Point& point = fit_.point;
@@ -433,10 +434,10 @@ void Descent::place_trial() const {
   for (const Index c : problem_.working.coordinates) {
     const double from = fit_.point.coef[c];
     double to = share == 1 ? fit_.target[c] : from + share * (fit_.target[c] - from);
-    if (narrows && problem_.regularizer.is_inside(c, to)) {
+    if (narrows && problem_.regularizer->is_inside(c, to)) {
       to = static_cast<float>(to);
     }
-    fit_.trial.coef[c] = problem_.regularizer.clip(c, to);
+    fit_.trial.coef[c] = problem_.regularizer->clip(c, to);
   }
 }
 

@@ -10,16 +10,16 @@ double seconds_now() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
 }
 
-Problem problem_of(const Arguments& arguments, Design& design) {
-  const Index n_classes = arguments.setting("n_classes");
-  require(n_classes > 0, "there is no class");
+Problem problem_of(const Arguments& arguments, Design& design,
+                   std::shared_ptr<const Regularizer> regularizer) {
+  const Index n_classes = regularizer->n_classes;
   Stopping stopping;
   stopping.is_narrow = arguments.flag("is_narrow");
   stopping.is_polished = arguments.flag("is_polished");
   stopping.is_default = arguments.number("tol") < 0;
   stopping.tol = stopping.is_default ? stopping.default_tol() : arguments.number("tol");
   stopping.max_iter = static_cast<Index>(arguments.number("max_iter"));
-  Problem problem{{design, n_classes}, Regularizer(arguments, design, n_classes), stopping, {}};
+  Problem problem{{design, n_classes}, std::move(regularizer), stopping, {}};
   problem.fits_intercept = arguments.flag("fit_intercept");
   problem.is_quadratic = arguments.flag("is_quadratic");
   problem.is_rowwise = arguments.flag("is_rowwise");
@@ -29,8 +29,9 @@ Problem problem_of(const Arguments& arguments, Design& design) {
 
 }  // namespace
 
-Path::Path(const Arguments& arguments, Design& design)
-    : problem_(problem_of(arguments, design)),
+Path::Path(const Arguments& arguments, Design& design,
+           std::shared_ptr<const Regularizer> regularizer)
+    : problem_(problem_of(arguments, design, std::move(regularizer))),
       loss_(arguments, problem_),
       calibration_(arguments, problem_),
       screening_(problem_),
@@ -46,11 +47,11 @@ Path::Path(const Arguments& arguments, Design& design)
       turn_seconds_(real(arguments.setting("turn_ms")) / 1000),
       turn_lams_(arguments.setting("turn_lams")) {
   require(!lams_.empty(), "there is no λ");
-  require(!is_rescaled_ || problem_.regularizer.is_elementwise, "groups cannot be rescaled");
+  require(!is_rescaled_ || problem_.regularizer->is_elementwise, "groups cannot be rescaled");
   if (has_grid_)
     (arguments.flag("has_shares") ? shares_ : lams_) = arguments.array("lams").to_vec();
-  require(problem_.regularizer.penalty.is_built_in() ||
-              n_padded_terms_ >= problem_.regularizer.n_terms(),
+  require(problem_.regularizer->penalty.is_built_in() ||
+              n_padded_terms_ >= problem_.regularizer->n_terms(),
           "the penalty has more terms");
   if (arguments.has("starts")) {
     const Index n_starts = arguments.setting("n_starts");
@@ -58,13 +59,21 @@ Path::Path(const Arguments& arguments, Design& design)
             "there must be one start, or one for each λ");
     given_starts_ = arguments.array("starts").to_vec();
   }
-  if (arguments.number("valid") == 0 || !design.is_valid || !problem_.regularizer.is_valid)
+  if (arguments.number("valid") == 0 || !design.is_valid || !problem_.regularizer->is_valid)
     give_up();
 }
 
 void Path::give_up() {
   n_done_ = length(solutions_);
   phase_ = Phase::kDone;
+}
+
+// The next member of a batch takes over this memory, while it is still in the cache.
+void Path::end() {
+  phase_ = Phase::kDone;
+  descent_.reset();
+  fit_ = {};
+  problem_.working = {};
 }
 
 void Path::resume(const schema::Facts& facts) {
@@ -81,17 +90,12 @@ void Path::resume(const schema::Facts& facts) {
   can_separate_ = facts.can_separate.at(0) != 0;
   problem_.predictor_unit = facts.predictor_unit.at(0);
 
-  fit_.trial.coef.resize(problem_.regularizer.n_coordinates());
-  fit_.trial.gradient.resize(problem_.regularizer.n_coordinates());
-  fit_.trial.slopes.resize(problem_.regularizer.n_terms());
-  fit_.point = fit_.trial;
+  fit_.trial.coef.resize(problem_.regularizer->n_coordinates());
+  fit_.trial.gradient.resize(problem_.regularizer->n_coordinates());
+  fit_.trial.slopes.resize(problem_.regularizer->n_terms());
   facts.intercepts.read(0, facts.intercepts.size,
                         &fit_.trial.coef[problem_.design.n_features * problem_.n_classes]);
-  Indices free;
-  for (const Index c : problem_.regularizer.all.coordinates) {
-    if (!problem_.regularizer.is_penalized(c)) free.push_back(problem_.regularizer.block_of[c]);
-  }
-  problem_.working = problem_.regularizer.cover(free);
+  problem_.working = problem_.regularizer->unpenalized;
   fit_.start();
   phase_ = Phase::kGuess;
 }
@@ -123,12 +127,12 @@ bool Path::ask(const schema::Request& request) {
     }
     request.center.write(0, length(center_), center_.data());
   }
-  if (!problem_.regularizer.penalty.is_built_in()) ask_for_tangent(request);
+  if (!problem_.regularizer->penalty.is_built_in()) ask_for_tangent(request);
   return true;
 }
 
 void Path::ask_for_tangent(const schema::Request& request) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   request.sizes.require_shape("sizes", {n_padded_terms_});
   request.levels.require_shape("levels", {n_padded_terms_});
   Vec sizes(n_padded_terms_);
@@ -143,7 +147,7 @@ void Path::ask_for_tangent(const schema::Request& request) const {
 }
 
 void Path::read_tangent(const schema::Evaluation& evaluation) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   Point& trial = fit_.trial;
   evaluation.values.require_shape("values", {n_padded_terms_});
   evaluation.slopes.require_shape("slopes", {n_padded_terms_});
@@ -162,7 +166,7 @@ void Path::read_tangent(const schema::Evaluation& evaluation) {
 void Path::absorb(const schema::Evaluation& evaluation) {
   if (!has_asked_) return;
   loss_.read(evaluation, fit_.trial);
-  if (!problem_.regularizer.penalty.is_built_in()) read_tangent(evaluation);
+  if (!problem_.regularizer->penalty.is_built_in()) read_tangent(evaluation);
   advance();
 }
 
@@ -172,7 +176,7 @@ void Path::after_pass(std::function<void()> then) {
 }
 
 void Path::after_whole_gradient(Point& point, std::function<void()> then) {
-  scan_.features = problem_.regularizer.all.features;
+  scan_.features = problem_.regularizer->all.features;
   scan_.rows.push_back(point.rows);
   problem_.design.begin_scan(scan_);
   after_pass([this, &point, then = std::move(then)] {
@@ -203,15 +207,16 @@ void Path::fit_null_model() {
     if (!std::isfinite(fit_.trial.loss +
                        simd().sum(fit_.trial.rows.data(), length(fit_.trial.rows))))
       return give_up();
-    if (problem_.is_quadratic && problem_.regularizer.penalty.is_built_in())
+    if (problem_.is_quadratic && problem_.regularizer->penalty.is_built_in())
       loss_.expand_about(fit_.trial);
     calibration_.measure_guess(fit_.trial, loss_.offset(), can_separate_);
+    fit_.point = fit_.trial;
     if (has_closed_form_) {
-      fit_.point = fit_.trial;
       fit_.status = Status::kConverged;
     } else {
-      set_aside_ = std::exchange(problem_.regularizer, problem_.regularizer.null());
-      problem_.working = problem_.regularizer.all;
+      set_aside_ = std::exchange(problem_.regularizer,
+                                 std::make_shared<Regularizer>(problem_.regularizer->null()));
+      problem_.working = problem_.regularizer->all;
       problem_.design.expect(problem_.working.features);
       descent_.emplace(problem_, fit_);
       phase_ = Phase::kNull;
@@ -222,7 +227,7 @@ void Path::fit_null_model() {
     if (fit_.is_running()) return;
     if (fit_.status == Status::kInvalidInput) return give_up();
     if (fit_.status == Status::kSaturated) later_status_ = Status::kSaturated;
-    problem_.regularizer = std::move(*set_aside_);
+    problem_.regularizer = std::move(set_aside_);
   }
   null_ = Solution::of(problem_, fit_);
   after_whole_gradient(fit_.point, [this] {
@@ -233,33 +238,28 @@ void Path::fit_null_model() {
 }
 
 void Path::find_lam_max() {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   phase_ = Phase::kLamMax;
   if (!regularizer.penalty.is_built_in()) {
     fit_.lam = calibration_.lam_max();
     return fit_.start();
   }
-  do {
+  do {  // once, unless a second penalty keeps the entry ratio from falling as 1 / λ
     const double slope = calibration_.lam_max() * regularizer.penalty.entry_slope();
     for (Index term = 0; term < regularizer.n_terms(); ++term) {
       fit_.point.slopes[term] = slope * regularizer.weight[term];
     }
-  } while (!calibration_.refine_lam_max(fit_.point));
+  } while (!calibration_.refine_lam_max(fit_.point) && regularizer.has_own_terms());
   begin_lams();
 }
 
 bool Path::uses_gram() const {
   const Design& design = problem_.design;
   if (!loss_.is_expanded() || design.n_features > Policy::kLargestGram) return false;
-  double pass_cost = 0;
-  double gram_cost = 0;
-  for (Index j = 0; j < design.n_features; ++j) {
-    pass_cost += design.pass_cost(j);
-    gram_cost += design.cross_cost(j, design.n_features / 2);
-  }
   const double last_share = std::isinf(max_features_) ? lams_.back() / calibration_.lam_max() : 1;
-  return design.policy.gram(design.n_features, length(problem_.regularizer.all.features), pass_cost,
-                            gram_cost, n_fits_, length(lams_), last_share);
+  return design.policy.gram(design.n_features, length(problem_.regularizer->all.features),
+                            design.whole_pass_cost(), design.gram_cost(), n_fits_, length(lams_),
+                            last_share);
 }
 
 void Path::take_grid(const Array& lams) {
@@ -282,7 +282,7 @@ void Path::begin_lams() {
   if (is_rescaled_) measure_column_bends(problem_, fit_.point);
   read_starts();
 
-  if (uses_gram()) problem_.gram = &loss_.gram();
+  if (uses_gram()) problem_.gram = &loss_.gram(fit_.point);
   const bool may_screen =
       problem_.gram == nullptr && !is_one_step_ && later_status_ == Status::kRunning;
   if (may_screen && screening_.is_needed()) {
@@ -299,7 +299,7 @@ void Path::begin_lams() {
 }
 
 void Path::read_starts() {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   for (Index first = 0; first < length(given_starts_); first += regularizer.n_coordinates()) {
     Solution& start = starts_.emplace_back();
     for (const Index c : regularizer.all.coordinates) {
@@ -321,7 +321,7 @@ void Path::follow_path() {
     if (pending_ || fit_.is_running()) return;
     has_begun_ ? end_lam() : begin_lam();
   }
-  phase_ = Phase::kDone;
+  end();
 }
 
 void Path::begin_lam() {

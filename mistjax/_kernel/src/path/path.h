@@ -13,7 +13,7 @@ namespace mistjax {
 
 class Path {
  public:
-  Path(const Arguments& arguments, Design& design);
+  Path(const Arguments& arguments, Design& design, std::shared_ptr<const Regularizer> regularizer);
 
   void resume(const schema::Facts& facts);
   // It ignores an evaluation that only others of its batch have asked for.
@@ -49,6 +49,7 @@ class Path {
   bool uses_gram() const;
   void read_starts();
   void give_up();
+  void end();
 
   void follow_path();
   void begin_lam();
@@ -64,7 +65,7 @@ class Path {
   Screening screening_;
   Fit fit_;
   std::optional<Descent> descent_;
-  std::optional<Regularizer> set_aside_;  // the true one, while the null model is fitted
+  std::shared_ptr<const Regularizer> set_aside_;  // the true one, while the null model is fitted
   Phase phase_ = Phase::kNew;
 
   bool has_closed_form_;  // whether the guess is the null model

@@ -12,10 +12,10 @@ namespace mistjax {
 inline bool can_run_away(const Problem& problem, const Fit& fit, Index c) {
   // As the data separate, a rescaled penalty regains its slope.
   if (problem.predictor_unit == 0 ||
-      (problem.is_rescaled && fit.lam * problem.regularizer.weight[c] > 0)) {
+      (problem.is_rescaled && fit.lam * problem.regularizer->weight[c] > 0)) {
     return false;
   }
-  return problem.regularizer.is_flat(c, fit.point.coef[c], fit.point.slopes, fit.lam);
+  return problem.regularizer->is_flat(c, fit.point.coef[c], fit.point.slopes, fit.lam);
 }
 
 // For a fit that has just ended. It comes with the runaways of the λ before.

@@ -58,7 +58,7 @@ Index Solution::n_features(const Problem& problem) const {
   Index count = 0;
   Index last = -1;
   for (const Index c : coordinates) {
-    const Index j = problem.regularizer.feature_of(c);
+    const Index j = problem.regularizer->feature_of(c);
     if (j != last && !problem.is_intercept(c)) ++count;
     last = j;
   }
@@ -72,40 +72,40 @@ double Screening::pass_cost(const Features& set) const {
 }
 
 void Screening::take_all() {
-  problem_.working = problem_.regularizer.all;
+  problem_.working = problem_.regularizer->all;
   waiting_.clear();
 }
 
 void Screening::take(const Indices& blocks) {
-  problem_.working = problem_.regularizer.cover(blocks);
+  problem_.working = problem_.regularizer->cover(blocks);
   if (!problem_.design.policy.screening(pass_cost(problem_.working), whole_cost_)) take_all();
   problem_.design.expect(problem_.working.features);
 }
 
 void Screening::insist_on(const Indices& coordinates) {
-  for (const Index c : coordinates) insisted_.push_back(problem_.regularizer.block_of[c]);
-  insisted_ = problem_.regularizer.cover(insisted_).blocks;
+  for (const Index c : coordinates) insisted_.push_back(problem_.regularizer->block_of[c]);
+  insisted_ = problem_.regularizer->cover(insisted_).blocks;
 }
 
 void Screening::include(const Indices& coordinates) {
   Indices blocks = problem_.working.blocks;
-  for (const Index c : coordinates) blocks.push_back(problem_.regularizer.block_of[c]);
+  for (const Index c : coordinates) blocks.push_back(problem_.regularizer->block_of[c]);
   waiting_.clear();
   take(blocks);
 }
 
 const Vec& Screening::entry_slopes(const Point& point) const {
-  return problem_.regularizer.penalty.is_built_in() ? problem_.regularizer.weight : point.slopes;
+  return problem_.regularizer->penalty.is_built_in() ? problem_.regularizer->weight : point.slopes;
 }
 
 double Screening::entry_scale(double lam) const {
-  const Penalty& penalty = problem_.regularizer.penalty;
+  const Penalty& penalty = problem_.regularizer->penalty;
   return penalty.is_built_in() ? lam * penalty.entry_slope() : 1;
 }
 
 void Screening::add_strongest(const Point& point, double lam, double least, Index most,
                               Indices& blocks) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Vec& slopes = entry_slopes(point);
   Vec gradient = point.gradient;
   for (const Index block : blocks) {
@@ -132,7 +132,7 @@ void Screening::add_strongest(const Point& point, double lam, double least, Inde
 
 void Screening::choose(Fit& fit, const double* later, Index n_later) {
   const Indices old = problem_.working.features;
-  take(later[0] == 0 ? problem_.regularizer.all.blocks : likely_blocks(fit, later, n_later));
+  take(later[0] == 0 ? problem_.regularizer->all.blocks : likely_blocks(fit, later, n_later));
   if (!is_estimated_) return;
   const Indices added = difference(problem_.working.features, old);
   const Design& design = problem_.design;
@@ -141,7 +141,7 @@ void Screening::choose(Fit& fit, const double* later, Index n_later) {
 }
 
 Indices Screening::likely_blocks(const Fit& fit, const double* later, Index n_later) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Point& point = fit.point;
 
   Indices blocks = insisted_;
@@ -170,7 +170,7 @@ Indices Screening::likely_blocks(const Fit& fit, const double* later, Index n_la
 void Screening::add(const Fit& fit) { waiting_.push_back(fit.point.rows); }
 
 void Screening::begin_check() {
-  scan_.features = difference(problem_.regularizer.all.features, problem_.working.features);
+  scan_.features = difference(problem_.regularizer->all.features, problem_.working.features);
   scan_.rows = std::exchange(waiting_, {});
   scan_.may_estimate = may_estimate_;
   problem_.design.begin_scan(scan_);
@@ -179,7 +179,7 @@ void Screening::begin_check() {
 // The blocks that may enter at some of the λ. A bound is ignored unless it is all that holds one.
 Features Screening::find_doubtful(const Scan& scan, const Solution* solutions,
                                   const Point& last) const {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   const Index n_classes = problem_.n_classes;
   const Index n_points = length(scan.rows);
   const Index m = n_points * n_classes;
@@ -243,7 +243,7 @@ bool Screening::is_sound(Solution& solution, double outside) const {
 }
 
 Index Screening::end_check(Solution* solutions, Point& last) {
-  const Regularizer& regularizer = problem_.regularizer;
+  const Regularizer& regularizer = *problem_.regularizer;
   problem_.design.end_scan(scan_);
   const Scan scan = std::exchange(scan_, {});
   const Index n_classes = problem_.n_classes;

@@ -29,12 +29,12 @@ struct Solution {
 class Screening {
  public:
   explicit Screening(Problem& problem)
-      : problem_(problem), whole_cost_(pass_cost(problem.regularizer.all)) {}
+      : problem_(problem), whole_cost_(pass_cost(problem.regularizer->all)) {}
 
   void prepare(Index n_checks) { scan_share_ = problem_.design.prepare_scans(n_checks); }
 
   bool is_needed() const {
-    return problem_.working.blocks.size() < problem_.regularizer.all.blocks.size();
+    return problem_.working.blocks.size() < problem_.regularizer->all.blocks.size();
   }
   void take_all();
   // These coordinates are in every set.

@@ -153,10 +153,16 @@ void Loss::expand_about(Point& point) {
   loss_at_zero_ = least_loss_ + excess_of(rows_at_zero_);
 }
 
-const Buffer& Loss::gram() {
-  const Indices all = indices_below(problem_.design.n_features + 1);
-  gradient_at_zero_ = problem_.design.correlate(all, problem_.design.by_class(rows_at_zero_));
-  return problem_.design.gram(curvature_->diagonal.data());
+const Buffer& Loss::gram(const Point& point) {
+  const Buffer& matrix = problem_.design.gram(curvature_->diagonal.data());
+  const Index order = problem_.design.n_features + 1;
+  gradient_at_zero_ = point.gradient;
+  for (const Index c : problem_.working.coordinates) {
+    const double* column = &matrix[problem_.feature_of(c) * order];
+    for (Index j = 0; j < order && point.coef[c] != 0; ++j)
+      gradient_at_zero_[j * n_classes_ + c % n_classes_] -= point.coef[c] * column[j];
+  }
+  return matrix;
 }
 
 void Loss::evaluate(Point& point) {

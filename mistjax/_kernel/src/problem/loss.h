@@ -20,7 +20,7 @@ class Loss {
   void expand_about(Point& point);
   bool is_expanded() const { return !rows_at_zero_.empty(); }
   void evaluate(Point& point);
-  const Buffer& gram();
+  const Buffer& gram(const Point& point);  // which has its gradient on all features
 
   const Buffer& offset() const { return offset_; }
 

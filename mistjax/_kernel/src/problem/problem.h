@@ -40,7 +40,7 @@ struct Predictor {
 };
 
 struct Problem : Predictor {
-  Regularizer regularizer;
+  std::shared_ptr<const Regularizer> regularizer;  // which the members of a batch may share
   Stopping stopping;
   Features working;  // the features that may be nonzero
 
@@ -68,7 +68,7 @@ struct Problem : Predictor {
   }
   // The penalty is replaced by one tangent, and does not follow the coefficients.
   bool has_fixed_slopes() const { return is_rescaled || is_one_step; }
-  bool has_moving_slopes() const { return regularizer.penalty.is_curved() && !has_fixed_slopes(); }
+  bool has_moving_slopes() const { return regularizer->penalty.is_curved() && !has_fixed_slopes(); }
 };
 
 }  // namespace mistjax

@@ -26,8 +26,17 @@ void sort_distinct(Indices& values, Index limit) {
 
 }  // namespace
 
-Regularizer::Regularizer(const Arguments& arguments, const Design& design, Index classes)
-    : penalty(arguments), n_classes(classes) {
+bool Regularizer::differs_among_members(const Arguments& arguments) {
+  const auto names = {"knot",  "rate", "geman_delta", "log_delta", "weight", "held",
+                      "ridge", "unit", "own_weight",  "leader",    "lower",  "upper"};
+  return std::any_of(names.begin(), names.end(), [&](const char* name) {
+    return arguments.has(name) && arguments.array(name).member_bytes > 0;
+  });
+}
+
+Regularizer::Regularizer(const Arguments& arguments, const Design& design)
+    : penalty(arguments), n_classes(arguments.setting("n_classes")) {
+  require(n_classes > 0, "there is no class");
   read_features(arguments, design);
   const Index p = design.n_features;
   const bool joins_classes = arguments.flag("selects_rows");
@@ -43,6 +52,11 @@ Regularizer::Regularizer(const Arguments& arguments, const Design& design, Index
     }
   }
   form_blocks(labels);
+  Indices free;
+  for (const Index c : all.coordinates) {
+    if (!is_penalized(c)) free.push_back(block_of[c]);
+  }
+  unpenalized = cover(free);
 }
 
 void Regularizer::read_features(const Arguments& arguments, const Design& design) {
@@ -180,6 +194,7 @@ double Regularizer::rate(const Features& set, const Vec& from, const Vec& to, bo
   if (is_elementwise) {
     for (const Index c : set.coordinates) {
       const double step = to[c] - from[c];
+      if (step == 0) continue;
       const double side = at[c] != 0 ? at[c] : is_at_end ? -step : step;
       total += (std::copysign(slopes[c] * unit[c], side) + ridge_curvature(c, lam) * at[c]) * step;
     }

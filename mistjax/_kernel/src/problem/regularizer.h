@@ -30,7 +30,8 @@ struct Members {
 
 class Regularizer {
  public:
-  Regularizer(const Arguments& arguments, const Design& design, Index classes);
+  Regularizer(const Arguments& arguments, const Design& design);
+  static bool differs_among_members(const Arguments& arguments);
 
   // The limit as λ grows: every penalized coefficient is held at 0.
   Regularizer null() const;
@@ -115,8 +116,9 @@ class Regularizer {
   bool has_bounds = false;
   bool has_ridge = false;
   bool is_valid = true;
-  Features all;  // that are not held
-  Vec weight;    // ω, for each term
+  Features all;          // that are not held
+  Features unpenalized;  // among those
+  Vec weight;            // ω, for each term
   // For each coordinate:
   std::vector<char> held;  // fixed at 0: ω = inf, a constant column, an absent intercept
   Vec unit;                // from standardized units to those that the penalty acts on

@@ -6,7 +6,7 @@
 
 namespace mistjax {
 
-// Blocks begin on a cache line, so that no vector load straddles two. Each thread keeps a few of
+// Blocks begin on a cache line, so that no vector load straddles two. Each thread keeps some of
 // the small ones that it has freed.
 void* take_block(std::size_t bytes);
 void free_block(void* block, std::size_t bytes);
