@@ -16,7 +16,7 @@ from mistjax._derivatives import fixed_point
 from mistjax._derivatives.linear import Systems, solution_or_nan
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
-from mistjax._jax.numerics import epsilon, library_settings
+from mistjax._jax.numerics import epsilon, lane_max, library_settings
 from mistjax._jax.tangents import jvp_in_moving, pointwise_linear
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._problem.solution import Solution
@@ -148,7 +148,7 @@ def _solve(
         shift = _common_shift(problem, right, lams)
         x = shortcut(in_jax, systems._replace(right=right - shift))
         x = x - _common_shift(problem, x, lams) + shift
-    is_asked = (b != 0).any(axis=(0, 1))
+    is_asked = lane_max((b != 0).astype(b.dtype)) > 0
     return jnp.where(is_asked & ~is_stationary, jnp.nan, jnp.where(support, x, b))
 
 

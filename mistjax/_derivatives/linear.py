@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mistjax._families.base import Operator
-from mistjax._jax.numerics import epsilon, lane_max, lane_sum, safe_divide
+from mistjax._jax.numerics import epsilon, lane_max, lane_sum, reduce_lanes, safe_divide
 from mistjax._problem.problem import Problem
 from mistjax._problem.stopping import Stopping, default_tol
 from mistjax._solvers.shared.linear import conjugate_gradients
@@ -14,7 +14,11 @@ from mistjax._solvers.shared.linear import conjugate_gradients
 # The residual aimed at, unless the fit's is looser, or it is within so many roundings.
 _TOL, _ROUNDINGS = 1e-10, 30
 SLACK = 10  # times the default `tol`, which the true residual may be
-_SPARE_STEPS, _STEPS_EACH = 100, 10
+_SPARE_STEPS, _STEPS_EACH = 100, 30
+_FLAT = (
+    1.5  # ε to this power lies between a product's rounding, squared, and what a fit can resolve
+)
+_AGREEMENT = 0.02  # between xᵀAx and xᵀb
 
 
 class Systems(NamedTuple):
@@ -56,6 +60,16 @@ def solution_or_nan(
     loosest, rounding = default_tol(b.dtype), _ROUNDINGS * epsilon(b)
     tol = jnp.where(stopping.is_default, _TOL, stopping.tol).clip(rounding, loosest)
     tol = jnp.maximum(tol, rounding * jnp.sqrt(safe_divide(error_of(source), error_of(b))))
-    x = conjugate_gradients(multiply, b, diagonal, tol, _SPARE_STEPS + _STEPS_EACH * n_unknowns).x
-    is_solved = error_of(b - multiply(x)) <= (SLACK * loosest) ** 2 * error_of(source)
+    most_steps = _SPARE_STEPS + _STEPS_EACH * n_unknowns
+    x, _, residual = conjugate_gradients(multiply, b, diagonal, tol, most_steps)
+    image, allowed = multiply(x), (SLACK * loosest) ** 2 * error_of(source)
+    # Rounding alone leaves an ill-conditioned system a large true residual. Unlike a singular one,
+    # it curves along x, and by as much as b says.
+    size = lane_max(jnp.abs(x))
+    unit = safe_divide(x, size)
+    sums = unit * image, unit * b, unit * x * diagonal
+    curvature, expected, by_diagonal = reduce_lanes(sums)
+    is_regular = curvature > epsilon(b) ** _FLAT * by_diagonal
+    is_regular &= jnp.abs(curvature - expected) <= _AGREEMENT * curvature
+    is_solved = (error_of(b - image) <= allowed) | (is_regular & (error_of(residual) <= allowed))
     return jnp.where(is_solved, x, jnp.nan)

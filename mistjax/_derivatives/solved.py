@@ -20,12 +20,14 @@ from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
 from mistjax._jax import padding
 from mistjax._jax.batching import batched_together
+from mistjax._jax.devices import default_platform
 from mistjax._jax.loops import vary, varying_like
 from mistjax._jax.numerics import library_settings
+from mistjax._jax.reductions import are_all, is_any
 from mistjax._jax.tangents import jvp_in_moving, moving_leaves
 from mistjax._problem import standardize
 from mistjax._problem.grid import lam_values
-from mistjax._problem.problem import Point, Problem
+from mistjax._problem.problem import Problem
 from mistjax._problem.solution import Solution, Solved
 from mistjax._solvers.shared.runaway import is_suspect
 from mistjax._status import CONVERGED, INVALID_INPUT, SATURATED
@@ -111,6 +113,9 @@ def _rebuilt(
         curvature=curvature, is_polished=jnp.bool_(solving.is_polished)
     )
     problem, factor = problem._replace(stopping=stopping), columns.factor
+    if lams.count == 1 and default_platform() == "cpu":  # which compiles to far fewer kernels
+        loss = problem.data_loss
+        problem = problem._replace(loss=loss._replace(likelihood=loss.likelihood.serial()))
     weighs_ridge = lams.values is None and solving.has_ridge
     if regression.options.standardize or weighs_ridge:
         design = problem.design
@@ -124,15 +129,16 @@ def _rebuilt(
 
     scaling = {}
     if moves_null:
-        null = _null_point(regression, problem, solved, solving.fits_null, shortcut)
-        scaling = {"null_loss": null.loss[0], "perfect_loss": stopping.perfect_loss}
+        null = _null_coef(regression, problem, solved, solving.fits_null, shortcut)
+        null_loss = problem.loss.value(null)[0]
+        scaling = {"null_loss": null_loss, "perfect_loss": stopping.perfect_loss}
         if lams.values is None:
-            own = standardize.lam_max_of(problem.blockwise, null, lam_max)
+            own = standardize.lam_max_of(problem.blockwise, problem.loss.evaluate(null), lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
         if weighs_ridge:
             at_guess = standardize.standardize(raw, regression, False, columns)
-            curvature = standardize.grid_curvature(*at_guess, null.loss[0])
+            curvature = standardize.grid_curvature(*at_guess, null_loss)
     values = lam_values(regression, lams, lam_max, curvature, factor)
     exact = problem
     if lams.is_one_step:
@@ -182,15 +188,15 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
     return coef
 
 
-def _null_point(
+def _null_coef(
     regression: Regression,
     problem: Problem,
     solved: Solved,
     is_fitted: bool,
     shortcut: Shortcut | None,
-) -> Point:
+) -> Array:
     if not is_fitted:
-        return standardize.intercept_only(regression, problem.data_loss)[0]
+        return standardize.intercept_alone(regression, problem.data_loss)
     point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
     is_saturated = point.loss < problem.stopping.separation_loss
     status = jnp.where(is_saturated, SATURATED, CONVERGED)
@@ -205,7 +211,7 @@ def _null_point(
     still = still if bounds["lower"] is None else still._replace(**bounds)
     restricted = restricted._replace(regularizer=still)
     null = differentiable(restricted, zero, null, is_deep, gathers=False, shortcut=shortcut)
-    return problem.loss.evaluate(null.coef[0, :, :, None])
+    return null.coef[0, :, :, None]
 
 
 def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
@@ -218,7 +224,7 @@ def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
         X = jax.tree.map(_finite, X)
     given = regression.response, regression.offset, options.ridge, lams.values
     response, offset, ridge, values = jax.tree.map(_finite, given)
-    is_sound = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
+    is_sound = are_all(jnp.isfinite(weights) & (weights >= 0)) & is_any(weights > 0)
     weights = jnp.where(is_sound, weights, 1)
     regression = regression._replace(X=X, response=response, offset=offset, weights=weights)
     penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)

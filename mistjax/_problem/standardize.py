@@ -103,15 +103,12 @@ def problem_of(raw: Raw, regression: Regression, columns: Columns | None = None)
     return Problem(loss, regularizer, stopping)
 
 
-def intercept_only(regression: Regression, loss: DataLoss) -> tuple[Point, Array]:
-    """The fit of an intercept alone, or a guess at it, with its gradient in η; and that η."""
-    (n, p), n_classes = loss.design.shape, regression.n_classes
-    intercept = jnp.zeros(n_classes, regression.dtype)
+def intercept_alone(regression: Regression, loss: DataLoss) -> Array:
+    """The coefficients of the fit that has nothing else, or a guess at them."""
+    intercept = jnp.zeros(regression.n_classes, regression.dtype)
     if regression.options.fit_intercept:
         intercept += loss.likelihood.null_intercept(loss.offset[..., 0])
-    fitted = jnp.broadcast_to(intercept[:, None], (n, n_classes, 1))
-    coef = jnp.pad(intercept[None, :, None], ((p - 1, 0), (0, 0), (0, 0)))
-    return loss._replace(keeps_rows=True).evaluate_at(coef, fitted), fitted + loss.offset
+    return jnp.pad(intercept[None, :, None], ((loss.design.shape[1] - 1, 0), (0, 0), (0, 0)))
 
 
 def standardize(
@@ -120,7 +117,9 @@ def standardize(
     """The problem, whose stopping rule `calibrate` completes, and the intercept-only guess."""
     problem = problem_of(raw, regression, columns)
     loss = problem.data_loss
-    null, eta = intercept_only(regression, loss)
+    coef = intercept_alone(regression, loss)
+    fitted = jnp.broadcast_to(coef[-1:], (regression.n_rows, *coef.shape[1:]))
+    null, eta = loss._replace(keeps_rows=True).evaluate_at(coef, fitted), fitted + loss.offset
     assert null.row_gradient is not None
     slopes = jnp.abs(null.row_gradient)
     bends = loss.row_hessian(eta)[1] if loss.likelihood.is_rowwise else slopes

@@ -79,10 +79,11 @@ def for_each_member(work: Work, arguments: Any, batches: Sequence[Batch]) -> tup
             lambda own, _: for_each_member(work, own, batches[1:]), arguments, batches[:1], 1
         )
     shared, sizes = shared_by(batches, arguments)[0], tuple(batch.size for batch in batches)
+    maps_x = any(any(jax.tree.leaves(batch.is_mapped[0].X)) for batch in batches)
     at_once = min(math.prod(sizes), memory.members_at_once(shared, has_own_matrix=any(has_own)))
 
     def alone(own: Any, number: Array | None = None) -> tuple[Columns, Any]:
-        session, columns = _open(own[0], number)
+        session, columns = _open(own[0], number, is_shared=at_once > 1 and not maps_x)
         found = work(session, columns, own, 1)
         session.call("close")
         return columns, found
@@ -110,6 +111,9 @@ def _open(
     regression: Regression, number: Array | None = None, is_shared: bool = False
 ) -> tuple[TracedSession, Columns]:
     arrays, settings = design(regression, is_shared=is_shared)
+    if is_shared and not regression.is_sparse:  # by column, so that no member needs a copy
+        X: Any = arrays["X"]
+        arrays = {**arrays, "X": X.T.reshape(X.shape), "row_stride": 1, "column_stride": len(X)}
     session = TracedSession(kernel(), regression.dtype, arrays.get("X"))
     session = session if number is None else session.of_member(number)
     session.call("open", arrays, settings)

@@ -14,6 +14,7 @@ from mistjax._jax.numerics import lane_max, lane_sum, safe_divide
 class LinearSolution(NamedTuple):
     x: Array
     is_definite: Array  # whether every direction that was tried curved upwards
+    residual: Array  # as its own updates have it, which rounding parts from the true one
 
 
 class _Search(NamedTuple):
@@ -57,4 +58,4 @@ def conjugate_gradients(
     is_definite = jnp.ones(initial.shape, bool)
     first = _Search(jnp.zeros_like(b), b, preconditioner * b, initial, is_definite, jnp.int32(0))
     last = while_loop(lambda state: batch_any(is_live(state)), step, first)
-    return LinearSolution(last.x * size, last.is_definite)
+    return LinearSolution(last.x * size, last.is_definite, last.residual * size)

@@ -37,6 +37,7 @@ void Copies::copy(const Indices& features) {
   Indices missing;
   for (const Index j : features) {
     if (j == x_.n_columns || has(j)) continue;
+    if (is_shared_ && column(j).is_ready()) continue;
     bytes_ += real(x_.n_rows * item_size);
     if (bytes_ > memory_) throw std::bad_alloc();
     copies_[j].resize(x_.n_rows * item_size);

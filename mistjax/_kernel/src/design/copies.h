@@ -8,9 +8,15 @@ namespace mistjax {
 
 class Copies {
  public:
-  // Columns are read less their `shift`.
-  Copies(const Matrix& x, const Vec& shift, const Workers& workers, double memory)
-      : x_(x), shift_(shift), workers_(workers), memory_(memory), copies_(x.n_columns) {}
+  // Columns are read less their `shift`. If X `is_shared`, a column that can be read where it lies
+  // is not copied, so that one serves all members in the cache.
+  Copies(const Matrix& x, const Vec& shift, const Workers& workers, double memory, bool is_shared)
+      : x_(x),
+        shift_(shift),
+        workers_(workers),
+        memory_(memory),
+        is_shared_(is_shared),
+        copies_(x.n_columns) {}
 
   // Copies these, which rise, if that is worth its memory.
   void expect(const Indices& features);
@@ -35,6 +41,7 @@ class Copies {
   const Vec& shift_;
   const Workers& workers_;
   double memory_;
+  bool is_shared_;
   std::vector<Storage<char>> copies_;  // as doubles, or in X's own dtype
   double bytes_ = 0;
 };

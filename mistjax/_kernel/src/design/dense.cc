@@ -22,7 +22,9 @@ constexpr double kSketchCost = 0.25;        // of an exact scan
 class Dense : public Design {
  public:
   Dense(const Arguments& arguments, const Workers& threads)
-      : Design(arguments, threads), x_(arguments), copies_(x_, shift_, threads, memory) {
+      : Design(arguments, threads),
+        x_(arguments),
+        copies_(x_, shift_, threads, memory, arguments.flag("is_shared")) {
     measure_columns(Rounding(arguments));
   }
 
@@ -47,6 +49,7 @@ class Dense : public Design {
   }
 
   void share() override {
+    expect(indices_below(n_features));
     copies_.make_contiguous(indices_below(n_features));
     is_shared_ = true;
   }

@@ -15,7 +15,7 @@ inline constexpr Declaration kOpen[] = {
     setting("n_features"),
     setting("n_threads"),
     setting("n_slabs"),    // in a pass over X
-    setting("is_shared"),  // by members that run at once
+    setting("is_shared"),  // X is read by members that run at once
     setting("is_centered"),
     setting("is_shifted"),   // X has had its origin taken from it,
     setting("is_narrowed"),  // and has lost digits since

@@ -135,7 +135,7 @@ Handle open(const Arguments& arguments, Index n_members) {
   session->in_parallel(n_members, [&](Index m) {
     session->designs[m] = Design::open(arguments.of_member(m), session->workers);
   });
-  if (arguments.flag("is_shared")) session->designs[0]->share();
+  if (arguments.flag("is_shared") && n_members == 1) session->designs[0]->share();
   return add(std::move(session));
 }
 
