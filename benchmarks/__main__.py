@@ -9,6 +9,7 @@ import jax
 from benchmarks import (
     any_loss,
     day,
+    device,
     footprint,
     growth,
     inference,
@@ -27,7 +28,7 @@ SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
     "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "minimize", "real",
-    "codes", "backward", "batches", "first",
+    "codes", "backward", "batches", "first", "device",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -96,6 +97,7 @@ def main() -> None:
         "backward": lambda: layers.backward(arguments.seed),
         "batches": lambda: layers.batches(arguments.seed),
         "first": lambda: layers.first_gradients(arguments.seed),
+        "device": lambda: device.report(arguments.seed, arguments.only),
         "variants": lambda: contest.variants(arguments.other_python),
         "startup": lambda: footprint.first_calls(
             contest.load(("small", "logit", "wide", "poisson", "multinomial", "dlbcl"))

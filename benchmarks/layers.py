@@ -5,7 +5,6 @@ import itertools
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ import mistjax as mj
 from benchmarks import workloads
 from benchmarks.race import milliseconds
 from benchmarks.tables import show, summarize, times
+from benchmarks.transforms import seconds_of
 
 _FAMILIES = "gaussian", "binomial", "cox"
 _N_CODED, _N_TRAINED, _N_ATOMS, _N_MEMBERS, _N_LAMS = 4000, 600, 256, 16, 40
@@ -27,14 +27,8 @@ def interleaved(*jobs: Callable[[], Any]) -> list[float]:
     jax.block_until_ready([job() for job in jobs])
     rounds: list[list[float]] = []
     while len(rounds) < 3 or (len(rounds) < 25 and np.sum(rounds) < 1.5):
-        rounds.append([_seconds(job) for job in jobs])
+        rounds.append([seconds_of(job) for job in jobs])
     return list(map(statistics.median, zip(*rounds, strict=True)))
-
-
-def _seconds(job: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(job())
-    return time.perf_counter() - start
 
 
 def codes(seed: int) -> None:
@@ -192,7 +186,7 @@ def _first_call(family: str, place: int, seed: int) -> float:
         return _size("fit", family, lam, weights, X, Y)
 
     function = jax.jit(size if place < 0 else jax.value_and_grad(size, place))
-    return _seconds(lambda: function(lam, weights, X, Y))
+    return seconds_of(lambda: function(lam, weights, X, Y))
 
 
 if __name__ == "__main__":

@@ -29,10 +29,14 @@ def clock(function: Callable[..., Any], *args: Any) -> float:
     jax.block_until_ready(function(*args))
     seconds: list[float] = []
     while len(seconds) < 25 and sum(seconds) < 1:
-        start = time.perf_counter()
-        jax.block_until_ready(function(*args))
-        seconds.append(time.perf_counter() - start)
+        seconds.append(seconds_of(function, *args))
     return statistics.median(seconds)
+
+
+def seconds_of(function: Callable[..., Any], *args: Any) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function(*args))
+    return time.perf_counter() - start
 
 
 def gradients(works: Iterable[Workload]) -> None:

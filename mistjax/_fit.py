@@ -153,8 +153,8 @@ def fit_path(
         n_lams: The length of the default grid.
         lam_min_ratio: Its last λ over its first: 1e-4 with more rows than features, else 0.01, and
             less where ridge would still flatten the fit.
-        batch_size: How many λ the portable solver and `MIST` take together. `len(lams)` solves all
-            at once without warm starts, which may suit a GPU. The CPU kernel ignores it.
+        batch_size: How many λ the portable solver and `MIST` take together. More take fewer launches
+            and more arithmetic, far more beyond about 32. The CPU kernel ignores it.
         max_features: Stop at the first λ with more features than this. From there on the path
             repeats the last fit within the limit, with `Status.FEATURE_LIMIT`.
         init: As for `fit`, or one start for each λ. Each λ then begins there, and not at its

@@ -64,9 +64,3 @@ def either_solver(request, monkeypatch):
 def float32():
     with jax.enable_x64(False):
         yield
-
-
-@pytest.fixture
-def gathering(monkeypatch):
-    """Derivatives gather the support of a small wide X too, as they would of a large one."""
-    monkeypatch.setattr("mistjax._derivatives.implicit._LEAST_TO_GATHER", 0)

@@ -3,7 +3,6 @@
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
-#include <numeric>
 #include <stdexcept>
 #include <thread>
 
@@ -68,8 +67,30 @@ Array array_of(Values& values, Dtype dtype, std::initializer_list<std::int64_t> 
   return {values.data(), dtype, shape.begin(), length(shape)};
 }
 
+// All that members of a batch ask of the design that they share, each on a thread.
+Vec members(Design& design) {
+  design.share();
+  const Indices all = indices_below(design.n_features + 1);
+  const Indices few = indices_below(10);
+  Vec found(16);
+  design.workers.run(length(found), kLarge, [&](Index m) {
+    design.expect(few);
+    design.prepare_scans(100);
+    Scan scan;
+    scan.features = all;
+    scan.rows = {design.predict(few, Vec(few.size(), real(m)), 1)};
+    scan.may_estimate = true;
+    design.begin_scan(scan);
+    design.end_scan(scan);
+    const double* w = design.weights.data();
+    found[m] = scan.values[m] + design.cross(few, few, w)[m] + design.gram(w)[m] +
+               design.columns(few)[1].dot(w);
+  });
+  return found;
+}
+
 // Every kind of pass that threads share, and a factor that grows and shrinks. Returns the results.
-Vec passes(Index n_threads, Index n, Index p, bool is_sparse) {
+Vec passes(Index n_threads, Index n, Index p, bool is_sparse, bool is_batch = false) {
   Vec x(n * p);
   Vec weights(n, 1);
   Vec origin(p);
@@ -87,18 +108,17 @@ Vec passes(Index n_threads, Index n, Index p, bool is_sparse) {
     arrays.back() = array_of(x, Dtype::kFloat64, {n * p});
     for (auto* places : {&rows, &cols}) arrays.push_back(array_of(*places, Dtype::kInt32, {n * p}));
   }
-  const std::string names = std::string("weights origin ") +
-                            (is_sparse ? "values rows cols" : "X") +
-                            " n_rows=" + std::to_string(n) + " n_features=" + std::to_string(p) +
-                            " n_threads=0 n_slabs=1 is_shared=0 is_centered=1 is_shifted=0 is_narrowed=0"
-                            " is_narrow=0";
+  const std::string names =
+      std::string("weights origin ") + (is_sparse ? "values rows cols" : "X") +
+      " n_rows=" + std::to_string(n) + " n_features=" + std::to_string(p) +
+      " n_threads=0 n_slabs=1 is_shared=0 is_centered=1 is_shifted=0 is_narrowed=0"
+      " is_narrow=0";
   const Workers workers(n_threads);
   workers.run(2, kLarge, [](Index) {});
   const auto design = Design::open(Arguments(schema::kOpen, names, arrays), workers);
-  design->finish_pass();
+  if (is_batch) return members(*design);
 
-  Indices all(p + 1);
-  std::iota(all.begin(), all.end(), 0);
+  Indices all = indices_below(p + 1);
   Vec found;
   Buffer eta(n);
   for (int turn = 0; turn < 2; ++turn) {  // from X, and then from copies and a sketch
@@ -137,6 +157,8 @@ int main() {
   for (const bool is_sparse : {false, true}) {
     expect(passes(1, 17'000, 20, is_sparse) == passes(4, 17'000, 20, is_sparse), "tall passes");
     expect(passes(1, 100, 2700, is_sparse) == passes(4, 100, 2700, is_sparse), "wide passes");
+    expect(passes(1, 3000, 100, is_sparse, true) == passes(4, 3000, 100, is_sparse, true),
+           "members");
   }
   std::puts("The pool has no race, and its passes do not depend on the number of threads.");
 }

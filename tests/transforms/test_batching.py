@@ -14,8 +14,6 @@ from helpers import close, count_compilations, data, slow_but
 
 import mistjax as mj
 
-pytestmark = pytest.mark.usefixtures("gathering")
-
 
 def test_new_values_do_not_recompile():
     def call(seed, function=mj.fit):

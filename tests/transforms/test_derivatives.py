@@ -20,8 +20,21 @@ from helpers import (
 )
 
 import mistjax as mj
+from mistjax._jax import programs
 
-pytestmark = pytest.mark.usefixtures("gathering")
+
+@pytest.fixture(autouse=True, params=slow_but(["kernel"], ["kernel", "in JAX"]))
+def _either_linear_solver(request, monkeypatch):
+    """Without its shortcut, a derivative is solved as on a GPU, with no portable fit to compile."""
+    monkeypatch.setattr("mistjax._derivatives.implicit._LEAST_TO_GATHER", 0)
+    if request.param == "in JAX":
+        monkeypatch.setattr("mistjax._running.systems_on_kernel.solve", None)
+        monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+        jax.clear_caches()
+    yield
+    if request.param == "in JAX":
+        jax.clear_caches()
+
 
 TOL = 1e-12
 FAMILIES = {

@@ -53,7 +53,7 @@ class Plan(PyTree):
         per_feature = 1 if shape.is_quadratic else shape.n_classes
         if _suits_one_matrix(shape, p * per_feature):
             is_shared = shape.n_classes == 1 and (p > _BUSY_MATRIX or not shape.is_quadratic)
-            return cls(None, True, 2 * LANES if is_shared else LANES)
+            return cls(None, True, 4 * LANES if is_shared else LANES)
         per_row = _SET_PER_ROW_IF_DENSE if shape.exceeds_rows else _SET_PER_ROW
         n_supports = 1 if shape.exceeds_rows else min(shape.n_classes, 2)
         needed = _SMALLEST_SET + int(per_row * n) * n_supports

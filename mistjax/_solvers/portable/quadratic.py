@@ -8,7 +8,7 @@ from jax import Array
 
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any
-from mistjax._jax.loops import while_loop
+from mistjax._jax.loops import fori_loop, while_loop
 from mistjax._jax.numerics import epsilon, reduce_lanes, tiny
 from mistjax._jax.pytree import PyTree
 from mistjax._problem.problem import Problem
@@ -22,6 +22,7 @@ _GROWTH = 1.3  # of the step length, while the curvature allows it
 _MARGIN = 0.8  # step × curvature stays below this; full momentum is unstable from 4/3
 _SPARE = 0.01  # a lane that waits for others goes on, at no cost, to this share of its target
 _LEAST_METRIC = 1e-9  # of its largest entry, which bounds the ratio of two steps
+_BLOCK = 8  # steps between two looks at the residual, each of which is a GPU's trip to the host
 _ROUNDINGS = 4  # of a coefficient, below which no move can be asked for
 # Equal steps would keep duplicate columns equal, which is a saddle of a concave penalty. So they
 # differ by up to this share, in the order that multiples of the golden ratio give.
@@ -77,6 +78,7 @@ class _State(NamedTuple):
     step: Array
     n_steps: Array
     live: Array
+    is_short: Array  # of its target
 
 
 def iterate(update: Update, surrogate: Surrogate, multiply: Operator) -> Proposal:
@@ -89,7 +91,7 @@ def iterate(update: Update, surrogate: Surrogate, multiply: Operator) -> Proposa
     # then end in one valley or another by chance.
     growth = jnp.where(regularizer.is_curved, 1, _GROWTH).astype(lam.dtype)
 
-    def step(state: _State) -> _State:
+    def step(_: Array, state: _State) -> _State:
         ahead = state.coef + state.momentum * state.velocity
         gradient = state.gradient + state.momentum * state.gradient_velocity
         coef = update(regularizer, ahead, gradient, state.step * inverse_metric, lam)
@@ -114,11 +116,16 @@ def iterate(update: Update, surrogate: Surrogate, multiply: Operator) -> Proposa
             momentum=(alignment > 0).astype(coef.dtype),
             step=jnp.where(bend * longer > _MARGIN * length, _MARGIN * length / bend, longer),
             n_steps=n_steps,
-            live=live & (live & (largest > allowed)).any(),
+            live=live,
+            is_short=live & (largest > allowed),
         )
+
+    def block(state: _State) -> _State:
+        state = fori_loop(0, _BLOCK, step, state)
+        return state._replace(live=state.live & state.is_short.any())
 
     still, zeros = jnp.zeros_like(surrogate.coef), jnp.zeros_like(lam)
     at_rest = still, still, zeros, zeros + _FIRST_STEP, jnp.zeros_like(surrogate.budget)
-    first = _State(surrogate.coef, surrogate.gradient, *at_rest, live=surrogate.budget > 0)
-    last = while_loop(lambda state: batch_any(state.live), step, first)
+    first = _State(surrogate.coef, surrogate.gradient, *at_rest, *[surrogate.budget > 0] * 2)
+    last = while_loop(lambda state: batch_any(state.live), block, first)
     return Proposal(last.coef, last.gradient, last.n_steps, Distance())

@@ -31,6 +31,7 @@ _SHORTER, _LONGER = 0.3, 10  # factors of t, after a refusal and after a step
 # The residual rises and falls, and the more so the harder the problem. So a lane may idle for this
 # many steps or this share of all that it has taken; or for a few, once it is good enough.
 _PATIENCE, _PATIENT_SHARE, _GRACE = 100, 0.1, 16
+_LEAST_GAIN = 1e-12  # that slopes can measure in float32, far below its rounding of the loss
 
 
 class QuasiNewton(Method):
@@ -81,7 +82,9 @@ class QuasiNewton(Method):
         accuracy = select(moves & has_scales, secants.accuracy(problem, trial, lam), self.accuracy)
         age = self.age + lanes.running
         method = self._replace(secants=secants, accuracy=accuracy, share=share, age=age)
-        patience = Patience(jnp.maximum(_PATIENCE, _PATIENT_SHARE * lanes.n_iter), _GRACE)
+        patience = Patience(
+            jnp.maximum(_PATIENCE, _PATIENT_SHARE * lanes.n_iter), _GRACE, _LEAST_GAIN
+        )
         lanes = conclude(problem, lanes, trial, found, accuracy, 1, patience)
         return method, lanes, jnp.where(moves, new_residual, residual)
 

@@ -90,6 +90,9 @@ class Patience(NamedTuple):
 
     steps: ArrayLike
     grace: int = 3
+    least_gain: float = (
+        1.0  # of the loss's whole fall. From here one counts, though it is not visible
+    )
 
 
 def take_step(
@@ -130,7 +133,7 @@ def conclude(
 
     gain = -found.change / stopping.room
     is_closer = accepted & (kkt < _CLOSER * lanes.best_kkt)
-    has_gained = gain > _VISIBLE * epsilon(gain)
+    has_gained = gain > min(_VISIBLE * epsilon(gain), patience.least_gain)
     idleness = jnp.where(~accepted, _IF_REFUSED, jnp.where(has_gained, _IF_GAINING, 1))
     idleness = jnp.where(suffices & ~has_gained, patience.steps / patience.grace, idleness)
     is_moving = is_closer | (accepted & (gain > epsilon(gain) ** 0.5))
