@@ -19,7 +19,7 @@ SUITS = {
     "sketch": ("binomial", {}, set()),
     "copies": ("binomial", {}, set()),
     "active_set": ("multinomial", {"ridge": 0.1}, set()),
-    "gram_rounds": ("gaussian", {"lower": 0.0, "ridge": 0.01}, set()),
+    "gram_rounds": ("gaussian", {"lower": np.zeros(90), "ridge": 0.01}, set()),
     "concave_steps": ("gaussian", {"penalty": "scad", "ridge": 1.0}, set()),
     "row_space": ("poisson", {"l1_ratio": 0.0}, set()),
     "thresholding": ("huber", {}, BY_SWEEPS),

@@ -121,7 +121,7 @@ def test_the_objective_never_rises_even_from_a_wild_start():
 
 
 def test_max_iter_is_a_limit_for_each_lam():
-    X, y = data()
+    X, y = data(p=90)  # too wide for a Gram matrix, on which one step would do
     with pytest.warns(mj.ConvergenceWarning, match="max_iter") as caught:
         fit = mj.fit(X, y, 0.01, max_iter=2)
     assert caught[0].filename == __file__

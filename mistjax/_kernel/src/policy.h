@@ -43,13 +43,15 @@ class Policy {
   // One difference of the gradient costs about this share of a step.
   static constexpr double kStepsPerDifference = 0.3;
 
+  static constexpr double kStepCost = 3e4;  // of an MM step on a tiny problem
+
   // Of a Cholesky factor, from its matrix.
   static double factor_cost(Index order) {
     constexpr double kSpeed = 6;  // its products, for each entry that a pass reads
     return square(real(order)) * (3 + real(order) / 6 / kSpeed);
   }
   // Of a call to JAX, and of its loss on so many values of η.
-  static double evaluation_cost(double n_values) { return 3e4 + 30 * n_values; }
+  static double evaluation_cost(double n_values) { return kStepCost + 30 * n_values; }
   // Whether one Gram matrix costs the members of a batch less than a Hessian of this order for
   // each.
   static bool shares_gram(Index n_features, Index order, Index n_fits) {

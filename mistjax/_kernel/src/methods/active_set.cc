@@ -77,7 +77,11 @@ double ActiveSet::renewal_cost() const {
 
 Proposal ActiveSet::minimize(const Surrogate& surrogate, Vec& target) {
   const Point& point = surrogate.point;
-  if (hessian_.is_empty()) renew(point, surrogate.lam);
+  // With this λ's ridge in its factor, least squares takes one step.
+  const bool renews = problem_.is_quadratic && surrogate.lam != factor_lam_ &&
+                      problem_.regularizer->has_ridge &&
+                      Policy::factor_cost(length(active_)) < 2 * Policy::kStepCost;
+  if (hessian_.is_empty() || renews) renew(point, surrogate.lam);
   if (surrogate.damping != factor_damping_) factor_.clear();
   factor_damping_ = surrogate.damping;
   const bool goes_on = goes_on_by_gram(surrogate);
@@ -129,7 +133,9 @@ void ActiveSet::descend(const Surrogate& surrogate, const Vec& gradient, Vec& ta
 bool ActiveSet::goes_on_by_gram(const Surrogate& surrogate) const {
   const Stopping& stopping = problem_.stopping;
   const double threshold = surrogate.lam * stopping.kkt_per_lam * stopping.scale;
-  const bool is_cold = surrogate.residual > kColdExcess * threshold + 2 * surrogate.goal;
+  const bool is_near = surrogate.lam * (1 + kColdExcess) > surrogate.origin;
+  const bool is_cold =
+      !is_near && surrogate.residual > kColdExcess * threshold + 2 * surrogate.goal;
   return hessian_.is_gram() && !problem_.regularizer->penalty.is_curved() &&
          surrogate.damping == 0 && surrogate.lam > 0 && is_cold &&
          problem_.design.policy.uses(Method::kGramRounds);
