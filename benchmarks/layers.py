@@ -5,6 +5,7 @@ import itertools
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,14 +21,18 @@ from benchmarks.transforms import seconds_of
 
 _FAMILIES = "gaussian", "binomial", "cox"
 _N_CODED, _N_TRAINED, _N_ATOMS, _N_MEMBERS, _N_LAMS = 4000, 600, 256, 16, 40
+_IDLE = 0.2  # seconds, after which the threads of a peer's BLAS have stopped spinning
 
 
-def interleaved(*jobs: Callable[[], Any]) -> list[float]:
+def interleaved(*jobs: Callable[[], Any], pause: float = 0.0) -> list[float]:
     """Each job's median time after a warm-up. They take turns, since the host's speed drifts."""
     jax.block_until_ready([job() for job in jobs])
     rounds: list[list[float]] = []
     while len(rounds) < 3 or (len(rounds) < 25 and np.sum(rounds) < 1.5):
-        rounds.append([seconds_of(job) for job in jobs])
+        rounds.append([])
+        for job in jobs:
+            time.sleep(pause)
+            rounds[-1].append(seconds_of(job))
     return list(map(statistics.median, zip(*rounds, strict=True)))
 
 
@@ -71,7 +76,7 @@ def codes(seed: int) -> None:
         found, expected = (job() for job in jobs)
         expected = expected.toarray() if hasattr(expected, "toarray") else expected
         assert np.abs(found - expected).max() < 1e-6 * np.abs(expected).max()
-        used, seconds = encode_by_spams(Y, lam).nnz / len(Y), interleaved(*jobs)
+        used, seconds = encode_by_spams(Y, lam).nnz / len(Y), interleaved(*jobs, pause=_IDLE)
         name = f"{name} {len(Y):,} patches, {used:.0f} atoms each"
         return [name, *map(milliseconds, seconds), f"**{times(seconds[1] / seconds[0])}**"]
 
