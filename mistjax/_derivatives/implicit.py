@@ -30,6 +30,7 @@ _Values = tuple[Array, Array, Array]  # coefficients, loss and objective
 Shortcut = Callable[[Callable[[Systems], Array], Systems], Array]
 # Entries of X. Gathering compiles the solve twice, which a pass over a smaller X never repays.
 _LEAST_TO_GATHER = 2**17
+_REMNANT = 2 / 3  # ε to this power leaves the curvature along a group a third of its digits
 
 
 def differentiable(
@@ -86,7 +87,7 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
     if not problem.regularizer.has_support:
         return values, fixed_point.tangents(problem, lams, vary(coef), is_stationary, tangents[:2])
     regularizer = problem.blockwise
-    support = regularizer.support(*lax.stop_gradient((coef, lams)))
+    support = _support(*lax.stop_gradient((problem, coef, lams)))
     force_at_bounds = coef
     if regularizer.lower is not None:
         unbounded = regularizer._replace(lower=None, upper=None)
@@ -122,6 +123,20 @@ def _differentiate(capacity: int | None, primals: Any, tangents: Any) -> tuple[_
     unknown = jnp.where(is_stationary, 1, jnp.nan)
     objective = pointwise_linear(lambda b: jnp.where(b == 0, b, unknown * b), vary(objective))
     return values, (jnp.moveaxis(free + pinned, -1, 0), loss, objective)
+
+
+def _support(problem: Problem, coef: Array, lams: Array) -> Array:
+    """Without a group that rounding alone keeps from 0, such as a duplicate of another.
+
+    Its penalty curves so sharply across it that the loss's curvature along it would be lost.
+    """
+    regularizer = problem.blockwise
+    support = regularizer.support(coef, lams)
+    if regularizer.groups is None:
+        return support
+    pull = regularizer.norm(regularizer.gradient(coef, lams)) / problem.stopping.curvature
+    least = epsilon(coef) ** _REMNANT * jnp.minimum(pull, lane_max(jnp.abs(coef)))
+    return support & (regularizer.norm(coef) >= least)
 
 
 def _penalty_force(problem: Problem, coef: Array, lams: Array) -> Array:

@@ -61,7 +61,7 @@ def solution_or_nan(
     tol = jnp.where(stopping.is_default, _TOL, stopping.tol).clip(rounding, loosest)
     tol = jnp.maximum(tol, rounding * jnp.sqrt(safe_divide(error_of(source), error_of(b))))
     most_steps = _SPARE_STEPS + _STEPS_EACH * n_unknowns
-    x, _, residual = conjugate_gradients(multiply, b, diagonal, tol, most_steps)
+    x, _, share = conjugate_gradients(multiply, b, diagonal, tol, most_steps, keeps_best=True)
     image, allowed = multiply(x), (SLACK * loosest) ** 2 * error_of(source)
     # Rounding alone leaves an ill-conditioned system a large true residual. Unlike a singular one,
     # it curves along x, and by as much as b says.
@@ -71,5 +71,5 @@ def solution_or_nan(
     curvature, expected, by_diagonal = reduce_lanes(sums)
     is_regular = curvature > epsilon(b) ** _FLAT * by_diagonal
     is_regular &= jnp.abs(curvature - expected) <= _AGREEMENT * curvature
-    is_solved = (error_of(b - image) <= allowed) | (is_regular & (error_of(residual) <= allowed))
+    is_solved = (error_of(b - image) <= allowed) | (is_regular & (share * error_of(b) <= allowed))
     return jnp.where(is_solved, x, jnp.nan)

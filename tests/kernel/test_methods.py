@@ -26,6 +26,7 @@ SUITS = {
     "stored_hessian": ("binomial", {"groups": np.arange(90) // 3}, set()),
     "packed_columns": ("poisson", {}, BY_COLUMNS),
     "direct_solve": ("gaussian", {"groups": np.arange(90) // 3, "within": 0.5}, set()),
+    "kept_factor": ("binomial", {"groups": np.arange(90) // 3}, set()),
     "anderson": ("gaussian", {"l1_ratio": 0.3}, BY_COLUMNS),
     "forecast": ("gamma", {}, set()),
     "quasi_newton": ("binomial", {}, set()),

@@ -184,7 +184,8 @@ def test_forward_reverse_and_second_derivatives_agree():
 @jax.jit
 def slopes(X, y, lam, weights, max_iter):
     def fit(lam, weights):
-        result = mj.fit(X, y, lam, sample_weight=weights, max_iter=max_iter, tol=TOL)
+        init = np.eye(8)[0]  # so that the first coefficient is in the support before any step
+        result = mj.fit(X, y, lam, sample_weight=weights, max_iter=max_iter, tol=TOL, init=init)
         return {
             "first": result.coef[0],
             "fitted": result.predict(X)[0],

@@ -218,3 +218,19 @@ def test_each_way_to_solve_a_path_s_systems(case):
         return (coef * np.cos(np.arange(coef[0].size)).reshape(1, *coef.shape[1:])).sum()
 
     check_slope(total)
+
+
+@BOTH
+def test_a_group_that_only_rounding_keeps_from_zero(either_solver):
+    X, y = data(n=40, p=6)
+    X[:, 1], y = X[:, 0], np.column_stack([y, y + X[:, 0]])
+    init = np.array(mj.fit(X, y, 0.1, family="multigaussian", tol=1e-14).coef)
+    init[:2] = np.outer([1, 1e-15], init[0] + init[1])
+
+    def total(scale):
+        fit = mj.fit(X, y, 0.1 * scale, family="multigaussian", init=init, tol=1e-12)
+        return fit.predict(X)[0, 0], fit.coef
+
+    slope, coef = jax.grad(total, has_aux=True)(1.0)
+    assert 0 < np.abs(coef[1]).max() < 1e-12
+    close(slope, (total(1 + 1e-5)[0] - total(1 - 1e-5)[0]) / 2e-5, 1e-5)

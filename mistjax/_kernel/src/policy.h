@@ -23,6 +23,7 @@ enum class Method : std::uint8_t {
   kStoredHessian,  // for sweeps; or else they read the columns,
   kPackedColumns,  // perhaps from a copy
   kDirectSolve,    // of a Newton step between sweeps; or else conjugate gradients
+  kKeptFactor,     // from an earlier such step, as the preconditioner of this one
   kAnderson,       // extrapolation of sweeps
   kForecast,       // of the solution or the gradient at a new λ
   kQuasiNewton,    // corrections to an old or rough Hessian
@@ -32,7 +33,7 @@ constexpr Index kMethods = static_cast<Index>(Method::kDifferences) + 1;
 constexpr char kMethodNames[] =
     "gram screening sketch copies active_set gram_rounds concave_steps row_space thresholding "
     "stored_hessian "
-    "packed_columns direct_solve anderson forecast quasi_newton differences";
+    "packed_columns direct_solve kept_factor anderson forecast quasi_newton differences";
 
 class Policy {
  public:
@@ -129,6 +130,13 @@ class Policy {
   bool direct_solve(Index order) {
     constexpr Index kLargestFactor = 600;  // beyond this, conjugate gradients are the cheaper
     return uses(Method::kDirectSolve, order <= kLargestFactor);
+  }
+
+  // Until the products that its age has cost add up to a new one.
+  bool kept_factor(Index order, Index n_products) {
+    constexpr double kPassesPerProduct = 2;  // over the matrix and its factor
+    const double each = kPassesPerProduct * square(real(order));
+    return uses(Method::kKeptFactor, real(n_products + 2) * each < factor_cost(order));
   }
 
   // Once a rough Hessian has cost one λ some steps, and as many more as differences would.

@@ -9,12 +9,13 @@ from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
 from mistjax._jax.numerics import lane_max, lane_sum, safe_divide
+from mistjax._jax.pytree import select
 
 
 class LinearSolution(NamedTuple):
     x: Array
     is_definite: Array  # whether every direction that was tried curved upwards
-    residual: Array  # as its own updates have it, which rounding parts from the true one
+    share: Array  # of b's squared norm that is left, by its own updates and not by a product
 
 
 class _Search(NamedTuple):
@@ -24,13 +25,20 @@ class _Search(NamedTuple):
     error: Array
     is_definite: Array
     n_steps: Array
+    best: tuple[Array, Array] | None  # x and its error
 
 
 def conjugate_gradients(
-    multiply: Operator, b: Array, diagonal: Array, tol: Array | float, max_steps: Array | int
+    multiply: Operator,
+    b: Array,
+    diagonal: Array,
+    tol: Array | float,
+    max_steps: Array | int,
+    keeps_best: bool = False,
 ) -> LinearSolution:
     """Stops at a residual of `tol` times b's, in the norm that `diagonal` gives.
 
+    On a singular matrix, the steps diverge once only rounding is left, unless it `keeps_best`.
     `jax.scipy.sparse.linalg.cg` solves one system, and says nothing of what it met.
     """
     preconditioner, size = 1 / jnp.where(diagonal > 0, diagonal, 1), lane_max(jnp.abs(b))
@@ -46,16 +54,21 @@ def conjugate_gradients(
         residual = state.residual - length * image
         error = lane_sum(residual**2 * preconditioner)
         turn = jnp.where(live, error / state.error, 0)
+        x, best = state.x + length * state.direction, state.best
         return _Search(
-            state.x + length * state.direction,
+            x,
             residual,
             preconditioner * residual + turn * state.direction,
             error,
             state.is_definite & (length >= 0),
             state.n_steps + 1,
+            best and select(error < best[1], (x, error), best),
         )
 
     is_definite = jnp.ones(initial.shape, bool)
-    first = _Search(jnp.zeros_like(b), b, preconditioner * b, initial, is_definite, jnp.int32(0))
+    zeros = jnp.zeros_like(b)
+    best = (zeros, initial) if keeps_best else None
+    first = _Search(zeros, b, preconditioner * b, initial, is_definite, jnp.int32(0), best)
     last = while_loop(lambda state: batch_any(is_live(state)), step, first)
-    return LinearSolution(last.x * size, last.is_definite, last.residual * size)
+    x, error = last.best or (last.x, last.error)
+    return LinearSolution(x * size, last.is_definite, safe_divide(error, initial))

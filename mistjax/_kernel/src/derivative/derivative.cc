@@ -9,7 +9,9 @@ namespace {
 
 // A residual tells the error only as well as its guide knows the matrix.
 constexpr double kMarginOfDiagonal = 1e-3;
-constexpr double kRoundings = 30;  // no residual or curvature below so many of them is real
+constexpr double kRoundings = 30;          // no residual or curvature below so many of them is real
+constexpr double kShift = 128 * kEpsilon;  // of its diagonal, which lets any matrix be factorized
+constexpr double kLeastScale = 1e-100;     // of a column that does not curve at all
 constexpr Index kSpareSteps = 100;
 constexpr Index kStepsEach = 10;    // for each unknown, which rounding makes more than 1
 constexpr double kLikelySteps = 4;  // with the factor of the λ before
@@ -33,7 +35,7 @@ Derivative::Derivative(const Arguments& arguments, Design& design)
       slack_(arguments.number("slack")),
       n_fits_(arguments.setting("n_fits")),
       hessian_(predictor_),
-      factor_(predictor_) {}
+      factor_(kShift, hessian_, design.workers) {}
 
 void Derivative::write_predictor(const Array& eta) {
   require(place_ < length(systems_) && !is_searching_, "no λ is next");
@@ -120,9 +122,9 @@ void Derivative::begin_search(Guide guide) {
   if (guide == Guide::kDiagonal) {
     measure_diagonal();
   } else {
-    factor_.update(system(), hessian_);
+    update_factor();
     Vec null_part = residual_;
-    factor_.drop_null_part(residual_);
+    drop_null_part(residual_);
     simd().add(-1, residual_.data(), null_part.data(), length(null_part));
     if (dot(null_part, null_part) > square(slack_) * dot(residual_, residual_)) return fail();
   }
@@ -135,7 +137,7 @@ void Derivative::begin_search(Guide guide) {
 void Derivative::take_step(Vec image) {
   predictor_.design.workers.stop_if_cancelled();
   const Index order = system().size();
-  system().add_penalty_product(direction_, image);
+  system().penalty.add_product(direction_, image);
   const double stride = error_ / dot(direction_, image);
   const double noise = kRoundings * (is_rowwise_ ? kEpsilon : epsilon_);
   if (!(std::abs(stride) * noise < 1)) return fail();  // the direction is flat
@@ -179,6 +181,23 @@ void Derivative::write_solutions(const Array& out) const {
   }
 }
 
+void Derivative::update_factor() {
+  hessian_.include(system().coordinates);
+  factor_.update(system().coordinates, system().penalty, kLeastScale);
+  null_space_.clear();
+  for (Vec& direction : factor_.flat_directions()) {
+    for (int turn = 0; turn < 2; ++turn) drop_null_part(direction);  // once leaves its rounding
+    const double norm = std::sqrt(dot(direction, direction));
+    for (double& entry : direction) entry /= norm;
+    null_space_.push_back(std::move(direction));
+  }
+}
+
+void Derivative::drop_null_part(Vec& x) const {
+  for (const Vec& direction : null_space_)
+    simd().add(-dot(direction, x), direction.data(), x.data(), length(x));
+}
+
 void Derivative::measure_diagonal() {
   const Index n = predictor_.design.n_rows;
   const Index n_classes = predictor_.n_classes;
@@ -191,7 +210,7 @@ void Derivative::measure_diagonal() {
     const Column& column = columns[entry / n_classes];
     const double* w = &curvature_->diagonal[entry % n_classes * n];
     const double own = column.squares(w, totals[entry % n_classes], column.dot(w)) +
-                       std::max(system().penalty_entry(k, k), 0.0);
+                       std::max(system().penalty.entry(k, k), 0.0);
     inverse_diagonal_[k] = own > 0 ? 1 / own : 1;
   });
 }
@@ -200,7 +219,9 @@ Vec Derivative::preconditioned(Vec x) {
   if (guide_ == Guide::kDiagonal) {
     for (Index k = 0; k < length(x); ++k) x[k] *= inverse_diagonal_[k];
   } else {
-    factor_.solve(x);
+    drop_null_part(x);
+    factor_.solve(x, 0);
+    drop_null_part(x);
   }
   return x;
 }

@@ -1,10 +1,11 @@
 // Solves the system of each λ in turn, by preconditioned conjugate gradients.
 //
 // JAX gives the loss's curvature at each solution's η. Unless the loss is a sum over rows, that is
-// only a guide, and JAX takes each product with the Hessian in η too.
+// only a guide, and JAX takes each product with the Hessian in η too. Where the factor finds the
+// matrix singular, it acts as the pseudoinverse, so the solution is the smallest one.
 #pragma once
 
-#include "derivative/preconditioner.h"
+#include "derivative/system.h"
 
 namespace mistjax {
 
@@ -31,6 +32,8 @@ class Derivative {
   void end_system();
   void take_step(Vec image);
 
+  void update_factor();
+  void drop_null_part(Vec& x) const;
   void measure_diagonal();
   Vec preconditioned(Vec x);
   Vec loss_product(const Vec& v) const;
@@ -61,7 +64,8 @@ class Derivative {
   std::shared_ptr<RowCurvature> curvature_;  // not negative
   Buffer signed_diagonal_;                   // empty unless the loss curves down somewhere
   Hessian hessian_;
-  Preconditioner factor_;
+  KeptFactor factor_;
+  List<Vec> null_space_;  // of that factor; orthonormal
   Vec inverse_diagonal_;
   // Costs, in dense entries read:
   double step_cost_ = 0;

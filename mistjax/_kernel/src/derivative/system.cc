@@ -2,8 +2,6 @@
 
 #include <unordered_map>
 
-#include "linalg/simd.h"
-
 namespace mistjax {
 namespace {
 
@@ -40,13 +38,6 @@ Indices groups_of(const Arguments& arguments, const Indices& coordinates) {
 
 }  // namespace
 
-void System::add_penalty_product(const Vec& v, Vec& out) const {
-  simd().weighted_add(1, diagonal.data(), v.data(), out.data(), size());
-  Vec along(groups.size());
-  for (Index k = 0; k < length(groups); ++k) along[groups[k]] += u[k] * v[k];
-  for (Index k = 0; k < length(groups); ++k) out[k] += bend[k] * u[k] * along[groups[k]];
-}
-
 Indices by_feature(Indices coordinates, Index n_classes) {
   if (n_classes == 1) return coordinates;
   for (Index& c : coordinates) c /= n_classes;
@@ -70,11 +61,11 @@ std::vector<System> read_systems(const Arguments& arguments) {
     };
     system.right = on_support("right");
     if (nonzeros(system.right).empty()) continue;
-    system.diagonal = on_support("diagonal");
+    system.penalty.diagonal = on_support("diagonal");
     if (arguments.has("bend")) {
-      system.groups = groups_of(arguments, system.coordinates);
-      system.u = on_support("direction");
-      system.bend = on_support("bend");
+      system.penalty.groups = groups_of(arguments, system.coordinates);
+      system.penalty.u = on_support("direction");
+      system.penalty.bend = on_support("bend");
     }
     if (arguments.has("coef")) {
       arguments.array("coef").read(first, length(whole), whole.data());

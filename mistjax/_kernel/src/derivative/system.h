@@ -2,26 +2,17 @@
 #pragma once
 
 #include "interface/arguments.h"
-#include "support/base.h"
+#include "methods/kept_factor.h"
 
 namespace mistjax {
 
 // Every vector has an entry for each of `coordinates`.
 struct System {
-  // The penalty's Hessian is a diagonal, plus bend·uuᵀ within each group.
-  double penalty_entry(Index a, Index b) const {
-    const double own = a == b ? diagonal[a] : 0;
-    return groups.empty() || groups[a] != groups[b] ? own : own + bend[a] * u[a] * u[b];
-  }
-  void add_penalty_product(const Vec& v, Vec& out) const;
   Index size() const { return length(coordinates); }
 
   Indices coordinates;  // which rise
   Vec right;
-  Vec diagonal;
-  Indices groups;  // numbered as one of their members; empty without any
-  Vec u;
-  Vec bend;
+  PenaltyHessian penalty;
 
   // The solution at which it is taken, by feature and class:
   Indices features;

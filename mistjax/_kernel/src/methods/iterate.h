@@ -2,10 +2,17 @@
 // thresholding (sweep.cc) and Newton steps on its support (newton.cc).
 #pragma once
 
+#include "methods/kept_factor.h"
 #include "methods/quadratic.h"
 #include "methods/quasi_newton.h"
 
 namespace mistjax {
+
+// What one Newton step leaves to the next.
+struct Factored {
+  KeptFactor factor;
+  Index n_products = 0;  // that its age has cost
+};
 
 class Iterate {
  public:
@@ -21,12 +28,12 @@ class Iterate {
   // Thresholds each block in turn. Returns the largest force that it relieved. A group's step takes
   // its curvature as `lipschitz` times the diagonal, which is raised in need if `checks` is set.
   double sweep(Vec& lipschitz, bool checks);
-  // Returns the length of the full step, of which it takes as much as descends. With `hessian` the
-  // system is factorized, and otherwise solved by conjugate gradients.
-  double newton_step(const Hessian* hessian);
+  // Returns the length of the full step, of which it takes as much as descends. Without a factor
+  // the system is solved by conjugate gradients on its diagonal.
+  double newton_step(Factored* factored);
   // The same from the surrogate's own point, with the pairs' corrections. The surrogate cannot
   // judge such a step, so it is taken as far as the first kink.
-  double quasi_newton_step(const Hessian* hessian, QuasiNewton& pairs);
+  double quasi_newton_step(Factored* factored, QuasiNewton& pairs);
 
  private:
   struct System;
@@ -50,9 +57,10 @@ class Iterate {
 
   System newton_system() const;
   // x ← the system's inverse times x
-  void solve(const System& system, const Hessian* hessian, double noise, Vec& x) const;
-  void solve_directly(const System& system, const Hessian& hessian, double noise, Vec& x) const;
-  void solve_by_products(const System& system, Vec& x) const;
+  void solve(const System& system, Factored* factored, double noise, Vec& x) const;
+  // Returns the number of products, which is `most` if it has not got there.
+  Index solve_by_products(const System& system, const std::function<void(Vec&)>& precondition,
+                          Index most, Vec& x) const;
   // The values at a share of the step, where each stops at its own kink or bound.
   Vec along(const System& system, const Vec& step, double share, double& nearest) const;
 

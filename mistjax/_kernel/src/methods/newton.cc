@@ -1,6 +1,5 @@
 #include <utility>
 
-#include "linalg/cholesky.h"
 #include "linalg/simd.h"
 #include "methods/iterate.h"
 
@@ -9,6 +8,7 @@ namespace {
 
 constexpr double kProductTolerance = 1e-2;  // of conjugate gradients; sweeps or steps follow
 constexpr Index kMostProducts = 500;
+constexpr Index kMostProductsIfKept = 6;  // a factor that needs more is renewed
 constexpr int kMostTrials = 8;
 
 double longest_of(const Vec& step) {
@@ -19,34 +19,24 @@ double longest_of(const Vec& step) {
 
 }  // namespace
 
-// On the coordinates where the surrogate is smooth. The regularizer's Hessian there is a diagonal,
-// less uuᵀ within each group.
+// On the coordinates where the surrogate is smooth.
 struct Iterate::System {
   Indices places;  // in the set
   Vec descent;     // the gradient, negated
-  Vec diagonal;
-  Vec u;
+  PenaltyHessian penalty;
   Indices ends;  // of each block, in `places`
-
-  void add_product(const Vec& v, Vec& out) const {
-    Index first = 0;
-    for (const Index end : ends) {
-      double inner = 0;
-      for (Index k = first; k < end; ++k) inner += u[k] * v[k];
-      for (Index k = first; k < end; ++k) out[k] += diagonal[k] * v[k] - inner * u[k];
-      first = end;
-    }
-  }
 };
 
 Iterate::System Iterate::newton_system() const {
   System system;
+  PenaltyHessian& penalty = system.penalty;
   Index a = -1;
   for (const Index block : set_.blocks) {
     const double tau = surrogate_.slopes[block];
     const double norm = regularizer_.size(block, coef_);
     const double pull = norm > 0 ? tau / norm : 0;
     const bool is_group = regularizer_.members(block).size() > 1;
+    const Index first = length(system.places);
     for (const Index c : regularizer_.members(block)) {
       ++a;
       const double x = coef_[c];
@@ -57,63 +47,65 @@ Iterate::System Iterate::newton_system() const {
       const double ridge = regularizer_.ridge_curvature(c, surrogate_.lam);
       system.places.push_back(a);
       system.descent.push_back(-(gradient(a) + (ridge + across) * x + own * sign(x)));
-      system.diagonal.push_back(ridge + surrogate_.damping + (is_group ? across : 0));
-      system.u.push_back(is_group && pull > 0 ? across * x / std::sqrt(tau * norm) : 0);
+      penalty.diagonal.push_back(ridge + surrogate_.damping + (is_group ? across : 0));
+      if (regularizer_.is_elementwise) continue;
+      penalty.groups.push_back(first);
+      penalty.u.push_back(across * x);
+      penalty.bend.push_back(is_group && pull > 0 ? -1 / (tau * norm) : 0);
     }
     system.ends.push_back(length(system.places));
   }
   return system;
 }
 
-void Iterate::solve(const System& system, const Hessian* hessian, double noise, Vec& x) const {
-  hessian != nullptr ? solve_directly(system, *hessian, noise, x) : solve_by_products(system, x);
-}
-
-void Iterate::solve_directly(const System& system, const Hessian& hessian, double noise,
-                             Vec& x) const {
+void Iterate::solve(const System& system, Factored* factored, double noise, Vec& x) const {
   const Index order = length(system.places);
-  Indices slots;
-  for (const Index a : system.places) slots.push_back(hessian.slot(set_.coordinates[a]));
-  Buffer matrix(order * order);
-  Vec scales(order);
-  Index first = 0;
-  for (const Index end : system.ends) {
-    for (Index j = first; j < end; ++j) {
-      const double* column = hessian.column(set_.coordinates[system.places[j]]);
-      double* own = &matrix[j * order];
-      for (Index k = 0; k < order; ++k) own[k] = column[slots[k]];
-      own[j] += system.diagonal[j];
-      scales[j] = with_least_curvature(problem_, own[j]);
-      for (Index k = first; k < end; ++k) own[k] -= system.u[j] * system.u[k];
-    }
-    first = end;
+  if (factored == nullptr) {
+    Vec inverses(order);
+    for (Index k = 0; k < order; ++k)
+      inverses[k] = 1 / (diagonal_[system.places[k]] + std::max(system.penalty.entry(k, k), 0.0));
+    const auto by_diagonal = [&](Vec& v) {
+      simd().standardize(v.data(), 0, 1, inverses.data(), v.data(), order);
+    };
+    solve_by_products(system, by_diagonal, kMostProducts, x);
+    return;
   }
-  Cholesky factor(least_shift(problem_), problem_.design.workers);
-  factor.append(std::move(matrix), scales);
+  auto& [factor, n_products] = *factored;
+  Indices coordinates = system.places;
+  for (Index& a : coordinates) a = set_.coordinates[a];
+  const double least = with_least_curvature(problem_, 0);
+  if (!factor.is_empty() && problem_.design.policy.kept_factor(order, n_products)) {
+    factor.update(coordinates, system.penalty, least);
+    if (!factor.may_be_singular()) {
+      Vec found = x;
+      const auto by_factor = [&factor = factor](Vec& v) { factor.solve(v, 0); };
+      const Index count = solve_by_products(system, by_factor, kMostProductsIfKept, found);
+      n_products += count - 1;
+      if (count < kMostProductsIfKept) return x.swap(found);
+    }
+  }
+  n_products = 0;
+  factor.forget();
+  factor.update(coordinates, system.penalty, least);
   factor.solve(x, noise);
 }
 
-void Iterate::solve_by_products(const System& system, Vec& x) const {
+Index Iterate::solve_by_products(const System& system,
+                                 const std::function<void(Vec&)>& precondition, Index most,
+                                 Vec& x) const {
   const Index order = length(system.places);
   Vec residual = std::exchange(x, Vec(order));
-  Vec inverse(order);
-  Vec direction(order);
-  for (Index k = 0; k < order; ++k) {
-    const double own = diagonal_[system.places[k]];
-    inverse[k] = 1 / (own + std::max(system.diagonal[k] - square(system.u[k]), 0.0));
-    direction[k] = inverse[k] * residual[k];
-  }
-  const auto measure = [&] {
-    return simd().weighted_dot(inverse.data(), residual.data(), residual.data(), order);
-  };
-  double error = measure();
+  Vec direction = residual;
+  precondition(direction);
+  double error = dot(residual, direction);
   const double enough = square(kProductTolerance) * error;
   Vec image(image_.size());
   Vec product(order);
   Vec steps(diagonal_.size());
   Vec responses(diagonal_.size());
   const double shift = least_shift(problem_);
-  for (Index turn = 0; turn < kMostProducts && error > enough; ++turn) {
+  for (Index turn = 0; turn < most; ++turn) {
+    if (!(error > enough)) return turn;
     problem_.design.workers.stop_if_cancelled();
     std::fill(image.begin(), image.end(), 0);
     for (Index k = 0; k < order; ++k) steps[system.places[k]] = direction[k];
@@ -123,16 +115,17 @@ void Iterate::solve_by_products(const System& system, Vec& x) const {
       const Index a = system.places[k];
       product[k] = responses[a] + shift * diagonal_[a] * direction[k];
     }
-    system.add_product(direction, product);
+    system.penalty.add_product(direction, product);
     const double bend = simd().dot(direction.data(), product.data(), order);
     if (!(bend > 0)) break;
     simd().add(error / bend, direction.data(), x.data(), order);
     simd().add(-error / bend, product.data(), residual.data(), order);
-    const double before = error;
-    error = measure();
-    for (Index k = 0; k < order; ++k)
-      direction[k] = error / before * direction[k] + inverse[k] * residual[k];
+    product = residual;
+    precondition(product);
+    const double before = std::exchange(error, dot(residual, product));
+    for (Index k = 0; k < order; ++k) direction[k] = error / before * direction[k] + product[k];
   }
+  return most;
 }
 
 Vec Iterate::along(const System& system, const Vec& step, double share, double& nearest) const {
@@ -165,10 +158,10 @@ Vec Iterate::along(const System& system, const Vec& step, double share, double& 
   return moved;
 }
 
-double Iterate::newton_step(const Hessian* hessian) {
+double Iterate::newton_step(Factored* factored) {
   const System system = newton_system();
   Vec step = system.descent;
-  solve(system, hessian, gradient_noise(problem_), step);
+  solve(system, factored, gradient_noise(problem_), step);
   double share = 1;
   double nearest = kInf;
   for (int trial = 0; trial < kMostTrials && !try_moving(along(system, step, share, nearest));
@@ -179,14 +172,14 @@ double Iterate::newton_step(const Hessian* hessian) {
   return longest_of(step);
 }
 
-double Iterate::quasi_newton_step(const Hessian* hessian, QuasiNewton& pairs) {
+double Iterate::quasi_newton_step(Factored* factored, QuasiNewton& pairs) {
   const System system = newton_system();
   Indices active;
   for (const Index a : system.places) active.push_back(set_.coordinates[a]);
   Vec step = system.descent;
   pairs.apply(
-      active, [&](Vec& x, double noise) { solve(system, hessian, noise, x); },
-      [&](const Vec& v, Vec& out) { system.add_product(v, out); }, step);
+      active, [&](Vec& x, double noise) { solve(system, factored, noise, x); },
+      [&](const Vec& v, Vec& out) { system.penalty.add_product(v, out); }, step);
   double nearest = 1;
   Vec moved = along(system, step, 1, nearest);
   if (nearest < 1) moved = along(system, step, nearest, nearest);

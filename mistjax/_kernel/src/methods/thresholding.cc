@@ -23,6 +23,7 @@ constexpr double kForcingIfExact = 0.003;
 Thresholding::Thresholding(const Problem& problem)
     : problem_(problem),
       hessian_(problem),
+      factored_{{least_shift(problem), hessian_, problem.design.workers}},
       lipschitz_(problem.regularizer->n_coordinates(), 1),
       pairs_(problem),
       n_unprobed_(kProbeEvery) {}
@@ -107,8 +108,8 @@ std::unique_ptr<Quadratic> Thresholding::quadratic_at(const Point& point) {
   return by_matrix(hessian_, set_.coordinates);
 }
 
-const Hessian* Thresholding::to_factorize() const {
-  return is_stored_ && problem_.design.policy.direct_solve(length(set_.coordinates)) ? &hessian_
+Factored* Thresholding::to_factorize() {
+  return is_stored_ && problem_.design.policy.direct_solve(length(set_.coordinates)) ? &factored_
                                                                                      : nullptr;
 }
 

@@ -25,7 +25,7 @@ class Thresholding : public Minimizer {
  private:
   void choose(const Surrogate& surrogate);
   std::unique_ptr<Quadratic> quadratic_at(const Point& point);
-  const Hessian* to_factorize() const;
+  Factored* to_factorize();
   // Where the path was heading, if this is a new λ.
   Vec forecast(const Surrogate& surrogate);
   Index descend(Iterate& iterate, const Surrogate& surrogate, double enough);
@@ -34,6 +34,7 @@ class Thresholding : public Minimizer {
   const Problem& problem_;
   Features set_;  // the blocks that are nonzero or violators, and their coordinates
   Hessian hessian_;
+  Factored factored_;
   bool is_stored_ = false;
   Vec lipschitz_;
   QuasiNewton pairs_;
