@@ -47,7 +47,6 @@ class Solving(NamedTuple):
     solve: Callable[[Regression, Lams, Any], Solved]
     shortcut: Callable[..., Array] | None  # a `Shortcut`, once it is given the regression
     is_polished: bool
-    fits_null: bool  # the null model has no closed form
     has_ridge: bool  # or may have, so that the default grid rests on the loss's curvature
     traits: Traits
 
@@ -129,7 +128,7 @@ def _rebuilt(
 
     scaling = {}
     if moves_null:
-        null = _null_coef(regression, problem, solved, solving.fits_null, shortcut)
+        null = _null_coef(regression, problem, solved, shortcut)
         null_loss = problem.loss.value(null)[0]
         scaling = {"null_loss": null_loss, "perfect_loss": stopping.perfect_loss}
         if lams.values is None:
@@ -192,10 +191,9 @@ def _null_coef(
     regression: Regression,
     problem: Problem,
     solved: Solved,
-    is_fitted: bool,
     shortcut: Shortcut | None,
 ) -> Array:
-    if not is_fitted:
+    if solved.null_coef is None:
         return standardize.intercept_alone(regression, problem.data_loss)
     point = lax.stop_gradient(problem.loss).evaluate(solved.null_coef[..., None])
     is_saturated = point.loss < problem.stopping.separation_loss

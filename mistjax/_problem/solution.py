@@ -44,7 +44,7 @@ class Scaling(NamedTuple):
 class Solved(NamedTuple):
     lams: Array  # largest first
     scaling: Scaling
-    null_coef: Array  # (features + 1, classes)
+    null_coef: Array | None  # (features + 1, classes); None where it has a closed form
     solution: Solution  # without its `max_eta`
     runaway: Array | None  # shaped as `solution.coef`; None if the arguments rule a runaway out
     features: np.ndarray | None = None  # those two then have only these and the intercept

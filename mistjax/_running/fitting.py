@@ -64,11 +64,11 @@ def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solve
 
 @compiled
 def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
-    needs = choices.needs
     traits = regression.with_options(rescale=choices.is_rescaled).traits
     shortcut = systems_on_kernel.solve if choices.uses_kernel else None
-    flags = choices.is_polished, needs.null_fit, needs.ridge
-    solving = derivatives.Solving(_solve_traced, shortcut, *flags, traits)
+    solving = derivatives.Solving(
+        _solve_traced, shortcut, choices.is_polished, choices.needs.ridge, traits
+    )
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
     fields = {name: getattr(fit, name) for name in _POISONED}
     is_invalid = fit.status == INVALID_INPUT

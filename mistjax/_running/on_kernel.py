@@ -141,7 +141,8 @@ def _model(regression: Regression, lams: Lams, has_penalty: bool) -> Model:
 def _result_shapes(task: Task, n_used: int | None = None) -> library.Shapes:
     """With `n_used`, for the features that some λ uses."""
     regression, lams, choices = task
-    names: tuple[str, ...] = ("lams", "null_coef", *_OF_SOLUTION, *Scaling._fields[1:])
+    names: tuple[str, ...] = ("lams", *_OF_SOLUTION, *Scaling._fields[1:])
+    names += ("null_coef",) * choices.needs.null_fit
     names += ("runaway",) * choices.needs.runaway_check + ("features",) * (n_used is not None)
     p = regression.n_features
     sizes = {"n_lams": lams.count, "n_classes": regression.n_classes, "n_features": p}
@@ -153,4 +154,4 @@ def _solved(columns: Columns, results: Mapping[str, Any]) -> Solved:
     scaling = Scaling(columns, *(results[name] for name in Scaling._fields[1:]))
     solution = Solution(*(results[name] for name in _OF_SOLUTION))
     optional = results.get("runaway"), results.get("features")
-    return Solved(results["lams"], scaling, results["null_coef"], solution, *optional)
+    return Solved(results["lams"], scaling, results.get("null_coef"), solution, *optional)

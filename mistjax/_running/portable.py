@@ -80,7 +80,8 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
     if lams.is_one_step:  # the solver saw the expansion
         solution = _measure_exactly(exact, solution, values)
     solution = solution._replace(max_eta=None)
-    return fetched(Solved(values, scaling, fetched(null.point.coef)[..., 0], solution, runaway))
+    null_coef = fetched(null.point.coef)[..., 0] if choices.needs.null_fit else None
+    return fetched(Solved(values, scaling, null_coef, solution, runaway))
 
 
 @compiled

@@ -184,7 +184,7 @@ def test_forward_reverse_and_second_derivatives_agree():
 @jax.jit
 def slopes(X, y, lam, weights, max_iter):
     def fit(lam, weights):
-        init = np.eye(8)[0]  # so that the first coefficient is in the support before any step
+        init = np.ones(8)  # so that the first and its duplicate are both in the support
         result = mj.fit(X, y, lam, sample_weight=weights, max_iter=max_iter, tol=TOL, init=init)
         return {
             "first": result.coef[0],

@@ -107,7 +107,7 @@ inline constexpr Declaration kFinish[] = {
     result("kkt", "n_lams"),
     result("n_iter", "n_lams", "int32"),
     result("status", "n_lams", "int32"),
-    result("null_coef", "n_features+1 n_classes"),
+    optional(result("null_coef", "n_features+1 n_classes")),
     result("null_loss"),
     result("perfect_loss"),
     result("curvature"),

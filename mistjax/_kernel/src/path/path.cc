@@ -91,8 +91,6 @@ void Path::resume(const schema::Facts& facts) {
   problem_.predictor_unit = facts.predictor_unit.at(0);
 
   fit_.trial.coef.resize(problem_.regularizer->n_coordinates());
-  fit_.trial.gradient.resize(problem_.regularizer->n_coordinates());
-  fit_.trial.slopes.resize(problem_.regularizer->n_terms());
   facts.intercepts.read(0, facts.intercepts.size,
                         &fit_.trial.coef[problem_.design.n_features * problem_.n_classes]);
   problem_.working = problem_.regularizer->unpenalized;
@@ -165,6 +163,9 @@ void Path::read_tangent(const schema::Evaluation& evaluation) {
 
 void Path::absorb(const schema::Evaluation& evaluation) {
   if (!has_asked_) return;
+  // No sooner, so that a member of a batch gets the memory that the last has just left.
+  fit_.trial.gradient.resize(problem_.regularizer->n_coordinates());
+  fit_.trial.slopes.resize(problem_.regularizer->n_terms());
   loss_.read(evaluation, fit_.trial);
   if (!problem_.regularizer->penalty.is_built_in()) read_tangent(evaluation);
   advance();

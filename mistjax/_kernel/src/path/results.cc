@@ -19,23 +19,26 @@ Indices Path::used_features() const {
 void Path::write_results(const Arguments& results) const {
   require(phase_ == Phase::kDone, "the path is not done");
   const Index n_classes = problem_.n_classes;
-  Indices column_of = indices_below(problem_.design.n_features + 1);
+  const Indices used = results.has("features") ? used_features() : Indices();
+  const Index n_reported = results.has("features") ? length(used) : problem_.design.n_features;
+  require(results.setting("n_reported") == n_reported, "coef has the wrong number of features");
+  Indices column_of;
   if (results.has("features")) {
-    const Indices used = used_features();
+    column_of.resize(problem_.design.n_features + 1);
     for (Index k = 0; k < length(used); ++k) {
       results.array("features").set(k, real(used[k]));
       column_of[used[k]] = k;
     }
     column_of.back() = length(used);
   }
-  require(results.setting("n_reported") == column_of.back(),
-          "coef has the wrong number of features");
   const auto entry = [&](Index place, Index c) {
-    return (place * (column_of.back() + 1) + column_of[c / n_classes]) * n_classes + c % n_classes;
+    const Index own = column_of.empty() ? c : column_of[c / n_classes] * n_classes + c % n_classes;
+    return place * (n_reported + 1) * n_classes + own;
   };
   const Array coef = results.array("coef");
   const Array runaway = results.has("runaway") ? results.array("runaway") : Array();
-  for (const Array& out : {coef, runaway, results.array("null_coef")}) out.clear();
+  const Array null_coef = results.has("null_coef") ? results.array("null_coef") : Array();
+  for (const Array& out : {coef, runaway, null_coef}) out.clear();
   for (Index place = 0; place < length(solutions_); ++place) {
     const Solution& solution = solutions_[place];
     for (Index k = 0; k < length(solution.values); ++k)
@@ -50,8 +53,8 @@ void Path::write_results(const Arguments& results) const {
     results.array("status").set(place, static_cast<double>(solution.status));
   }
 
-  for (Index k = 0; k < length(null_.values); ++k)
-    results.array("null_coef").set(null_.coordinates[k], null_.values[k]);
+  for (Index k = 0; k < length(null_.values) && null_coef.size > 0; ++k)
+    null_coef.set(null_.coordinates[k], null_.values[k]);
   results.array("lams").write(0, length(lams_), lams_.data());
   results.array("null_loss").set(0, problem_.stopping.null_loss);
   results.array("perfect_loss").set(0, problem_.stopping.perfect_loss);
