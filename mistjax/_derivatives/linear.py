@@ -15,9 +15,8 @@ from mistjax._solvers.shared.linear import conjugate_gradients
 _TOL, _ROUNDINGS = 1e-10, 30
 SLACK = 10  # times the default `tol`, which the true residual may be
 _SPARE_STEPS, _STEPS_EACH = 100, 30
-_FLAT = (
-    1.5  # ε to this power lies between a product's rounding, squared, and what a fit can resolve
-)
+# ε to this power lies between a product's rounding, squared, and what a fit can resolve.
+_FLAT = 1.5
 _AGREEMENT = 0.02  # between xᵀAx and xᵀb
 
 

@@ -106,39 +106,21 @@ def _rebuilt(
     """The λ values, what moves of the scaling, and each solution's coefficients, loss and objective."""
     regression, columns = standardize.bare(regression), solved.scaling.columns
     lam_max, curvature = solved.scaling.lam_max, solved.scaling.curvature
-    raw = standardize.design_of(regression)
-    problem = standardize.problem_of(raw, regression, columns)
-    stopping = problem.stopping._replace(
-        curvature=curvature, is_polished=jnp.bool_(solving.is_polished)
-    )
-    problem, factor = problem._replace(stopping=stopping), columns.factor
-    if lams.count == 1 and default_platform() == "cpu":  # which compiles to far fewer kernels
-        loss = problem.data_loss
-        problem = problem._replace(loss=loss._replace(likelihood=loss.likelihood.serial()))
-    weighs_ridge = lams.values is None and solving.has_ridge
-    if regression.options.standardize or weighs_ridge:
-        design = problem.design
-        spread = _spread(design.raw, problem.data_loss.likelihood.weights, design.factor)
-        factor = factor / spread[:-1]
-    if regression.options.standardize:
-        rows = spread[:-1], jnp.ones(1 + regression.family._n_free, spread.dtype)
-        problem = problem._replace(
-            regularizer=problem.regularizer._replace(unit=jnp.concatenate(rows)[:, None, None])
-        )
+    problem, spread = _problem_about(regression, lams, solved, solving.is_polished)
 
     scaling = {}
     if moves_null:
         null = _null_coef(regression, problem, solved, shortcut)
         null_loss = problem.loss.value(null)[0]
-        scaling = {"null_loss": null_loss, "perfect_loss": stopping.perfect_loss}
+        scaling = {"null_loss": null_loss, "perfect_loss": problem.stopping.perfect_loss}
         if lams.values is None:
             own = standardize.lam_max_of(problem.blockwise, problem.loss.evaluate(null), lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
-        if weighs_ridge:
-            at_guess = standardize.standardize(raw, regression, False, columns)
+        if lams.values is None and solving.has_ridge:
+            at_guess = standardize.standardize(problem.design.raw, regression, False, columns)
             curvature = standardize.grid_curvature(*at_guess, null_loss)
-    values = lam_values(regression, lams, lam_max, curvature, factor)
+    values = lam_values(regression, lams, lam_max, curvature, columns.factor / spread)
     exact = problem
     if lams.is_one_step:
         assert lams.starts is not None
@@ -149,6 +131,25 @@ def _rebuilt(
     if lams.is_one_step:
         solution = standardize.measured_exactly(exact, solution, values)
     return values, scaling, (solution.coef, solution.loss, solution.objective)
+
+
+def _problem_about(
+    regression: Regression, lams: Lams, solved: Solved, is_polished: bool
+) -> tuple[Problem, Array]:
+    """With the solver's own columns; and the `_spread` of each."""
+    scaling = solved.scaling
+    problem = standardize.problem_of(standardize.design_of(regression), regression, scaling.columns)
+    loss, regularizer = problem.data_loss, problem.regularizer
+    spread = jnp.ones_like(scaling.columns.factor)
+    if lams.count == 1 and default_platform() == "cpu":  # which compiles to far fewer kernels
+        loss = loss._replace(likelihood=loss.likelihood.serial())
+    if regression.options.standardize or lams.values is None:
+        spread = _spread(loss.design.raw, loss.likelihood.weights, loss.design.factor)[:-1]
+    if regression.options.standardize:
+        unit = jnp.pad(spread, (0, regression.family._n_free + 1), constant_values=1)
+        regularizer = regularizer._replace(unit=unit[:, None, None])
+    stopping = problem.stopping._replace(curvature=scaling.curvature)
+    return Problem(loss, regularizer, stopping._replace(is_polished=jnp.bool_(is_polished))), spread
 
 
 @jax.custom_jvp
@@ -163,16 +164,15 @@ def _spread_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def variance(raw: Raw, weights: Array) -> Array:
         return raw.moments(weights)[1]
 
-    spread = _spread(*primals)
-    return spread, jvp_in_moving(variance, primals[:2], tangents[:2])[1] * (
-        primals[2] ** 2 / (2 * spread)
-    )
+    spread, factor = _spread(*primals), primals[2]
+    _, change = jvp_in_moving(variance, primals[:2], tangents[:2])
+    return spread, change * (factor**2 / (2 * spread))
 
 
 def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> Array:
     """The solution's coefficients, where those at a bound are at it in `problem` too.
 
-    The solver's scale of a column differs from this one's by rounding.
+    XLA may have rounded a bound's change of units in another way for the solver.
     """
     options: Any = regression.options
     coef = solved.solution.coef

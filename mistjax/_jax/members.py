@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 
@@ -52,7 +51,7 @@ def map_members(
 
         return function(jax.tree.map(own, arguments, *(x.is_mapped for x in batches)), number)
 
-    numbers = np.minimum(np.arange(n_turns * at_once, dtype=np.int32), count - 1)
+    numbers = jnp.minimum(jnp.arange(n_turns * at_once, dtype=jnp.int32), count - 1)
     if at_once == 1:
         found = lax.map(of_member, numbers)
     elif n_turns == 1:

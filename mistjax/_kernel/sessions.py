@@ -148,27 +148,30 @@ class TracedSession(Session):
         self.handle: Any = np.uint32(0)
         self.after: Any = self.handle
 
-    def of_member(self, number: Values) -> "TracedSession":
-        """With a handle that is mapped as `number` is, so that no call leaves a member out."""
+    def at(self, handle: Values) -> "TracedSession":
+        """A copy for the calls that follow `handle`, in a loop or a `vmap` of their own."""
         own = copy.copy(self)
-        own.handle = own.after = self.handle + 0 * number.astype(np.uint32)
+        own.handle = own.after = handle
         return own
 
-    def repeat(self, count: int, calls: Callable[[], None]) -> None:
+    def of_member(self, number: Values) -> "TracedSession":
+        """With a handle that is mapped as `number` is, so that no call leaves a member out."""
+        return self.at(self.handle + 0 * number.astype(np.uint32))
+
+    def repeat(self, count: int, calls: Callable[["TracedSession"], None]) -> None:
         def turn(_: int, handle: Values) -> Values:
-            self.handle = self.after = handle
-            calls()
-            return self.handle
+            calls(own := self.at(handle))
+            return own.handle
 
         if count == 1:
-            return calls()
+            return calls(self)
         self.handle = self.after = lax.fori_loop(0, count, turn, self.handle)
 
     def run(self, model: Model, n_lams: int, grid: Grid | None) -> None:
-        def stage() -> None:
-            self.after = mm_loop(self.handle, _NO_X if self.X is None else self.X, model)
+        def stage(own: TracedSession) -> None:
+            own.after = mm_loop(own.handle, _NO_X if own.X is None else own.X, model)
             if grid is not None:
-                self.call("grid", {"lams": grid(*self.ask("lam_max", "curvature"))})
+                own.call("grid", {"lams": grid(*own.ask("lam_max", "curvature"))})
 
         # To λmax, and then to the end. In a loop, the loss is compiled once for both.
         self.repeat(1 if grid is None else 2, stage)

@@ -38,7 +38,7 @@ def _solve(session: TracedSession, _: Any, arguments: _Arguments, n_fits: int) -
     regression, systems = arguments
     loss, regularizer = systems.problem.data_loss, systems.problem.blockwise
     shape, groups = systems.coef.shape, regularizer.groups
-    penalty = regularizer.hessian(systems.coef, systems.lams, np.False_)
+    penalty = regularizer.hessian(systems.coef, systems.lams, jnp.bool_(False))
     by_lane = {
         "support": systems.support,
         "right": systems.right,
@@ -67,7 +67,7 @@ def _solve(session: TracedSession, _: Any, arguments: _Arguments, n_fits: int) -
         session.call("solve", {"X": session.X, "curvature": weights})
     else:
         loss = loss._replace(likelihood=loss.likelihood.serial())
-        session.repeat(shape[2], lambda: _solve_next(session, loss, rows))
+        session.repeat(shape[2], lambda own: _solve_next(own, loss, rows))
     sizes["n_features"] = regression.n_features
     found = session.call("solutions", results=session.shapes("solutions", "x", **sizes))
     return jnp.moveaxis(found["x"], 0, -1)
@@ -77,7 +77,7 @@ def _solve_next(session: TracedSession, loss: DataLoss, rows: dict[str, int]) ->
     """The kernel has η as (classes, rows)."""
     X, likelihood = {"X": session.X}, loss.likelihood
     eta = session.call("predict", X, results=session.shapes("predict", "eta", **rows))["eta"]
-    eta = eta.T[..., None] + loss.offset
+    eta = jnp.asarray(eta).T[..., None] + loss.offset
     if likelihood.is_rowwise:
         by_row = {
             "curvature": likelihood.hessian_diagonal(eta),
@@ -89,11 +89,10 @@ def _solve_next(session: TracedSession, loss: DataLoss, rows: dict[str, int]) ->
     shapes = session.shapes("solve", "goes_on", "move", **rows)
 
     def answer(state: tuple[Any, dict[str, Any]]) -> tuple[Any, dict[str, Any]]:
-        session.handle = session.after = state[0]
-        image = hessian(state[1]["move"].T[..., None])[..., 0].T
-        asked = session.call("solve", X | {"image": image}, results=shapes)
-        return session.handle, asked
+        own, image = session.at(state[0]), hessian(state[1]["move"].T[..., None])[..., 0].T
+        asked = own.call("solve", X | {"image": image}, results=shapes)
+        return own.handle, asked
 
-    asked = session.call("solve", X | {"curvature": guide[..., 0].T}, results=shapes)
+    asked: Any = session.call("solve", X | {"curvature": guide[..., 0].T}, results=shapes)
     last = lax.while_loop(lambda x: batch_any(x[1]["goes_on"]), answer, (session.handle, asked))
     session.handle = session.after = last[0]

@@ -80,4 +80,4 @@ def _spread(variance: np.ndarray, size: np.ndarray, given: np.dtype) -> np.ndarr
 @compiled
 def _traced_spread(regression: Regression) -> Array:
     weights: Any = regression.weights / regression.weights.sum()
-    return 1 / Standardized.of(design_of(regression), weights, centered=True).columns.factor
+    return 1 / Standardized.of(design_of(regression), weights, centered=True).factor[:-1]

@@ -234,3 +234,16 @@ def test_a_group_that_only_rounding_keeps_from_zero(either_solver):
     slope, coef = jax.grad(total, has_aux=True)(1.0)
     assert 0 < np.abs(coef[1]).max() < 1e-12
     close(slope, (total(1 + 1e-5)[0] - total(1 - 1e-5)[0]) / 2e-5, 1e-5)
+
+
+def test_a_gradient_of_any_size_and_no_leaked_tracer():
+    X, y = data("cox")
+
+    def total(scale, weight):
+        path = mj.fit_path(scale * X, y, family="cox", l1_ratio=0.5, n_lams=3, lam_min_ratio=0.1)
+        return weight * path.coef.sum()
+
+    weights = np.array([1, 1e-200, 1e200])
+    with jax.checking_leaks():
+        slopes = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(1.0, weights)
+    close(slopes / weights, np.full(3, -total(1.0, 1.0)), 1e-3)  # coefficients go as 1 / scale

@@ -177,7 +177,7 @@ void Derivative::write_solutions(const Array& out) const {
   for (Index place = 0; place < length(systems_); ++place) {
     const Index first = place * predictor_.n_coordinates();
     for (Index k = 0; k < systems_[place].size(); ++k)
-      out.set(first + systems_[place].coordinates[k], solutions_[place][k]);
+      out.set(first + systems_[place].coordinates[k], systems_[place].unit * solutions_[place][k]);
   }
 }
 

@@ -60,7 +60,9 @@ std::vector<System> read_systems(const Arguments& arguments) {
       return gather(arguments.array(name), first, system.coordinates);
     };
     system.right = on_support("right");
-    if (nonzeros(system.right).empty()) continue;
+    for (const double entry : system.right) system.unit = worse(system.unit, std::abs(entry));
+    if (system.unit == 0) continue;
+    for (double& entry : system.right) entry /= system.unit;
     system.penalty.diagonal = on_support("diagonal");
     if (arguments.has("bend")) {
       system.penalty.groups = groups_of(arguments, system.coordinates);

@@ -11,7 +11,8 @@ struct System {
   Index size() const { return length(coordinates); }
 
   Indices coordinates;  // which rise
-  Vec right;
+  Vec right;            // in `unit`, so that its square neither vanishes nor overflows
+  double unit = 0;
   PenaltyHessian penalty;
 
   // The solution at which it is taken, by feature and class:
