@@ -247,3 +247,16 @@ def test_a_gradient_of_any_size_and_no_leaked_tracer():
     with jax.checking_leaks():
         slopes = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(1.0, weights)
     close(slopes / weights, np.full(3, -total(1.0, 1.0)), 1e-3)  # coefficients go as 1 / scale
+
+
+@pytest.mark.parametrize("family", slow_but(["gaussian"], ["gaussian", "multigaussian"]))
+def test_a_large_batch_with_a_bad_member(family):
+    """From 32 members on, several take their first gradients in one product."""
+    X, _ = data(n=20, p=50)
+    Y = np.random.default_rng(0).normal(size=(100, 20, 2))
+    Y = Y[..., 0] if family == "gaussian" else Y
+    Y[7, 3] = np.nan
+    fits = jax.jit(jax.vmap(lambda y: mj.fit(X, y, 0.1, family=family, tol=1e-10)))(Y)
+    assert np.flatnonzero(~fits.converged).tolist() == [7]
+    for member in (0, 6, 8, 53, 99):
+        close(fits.coef[member], mj.fit(X, Y[member], 0.1, family=family, tol=1e-10).coef, 1e-7)

@@ -59,26 +59,26 @@ ffi::Error on_step(HandleIn handle, Any x, ffi::RemainingArgs operands, AnyOut g
                    std::string_view gives) {
   const Members members{handle};
   const auto find = [&] { return members.array_of(x); };
-  const auto use = [&](Index m, Path& path) {
-    const auto own = [&](const Any& buffer) { return members.array_of(buffer).of_member(m); };
+  const auto tell = [&](Index m, Path& path) {
     const auto operand = [&](std::size_t i) {
       require(i < operands.size(), "an operand is missing");
-      return own(*operands.get<Any>(i));
+      return members.array_of(*operands.get<Any>(i)).of_member(m);
     };
+    if (takes == schema::Facts::kNames)
+      return path.resume({operand(0), operand(1), operand(2), operand(3)});
+    require(takes == schema::Evaluation::kNames, "a step's operands have other names");
+    path.absorb({operand(0), operand(1), operand(2), operand(3), operand(4), operand(5)});
+  };
+  const auto ask = [&](Index m, Path& path) {
     require(gives == schema::Request::kNames, "a step's results have other names");
-    if (takes == schema::Facts::kNames) {
-      path.resume({operand(0), operand(1), operand(2), operand(3)});
-    } else {
-      require(takes == schema::Evaluation::kNames, "a step's operands have other names");
-      path.absorb({operand(0), operand(1), operand(2), operand(3), operand(4), operand(5)});
-    }
+    const auto own = [&](const Any& buffer) { return members.array_of(buffer).of_member(m); };
     const schema::Request request{own(*goes_on), own(*eta), own(*center), own(*sizes),
                                   own(*levels)};
     request.goes_on.require_shape("goes_on", {});
     request.goes_on.set(0, path.ask(request) ? 1 : 0);
   };
   const Outcome outcome =
-      step(*handle.typed_data(), members.count(), std::cref(find), std::cref(use));
+      step(*handle.typed_data(), members.count(), std::cref(find), std::cref(tell), std::cref(ask));
   if (outcome.kind != Outcome::Kind::kClosed) return error_of(outcome);
   // After Ctrl-C, when no one waits for the answer.
   std::memset(goes_on->untyped_data(), 0, goes_on->size_bytes());

@@ -12,6 +12,9 @@ namespace {
 
 // What any call costs a member beside its X, in dense entries read.
 constexpr double kMemberCost = 2e4;
+// Members whose products with a shared X are taken as one, if that leaves enough tasks.
+constexpr Index kLargestTeam = 6;
+constexpr Index kFewestTeams = 16;
 
 struct Member {
   Path& started_path() const {
@@ -241,13 +244,21 @@ Outcome call(std::string_view what, Handle& handle, Index n_members, std::string
   });
 }
 
-Outcome step(Handle handle, Index n_members, const std::function<Array()>& x,
-             const std::function<void(Index, Path&)>& use) {
+Outcome step(Handle handle, Index n_members, const std::function<Array()>& x, const PathUse& tell,
+             const PathUse& ask) {
   return guarded(handle, [&] {
     with_session(handle, [&](Session& session) {
       session.find_at(x());
-      session.for_each_member(n_members, [&](Index m, Member& member, Design& /*design*/) {
-        use(m, member.started_path());
+      require(length(session.members) == n_members, "no fit has started");
+      const bool is_shared = length(session.designs) == 1;
+      const Index size =
+          is_shared ? std::clamp<Index>(n_members / kFewestTeams, 1, kLargestTeam) : 1;
+      session.in_parallel(pieces(n_members, size), [&](Index task) {
+        List<Path*> team;
+        for (Index m = task * size; m < std::min((task + 1) * size, n_members); ++m)
+          tell(m, *team.emplace_back(&session.members[m].started_path()));
+        Path::scan_together(team);
+        for (Index k = 0; k < length(team); ++k) ask(task * size + k, *team[k]);
       });
     });
   });

@@ -11,6 +11,8 @@ namespace mistjax {
 
 using Handle = std::uint32_t;
 
+using PathUse = std::function<void(Index, Path&)>;
+
 struct Outcome {
   enum class Kind : std::uint8_t { kOk, kNoMemory, kFailed, kClosed };
   Kind kind = Kind::kOk;
@@ -28,9 +30,9 @@ struct Outcome {
 // Neither function throws. A failure closes the session.
 Outcome call(std::string_view what, Handle& handle, Index n_members, std::string_view names,
              const std::function<std::vector<Array>()>& arrays);
-// Calls use(member, path) for each. `x` says where X now is.
-Outcome step(Handle handle, Index n_members, const std::function<Array()>& x,
-             const std::function<void(Index, Path&)>& use);
+// Calls tell(member, path) and later ask(member, path) for each. `x` says where X now is.
+Outcome step(Handle handle, Index n_members, const std::function<Array()>& x, const PathUse& tell,
+             const PathUse& ask);
 
 Index n_open_sessions();
 

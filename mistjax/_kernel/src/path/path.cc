@@ -104,6 +104,7 @@ bool Path::goes_on() const {
 }
 
 bool Path::ask(const schema::Request& request) {
+  if (phase_ == Phase::kScan) calibrate();
   while (loss_.is_expanded() && goes_on()) {
     problem_.design.workers.stop_if_cancelled();
     loss_.evaluate(fit_.trial);
@@ -231,11 +232,35 @@ void Path::fit_null_model() {
     problem_.regularizer = std::move(set_aside_);
   }
   null_ = Solution::of(problem_, fit_);
-  after_whole_gradient(fit_.point, [this] {
-    calibration_.measure_null(fit_.point);
-    fit_.trial.coef = fit_.target = fit_.point.coef;
-    find_lam_max();
-  });
+  if (n_fits_ == 1 || !has_closed_form_)
+    return after_whole_gradient(fit_.point, [this] { calibrate(); });
+  phase_ = Phase::kScan;  // which all members reach at their first evaluation
+}
+
+void Path::scan_together(const List<Path*>& paths) {
+  List<Path*> waiting;
+  Vectors vectors;
+  for (Path* path : paths) {
+    if (path->phase_ != Phase::kScan) continue;
+    waiting.push_back(path);
+    for (const double* rows : path->problem_.design.by_class(path->fit_.point.rows))
+      vectors.push_back(rows);
+  }
+  if (waiting.empty()) return;
+  const Design& design = waiting[0]->problem_.design;
+  const Indices all = indices_below(design.n_features + 1);
+  const Vec products = design.correlate(all, vectors);
+  const double* own = products.data();
+  for (Path* path : waiting) {
+    path->problem_.put_gradient(all, own, length(vectors), path->fit_.point);
+    own += path->problem_.n_classes;
+  }
+}
+
+void Path::calibrate() {
+  calibration_.measure_null(fit_.point);
+  fit_.trial.coef = fit_.target = fit_.point.coef;
+  find_lam_max();
 }
 
 void Path::find_lam_max() {

@@ -18,6 +18,8 @@ class Path {
   void resume(const schema::Facts& facts);
   // It ignores an evaluation that only others of its batch have asked for.
   void absorb(const schema::Evaluation& evaluation);
+  // Takes the null gradients of those that wait for one, in one product with the X that they share.
+  static void scan_together(const List<Path*>& paths);
   // Returns false, and asks for nothing, if the path is done, wants its grid or owes Python a turn.
   bool ask(const schema::Request& request);
 
@@ -33,7 +35,7 @@ class Path {
   void write_results(const Arguments& results) const;
 
  private:
-  enum class Phase : std::uint8_t { kNew, kGuess, kNull, kLamMax, kGrid, kLams, kDone };
+  enum class Phase : std::uint8_t { kNew, kGuess, kNull, kScan, kLamMax, kGrid, kLams, kDone };
 
   bool goes_on() const;
   void ask_for_tangent(const schema::Request& request) const;
@@ -44,6 +46,7 @@ class Path {
   void after_whole_gradient(Point& point, std::function<void()> then);
 
   void fit_null_model();
+  void calibrate();
   void find_lam_max();
   void begin_lams();
   bool uses_gram() const;

@@ -7,7 +7,7 @@ namespace mistjax {
 namespace {
 
 constexpr std::size_t kLine = 64;
-constexpr unsigned kSizes = 10;             // each twice the last, from one line to 32 kB
+constexpr unsigned kSizes = 10;               // each twice the last, from one line to 32 kB
 constexpr std::size_t kMostKept = 4'000'000;  // bytes, which hold the members of a small batch
 #ifdef __SANITIZE_ADDRESS__
 constexpr std::size_t kLargestKept = 0;  // a rounded or reused block would hide errors
