@@ -165,8 +165,10 @@ void Path::read_tangent(const schema::Evaluation& evaluation) {
 void Path::absorb(const schema::Evaluation& evaluation) {
   if (!has_asked_) return;
   // No sooner, so that a member of a batch gets the memory that the last has just left.
-  fit_.trial.gradient.resize(problem_.regularizer->n_coordinates());
-  fit_.trial.slopes.resize(problem_.regularizer->n_terms());
+  if (phase_ == Phase::kGuess) {
+    fit_.trial.gradient.resize(problem_.regularizer->n_coordinates());
+    fit_.trial.slopes.resize(problem_.regularizer->n_terms());
+  }
   loss_.read(evaluation, fit_.trial);
   if (!problem_.regularizer->penalty.is_built_in()) read_tangent(evaluation);
   advance();
