@@ -32,8 +32,8 @@ enum class Method : std::uint8_t {
 constexpr Index kMethods = static_cast<Index>(Method::kDifferences) + 1;
 constexpr char kMethodNames[] =
     "gram screening sketch copies active_set gram_rounds concave_steps row_space thresholding "
-    "stored_hessian "
-    "packed_columns direct_solve kept_factor anderson forecast quasi_newton differences";
+    "stored_hessian packed_columns direct_solve kept_factor anderson forecast quasi_newton "
+    "differences";
 
 class Policy {
  public:

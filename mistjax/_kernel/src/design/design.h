@@ -147,8 +147,10 @@ class Design {
   Vec shift_;   // taken from X as it is read, where a large mean would cost digits
   Vec center_;  // the rest of the mean
 
-  Vec pass_costs_;                      // empty if every column is full
-  mutable std::recursive_mutex mutex_;  // for what is made when it is first needed
+  Vec pass_costs_;  // empty if every column is full
+  // For what is made when it is first needed. A sparse Gram matrix sorts the rows while it holds
+  // it.
+  mutable std::recursive_mutex mutex_;
 
  private:
   Vec totals_of(const Vectors& vectors) const;

@@ -1,6 +1,5 @@
 #include "methods/hessian.h"
 
-#include <numeric>
 #include <utility>
 
 #include "linalg/simd.h"
@@ -25,8 +24,7 @@ void Hessian::reset(std::shared_ptr<const RowCurvature> curvature) {
   members_.clear();
   n_assigned_ = 0;
   if (!is_gram()) return;
-  std::iota(slots_.begin(), slots_.end(), 0);
-  members_ = slots_;
+  members_ = slots_ = indices_below(predictor_.n_coordinates());
   entries_ = predictor_.gram->data();
   stride_ = size();
 }

@@ -41,8 +41,7 @@ Regularizer::Regularizer(const Arguments& arguments, const Design& design)
   const Index p = design.n_features;
   const bool joins_classes = arguments.flag("selects_rows");
   const Vec leaders = arguments.has("leader") ? arguments.array("leader").to_vec() : Vec();
-  Indices labels(n_coordinates());
-  std::iota(labels.begin(), labels.end(), 0);
+  Indices labels = indices_below(n_coordinates());
   for (Index j = 0; j < p && (joins_classes || !leaders.empty()); ++j) {
     const bool is_sound = leaders.empty() || (leaders[j] >= 0 && leaders[j] < real(p));
     const Index leader = leaders.empty() || !is_sound ? j : static_cast<Index>(leaders[j]);
@@ -90,8 +89,7 @@ void Regularizer::read_features(const Arguments& arguments, const Design& design
 void Regularizer::form_blocks(const Indices& labels) {
   const Index size = n_coordinates();
   Indices first_of(size, -1);
-  block_of.resize(size);
-  std::iota(block_of.begin(), block_of.end(), 0);
+  block_of = indices_below(size);
   starts_.assign(size + 1, 0);
   all = {};
   for (Index c = 0; c < size; ++c) {
@@ -117,9 +115,7 @@ Regularizer Regularizer::null() const {
   for (const Index c : all.coordinates) limit.held[c] = is_penalized(c) ? 1 : 0;
   limit.penalty = {};
   limit.weight.assign(n_coordinates(), 0);
-  Indices labels(n_coordinates());
-  std::iota(labels.begin(), labels.end(), 0);
-  limit.form_blocks(labels);
+  limit.form_blocks(indices_below(n_coordinates()));
   return limit;
 }
 
