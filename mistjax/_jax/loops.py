@@ -16,7 +16,7 @@ from jax import lax
 
 State = TypeVar("State")
 _AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
-_SHORT = 16  # entries, as many as there are lanes
+_SHORT = 32  # entries, as many as there can be lanes
 _FUSED = 8  # the most arrays that XLA computes and stacks in one kernel
 
 
