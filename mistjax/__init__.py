@@ -32,6 +32,7 @@ from mistjax._inference.debiasing import infer
 from mistjax._inference.false_discoveries import false_discovery_rate
 from mistjax._inference.leave_one_out import leave_one_out
 from mistjax._inference.results import FalseDiscoveryRate, Inference, LeaveOneOut
+from mistjax._inputs.penalty_matrix import differences
 from mistjax._kernel.library import kernel_info
 from mistjax._minimize import minimize, minimize_path
 from mistjax._mist import MIST
@@ -98,6 +99,7 @@ __all__ = [
     "baseline_hazard",
     "concordance",
     "cross_validate",
+    "differences",
     "false_discovery_rate",
     "fit",
     "fit_path",

@@ -44,6 +44,7 @@ class Keywords(TypedDict, total=False):
     l1_ratio: ArrayLike | None
     within: ArrayLike
     rescale: bool
+    penalty_matrix: Any
 
 
 @entry_point
@@ -70,6 +71,7 @@ def fit(
     l1_ratio: ArrayLike | None = None,
     within: ArrayLike = 0.0,
     rescale: bool = False,
+    penalty_matrix: Any = None,
 ) -> Fit:
     """Minimize loss(β₀ + Xβ + offset, y) + Σ p(|βⱼ|; λωⱼ) + λ Σ εⱼβⱼ² at one λ.
 
@@ -112,6 +114,9 @@ def fit(
             (1 − α)λω on the groups. A group with ω = 0 is free of both terms.
         rescale: Give a concave penalty the slope p′(v|β|), for the loss's curvature v along each
             standardized column, as ncvreg does. Such a fit has no derivatives.
+        penalty_matrix: D, dense or sparse, with a column for each feature. The penalty, `ridge`,
+            `penalty_weights`, `groups` and the bounds then act on the rows of Dβ, for β in the
+            units of X whatever `standardize` says. See `differences`.
 
     Raises:
         ValueError: For invalid input. Where values are traced, `status` says so instead.

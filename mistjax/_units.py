@@ -9,10 +9,12 @@ from mistjax._designs.standardized import Columns
 from mistjax._inputs.regression import Lams, Regression, Starts
 from mistjax._jax.arrays import Values, xp
 from mistjax._jax.host import aligned_zeros, constant
-from mistjax._problem.solution import Solved
+from mistjax._jax.tangents import with_value
+from mistjax._problem.solution import Solution, Solved
 from mistjax._results.fit import Fit
 from mistjax._results.prediction import intercept_and_rest
-from mistjax._results.settings import Settings
+from mistjax._results.settings import Settings, stacked_options
+from mistjax._results.structured import StructuredFit
 from mistjax._status import INVALID_INPUT, PARTLY_SATURATED, SATURATED
 
 
@@ -28,13 +30,13 @@ def standardized_starts(regression: Regression, starts: Starts, columns: Columns
 def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     """The result, in the user's units and order, with NaN where the input was invalid."""
     runaway: Any
-    values, scaling, _, solution, runaway, features = solved
+    values, scaling, _, solution, runaway, features, _ = solved
     family, options = regression.family, regression.options
     if lams.places is not None and not _is_in_order(lams.places):
         by_lam: Any = values, solution, runaway
         values, solution, runaway = jax.tree.map(lambda x: xp.rows(x, lams.places), by_lam)
     coef, intercept, rest = _in_user_units(
-        regression, values, scaling.columns, solution.coef, features
+        regression, values, scaling.columns, solution, features
     )
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
@@ -82,6 +84,10 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     center = regression.origin + scaling.columns.center(regression.is_centered)
     settings = Settings.of(options, center, 1 / scaling.columns.factor, regression.weights)
     shared = dict(family=family.without_code(), _classes=regression.classes, _settings=settings)
+    if (rows := solution.rows) is not None:
+        for name, x in (("penalty_rows", rows.values), ("multipliers", rows.multipliers)):
+            by_lam[name] = unless_invalid(x if family.has_columns else x[..., 0])
+        shared["_per_row"] = stacked_options(options, settings.numbers.dtype)
     if lams.is_single:
         by_lam = {name: x if x is None else x[0] for name, x in by_lam.items()}
         shared = jax.tree.map(xp.asarray, shared)
@@ -90,7 +96,7 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     if family._free:
         changes = solution.coef[:, p:-1, 0]
         shared["family"] = shared["family"]._moved(changes[0] if lams.is_single else changes)
-    return Fit(**by_lam, **shared)
+    return (Fit if rows is None else StructuredFit)(**by_lam, **shared)
 
 
 def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.ndarray:
@@ -102,9 +108,9 @@ def _unpacked(packed: np.ndarray, features: np.ndarray, n_features: int) -> np.n
 
 
 def _in_user_units(
-    regression: Regression, lams: Any, columns: Columns, coef: Any, features: Any
+    regression: Regression, lams: Any, columns: Columns, solution: Solution, features: Any
 ) -> tuple[Any, Any, Any]:
-    options = regression.options
+    options, coef = regression.options, solution.coef
 
     def own(by_feature: Any) -> Any:
         return by_feature if features is None else by_feature[features]
@@ -113,7 +119,10 @@ def _in_user_units(
     slopes, level = coef[:, : len(factor)] * factor[:, None], coef[:, -1]
     bounds = () if options.lower is None else (own(options.lower), own(options.upper))
     has_classes = regression.family.response_kind == "classes"
-    if has_classes:
+    if solution.rows is not None:
+        exact, bounds = solution.rows.slopes, ()
+        slopes = exact if isinstance(slopes, np.ndarray) else with_value(exact, slopes)
+    elif has_classes:
         # A shift common to all classes changes no probability, so free rows are centred.
         hold = own(xp.minimum(options.penalty_weights, 1) + options.ridge)
         is_free = lams[:, None] * hold == 0

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mistjax._derivatives import fixed_point
+from mistjax._derivatives import fixed_point, multipliers
 from mistjax._derivatives.linear import Systems, solution_or_nan
 from mistjax._jax.batching import batch_max, map_blocks, vmap_in_groups
 from mistjax._jax.loops import cond, vary, varying_like
@@ -51,6 +51,8 @@ def differentiable(
     spring = jnp.zeros((1, 1, len(lams)), lams.dtype)
     if runaway is not None:
         spring = jnp.moveaxis(runaway, 0, -1) * (epsilon(lams) ** 0.6 * problem.stopping.curvature)
+    if solution.rows is not None:
+        return multipliers.differentiable(problem, lams, solution, is_stationary, spring)
     values = (solution.coef, solution.loss, solution.objective)
     capacity = _capacity(problem) if gathers else None
     fixed = is_stationary, spring, lax.stop_gradient(shortcut)

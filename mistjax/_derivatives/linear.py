@@ -60,7 +60,7 @@ def solution_or_nan(
     tol = jnp.where(stopping.is_default, _TOL, stopping.tol).clip(rounding, loosest)
     tol = jnp.maximum(tol, rounding * jnp.sqrt(safe_divide(error_of(source), error_of(b))))
     most_steps = _SPARE_STEPS + _STEPS_EACH * n_unknowns
-    x, _, share = conjugate_gradients(multiply, b, diagonal, tol, most_steps, keeps_best=True)
+    x, _, share, _ = conjugate_gradients(multiply, b, diagonal, tol, most_steps, keeps_best=True)
     image, allowed = multiply(x), (SLACK * loosest) ** 2 * error_of(source)
     # Rounding alone leaves an ill-conditioned system a large true residual. Unlike a singular one,
     # it curves along x, and by as much as b says.

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from mistjax import _units
+from mistjax._derivatives import multipliers
 from mistjax._derivatives.implicit import Shortcut, differentiable
 from mistjax._designs.standardized import Raw
 from mistjax._inputs.regression import Lams, Regression
@@ -37,7 +38,7 @@ _NO_MINIMUM = (
     "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its inputs."
 )
 _SCOPE = Scope(
-    "The derivative", [Trait.FREE_PARAMETERS, Trait.PROXIMAL], {Trait.RESCALE: _NO_MINIMUM}
+    "The derivative", [Trait.FREE_PARAMETERS, Trait.PROXIMAL, Trait.PENALTY_MATRIX], {Trait.RESCALE: _NO_MINIMUM}
 )
 
 
@@ -86,12 +87,12 @@ def _solve_jvp(solving: Solving, primals: Any, tangents: Any) -> tuple[Solved, S
 
 def _in_full(solved: Solved, found: Any) -> Solved:
     """The tangents that `_rebuilt` has, in their places, with None in all others."""
-    lams, scaling, (coef, loss, objective) = found
+    lams, scaling, solution = found
     blank = jax.tree.map(lambda _: None, solved)
     return blank._replace(
         lams=lams,
         scaling=blank.scaling._replace(**scaling),
-        solution=blank.solution._replace(coef=coef, loss=loss, objective=objective),
+        solution=blank.solution._replace(**solution),
     )
 
 
@@ -108,19 +109,28 @@ def _rebuilt(
     lam_max, curvature = solved.scaling.lam_max, solved.scaling.curvature
     problem, spread = _problem_about(regression, lams, solved, solving.is_polished)
 
-    scaling = {}
-    if moves_null:
+    scaling, factor = {}, columns.factor / spread
+    if solved.bracket is not None:
+        factor = problem.composed.matrix.row_norms().ravel()
+        factor += factor == 0
+    if moves_null and solved.bracket is not None:
+        point = multipliers.moving_null(problem, solved.bracket)
+        null_loss = point.loss[0]
+        if lams.values is None:
+            lam_max = multipliers.moving_lam_max(problem, solved.bracket, point, lam_max)
+    elif moves_null:
         null = _null_coef(regression, problem, solved, shortcut)
         null_loss = problem.loss.value(null)[0]
-        scaling = {"null_loss": null_loss, "perfect_loss": problem.stopping.perfect_loss}
         if lams.values is None:
             own = standardize.lam_max_of(problem.blockwise, problem.loss.evaluate(null), lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
+    if moves_null:
+        scaling = {"null_loss": null_loss, "perfect_loss": problem.stopping.perfect_loss}
         if lams.values is None and solving.has_ridge:
             at_guess = standardize.standardize(problem.design.raw, regression, False, columns)
             curvature = standardize.grid_curvature(*at_guess, null_loss)
-    values = lam_values(regression, lams, lam_max, curvature, columns.factor / spread)
+    values = lam_values(regression, lams, lam_max, curvature, factor)
     exact = problem
     if lams.is_one_step:
         assert lams.starts is not None
@@ -130,7 +140,7 @@ def _rebuilt(
     solution = differentiable(problem, values, solution, solved.runaway, shortcut=shortcut)
     if lams.is_one_step:
         solution = standardize.measured_exactly(exact, solution, values)
-    return values, scaling, (solution.coef, solution.loss, solution.objective)
+    return values, scaling, {x: getattr(solution, x) for x in ("coef", "loss", "objective", "rows")}
 
 
 def _problem_about(
@@ -176,7 +186,7 @@ def _on_own_bounds(regression: Regression, problem: Problem, solved: Solved) -> 
     """
     options: Any = regression.options
     coef = solved.solution.coef
-    if options.lower is None:
+    if options.lower is None or options.matrix is not None:
         return coef
     regularizer: Any = problem.blockwise
     p = regression.n_features
@@ -226,7 +236,8 @@ def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
     weights = jnp.where(is_sound, weights, 1)
     regression = regression._replace(X=X, response=response, offset=offset, weights=weights)
     penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)
-    regression = regression.with_options(ridge=ridge, penalty_weights=penalty_weights)
+    matrix = jax.tree.map(_finite, options.matrix)
+    regression = regression.with_options(ridge=ridge, penalty_weights=penalty_weights, matrix=matrix)
     return regression, lams._replace(values=values)
 
 

@@ -45,7 +45,7 @@ def _read_values(X: Any) -> Any:
     X = unwrapped(X)
     if isinstance(X, Sparse):
         return X
-    if not (isinstance(X, jax.Array) or _is_sparse(X)):
+    if not (isinstance(X, jax.Array) or is_sparse(X)):
         X = as_numbers("X", X)
     if len(X.shape) != 2:
         hint = " For one feature use X.reshape(-1, 1); for one row, X[[i]] or X.iloc[[i]]."
@@ -61,7 +61,7 @@ def _read_values(X: Any) -> Any:
         )
     if X.dtype.kind == "c":
         raise ValueError("X must be real, not complex.")
-    X = _as_sparse(X) if _is_sparse(X) else X
+    X = as_sparse(X) if is_sparse(X) else X
     return to_numpy(X) if is_on_host(X) else X
 
 
@@ -119,18 +119,18 @@ def _first_not_finite(matrix: Any) -> tuple[int, int] | None:
     return min(places, default=None)
 
 
-def _is_sparse(X: Any) -> bool:
+def is_sparse(X: Any) -> bool:
     """The type is asked, since pandas gives a frame an attribute for each column."""
     return hasattr(type(X), "tocsr") or hasattr(type(X), "nse")
 
 
-def _as_sparse(X: Any) -> Sparse:
+def as_sparse(X: Any, name: str = "X") -> Sparse:
     n, p = X.shape
     if not hasattr(X, "tocsr"):
         X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
         if getattr(X, "n_sparse", None) != 2:
             raise ValueError(
-                "X: a JAX sparse matrix must be a BCOO with no batch or dense dimensions."
+                f"{name}: a JAX sparse matrix must be a BCOO with no batch or dense dimensions."
             )
         if is_on_host(X):
             import scipy.sparse

@@ -37,6 +37,14 @@ def in_feature_order(
     return options | {"groups": _for_features("groups", groups, encoding, ())}
 
 
+def refuse_names(options: dict[str, Any]) -> None:
+    """With a penalty matrix. Weights may still go by the labels of groups."""
+    for key, value in options.items():
+        is_by_group = key == "penalty_weights" and options["groups"] is not None
+        if isinstance(value, Mapping | str) and not is_by_group:
+            raise ValueError(f"{key} goes by the rows of penalty_matrix, not by X's columns.")
+
+
 def for_groups(weights: Any, labels: Sequence[Any], codes: np.ndarray) -> Any:
     """`penalty_weights` in the order of the groups' labels."""
     if isinstance(weights, Mapping):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mistjax import _families
+from mistjax._designs.penalty_matrix import PenaltyMatrix
 from mistjax._families.base import CustomFamily, Family
 from mistjax._inputs.checks import Checks, as_floats, as_label_array, as_scalar, look_up, unwrapped
 from mistjax._inputs.named import for_groups
@@ -99,8 +100,9 @@ def _check_parameters(
     return jax.tree.map(narrow, node._replace(**values))
 
 
-def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any) -> Options:
-    """`given` has the keywords of `fit` as attributes."""
+def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any, matrix: PenaltyMatrix | None = None) -> Options:
+    """`given` has the keywords of `fit` as attributes. With a `matrix`, `p` counts its rows."""
+    what = "feature" if matrix is None else "penalty_matrix row"
     flags = {name: getattr(given, name) for name in ("fit_intercept", "standardize", "rescale")}
     groups, l1_ratio = given.groups, given.l1_ratio
     if text := [name for name, flag in flags.items() if isinstance(flag, str)]:
@@ -110,13 +112,16 @@ def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any)
     is_grouped = groups is not None or family.selects_rows
     if flags["rescale"] and is_grouped:
         raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")
-    weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype)
-    ridge = per_feature("ridge", given.ridge, p, dtype)
-    checks.nonnegative("ridge", ridge, "feature")
+    if flags["rescale"] and matrix is not None:
+        raise ValueError("rescale=True is defined for single coefficients, so it takes no penalty_matrix.")
+    flags["standardize"] &= matrix is None
+    weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype, what)
+    ridge = per_feature("ridge", given.ridge, p, dtype, what)
+    checks.nonnegative("ridge", ridge, what)
     within = read_within(checks, given.within, is_grouped, dtype)
-    bounds = read_bounds(checks, given.lower, given.upper, p, is_grouped, dtype)
+    bounds = read_bounds(checks, given.lower, given.upper, p, is_grouped, dtype, what)
     penalty, one = read_penalty(checks, given.penalty, dtype), np.ones((), dtype)
-    options = Options(penalty, weights, ridge, leader, *bounds, one, within, **flags)
+    options = Options(penalty, weights, ridge, leader, *bounds, one, within, **flags, matrix=matrix)
     if l1_ratio is not None:
         checks.require(ridge == 0, "Give either l1_ratio or ridge: each sets the ridge term")
         options = options.with_l1_ratio(read_share(checks, "l1_ratio", l1_ratio, dtype))
@@ -204,7 +209,7 @@ def per_feature(name: str, values: Any, p: int, dtype: Any, what: str = "feature
 
 
 def read_weights_and_groups(
-    checks: Checks, penalty_weights: Any, groups: Any, p: int, dtype: Any
+    checks: Checks, penalty_weights: Any, groups: Any, p: int, dtype: Any, what: str = "feature"
 ) -> tuple[Any, Any]:
     """Each feature's ω and the first feature of its group, which is None without groups."""
     codes: Any = None
@@ -214,7 +219,7 @@ def read_weights_and_groups(
         groups = as_label_array(groups)
         if groups.shape != (p,):
             raise ValueError(
-                f"groups must have one label for each of the {p} features, not shape {groups.shape}."
+                f"groups must have one label for each of the {p} {what}s, not shape {groups.shape}."
             )
         if isinstance(groups, np.ndarray):
             labels, codes = encode_labels("groups", groups)
@@ -232,7 +237,7 @@ def read_weights_and_groups(
     if penalty_weights is None:
         sizes = xp.segment_sum(np.ones(p, dtype), leader, p)
         return sizes[leader].astype(dtype) ** 0.5, leader
-    what = "feature" if groups is None else "group"
+    what = what if groups is None else "group"
     weights = per_feature("penalty_weights", penalty_weights, n_weights, dtype, what)
     check_weights(checks, weights, what)
     weights = xp.broadcast_to(weights, (n_weights,))
@@ -244,13 +249,13 @@ def check_weights(checks: Checks, weights: Any, where: str) -> None:
 
 
 def read_bounds(
-    checks: Checks, lower: Any, upper: Any, p: int, grouped: bool, dtype: Any
+    checks: Checks, lower: Any, upper: Any, p: int, grouped: bool, dtype: Any, what: str = "feature"
 ) -> tuple[Any, Any]:
     if lower is None and upper is None:
         return None, None
-    lower = per_feature("lower", -math.inf if lower is None else lower, p, dtype)
-    upper = per_feature("upper", math.inf if upper is None else upper, p, dtype)
-    check_bounds(checks, lower, upper, grouped, "feature")
+    lower = per_feature("lower", -math.inf if lower is None else lower, p, dtype, what)
+    upper = per_feature("upper", math.inf if upper is None else upper, p, dtype, what)
+    check_bounds(checks, lower, upper, grouped, what)
     return xp.broadcast_to(lower, (p,)), xp.broadcast_to(upper, (p,))
 
 

@@ -12,7 +12,8 @@ from mistjax._inputs import matrix as matrices
 from mistjax._inputs import options, response
 from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, one_per_row
 from mistjax._inputs.columns import as_fitted
-from mistjax._inputs.named import in_feature_order
+from mistjax._inputs.named import in_feature_order, refuse_names
+from mistjax._inputs.penalty_matrix import read_penalty_matrix
 from mistjax._inputs.regression import Regression
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import warn_of_row_order
@@ -37,6 +38,7 @@ _BY_FEATURE = "ridge", "penalty_weights", "groups", "lower", "upper"
 _DEFAULTS = {
     **dict(family="gaussian", penalty="lasso", fit_intercept=True, standardize=True, rescale=False),
     **dict.fromkeys(("sample_weight", "offset", "solver", "tol", "max_iter", "l1_ratio")),
+    "penalty_matrix": None,
     **dict.fromkeys(_BY_FEATURE) | {"ridge": 0.0, "within": 0.0},
 }
 
@@ -58,11 +60,16 @@ def read_regression(X: Any, y: Any, **keywords: Any) -> Regression:
     checks.require(*response.is_informative(family, y, weights))
     by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
     shape = (n, y.shape[1]) if family.has_columns else (n,)
+    D = read_penalty_matrix(checks, given.penalty_matrix, p, dtype, names)
+    n_terms = p if D is None else D.n_rows
     if isinstance(given.penalty, Proximal):
         options.refuse_beside_proximal(given)
-        given.penalty = given.penalty._traced((p, *shape[1:]), dtype)
-    vars(given).update(in_feature_order(by_feature, names, encoding))
-    objective = options.read_options(checks, family, p, dtype, given)
+        given.penalty = given.penalty._traced((n_terms, *shape[1:]), dtype)
+    if D is None:
+        vars(given).update(in_feature_order(by_feature, names, encoding))
+    else:
+        refuse_names(by_feature)
+    objective = options.read_options(checks, family, n_terms, dtype, given, D)
     solver = None if given.solver is None else options.read_solver(checks, given.solver, dtype)
     offset = read_offset(checks, given.offset, shape, dtype, is_unexposed(family, y, weights))
     tol, max_iter = options.read_limits(checks, given.tol, given.max_iter, dtype)

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from mistjax._designs.columns import Matrix
+from mistjax._designs.penalty_matrix import PenaltyMatrix
 from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._inputs.checks import Checks
@@ -24,7 +25,7 @@ class Options(PyTree):
     """All that defines the objective, beside the data, the family and λ."""
 
     penalty: Penalty
-    # One for each feature:
+    # One for each feature, or for each row of `matrix`:
     penalty_weights: Values  # ω
     ridge: Values  # ε
     leader: Values | None  # the first feature of its group
@@ -35,6 +36,7 @@ class Options(PyTree):
     fit_intercept: bool = static()
     standardize: bool = static()
     rescale: bool = static()
+    matrix: PenaltyMatrix | None = None
 
     def with_ridge(self, ridge: Values) -> Self:
         """One number spares the features that are not penalized."""
@@ -77,7 +79,8 @@ class Regression(PyTree):
 
     @property
     def n_features(self) -> int:
-        return len(self.options.ridge)
+        matrix = self.options.matrix
+        return len(self.options.ridge) if matrix is None else matrix.n_features
 
     @property
     def n_classes(self) -> int:
@@ -113,6 +116,7 @@ class Regression(PyTree):
             Trait.GROUPS: self.is_grouped,
             Trait.BOUNDS: options.lower is not None,
             Trait.RESCALE: options.rescale,
+            Trait.PENALTY_MATRIX: options.matrix is not None,
         }
         return self.family._traits.union(options.penalty._traits, filter(has.get, has))
 

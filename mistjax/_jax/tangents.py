@@ -19,6 +19,15 @@ def value_and_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     return value, pull_back(vary(jnp.ones_like(value)))[0]
 
 
+@jax.custom_jvp
+def with_value(exact: Array, moving: Array) -> Array:
+    """`exact`, with the derivatives of `moving`, which equals it but for rounding."""
+    return exact
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
+
+
 def moving_leaves(tangents: Any) -> dict[int, Array]:
     """The tangents that are not symbolic zeros, by their places among the leaves."""
     leaves = enumerate(jax.tree.leaves(tangents))

@@ -24,7 +24,8 @@ def lam_values(
         return lams.values
     options, weights, dtype = regression.options, regression.weights, regression.dtype
     n = xp.maximum(weights.sum(), (weights > 0).sum())  # whole weights count as repeated rows
-    is_tall = n > regression.n_features
+    # A penalty matrix is for signals too, which have a row for each coefficient.
+    is_tall = n + (options.matrix is not None) > regression.n_features
     top, ratio = lam_max, xp.where(is_tall, *_LAST_SHARE).astype(dtype)
 
     if xp.may_hold(options.ridge):  # λmax grows with the units of y, and ridge's effect does not
@@ -40,7 +41,8 @@ def lam_values(
         least = xp.where(has_ridge & may_enter, curvatures, total).min()
         bottom = xp.where(is_tall, _BELOW_LEAST * least, _BELOW_SUM * total / n)
         is_alone = (options.l1_ratio == 0) & (total > 0)
-        top = xp.where(is_alone, _ABOVE_SUM * total, top)
+        least_top = 0 if options.matrix is None else lam_max  # its smooth directions need more
+        top = xp.where(is_alone, xp.maximum(_ABOVE_SUM * total, least_top), top)
         ratio = xp.where(is_alone, safe_divide(bottom, top), ratio)
     if lams.min_ratio is not None:
         ratio = lams.min_ratio

@@ -14,8 +14,23 @@ from mistjax._jax.arrays import Values, xp
 from mistjax._penalties.functions import Penalty
 from mistjax._penalties.thresholding import Groups
 from mistjax._problem.blockwise import Blockwise
+from mistjax._problem.composed import Composed
 from mistjax._problem.regularizer import ByProximalMap, Regularizer
 from mistjax._traits import Trait
+
+
+def regularizer_of(regression: Regression, columns: Columns) -> Regularizer:
+    """For the coefficients of standardized columns, any free parameters, and the intercept."""
+    options, family, p = regression.options, regression.family, regression.n_features
+    if options.matrix is None:
+        layout = family.selects_rows, options.fit_intercept, family._n_free
+        return Prepared.on_columns(regression, columns).regularizer(options.penalty, *layout)
+    is_void = columns.is_constant & (regression.is_centered | (columns.mean == 0))
+    others = np.append(np.zeros(family._n_free, bool), not options.fit_intercept)
+    held = xp.concatenate([is_void, others])[:, None, None]
+    index = np.append(np.arange(p), np.full(len(others), -1)).astype(np.int32)[:, None, None]
+    of_rows = Prepared.of(options).of_entries(options.penalty, family.selects_rows)
+    return Composed.of(options.matrix._replace(factor=columns.factor), of_rows, held, index)
 
 
 class Prepared(NamedTuple):
@@ -61,12 +76,13 @@ class Prepared(NamedTuple):
         own = own._replace(held=own.held | is_void, lower=lower, upper=upper)
         return own if options.standardize else own._replace(unit=columns.factor)
 
-    def of_entries(self, penalty: Penalty) -> Regularizer:
-        """For the parameters of `minimize`, which have no intercept. One value may serve them all."""
+    def of_entries(self, penalty: Penalty, across_classes: bool = False) -> Regularizer:
+        """For the parameters of `minimize`, or the rows of Dβ. One value may serve them all."""
         own = jax.tree.map(lambda x: x.reshape(-1, 1, 1), self)
         if Trait.PROXIMAL in penalty._traits:
             return ByProximalMap(own.held, None, None, penalty)  # type: ignore[arg-type]
-        groups = None if self.leader is None else Groups(self.leader, False)  # type: ignore[arg-type]
+        is_grouped = across_classes or self.leader is not None
+        groups = Groups(self.leader, across_classes) if is_grouped else None  # type: ignore[arg-type]
         terms = own.weight, own.ridge, own.lower, own.upper, groups, own.own_weight
         return Blockwise(own.held, None, None, penalty, *terms)
 

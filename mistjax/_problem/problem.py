@@ -16,7 +16,9 @@ from mistjax._jax.numerics import lane_max, lane_sum, product, reduce_lanes
 from mistjax._jax.pytree import PyTree, static
 from mistjax._jax.tangents import value_and_gradient
 from mistjax._problem.blockwise import Blockwise
+from mistjax._problem.composed import Composed
 from mistjax._problem.regularizer import Regularizer
+from mistjax._problem.solution import Rows
 from mistjax._problem.stopping import Stopping
 
 
@@ -28,6 +30,7 @@ class Point(PyTree):
     gradient: Array
     max_eta: Array | None = None  # the largest |Zβ|, in the family's unit, if it can run away
     row_gradient: Array | None = None  # in η, where a caller has asked to keep it
+    rows: Rows | None = None  # with a penalty matrix
 
 
 class Loss(PyTree):
@@ -192,6 +195,12 @@ class Problem(PyTree):
     def blockwise(self) -> Blockwise:
         """The regularizer, for code that needs its support."""
         assert isinstance(self.regularizer, Blockwise)
+        return self.regularizer
+
+    @property
+    def composed(self) -> Composed:
+        """The regularizer, for code that needs its penalty matrix."""
+        assert isinstance(self.regularizer, Composed)
         return self.regularizer
 
     @property

@@ -77,6 +77,10 @@ class Regularizer(PyTree):
         """Where a nonzero coefficient can grow without limit, and cost nothing."""
         return jnp.zeros(coef.shape, bool)
 
+    def restraint(self, coef: Array, lam: Array, v: Array) -> Array | int:
+        """A force against the part of a move of flat coefficients that would cost something."""
+        return 0
+
     def feasible(self, coef: Array, gradient: Array) -> Array:
         """Drop the part of a gradient that cannot move its coefficient."""
         return jnp.where(self.held, 0, gradient)

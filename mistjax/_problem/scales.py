@@ -52,7 +52,7 @@ def measure_scales(
         root = jnp.sqrt(metric)
 
         def add_probe(i: Array, norms: Array) -> Array:
-            signs = _signs(metric, seed + n_probes + jnp.int32(i))
+            signs = random_signs(metric, seed + n_probes + jnp.int32(i))
             return jnp.hypot(norms, multiply(signs / root) / root)
 
         logs = jnp.log(fori_loop(0, PROBES, add_probe, jnp.zeros_like(metric)) / PROBES**0.5)
@@ -74,7 +74,7 @@ def measure_scales(
     return while_loop(lambda state: batch_any(is_live(state)), improve, first)[0]
 
 
-def _signs(like: Array, seed: Array) -> Array:
+def random_signs(like: Array, seed: Array) -> Array:
     """By an integer hash, which compiles in a fraction of the time that `jax.random` takes."""
     places = jnp.arange(len(like), dtype=jnp.uint32)[:, None, None]
     bits = places + (seed.astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)

@@ -1,6 +1,6 @@
 """What a solver is asked for, and what it hands back. In a plain call the arrays are NumPy's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -18,6 +18,14 @@ class Path(PyTree):
     is_cold: Array | None = None  # whether every λ starts where the first does
 
 
+class Rows(PyTree):
+    """What a fit with a penalty matrix D has beside its coefficients β."""
+
+    values: Array  # Dβ, exactly 0 or at a bound where the penalty holds it there
+    multipliers: Array  # y, with ∇g + Dᵀy = 0 and y a subgradient of the penalty at `values`
+    slopes: Array  # β in the units of X, in which fused coefficients are exactly equal
+
+
 class Solution(PyTree):
     """Every leaf has λ on its first axis."""
 
@@ -29,6 +37,7 @@ class Solution(PyTree):
     status: Array
     max_eta: Array | None = None
     history: Array | None = None
+    rows: Rows | None = None
 
 
 class Scaling(NamedTuple):
@@ -48,3 +57,4 @@ class Solved(NamedTuple):
     solution: Solution  # without its `max_eta`
     runaway: Array | None  # shaped as `solution.coef`; None if the arguments rule a runaway out
     features: np.ndarray | None = None  # those two then have only these and the intercept
+    bracket: Any = None  # what the solver for a penalty matrix found of the null model and λmax

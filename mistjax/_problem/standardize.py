@@ -23,7 +23,7 @@ from mistjax._jax.pytree import PyTree
 from mistjax._jax.reductions import total
 from mistjax._labels import Classes
 from mistjax._problem.blockwise import Blockwise
-from mistjax._problem.prepared import Prepared
+from mistjax._problem.prepared import regularizer_of
 from mistjax._problem.problem import DataLoss, JointLoss, Point, Problem
 from mistjax._problem.solution import Scaling, Solution
 from mistjax._problem.stopping import Stopping, default_tol
@@ -66,7 +66,7 @@ def problem_of(raw: Raw, regression: Regression, columns: Columns | None = None)
     raw, response, weights = jax.tree.map(
         lax.optimization_barrier, (raw, regression.response, regression.weights)
     )
-    family, options, dtype = regression.family, regression.options, regression.dtype
+    family, dtype = regression.family, regression.dtype
     likelihood = family.bind(response, weights)
     if columns is None:
         rounding = rounding_of(jnp.dtype("float64") if regression.is_narrowed else dtype)
@@ -80,8 +80,7 @@ def problem_of(raw: Raw, regression: Regression, columns: Columns | None = None)
     unit = jnp.asarray(family._tail_unit, dtype) if family._can_run_away else None
     traits = unit, family.curvature_bound, family.is_quadratic
     loss = (JointLoss if family._free else DataLoss)(design, likelihood, offset[..., None], *traits)
-    layout = family.selects_rows, options.fit_intercept, family._n_free
-    regularizer = Prepared.on_columns(regression, columns).regularizer(options.penalty, *layout)
+    regularizer = regularizer_of(regression, columns)
 
     perfect, row_weights = likelihood.perfect_loss(), lax.stop_gradient(likelihood.weights)
     # Below half the least weight, no row can be on the wrong side.

@@ -14,6 +14,18 @@ from mistjax._penalties.functions import Penalty
 PER_FEATURE = ("center", "spread", "penalty_weights", "ridge", "leader", "lower", "upper")
 
 
+def _given_or_default(options: Options | None, size: int) -> list[Any]:
+    ones = np.ones(size)
+    defaults = ones, 0 * ones, np.arange(size), -np.inf * ones, np.inf * ones
+    given = (getattr(options, name, None) for name in PER_FEATURE[2:])
+    return [default if x is None else x for x, default in zip(given, defaults, strict=True)]
+
+
+def stacked_options(options: Options, dtype: Any) -> Any:
+    """Those for each row of a penalty matrix. `Settings` then has the defaults for each feature."""
+    return constant(xp.asarray(_given_or_default(options, len(options.ridge)), dtype))
+
+
 class Settings(PyTree):
     """Every option has its place whether or not it was given, so that all fits of one shape have
     one structure, and one can follow another through a `scan`.
@@ -31,10 +43,8 @@ class Settings(PyTree):
     @classmethod
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
         """With each column's mean and standard deviation, and the sample weights."""
-        p, dtype = len(spread), spread.dtype
-        defaults = dict(leader=np.arange(p), lower=np.full(p, -np.inf), upper=np.full(p, np.inf))
-        given = {name: getattr(options, name) for name in PER_FEATURE[2:]}
-        rows = [center, spread, *(defaults[name] if x is None else x for name, x in given.items())]
+        dtype = spread.dtype
+        rows = [center, spread, *_given_or_default(options if options.matrix is None else None, len(spread))]
         within = 0 if options.within is None else options.within
         numbers = options.l1_ratio, within, (weights > 0).sum()
         return cls(

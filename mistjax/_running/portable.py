@@ -20,13 +20,14 @@ from mistjax._problem.grid import lam_values
 from mistjax._problem.problem import Problem
 from mistjax._problem.solution import Path, Scaling, Solved
 from mistjax._problem.standardize import NullModel
-from mistjax._running import loading
+from mistjax._running import loading, structured
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.select import Task
 from mistjax._running.turns import follow_in_turns
 from mistjax._solvers.portable.plan import Plan
 from mistjax._solvers.shared.runaway import find_runaways, is_suspect
 from mistjax._solvers.solve import solve_path
+from mistjax._solvers.structured.stages import Stages
 from mistjax._status import SATURATED
 
 _Opened = tuple[Problem, NullModel, Scaling]
@@ -46,7 +47,9 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
         shift = fetched(raw.shift)[:-1]
         regression = regression._replace(origin=shift)  # a spread must exceed its rounding
 
+    is_structured = regression.options.matrix is not None
     opening = _open_and_fit_null if choices.needs.null_fit else _open
+    opening = _open_structured if is_structured else opening
     exact, null, scaling = opening(raw, regression._replace(X=None), np.bool_(choices.is_polished))
     problem = exact = exact.with_raw(raw)
     scaling = fetched(scaling)
@@ -54,7 +57,6 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
     if shift is not None:
         columns = columns._replace(mean=columns.mean + shift)
         scaling = scaling._replace(columns=columns)
-    values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, columns.factor)
     starts: Any = None
     if lams.starts is not None:
         starts = _units.standardized_starts(regression, lams.starts, columns)
@@ -65,9 +67,23 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
         starts = xp.broadcast_to(starts, (*starts.shape[:2], lams.count))
     limit: Any = lams.max_features
 
-    assert choices.solver is not None
-    job = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status
-    solution = fetched(follow_in_turns(*job, progress) if is_plain else _at_once(*job))
+    bracket, null_point = None, null.point
+    if is_structured:
+        values, grid = lams.values, None
+        if values is None:
+            values = np.ones(lams.count, regression.dtype)
+            bare = regression._replace(X=None, response=None, offset=None)
+            grid = structured.DefaultGrid(lams._replace(starts=None), bare, scaling.curvature)
+        path = Path(values, starts, limit)
+        stages = _open_stages(problem, null.point, null.final_status, path)
+        values, solution, bracket = fetched(structured.follow(stages, problem, path, grid, progress))
+        null_point = bracket.null
+        scaling = scaling._replace(null_loss=null_point.loss[0], lam_max=bracket.top)
+    else:
+        assert choices.solver is not None
+        values = lam_values(regression, lams, scaling.lam_max, scaling.curvature, columns.factor)
+        job = choices.solver, problem, Path(values, starts, limit), null.point, null.final_status
+        solution = fetched(follow_in_turns(*job, progress) if is_plain else _at_once(*job))
 
     runaway: Any = None
     if choices.needs.runaway_check:
@@ -80,8 +96,8 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
     if lams.is_one_step:  # the solver saw the expansion
         solution = _measure_exactly(exact, solution, values)
     solution = solution._replace(max_eta=None)
-    null_coef = fetched(null.point.coef)[..., 0] if choices.needs.null_fit else None
-    return fetched(Solved(values, scaling, null_coef, solution, runaway))
+    null_coef = fetched(null_point.coef)[..., 0] if choices.needs.null_fit else None
+    return fetched(Solved(values, scaling, null_coef, solution, runaway, bracket=bracket))
 
 
 @compiled
@@ -102,6 +118,16 @@ def _open_and_fit_null(raw: Raw, regression: Regression, is_polished: Any) -> _O
     return _calibrated(problem, guess._replace(point=point, final_status=final_status))
 
 
+@compiled
+def _open_structured(raw: Raw, regression: Regression, is_polished: Any) -> _Opened:
+    """Its solver fits the null model and finds λmax."""
+    problem, guess = standardize.standardize(raw, regression, is_polished)
+    problem = structured.calibrated(problem, guess, guess.point.coef)
+    scaling = standardize.scaling_of(problem, guess.point, problem.stopping.scale)
+    curvature = standardize.grid_curvature(problem, guess, guess.point.loss[0])
+    return problem.with_raw(None), guess, scaling._replace(curvature=curvature)
+
+
 def _calibrated(problem: Problem, null: NullModel) -> _Opened:
     """The problem comes back without X, which XLA would copy."""
     stopping, lam_max = standardize.calibrate(problem, null)
@@ -118,5 +144,6 @@ def _expand(problem: Problem, coef: Array) -> Problem:
     return standardize.expanded_about(problem, coef).with_raw(None)
 
 
+_open_stages = compiled(Stages.open)
 _at_once, _find_runaways = compiled(solve_path), compiled(find_runaways)
 _measure_exactly, _far_means = compiled(standardize.measured_exactly), compiled(Sparse.far_means)

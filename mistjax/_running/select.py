@@ -19,7 +19,7 @@ from mistjax._solvers.solve import Solver
 from mistjax._traits import Scope, Trait, Traits
 
 _KERNEL = Scope("The kernel")
-_PORTABLE = Scope("The default solver", also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS])
+_PORTABLE = Scope("The default solver", also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS, Trait.PENALTY_MATRIX])
 _NO_OBJECTIVE = "There is no one objective to majorize. Leave solver out."
 _MIST = Scope("MIST", but={Trait.RESCALE: _NO_OBJECTIVE})
 _JENSEN = "It needs the Poisson family, a dense X and no groups."
@@ -41,7 +41,7 @@ class Needs(NamedTuple):
 class Choices(PyTree):
     """Only `MIST` has leaves here. For the default solver all is static, and hashable."""
 
-    solver: Solver | None  # None if the kernel is sure to run
+    solver: Solver | None  # None if the kernel is sure to run, or with a penalty matrix
     needs: Needs = static()
     is_polished: bool = static()
     is_rescaled: bool = static()
@@ -62,7 +62,7 @@ def choose(regression: Regression, lams: Lams, is_on_host: bool = False) -> Choi
     return Choices(solver, needs(regression, lams), *flags)
 
 
-def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Solver:
+def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Solver | None:
     def n_lanes(default: int) -> int:
         return min(lams.batch_size or default, lams.count)
 
@@ -76,6 +76,8 @@ def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Sol
         params = jax.ShapeDtypeStruct(regression.coef_shape, regression.dtype)
         return PaperIteration.of(regression.solver, params, n_lanes(LANES))
     _PORTABLE.require(traits)
+    if Trait.PENALTY_MATRIX in traits:
+        return None
     plan, is_quadratic = Plan.choose(_shape_of(regression, lams)), regression.family.is_quadratic
     # A stored Hessian would need columns for free parameters, and rescaling reads the rows.
     if Trait.FREE_PARAMETERS in traits or (is_rescaled and is_quadratic):
@@ -109,6 +111,7 @@ def uses_kernel(regression: Regression, is_on_host: bool = True) -> bool:
 def needs(regression: Regression, lams: Lams) -> Needs:
     options, family = regression.options, regression.family
     has_free = _may_be((options.penalty_weights, options.ridge), lambda x: (x[0] + x[1] == 0).any())
+    has_free |= options.matrix is not None  # along its null space
     has_closed_form = family.null_fit_is_mean and (regression.offset is None or family.is_quadratic)
     # Rescaling keeps a slope where the loss flattens, so it too holds every penalized coefficient.
     holds_all = options.penalty._is_lasso or options.rescale

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from mistjax._running import blas
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._solvers.shared.path import Window
 from mistjax._solvers.solve import Solver, open_window
+from mistjax._solvers.structured.stages import Stages
 
+Sliding = TypeVar("Sliding", Window, Stages)
 _TURN = 0.25  # seconds that the compiled loop should run for at a time
 _GROWTH = 4  # the most that one turn may exceed the last by, since a short one is timed badly
 _FIRST_ROUNDS, _FIRST_WORK = 64, 3e8  # the most in the first turn, and entries of X read in all
@@ -34,13 +37,13 @@ def follow_in_turns(
 
 
 def in_turns(
-    advance: Callable[..., Window],
-    window: Window,
+    advance: Callable[..., Sliding],
+    window: Sliding,
     problem: Problem,
     path: Path,
     first: int = 1,
     progress: Progress = NO_PROGRESS,
-) -> Window:
+) -> Sliding:
     """To the path's end. The first turn has `first` rounds."""
     n_done, lengths = int(window.n_done), _timed_lengths(first)
     while n_done < len(path.lams):

@@ -37,7 +37,7 @@ class Hessian:
 
         most = jnp.minimum(_SPARE_STEPS + _STEPS_EACH * free.sum(axis=(0, 1)), Hessian.most_steps)
         b, diagonal = jnp.where(wanted, b, 0), self.diagonal + jnp.maximum(penalty.diagonal, 0)
-        x, is_definite, _ = conjugate_gradients(multiply, b, diagonal, _TOLERANCE, most)
+        x, is_definite, *_ = conjugate_gradients(multiply, b, diagonal, _TOLERANCE, most)
         return jnp.where(is_definite, x, jnp.nan)
 
 

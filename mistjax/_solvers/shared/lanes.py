@@ -58,7 +58,7 @@ class Lanes(PyTree):
     def solution(self) -> Solution:
         point = self.point
         leaves = point.coef, point.loss, self.objective, self.kkt, self.n_iter, self.status
-        solution = Solution(*leaves, point.max_eta, self.history)
+        solution = Solution(*leaves, point.max_eta, self.history, point.rows)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), solution)
 
     def measured(self, problem: Problem) -> "Lanes":

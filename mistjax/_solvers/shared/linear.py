@@ -1,5 +1,6 @@
 """Conjugate gradients, for each lane at once."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ class LinearSolution(NamedTuple):
     x: Array
     is_definite: Array  # whether every direction that was tried curved upwards
     share: Array  # of b's squared norm that is left, by its own updates and not by a product
+    n_steps: Array
 
 
 class _Search(NamedTuple):
@@ -31,19 +33,24 @@ class _Search(NamedTuple):
 def conjugate_gradients(
     multiply: Operator,
     b: Array,
-    diagonal: Array,
+    diagonal: Array | Operator,
     tol: Array | float,
     max_steps: Array | int,
     keeps_best: bool = False,
 ) -> LinearSolution:
     """Stops at a residual of `tol` times b's, in the norm that `diagonal` gives.
 
+    In place of the matrix's diagonal it takes any other preconditioner, as a product.
+
     On a singular matrix, the steps diverge once only rounding is left, unless it `keeps_best`.
     `jax.scipy.sparse.linalg.cg` solves one system, and says nothing of what it met.
     """
-    preconditioner, size = 1 / jnp.where(diagonal > 0, diagonal, 1), lane_max(jnp.abs(b))
+    if not callable(precondition := diagonal):
+        precondition = functools.partial(jnp.multiply, 1 / jnp.where(diagonal > 0, diagonal, 1))
+    size = lane_max(jnp.abs(b))
     b = safe_divide(b, size)
-    initial = lane_sum(b**2 * preconditioner)
+    descent = precondition(b)
+    initial = lane_sum(b * descent)
 
     def is_live(state: _Search) -> Array:
         return (state.error > tol**2 * initial) & (state.n_steps < max_steps)
@@ -52,13 +59,14 @@ def conjugate_gradients(
         image, live = multiply(state.direction), is_live(state)
         length = jnp.where(live, state.error / lane_sum(state.direction * image), 0)
         residual = state.residual - length * image
-        error = lane_sum(residual**2 * preconditioner)
+        descent = precondition(residual)
+        error = lane_sum(residual * descent)
         turn = jnp.where(live, error / state.error, 0)
         x, best = state.x + length * state.direction, state.best
         return _Search(
             x,
             residual,
-            preconditioner * residual + turn * state.direction,
+            descent + turn * state.direction,
             error,
             state.is_definite & (length >= 0),
             state.n_steps + 1,
@@ -68,7 +76,7 @@ def conjugate_gradients(
     is_definite = jnp.ones(initial.shape, bool)
     zeros = jnp.zeros_like(b)
     best = (zeros, initial) if keeps_best else None
-    first = _Search(zeros, b, preconditioner * b, initial, is_definite, jnp.int32(0), best)
+    first = _Search(zeros, b, descent, initial, is_definite, jnp.int32(0), best)
     last = while_loop(lambda state: batch_any(is_live(state)), step, first)
     x, error = last.best or (last.x, last.error)
-    return LinearSolution(x * size, last.is_definite, safe_divide(error, initial))
+    return LinearSolution(x * size, last.is_definite, safe_divide(error, initial), last.n_steps)

@@ -72,6 +72,7 @@ class Window(PyTree):
         if path.starts is not None:
             starts = jnp.where(problem.regularizer.held, 0, path.starts[..., place])
             given = problem.loss.evaluate(problem.regularizer.clip(starts))
+            given = given._replace(rows=point.rows)
             point = select((self.final_status == RUNNING) & jnp.isfinite(given.loss), given, point)
         is_beyond = first + index >= len(path.lams)  # such a lane is never read
         status = jnp.where(is_beyond, MAX_ITER, self.final_status)

@@ -51,7 +51,7 @@ def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -
 
 
 def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
-    loss, design, regularizer = problem.data_loss, problem.design, problem.blockwise
+    loss, design, regularizer = problem.data_loss, problem.design, problem.regularizer
     is_flat = regularizer.is_flat(coef, lams)
     eta = loss.predictor(coef)
     in_rows, diagonal = loss.row_hessian(eta)
@@ -65,7 +65,8 @@ def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
 
     def multiply(v: Array) -> Array:
         rows = design.matvec(v)
-        return jnp.where(is_flat, design.rmatvec(in_rows(rows) + baseline(rows)), 0)
+        restraint = problem.stopping.curvature * regularizer.restraint(coef, lams, v)
+        return jnp.where(is_flat, design.rmatvec(in_rows(rows) + baseline(rows)) + restraint, 0)
 
     # (H + G)⁻¹Gβ is the part of β along which H is far below the small matrix G.
     pull = jnp.where(is_flat, design.rmatvec(baseline(eta - loss.offset)), 0)

@@ -1,0 +1,79 @@
+"""The drivers for a penalty matrix: of a regression, and of `minimize`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax import xla
+from mistjax._jax.host import is_outermost
+from mistjax._jax.numerics import lane_max
+from mistjax._jax.programs import compiled
+from mistjax._jax.pytree import PyTree
+from mistjax._problem.grid import lam_values, log_grid
+from mistjax._problem.problem import Problem
+from mistjax._problem.regularizer import Regularizer
+from mistjax._problem.solution import Path, Solution
+from mistjax._problem.standardize import NullModel, calibrate
+from mistjax._running import blas
+from mistjax._running.progress import NO_PROGRESS, Progress
+from mistjax._running.turns import in_turns
+from mistjax._solvers.structured.stages import Bracket, Stages
+from mistjax._solvers.structured.system import with_metric
+
+_STRICTEST = 100  # the most by which a short row may tighten the stop
+
+
+class DefaultGrid(PyTree):
+    """Of a regression, which comes without its data; or of `minimize`."""
+
+    lams: Lams
+    regression: Regression | None = None
+    curvature: Array | None = None
+
+    def __call__(self, problem: Problem, lam_max: Array) -> Array:
+        if self.regression is None or self.curvature is None:
+            return log_grid(lam_max, self.lams.min_ratio, self.lams.count)
+        norms = problem.composed.matrix.row_norms().ravel()
+        return lam_values(self.regression, self.lams, lam_max, self.curvature, norms + (norms == 0))
+
+
+def calibrated(problem: Problem, zero: NullModel, coef: Array) -> Problem:
+    """Residuals are measured by the gradient at `zero`, and curvature is measured at `coef`."""
+    regularizer = problem.composed
+    plain = problem._replace(regularizer=Regularizer(regularizer.held, None, None))
+    stopping, norms = calibrate(plain, zero)[0], regularizer.matrix.row_norms()
+    longest = lane_max(norms)[0]
+    shortest = jnp.where(regularizer.of_rows.penalized & (norms > 0), norms, longest).min()
+    per_lam = jnp.maximum(shortest, longest / _STRICTEST) / stopping.scale
+    per_lam = jnp.where((longest > 0) & regularizer.heeds_lam, per_lam, jnp.inf)
+    return with_metric(problem._replace(stopping=stopping._replace(kkt_per_lam=per_lam)), coef)
+
+
+@blas.one_thread()
+def follow(
+    stages: Stages,
+    problem: Problem,
+    path: Path,
+    grid: DefaultGrid | None,
+    progress: Progress = NO_PROGRESS,
+) -> tuple[Array, Solution, Bracket]:
+    """To the path's end. A plain call takes turns, so that Ctrl-C can stop it."""
+
+    def advance(stages: Stages, problem: Problem, path: Path, most_rounds: Any) -> Stages:
+        return _advance(stages, problem, path, grid, most_rounds)
+
+    # Several processes would time their turns differently, and wait for each other.
+    if is_outermost() and jax.process_count() == 1:
+        stages = in_turns(advance, stages, problem, path, 1, progress)
+        solution = jax.tree.map(np.asarray, stages.window.solution)
+    else:
+        stages = advance(*lax.stop_gradient((stages, problem, path)), np.int32(2**30))
+        solution = stages.window.solution
+    return stages.lams, jax.tree.map(lambda x: x[: len(path.lams)], solution), stages.bracket
+
+
+_advance = compiled(Stages.advance, **xla.QUICK_TO_COMPILE)
