@@ -22,10 +22,12 @@ from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import recheck_user_code
 from mistjax._jax.publishing import publish
 from mistjax._mist import MIST
+from mistjax._problem.composed import Composed
 from mistjax._problem.function_loss import FunctionLoss
 from mistjax._problem.prepared import Prepared
 from mistjax._results.diagnostics import has_invalid_input, warn_unless_converged
 from mistjax._results.minimum import Minimum, as_leaf
+from mistjax._results.structured import StructuredMinimum
 from mistjax._running import minimizing, select
 
 _LAST_SHARE = 0.01  # of λmax, as for a wide regression: nothing says that the data are ample
@@ -45,6 +47,7 @@ def minimize(
     within: ArrayLike = 0.0,
     lower: Any = None,
     upper: Any = None,
+    penalty_matrix: Any = None,
     solver: MIST | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -70,6 +73,8 @@ def minimize(
         within: The share of the penalty that acts on single entries within groups.
         lower: A bound of at most 0, for each entry. With groups it must be 0 or −inf.
         upper: Likewise, of at least 0.
+        penalty_matrix: As for `fit`, with a column for each entry, in the order of
+            `jax.flatten_util.ravel_pytree`. The options above are then vectors, for its rows.
         solver: None for thresholded quasi-Newton steps, or a `MIST`.
         tol: Stop at `kkt <= tol`. By default the parameters must be accurate too.
         max_iter: The most gradients, or applications of `MIST`'s map; 100,000 by default.
@@ -99,6 +104,7 @@ def minimize_path(
     within: ArrayLike = 0.0,
     lower: Any = None,
     upper: Any = None,
+    penalty_matrix: Any = None,
     solver: MIST | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -131,8 +137,10 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
         checks.finite("init", start, "entry")
     like = jax.ShapeDtypeStruct(start.shape, dtype)
     function = Closure.trace(lambda x, *args: value(layout.tree(x), *args), like, args=args)
-    objective = entries.read_options(checks, layout, given)
-    regularizer = Prepared.of(objective).of_entries(objective.penalty)
+    objective = entries.read_with_matrix(checks, layout, given)
+    regularizer, traits = Prepared.of(objective).of_entries(objective.penalty), objective.traits
+    if objective.matrix is not None:
+        regularizer = Composed.of(objective.matrix, regularizer, np.zeros((len(start), 1, 1), bool))
 
     if "lam" in keywords:
         values = as_floats("lam", given.lam, dtype)
@@ -140,12 +148,12 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
         lams, shape = Lams(values.ravel(), values.size), values.shape
     else:
         ratio = _LAST_SHARE if given.lam_min_ratio is None else given.lam_min_ratio
-        lams = read_grid(checks, given.lams, given.n_lams, ratio, objective.penalty._traits, dtype)
+        lams = read_grid(checks, given.lams, given.n_lams, ratio, traits, dtype)
         shape = (lams.count,)
     solver, is_cold = None, "lam" in keywords and lams.count > 1
     if given.solver is not None:
         settings = options.read_solver(checks, given.solver, dtype)
-        solver = select.paper_iteration_for(settings, objective.penalty._traits, layout)
+        solver = select.paper_iteration_for(settings, traits, layout)
     limits = options.read_limits(checks, given.tol, given.max_iter, dtype)
     problem = FunctionLoss(function), regularizer, lams, start[:, None, None]
     found = minimizing.run(minimizing.Task(*problem, *limits, checks.valid, solver, is_cold))
@@ -158,6 +166,8 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
     params = layout.tree(vector, lambda leaf: as_leaf(leaf, shape))
     diagnostics = solution.objective, solution.kkt, solution.n_iter, solution.status.astype(int)
     result = Minimum(values, *diagnostics, solution.history, params)
+    if (rows := solution.rows) is not None:
+        result = StructuredMinimum(**vars(result), penalty_rows=rows.values[..., 0], multipliers=rows.multipliers[..., 0])
     if has_invalid_input(result):
         raise ValueError("loss or its gradient is NaN or inf at init. Check args and init.")
     warn_unless_converged(result, "The minimization")

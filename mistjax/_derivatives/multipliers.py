@@ -75,8 +75,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
 
 def _tangents(problem: Problem, lams: Array, at: _Pair, solved: _Solved, moved: Any) -> Any:
     still = lax.stop_gradient((problem, lams, at))
-    stiff = system.with_metric(still[0], still[2][0][..., :1])
-    stiffness = system.stiffest(stiff) / system.compliance(stiff)
+    stiff = system.measured(still[0], still[2][0][..., :1])
+    stiffness = system.stiffest(stiff) / stiff.composed.compliance
     conditions = functools.partial(_conditions, solved=solved, stiffness=stiffness)
     _, push = jvp_in_moving(functools.partial(conditions, at=at), (problem, lams), moved)
 
@@ -178,7 +178,7 @@ def _solve(
         return jnp.where(regularizer.held, right[0], x), right[1] + rows
 
     # Everything is measured as a force on the coefficients.
-    norms, compliance = matrix.row_norms(), system.compliance(problem)
+    norms, compliance = regularizer.norms, regularizer.compliance
     give = jnp.maximum(system.row_weights(regularizer, of_rows, coef) * compliance, 1)
     unit = norms / (compliance if is_transposed else give)
 
@@ -226,7 +226,7 @@ def moving_lam_max(problem: Problem, bracket: Bracket, null: Point, found: Array
     stray = bracket.null.rows.multipliers * (values - regularizer.matrix.matvec(direction))
     gain = stray.sum() - (null.gradient * direction).sum()
     ratio = safe_divide(gain, cost_of(regularizer.of_rows, values, found))
-    stiff = system.with_metric(lax.stop_gradient(problem), bracket.null.coef)
+    stiff = system.measured(lax.stop_gradient(problem), bracket.null.coef)
     stiff = problem._replace(stopping=stiff.stopping)
     ratio = jnp.where(bracket.high > 0, ratio, lam_max(stiff, bracket._replace(null=null)))
     ratio = jnp.where((bracket.low > 0) | (bracket.high == 0), ratio, 0)

@@ -29,6 +29,7 @@ class PenaltyMatrix(PyTree):
     raw: Dense | Sparse
     # The most that a row's ends lie apart, but for a few rows. None if that is far, or unknown.
     bandwidth: int | None = static()
+    is_graph: bool = static()  # whether it is known that few rows have more than two entries
     factor: Array | None = None  # from the solver's units to those of X
 
     @property

@@ -1,6 +1,7 @@
 """The options of `minimize` that are given for each entry of its parameters."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,11 +10,30 @@ import numpy as np
 from mistjax._inputs import options
 from mistjax._inputs.checks import Checks, as_array, as_floats
 from mistjax._inputs.parameters import Layout
+from mistjax._inputs.penalty_matrix import read_penalty_matrix
 from mistjax._inputs.regression import Options
 from mistjax._jax.arrays import Values, xp
 from mistjax._jax.host import is_concrete
 from mistjax._penalties.functions import Penalty
 from mistjax._penalties.proximal import Proximal
+
+
+def read_with_matrix(checks: Checks, layout: Layout, given: Any) -> Options:
+    """With a penalty matrix, its rows take the place of the parameters."""
+    size, dtype = len(layout.start), layout.dtype
+    matrix = read_penalty_matrix(checks, given.penalty_matrix, size, dtype, what="entry of init")
+    if matrix is None:
+        return read_options(checks, layout, given)
+    if any(layout.is_complex):
+        raise ValueError("penalty_matrix does not cover complex parameters.")
+    for name in ("ridge", "penalty_weights", "groups", "lower", "upper"):
+        value = getattr(given, name)
+        if isinstance(value, Mapping) or np.shape(value) not in ((), (matrix.n_rows,)):
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {matrix.n_rows} rows of penalty_matrix."
+            )
+    rows = Layout(np.zeros(matrix.n_rows, dtype), np.sum)
+    return read_options(checks, rows, given)._replace(matrix=matrix)
 
 
 def read_options(checks: Checks, layout: Layout, given: Any) -> Options:

@@ -78,7 +78,7 @@ def read_penalty_matrix(
     raw = as_sparse(D, "penalty_matrix") if is_sparse(D) else Dense(D)
     raw = raw._replace(values=as_floats("penalty_matrix", raw.values, dtype))
     checks.require(xp.isfinite(raw.values).all(), "penalty_matrix must be finite, not NaN or inf")
-    return PenaltyMatrix(raw, _bandwidth(raw))
+    return PenaltyMatrix(raw, *_pattern(raw))
 
 
 def _by_name(D: Any, names: Names) -> Any:
@@ -95,10 +95,12 @@ def _by_name(D: Any, names: Names) -> Any:
     return whole
 
 
-def _bandwidth(raw: Dense | Sparse) -> int | None:
+def _pattern(raw: Dense | Sparse) -> tuple[int | None, bool]:
+    """The bandwidth, and whether it is a graph's."""
     if not (isinstance(raw, Sparse) and isinstance(raw.cols, np.ndarray)):
-        return None
+        return None, False
     rows, cols = raw.rows[: raw.n_live], raw.cols[: raw.n_live]
     spans = cols - cols[np.searchsorted(rows, rows)]  # from the first entry of its row
     is_wide = np.isin(rows, wide := np.unique(rows[spans > _WIDEST_BAND]))
-    return None if len(wide) > _FEW_ROWS else int(spans[~is_wide].max(initial=0))
+    bandwidth = None if len(wide) > _FEW_ROWS else int(spans[~is_wide].max(initial=0))
+    return bandwidth, bool((np.bincount(rows) > 2).sum() <= _FEW_ROWS)

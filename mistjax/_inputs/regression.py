@@ -38,6 +38,11 @@ class Options(PyTree):
     rescale: bool = static()
     matrix: PenaltyMatrix | None = None
 
+    @property
+    def traits(self) -> Traits:
+        """Of the penalty, and of what it acts on."""
+        return self.penalty._traits.union([Trait.PENALTY_MATRIX] * (self.matrix is not None))
+
     def with_ridge(self, ridge: Values) -> Self:
         """One number spares the features that are not penalized."""
         return self._replace(
@@ -116,9 +121,8 @@ class Regression(PyTree):
             Trait.GROUPS: self.is_grouped,
             Trait.BOUNDS: options.lower is not None,
             Trait.RESCALE: options.rescale,
-            Trait.PENALTY_MATRIX: options.matrix is not None,
         }
-        return self.family._traits.union(options.penalty._traits, filter(has.get, has))
+        return self.family._traits.union(options.traits, filter(has.get, has))
 
     def checked(self, checks: Checks) -> Self:
         return self._replace(valid=checks.valid & self.valid)

@@ -42,7 +42,7 @@ class Blockwise(Regularizer):
     own_weight: Array | None = None  # of a second penalty, on single coefficients within groups
     anchor: Array | None = None  # if given, p is replaced by its tangent at these coefficients,
     fixed: Slopes | None = None  # or by this one
-    has_support = True
+    has_support = has_lam_max = True
 
     def terms(self, coef: Array, lam: Array) -> Array:
         """Each coefficient's part of the value. A group's penalty goes to its first."""

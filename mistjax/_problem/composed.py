@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mistjax._designs.penalty_matrix import PenaltyMatrix
+from mistjax._jax.arrays import Values, xp
 from mistjax._jax.numerics import safe_divide
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.regularizer import Regularizer
@@ -17,13 +18,19 @@ class Composed(Regularizer):
     matrix: PenaltyMatrix
     of_rows: Regularizer
     is_straight: Any = False  # whether the penalty keeps its slope at 0 for ever
+    # Once the solver has measured them, for each row:
+    ends: Any = None
+    norms: Any = None
+    sums: Any = None  # of the sizes of its entries
+    compliance: Any = None  # how far a unit force moves it, by the diagonal of the loss's Hessian
 
     @classmethod
-    def of(cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Array, index: Any) -> Self:
+    def of(cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Values, index: Any = None) -> Self:
         """A column that a row touches is not held, since its neighbours may give it a value."""
-        is_touched = matrix.touches(jnp.ones((1, 1, 1), bool), len(held))
-        of_rows = of_rows._replace(held=jnp.broadcast_to(of_rows.held, (matrix.n_rows, 1, 1)))
-        return cls(held & ~is_touched, None, index, matrix, of_rows)
+        if xp.may_hold(held):
+            held = held & ~matrix.touches(jnp.ones((1, 1, 1), bool), len(held))
+        of_rows = of_rows._replace(held=xp.broadcast_to(of_rows.held, (matrix.n_rows, 1, 1)))
+        return cls(held, None, index, matrix, of_rows)
 
     def majorized(self, values: Array) -> Regularizer:
         """The rows' regularizer, with a concave penalty replaced by its tangent at `values`."""

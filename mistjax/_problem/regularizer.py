@@ -31,6 +31,7 @@ class Regularizer(PyTree):
     # Whether it is smooth on a support that it can name. Newton's method, working sets and λmax
     # all rest on that, and `Blockwise` has what they ask.
     has_support: ClassVar[bool] = False
+    has_lam_max: ClassVar[bool] = False
 
     def terms(self, coef: Array, lam: Array) -> Array:
         """They add up to the value, over all axes but the last."""

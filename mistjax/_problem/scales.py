@@ -74,10 +74,13 @@ def measure_scales(
     return while_loop(lambda state: batch_any(is_live(state)), improve, first)[0]
 
 
-def random_signs(like: Array, seed: Array) -> Array:
-    """By an integer hash, which compiles in a fraction of the time that `jax.random` takes."""
-    places = jnp.arange(len(like), dtype=jnp.uint32)[:, None, None]
-    bits = places + (seed.astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+def random_signs(like: Array, seed: Array | int) -> Array:
+    return jnp.where(hashed(len(like), seed) >> 31 == 0, 1, -1).astype(like.dtype)[:, None, None]
+
+
+def hashed(size: int, seed: Array | int) -> Array:
+    """Random bits, by a hash that compiles in a fraction of the time that `jax.random` takes."""
+    bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B9)
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+    return bits

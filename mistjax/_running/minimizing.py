@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mistjax._derivatives import multipliers
 from mistjax._derivatives.guards import poisoned
 from mistjax._derivatives.implicit import differentiable
 from mistjax._inputs.regression import Lams
@@ -17,6 +18,7 @@ from mistjax._jax.numerics import reduce_together
 from mistjax._jax.programs import compiled
 from mistjax._jax.pytree import PyTree, select, static
 from mistjax._jax.reductions import are_all
+from mistjax._problem.composed import Composed
 from mistjax._problem.function_loss import FunctionLoss
 from mistjax._problem.grid import log_grid
 from mistjax._problem.problem import Point, Problem
@@ -24,11 +26,13 @@ from mistjax._problem.regularizer import Regularizer
 from mistjax._problem.solution import Path, Solution
 from mistjax._problem.standardize import NullModel, calibrate, lam_max_of
 from mistjax._problem.stopping import Stopping
+from mistjax._running import structured
 from mistjax._running.turns import in_turns
 from mistjax._solvers.paper.iteration import InShortRounds, PaperIteration
 from mistjax._solvers.portable.quasi_newton import QuasiNewton
 from mistjax._solvers.shared.lanes import Method
 from mistjax._solvers.shared.path import Window
+from mistjax._solvers.structured.stages import Bracket, Stages
 from mistjax._status import INVALID_INPUT, RUNNING
 
 _NULL_MAX_ITER = 3000  # the null model only sets the residual's scale and λmax
@@ -59,6 +63,8 @@ def run(task: Task) -> tuple[Array, Solution]:
     if not is_outermost() or jax.process_count() > 1:
         return _run_at_once(task)
     task = jax.device_put(task)  # once, for all turns
+    if isinstance(task.regularizer, Composed):
+        return _run_structured(task)[1:3]
     null = Point(task.start, jax.device_put(np.zeros(1, task.start.dtype)), task.start)
     for is_null in (np.True_, np.False_):
         stopping, regularizer, path, window = _open_plainly(task, null, is_null)
@@ -66,6 +72,29 @@ def run(task: Task) -> tuple[Array, Solution]:
         window = in_turns(_advance_plainly, window, problem, path)
         null = window.lanes.point
     return path.lams, window.solution
+
+
+def _run_structured(task: Task) -> tuple[Stopping, Array, Solution, Bracket]:
+    stopping, regularizer, path, stages = _open_structured(task)
+    grid = structured.DefaultGrid(task.lams) if task.lams.values is None else None
+    return stopping, *structured.follow(stages, Problem(task.loss, regularizer, stopping), path, grid)
+
+
+@compiled
+def _open_structured(task: Task) -> tuple[Stopping, Regularizer, Path, Stages]:
+    """Residuals are measured by the gradient at 0, or at the start if 0 has none."""
+    point, zero = (task.loss.evaluate(x) for x in (task.start, jnp.zeros_like(task.start)))
+    of_zero, of_point = reduce_together([], [_slopes(zero), _slopes(point)], (0, 1, 2))
+    status = jnp.where(task.valid & jnp.isfinite(of_point), RUNNING, INVALID_INPUT)
+    zero = select(jnp.isfinite(of_zero) & (of_zero > 0), zero, point)
+    stopping = Stopping.of_any_loss(task.tol, task.max_iter, zero.loss[0])
+    problem = Problem(task.loss, task.regularizer, stopping)
+    problem = structured.calibrated(problem, NullModel(zero, 0 * of_point, status), task.start)
+    lams = _values(task.lams, jnp.ones_like(of_point))
+    path = Path(lams, is_cold=jnp.bool_(True) if task.is_cold else None)
+    stages = Stages.open(problem, point, status, path)
+    stages = stages if task.lams.values is None else stages.without_null(lams)
+    return problem.stopping, problem.regularizer, path, stages
 
 
 def _open(task: Task, null: Point, is_null: Array) -> _Stage:
@@ -130,6 +159,9 @@ def _run_at_once(given: Task) -> tuple[Array, Solution]:
     fixed = lax.stop_gradient(given)
     start, regularizer = lax.optimization_barrier((fixed.start, fixed.regularizer))
     fixed = fixed._replace(start=start, regularizer=regularizer)
+    if isinstance(regularizer, Composed):
+        stopping, lams, solution, bracket = _run_structured(fixed)
+        return _with_derivatives(given, stopping, bracket, lams, solution)
 
     def solve(i: Array, last: tuple[Any, ...]) -> tuple[Any, ...]:
         null = last[0]
@@ -148,7 +180,7 @@ def _run_at_once(given: Task) -> tuple[Array, Solution]:
 
 
 def _with_derivatives(
-    given: Task, stopping: Stopping, null: Point, lams: Array, solution: Solution
+    given: Task, stopping: Stopping, null: Point | Bracket, lams: Array, solution: Solution
 ) -> tuple[Array, Solution]:
     is_invalid = solution.status[0] == INVALID_INPUT
 
@@ -170,8 +202,11 @@ def _with_derivatives(
     return lams, solution._replace(**poisoned(found, is_invalid, arguments))
 
 
-def _moving_lam_max(problem: Problem, null: Point, lam_max: Array, status: Array) -> Array:
+def _moving_lam_max(problem: Problem, null: Point | Bracket, lam_max: Array, status: Array) -> Array:
     """`lam_max`, with the derivatives that it has through the null model."""
+    if isinstance(null, Bracket):
+        moving = multipliers.moving_null(problem, null)
+        return multipliers.moving_lam_max(problem, null, moving, lam_max)
     zero = vary(jnp.zeros_like(null.loss))
     solution = Solution(null.coef[None, :, :, 0], zero, zero, zero, status, status)
     restricted = problem._replace(regularizer=problem.regularizer.null())

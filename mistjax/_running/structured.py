@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._jax import xla
 from mistjax._jax.host import is_outermost
 from mistjax._jax.numerics import lane_max
 from mistjax._jax.programs import compiled
@@ -22,7 +21,7 @@ from mistjax._running import blas
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.turns import in_turns
 from mistjax._solvers.structured.stages import Bracket, Stages
-from mistjax._solvers.structured.system import with_metric
+from mistjax._solvers.structured.system import measured
 
 _STRICTEST = 100  # the most by which a short row may tighten the stop
 
@@ -37,20 +36,21 @@ class DefaultGrid(PyTree):
     def __call__(self, problem: Problem, lam_max: Array) -> Array:
         if self.regression is None or self.curvature is None:
             return log_grid(lam_max, self.lams.min_ratio, self.lams.count)
-        norms = problem.composed.matrix.row_norms().ravel()
+        norms = problem.composed.norms.ravel()
         return lam_values(self.regression, self.lams, lam_max, self.curvature, norms + (norms == 0))
 
 
 def calibrated(problem: Problem, zero: NullModel, coef: Array) -> Problem:
     """Residuals are measured by the gradient at `zero`, and curvature is measured at `coef`."""
+    problem = measured(problem, coef)
     regularizer = problem.composed
     plain = problem._replace(regularizer=Regularizer(regularizer.held, None, None))
-    stopping, norms = calibrate(plain, zero)[0], regularizer.matrix.row_norms()
+    stopping, norms = calibrate(plain, zero)[0], regularizer.norms
     longest = lane_max(norms)[0]
     shortest = jnp.where(regularizer.of_rows.penalized & (norms > 0), norms, longest).min()
     per_lam = jnp.maximum(shortest, longest / _STRICTEST) / stopping.scale
     per_lam = jnp.where((longest > 0) & regularizer.heeds_lam, per_lam, jnp.inf)
-    return with_metric(problem._replace(stopping=stopping._replace(kkt_per_lam=per_lam)), coef)
+    return problem._replace(stopping=stopping._replace(kkt_per_lam=per_lam))
 
 
 @blas.one_thread()
@@ -76,4 +76,4 @@ def follow(
     return stages.lams, jax.tree.map(lambda x: x[: len(path.lams)], solution), stages.bracket
 
 
-_advance = compiled(Stages.advance, **xla.QUICK_TO_COMPILE)
+_advance = compiled(Stages.advance)

@@ -13,7 +13,7 @@ from jax import Array
 from mistjax._families.base import Operator
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import while_loop
-from mistjax._jax.numerics import lane_sum, reduce_lanes
+from mistjax._jax.numerics import lane_sum, reduce_lanes, safe_divide
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.regularizer import Regularizer
 
@@ -49,10 +49,22 @@ class Envelope(NamedTuple):
             gap = jnp.where(is_free, (multipliers - self.center) / self.stiffness, gap)
         return Split(values, gap, multipliers)
 
-    def hessian(self, split: Split) -> Operator:
-        """In Aβ. It is σ on the rows that the penalty holds still."""
-        still = jnp.zeros_like(split.gap)
-        return jax.linearize(lambda move: self.moved(split, move).multipliers, still)[1]
+    def guarded_hessian(self, split: Split, forecast: Array) -> Operator:
+        """In Aβ. It is σ on the rows that the penalty holds still.
+
+        A row that has only just left 0 would swing far through it, and cut the step short. So a
+        row is stiff in so far as its multiplier has outrun its `forecast`, as in the primal-dual
+        method of Hintermüller and Stadler (2006). That vanishes at the solution.
+        """
+        still, regularizer = jnp.zeros_like(split.gap), self.regularizer
+        _, exact = jax.linearize(lambda move: self.moved(split, move).multipliers, still)
+        if not regularizer.has_support:
+            return exact
+        shifted = split.values + split.multipliers / self.stiffness
+        lead = regularizer.pool((split.multipliers - forecast) * shifted)
+        guard = jnp.clip(safe_divide(lead, regularizer.pool(shifted**2)), 0, self.stiffness)
+        guard = jnp.where(split.values == 0, 0, guard)
+        return lambda v: exact(v) + guard * v
 
     def line_search(self, split: Split, move: Array, slope: Array, curvature: Array) -> Array:
         """The t ≤ 1 that minimizes slope·t + curvature·t²/2 + the envelope at t·move."""
@@ -67,7 +79,7 @@ class Envelope(NamedTuple):
             value, bend = reduce_lanes(jax.jvp(rise, (t,), (jnp.ones_like(t),)))
             value, bend = start + curvature * t + value, curvature + bend
             low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
-            is_live &= (jnp.abs(value) > -_LEVEL * start) & (low < 1)
+            is_live &= ((value > -_LEVEL * start) | (value < float(__import__("os").environ.get("LEV", .01)) * start)) & (low < 1)
             newton = t - value / bend
             guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
             return jnp.where(is_live, guess, t), low, high, is_live, n_trials + 1

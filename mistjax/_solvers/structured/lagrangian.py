@@ -29,7 +29,7 @@ _SOFTEST = T("S0", 100)
 _FEW_STEPS, _MOST_STEPS = T("FEW", 2), int(T("MOST", 50))  # in a round
 _AFTER_FEW, _AFTER_MORE = T("G1", 100), T("G2", 10)  # by which σ grows
 _INEXACT = T("KAPPA", 0.1)
-_FORCING, _MOST_PRODUCTS = T("CG", 1e-2), int(T("CGMAX", 200))
+_FORCING, _MOST_PRODUCTS = T("CG", 0.1), int(T("CGMAX", 200))
 _DAMPING = T("DAMP", 1e-2)
 _FIRST_DAMPING, _DAMPING_STEP = 1e-3, 8
 
@@ -41,6 +41,7 @@ class _Newton(NamedTuple):
     is_live: Array
     n_steps: Array
     n_products: Array
+    forecast: Array  # of the multipliers, by the last step's linear model
 
 
 class Multipliers(Method):
@@ -59,26 +60,27 @@ class Multipliers(Method):
         return cls(zero, zero, zero, zero > 0, hessian, jnp.int32(order))
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple["Multipliers", Lanes]:
-        regularizer, point, lam = problem.composed, lanes.point, lanes.lam
-        assert point.rows is not None
+        regularizer, point, rows, lam = problem.composed, lanes.point, lanes.point.rows, lanes.lam
+        assert rows is not None
         is_new, stiffest = lanes.n_iter == 0, system.stiffest(problem)
-        stiffness = jnp.where(is_new, _SOFTEST, self.stiffness)
+        stiffness = jnp.where(is_new, stiffest * T("SF", 1e-2) if system.is_factored(regularizer, point.coef) else _SOFTEST, self.stiffness)
         # Along a path, multipliers that are near their limits shrink with them.
         shrinkage = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1)
+        point = point._replace(rows=None)
         values = regularizer.matrix.matvec(point.coef)
         envelope = Envelope(
             regularizer.majorized(values),
             lam,
-            shrinkage * point.rows.multipliers,
-            stiffness / system.compliance(problem),
+            shrinkage * rows.multipliers,
+            stiffness / regularizer.compliance,
         )
         method, zeros = self._refreshed(problem, point), jnp.zeros_like(values)
         split = envelope.moved(Split(values, zeros, zeros), zeros)
-        split = select(self.is_solved, Split(point.rows.values, zeros, envelope.center), split)
+        split = select(self.is_solved, Split(rows.values, zeros, envelope.center), split)
 
         n_left = jnp.minimum(problem.stopping.max_iter - lanes.n_iter, _MOST_STEPS)
         is_live = lanes.running & ~self.is_solved & (n_left > 0)
-        first = _Newton(point._replace(rows=None), split, self.damping, is_live, 0 * lanes.n_iter, jnp.int32(0))
+        first = _Newton(point, split, self.damping, is_live, 0 * lanes.n_iter, jnp.int32(0), envelope.center)
         last = while_loop(
             lambda state: batch_any(state.is_live),
             lambda state: _step(problem, envelope, method.hessian, n_left, state),
@@ -93,7 +95,7 @@ class Multipliers(Method):
             is_solved=jnp.zeros_like(self.is_solved),
             n_products=method.n_products + last.n_products,
         )
-        after = certified(problem, lanes, last.point.coef, last.split, last.n_steps)
+        after = certified(problem, lanes, last.point, last.split, last.n_steps)
         if os.environ.get("DBG"):
             import jax
             jax.debug.print("lam {l[0]:.3g} s {s[0]:.0e} steps {n[0]} cg {c} damp {d[0]:.0e} kkt {k[0]:.1e} nz {z} st {t[0]} idle {i[0]}", l=lam, s=stiffness, n=last.n_steps, c=last.n_products, d=last.damping, k=after.kkt, z=(last.split.values!=0).sum(), t=after.status, i=after.idle)
@@ -125,7 +127,8 @@ def _step(
     # Where the matrix is singular, damping that falls with the residual keeps the steps short.
     damping = (state.damping + _DAMPING * jnp.minimum(residual, 1)) * metric + system.least_damping(problem)
     of_loss, diagonal = system.loss_hessian(problem, point.coef)
-    matrix = system.System(regularizer, of_loss, envelope.hessian(split), damping)
+    of_rows = envelope.guarded_hessian(split, state.forecast)
+    matrix = system.System(regularizer, of_loss, of_rows, damping)
     inverse = matrix.preconditioner(diagonal, hessian)
     found = conjugate_gradients(matrix, -force, inverse, _FORCING, _MOST_PRODUCTS * state.is_live)
 
@@ -138,11 +141,12 @@ def _step(
     excess = trial.loss - point.loss - t * slope - rounding_error(problem, point.loss)
     is_sound = found.is_definite & jnp.isfinite(found.share + lane_sum(trial.gradient))
     is_taken = state.is_live & is_sound & (excess <= t**2 * jnp.abs(curvature))
-    point, split = select(is_taken, (trial, envelope.moved(split, t * move)), (point, split))
+    moved = trial, envelope.moved(split, t * move), split.multipliers + of_rows(move)
+    point, split, forecast = select(is_taken, moved, (point, split, state.forecast))
 
     after = lane_max(jnp.abs(force_at(point, split))) / stopping.scale
-    norms = regularizer.matrix.row_norms()
-    misfit = lane_max(jnp.abs(split.gap) * norms * (envelope.stiffness / system.compliance(problem))**0.5) / stopping.scale
+    norms = regularizer.norms
+    misfit = lane_max(jnp.abs(split.gap) * norms * (envelope.stiffness / regularizer.compliance)**0.5) / stopping.scale
     is_done = after <= jnp.maximum(_INEXACT * misfit, stopping.goal(envelope.lam) / 4)
     is_done |= (t == 1) & (after > residual / 2) & (after < epsilon(after) ** 0.5)  # rounding
     raised = jnp.maximum(_DAMPING_STEP * state.damping, _FIRST_DAMPING)
@@ -150,4 +154,4 @@ def _step(
     n_steps = state.n_steps + state.is_live
     is_live = state.is_live & ~(is_taken & is_done) & (n_steps < most)
     damping = jnp.where(state.is_live, damping, state.damping)
-    return _Newton(point, split, damping, is_live, n_steps, state.n_products + found.n_steps)
+    return _Newton(point, split, damping, is_live, n_steps, state.n_products + found.n_steps, forecast)

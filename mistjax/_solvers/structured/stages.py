@@ -121,8 +121,9 @@ class Stages(PyTree):
         bracket = self.bracket._replace(null=select(is_first, point, self.bracket.null))
         status = jnp.where(is_first | (window.final_status != SATURATED), window.final_status, RUNNING)
         lams, is_searching, top = path.lams, jnp.bool_(False), bracket.top
-        if grid is not None:
+        if problem.composed.of_rows.has_lam_max:
             bracket = _narrowed(problem, bracket, point, self.lams[-1], is_first)
+        if grid is not None:
             margin, low, high = _MARGIN[is_narrow(lams)], bracket.low, bracket.high
             is_searching = (high > low * (1 + 1.5 * margin)) & (self.n_trials < _MOST_TRIALS)
             is_searching &= status == RUNNING

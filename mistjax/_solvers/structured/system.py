@@ -16,35 +16,42 @@ from mistjax._jax.numerics import epsilon, is_narrow, lane_max
 from mistjax._problem.composed import Composed
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._problem.scales import random_signs
-from mistjax._solvers.structured import banded
+from mistjax._solvers.structured import banded, multilevel
 
-# The most coefficients for which the whole matrix is factored: if D is banded, and if it is not.
+# The most coefficients for which the whole matrix is factored: if D is banded or a graph, or else.
 _SMALL, _LARGEST = 128, 2048
 import os
 def T(name, x): return float(os.environ.get(name, x))
 # For float64 and float32. Beyond these, rounding hides the loss beside a stiff row; and sooner in a
 # proximal map, which has only its argument's digits.
-_STIFFEST, _STIFFEST_BY_MAP = (T("SMAX", 1e10), T("SMAX32", 1e5)), (1e5, 1e2)
+_STIFFEST, _STIFFEST_BY_MAP = (T("SMAX", 1e12), T("SMAX32", 1e5)), (1e5, 1e2)
 _LEAST_DAMPING = T("LD", 0.7)  # a power of ε
 _COLUMNS_AT_ONCE = 64  # of a matrix that is built from products, which bounds their memory
 _SHIFT = 4  # roundings of the diagonal, which keep a factor definite
 
 
-def with_metric(problem: Problem, coef: Array) -> Problem:
+def measured(problem: Problem, coef: Array) -> Problem:
     """With the Hessian's diagonal at `coef`, against which stiffness and damping are measured."""
-    diagonal, stopping = problem.loss.hessian(coef)[1] * jnp.ones_like(coef), problem.stopping
+    regularizer, matrix, stopping = problem.composed, problem.composed.matrix, problem.stopping
+    diagonal = problem.loss.hessian(coef)[1] * jnp.ones_like(coef)
     if isinstance(problem.loss, DataLoss):  # whose columns may be empty
-        return problem._replace(stopping=stopping._replace(diagonal=diagonal.clip(stopping.curvature)))
-    typical = jnp.exp(jnp.log(diagonal).mean())
-    return problem._replace(stopping=stopping._replace(diagonal=diagonal, curvature=typical))
+        diagonal = jnp.maximum(diagonal, stopping.curvature)
+    else:
+        stopping = stopping._replace(curvature=jnp.exp(jnp.log(diagonal).mean()))
+    compliance = matrix.squared().matvec(1 / diagonal)
+    largest = lane_max(compliance)
+    regularizer = regularizer._replace(
+        ends=matrix.ends(),
+        norms=matrix.row_norms(),
+        sums=matrix.absolute().matvec(jnp.ones_like(coef[:, :1])),
+        compliance=regularizer.of_rows.pool(jnp.where(compliance > 0, compliance, largest + (largest == 0))),
+    )
+    return Problem(problem.loss, regularizer, stopping._replace(diagonal=diagonal))
 
 
-def compliance(problem: Problem) -> Array:
-    """How far a unit force moves each row against the loss, by the diagonal of its Hessian."""
-    regularizer, diagonal = problem.composed, problem.stopping.diagonal
-    assert diagonal is not None
-    own = regularizer.matrix.squared().matvec(1 / diagonal)
-    return regularizer.of_rows.pool(jnp.where(own > 0, own, lane_max(own) + (lane_max(own) == 0)))
+def is_factored(regularizer: Composed, coef: Array) -> bool:
+    """Whether the preconditioner has AᵀWA exactly, so that stiff rows do not slow its solves."""
+    return regularizer.matrix.bandwidth is not None or is_stored(regularizer, coef)
 
 
 def stiffest(problem: Problem) -> float:
@@ -61,13 +68,13 @@ def least_damping(problem: Problem) -> Array:
 
 def row_weights(regularizer: Composed, of_rows: Operator, coef: Array) -> Array:
     """W's diagonal. Where the penalty ties rows together, it is an estimate of their mean."""
-    signs = random_signs(regularizer.matrix.matvec(coef), jnp.int32(0))
+    signs = random_signs(regularizer.matrix.matvec(coef), 0)
     return jnp.maximum(regularizer.of_rows.pool(signs * of_rows(signs)), 0)
 
 
 def is_stored(regularizer: Composed, coef: Array) -> bool:
-    is_banded = regularizer.matrix.bandwidth is not None
-    return math.prod(coef.shape[:2]) <= (_SMALL if is_banded else _LARGEST)
+    is_simple = regularizer.matrix.bandwidth is not None or regularizer.matrix.is_graph
+    return math.prod(coef.shape[:2]) <= (_SMALL if is_simple else _LARGEST)
 
 
 def loss_hessian(problem: Problem, coef: Array) -> tuple[Operator, Array]:
@@ -95,7 +102,11 @@ class System(NamedTuple):
 
     def preconditioner(self, diagonal: Array, hessian: Array | None) -> Operator:
         """From H's `diagonal`, or from all of it if it is stored. Either may be rough."""
-        return self._of_band(diagonal) if hessian is None else self._of_whole(hessian)
+        if hessian is not None:
+            return self._of_whole(hessian)
+        by_diagonal = self._of_graph if self.regularizer.matrix.bandwidth is None else self._of_band
+        weights = row_weights(self.regularizer, self.of_rows, self.damping)
+        return by_diagonal(jnp.maximum(diagonal, 0) + self.damping, weights)
 
     def _of_penalty(self, v: Array) -> Array:
         return self.regularizer.pull(self.of_rows(self.regularizer.matrix.matvec(v)))
@@ -109,22 +120,26 @@ class System(NamedTuple):
         factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(jnp.where(is_free, shift, 1)), True)
         return lambda b: jax.scipy.linalg.cho_solve(factor, b.ravel()).reshape(b.shape)
 
-    def _of_band(self, diagonal: Array) -> Operator:
-        regularizer, matrix, like = self.regularizer, self.regularizer.matrix, self.damping
-        weights = row_weights(regularizer, self.of_rows, like)
-        if matrix.bandwidth is not None:
-            ends = matrix.ends()
-            weights *= (ends.last - ends.first <= matrix.bandwidth)[:, None, None]
-        if matrix.bandwidth:
+    def _of_band(self, diagonal: Array, weights: Array) -> Operator:
+        regularizer, matrix, ends = self.regularizer, self.regularizer.matrix, self.regularizer.ends
+        weights *= (ends.last - ends.first <= matrix.bandwidth)[:, None, None]
 
-            def multiply(v: Array) -> Array:
-                return regularizer.pull(weights * matrix.matvec(v))
+        def multiply(v: Array) -> Array:
+            return regularizer.pull(weights * matrix.matvec(v))
 
-            own, *others = banded.band_of(multiply, like, matrix.bandwidth)
-        else:
-            own, others = matrix.squared().rmatvec(weights, len(like)), []
-        own = (1 + _SHIFT * epsilon(own)) * own + jnp.maximum(diagonal, 0) + self.damping
-        return banded.inverse([own, *others])
+        own, *others = banded.band_of(multiply, diagonal, matrix.bandwidth)
+        return banded.inverse([(1 + _SHIFT * epsilon(own)) * own + diagonal, *others])
+
+    def _of_graph(self, diagonal: Array, weights: Array) -> Operator:
+        """Rows that link two coefficients are its edges. The others count by their diagonal."""
+        matrix, ends = self.regularizer.matrix, self.regularizer.ends
+        p, is_edge = matrix.n_features, (ends.is_link & (ends.first < ends.last))[:, None, None]
+        diagonal += matrix.squared().rmatvec(jnp.where(is_edge, 0, weights), len(diagonal))
+        squares = matrix._replace(factor=None).row_norms() ** 2 / 2
+        factor = matrix.slopes(jnp.ones_like(diagonal))
+        edges = ends.first, ends.last, jnp.where(is_edge, weights * squares, 0)
+        of_slopes = multilevel.inverse(*edges, diagonal[:p] / factor**2)
+        return lambda b: jnp.concatenate([of_slopes(b[:p] / factor) / factor, b[p:] / diagonal[p:]])
 
 
 def _as_matrix(multiply: Operator, like: Array, at_once: int) -> Array:
