@@ -21,7 +21,8 @@ from mistjax._status import first_few
 
 _WIDEST_BAND = 8  # a banded factor's code grows as the square of this
 _FEW_ROWS = 8  # that may lie outside the band, since each costs conjugate gradients a step or two
-_SPARSE_SHARE = 0.1  # of the entries, below which coordinates multiply faster than a dense matrix
+# Coordinates multiply faster than an array that has more entries, and a smaller share of nonzeros.
+_SMALL, _SPARSE_SHARE = 2**12, 0.1
 
 
 def differences(shape: int | Sequence[int], order: int = 1) -> Any:
@@ -71,7 +72,7 @@ def read_penalty_matrix(
         )
     if isinstance(D, jax.Array) and is_on_host(D):
         D = to_numpy(D)
-    if isinstance(D, np.ndarray) and np.count_nonzero(D) <= _SPARSE_SHARE * D.size:
+    if isinstance(D, np.ndarray) and D.size > _SMALL and np.count_nonzero(D) <= _SPARSE_SHARE * D.size:
         import scipy.sparse
 
         D = scipy.sparse.csr_array(D)

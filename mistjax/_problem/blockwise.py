@@ -218,6 +218,10 @@ class Blockwise(Regularizer):
         own_weight = 0 if self.own_weight is None else self.own_weight
         return (self.weight + own_weight + self.ridge > 0) & ~self.held
 
+    @property
+    def has_only_ridge(self) -> Array:
+        return self.penalized & ~self._replace(ridge=0 * self.ridge).penalized
+
     def is_unconstrained(self, lam: Array) -> Array:
         """Where nothing but the loss acts on the coefficient."""
         free = ((lam == 0) | ~self.penalized) & ~self.held

@@ -42,6 +42,10 @@ class Composed(Regularizer):
         """Aᵀy."""
         return self.matrix.rmatvec(multipliers, len(self.held))
 
+    def force(self, gradient: Array, multipliers: Array) -> Array:
+        """∇g + Aᵀy, which is 0 at a solution."""
+        return jnp.where(self.held, 0, gradient + self.pull(multipliers))
+
     def is_flat(self, coef: Array, lam: Array) -> Array:
         return jnp.broadcast_to(~self.held, coef.shape)
 

@@ -99,6 +99,10 @@ class Regularizer(PyTree):
     def penalized(self) -> Array:
         return self.is_slope
 
+    @property
+    def has_only_ridge(self) -> Array:
+        return jnp.zeros_like(self.held)
+
     def null(self) -> Self:
         """With every penalized coefficient held at 0."""
         return self._replace(held=self.held | self.penalized)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mistjax._designs.sparse import Sparse
 from mistjax._inputs.regression import Lams, Regression
+from mistjax._jax import xla
 from mistjax._jax.host import is_outermost
 from mistjax._jax.numerics import lane_max
 from mistjax._jax.programs import compiled
@@ -24,6 +26,7 @@ from mistjax._solvers.structured.stages import Bracket, Stages
 from mistjax._solvers.structured.system import measured
 
 _STRICTEST = 100  # the most by which a short row may tighten the stop
+_FEW_ENTRIES = 2**11  # of sparse matrices, up to which quick compiling is worth its slower products
 
 
 class DefaultGrid(PyTree):
@@ -46,8 +49,10 @@ def calibrated(problem: Problem, zero: NullModel, coef: Array) -> Problem:
     regularizer = problem.composed
     plain = problem._replace(regularizer=Regularizer(regularizer.held, None, None))
     stopping, norms = calibrate(plain, zero)[0], regularizer.norms
+    # λ is a force on a row only where it makes a kink.
+    norms = jnp.where(regularizer.of_rows.penalized & ~regularizer.of_rows.has_only_ridge, norms, 0)
     longest = lane_max(norms)[0]
-    shortest = jnp.where(regularizer.of_rows.penalized & (norms > 0), norms, longest).min()
+    shortest = jnp.where(norms > 0, norms, longest).min()
     per_lam = jnp.maximum(shortest, longest / _STRICTEST) / stopping.scale
     per_lam = jnp.where((longest > 0) & regularizer.heeds_lam, per_lam, jnp.inf)
     return problem._replace(stopping=stopping._replace(kkt_per_lam=per_lam))
@@ -63,8 +68,11 @@ def follow(
 ) -> tuple[Array, Solution, Bracket]:
     """To the path's end. A plain call takes turns, so that Ctrl-C can stop it."""
 
+    arrays = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Sparse))
+    is_small = sum(x.size for x in arrays if isinstance(x, Sparse)) <= _FEW_ENTRIES
+
     def advance(stages: Stages, problem: Problem, path: Path, most_rounds: Any) -> Stages:
-        return _advance(stages, problem, path, grid, most_rounds)
+        return (_advance_small if is_small else _advance)(stages, problem, path, grid, most_rounds)
 
     # Several processes would time their turns differently, and wait for each other.
     if is_outermost() and jax.process_count() == 1:
@@ -77,3 +85,4 @@ def follow(
 
 
 _advance = compiled(Stages.advance)
+_advance_small = compiled(Stages.advance, **xla.QUICK_TO_COMPILE)

@@ -52,18 +52,20 @@ class Envelope(NamedTuple):
     def guarded_hessian(self, split: Split, forecast: Array) -> Operator:
         """In Aβ. It is σ on the rows that the penalty holds still.
 
-        A row that has only just left 0 would swing far through it, and cut the step short. So a
+        A row that has only just left 0 or a bound would swing through it, and cut the step short. So a
         row is stiff in so far as its multiplier has outrun its `forecast`, as in the primal-dual
         method of Hintermüller and Stadler (2006). That vanishes at the solution.
         """
         still, regularizer = jnp.zeros_like(split.gap), self.regularizer
         _, exact = jax.linearize(lambda move: self.moved(split, move).multipliers, still)
-        if not regularizer.has_support:
+        if not isinstance(regularizer, Blockwise):
             return exact
-        shifted = split.values + split.multipliers / self.stiffness
-        lead = regularizer.pool((split.multipliers - forecast) * shifted)
-        guard = jnp.clip(safe_divide(lead, regularizer.pool(shifted**2)), 0, self.stiffness)
-        guard = jnp.where(split.values == 0, 0, guard)
+        corner, values = jnp.zeros_like(still), split.values
+        for bound in (regularizer.lower, regularizer.upper) if regularizer.lower is not None else ():
+            corner = jnp.where(jnp.abs(values - bound) < jnp.abs(values), bound, corner)
+        lead = regularizer.pool((split.multipliers - forecast) * (values - corner))
+        guard = safe_divide(lead, regularizer.pool((values - corner) ** 2))
+        guard = jnp.where(values == corner, 0, guard.clip(0, self.stiffness))
         return lambda v: exact(v) + guard * v
 
     def line_search(self, split: Split, move: Array, slope: Array, curvature: Array) -> Array:
@@ -79,7 +81,7 @@ class Envelope(NamedTuple):
             value, bend = reduce_lanes(jax.jvp(rise, (t,), (jnp.ones_like(t),)))
             value, bend = start + curvature * t + value, curvature + bend
             low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
-            is_live &= ((value > -_LEVEL * start) | (value < float(__import__("os").environ.get("LEV", .01)) * start)) & (low < 1)
+            is_live &= (jnp.abs(value) > -_LEVEL * start) & (low < 1)
             newton = t - value / bend
             guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
             return jnp.where(is_live, guess, t), low, high, is_live, n_trials + 1

@@ -13,40 +13,48 @@ from jax import Array
 
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import cond, while_loop
-from mistjax._jax.numerics import epsilon, is_narrow, lane_max, lane_sum, safe_divide
+from mistjax._jax.numerics import epsilon, lane_max, reduce_lanes, safe_divide
 from mistjax._jax.pytree import select
 from mistjax._problem.problem import Point, Problem
 from mistjax._solvers.shared.lanes import Lanes, Method, rounding_error
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.structured import system
-from mistjax._solvers.structured.certificate import certified
+from mistjax._solvers.structured.certificate import certified, pull_rounding
 from mistjax._solvers.structured.envelope import Envelope, Split
 
 def T(name, x): return float(os.environ.get(name, x))
-# σ, as a multiple of the loss's curvature. A soft row changes sides in few steps, and a stiff one
-# settles in few rounds.
-_SOFTEST = T("S0", 100)
-_FEW_STEPS, _MOST_STEPS = T("FEW", 2), int(T("MOST", 50))  # in a round
-_AFTER_FEW, _AFTER_MORE = T("G1", 100), T("G2", 10)  # by which σ grows
-_INEXACT = T("KAPPA", 0.1)
-_FORCING, _MOST_PRODUCTS = T("CG", 0.1), int(T("CGMAX", 200))
-_DAMPING = T("DAMP", 1e-2)
-_FIRST_DAMPING, _DAMPING_STEP = 1e-3, 8
+# σ, as a multiple of the loss's curvature. Stiff rows settle in few rounds, but slow conjugate
+# gradients unless the preconditioner factors them. So σ starts at this, or at this share of its most.
+_SOFT, _STIFF = T("S0", 100), T("SF", 0.01)
+_FEW_STEPS, _MOST_STEPS = 2, 100  # in a round
+_AFTER_FEW, _AFTER_MORE = 100, 10  # by which σ then grows
+_INEXACT = T("KAPPA", 0.1)  # of the multipliers' change over √σ, which a round's residual may be
+_WITHIN_GOAL = 0.25  # or this share of the fit's goal
+_SLOWEST = 0.95  # rate at which rounds are taken to converge
+_IDLE_STEPS = 3  # after so many that do not halve a residual near rounding, a round ends
+_FORCING, _MOST_PRODUCTS = T("CG", 0.03), 200  # of conjugate gradients
+# Damping, as a multiple of the loss's curvature: for each unit of the residual, which keeps steps
+# short where the matrix is singular; after a first step that fails; and its factor from then on.
+_DAMPING, _FIRST_DAMPING, _DAMPING_STEP = T("DAMP", 0.01), 1e-3, 8
 
 
 class _Newton(NamedTuple):
     point: Point
     split: Split
+    force: Array  # the augmented Lagrangian's gradient
+    forecast: Array  # of the multipliers, by the last step's linear model
     damping: Array
+    best: Array  # the least Newton decrement
+    n_idle: Array
     is_live: Array
     n_steps: Array
     n_products: Array
-    forecast: Array  # of the multipliers, by the last step's linear model
 
 
 class Multipliers(Method):
     stiffness: Array
     damping: Array  # of the Newton steps, as a multiple of the loss's curvature
+    move: Array  # of the coefficients, in the last round
     lam: Array  # that the multipliers are for
     is_solved: Array  # whether the next round has only to certify its start
     hessian: Array | None
@@ -57,48 +65,51 @@ class Multipliers(Method):
         zero, order = jnp.zeros_like(point.loss), point.coef.size
         is_stored = system.is_stored(problem.composed, point.coef)
         hessian = jnp.zeros((order, order), zero.dtype) if is_stored else None
-        return cls(zero, zero, zero, zero > 0, hessian, jnp.int32(order))
+        return cls(zero, zero, zero, zero, zero > 0, hessian, jnp.int32(order))
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple["Multipliers", Lanes]:
-        regularizer, point, rows, lam = problem.composed, lanes.point, lanes.point.rows, lanes.lam
+        regularizer, lam, rows = problem.composed, lanes.lam, lanes.point.rows
         assert rows is not None
-        is_new, stiffest = lanes.n_iter == 0, system.stiffest(problem)
-        stiffness = jnp.where(is_new, stiffest * T("SF", 1e-2) if system.is_factored(regularizer, point.coef) else _SOFTEST, self.stiffness)
+        point, stiffest = lanes.point._replace(rows=None), system.stiffest(problem)
+        softest = _STIFF * stiffest if system.is_factored(regularizer, point.coef) else _SOFT
+        stiffness = jnp.where(lanes.n_iter == 0, min(softest, stiffest), self.stiffness)
         # Along a path, multipliers that are near their limits shrink with them.
-        shrinkage = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1)
-        point = point._replace(rows=None)
+        center = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1) * rows.multipliers
         values = regularizer.matrix.matvec(point.coef)
-        envelope = Envelope(
-            regularizer.majorized(values),
-            lam,
-            shrinkage * rows.multipliers,
-            stiffness / regularizer.compliance,
-        )
-        method, zeros = self._refreshed(problem, point), jnp.zeros_like(values)
+        convex, zeros = regularizer.majorized(values), jnp.zeros_like(values)
+        envelope = Envelope(convex, lam, center, stiffness / regularizer.compliance)
         split = envelope.moved(Split(values, zeros, zeros), zeros)
-        split = select(self.is_solved, Split(rows.values, zeros, envelope.center), split)
+        split = select(self.is_solved, Split(rows.values, zeros, center), split)
 
-        n_left = jnp.minimum(problem.stopping.max_iter - lanes.n_iter, _MOST_STEPS)
-        is_live = lanes.running & ~self.is_solved & (n_left > 0)
-        first = _Newton(point, split, self.damping, is_live, 0 * lanes.n_iter, jnp.int32(0), envelope.center)
+        method, force = self._refreshed(problem, point), regularizer.force(point.gradient, split.multipliers)
+        most = jnp.minimum(problem.stopping.max_iter - lanes.n_iter, _MOST_STEPS)
+        is_live, none = lanes.running & ~self.is_solved & (most > 0), jnp.zeros_like(most)
+        noise = pull_rounding(problem, center)
+        progress = lam + jnp.inf, none, is_live, none, self.n_products * 0
         last = while_loop(
             lambda state: batch_any(state.is_live),
-            lambda state: _step(problem, envelope, method.hessian, n_left, state),
-            first,
+            lambda state: _step(problem, envelope, method.hessian, most, noise, state),
+            _Newton(point, split, force, center, self.damping, *progress),
         )
         growth = jnp.where(last.n_steps <= _FEW_STEPS, _AFTER_FEW, _AFTER_MORE)
         growth = jnp.where(last.n_steps < _MOST_STEPS, growth, 1)
         method = method._replace(
-            stiffness=jnp.minimum(stiffness * growth, stiffest).astype(lam.dtype),
+            stiffness=jnp.minimum(stiffness * growth, stiffest),
             damping=last.damping,
             lam=lam,
             is_solved=jnp.zeros_like(self.is_solved),
             n_products=method.n_products + last.n_products,
         )
-        after = certified(problem, lanes, last.point, last.split, last.n_steps)
+        # Until the rows are as stiff as can be, there is more to try.
+        lanes = lanes._replace(idle=jnp.where(method.stiffness > stiffness, 0, lanes.idle))
+        # What is left of a geometric series of moves, at the last two's ratio.
+        move = lane_max(jnp.abs(last.point.coef - point.coef))
+        ratio = jnp.where(lanes.n_iter == 0, 0, safe_divide(move, self.move).clip(max=_SLOWEST))
+        method = method._replace(move=move)
+        after = certified(problem, lanes, last.point.coef, last.split, last.force, move / (1 - ratio), last.n_steps)
         if os.environ.get("DBG"):
             import jax
-            jax.debug.print("lam {l[0]:.3g} s {s[0]:.0e} steps {n[0]} cg {c} damp {d[0]:.0e} kkt {k[0]:.1e} nz {z} st {t[0]} idle {i[0]}", l=lam, s=stiffness, n=last.n_steps, c=last.n_products, d=last.damping, k=after.kkt, z=(last.split.values!=0).sum(), t=after.status, i=after.idle)
+            jax.debug.print("lam {l[0]:.3g} s {s[0]:.0e} steps {n[0]} cg {c} damp {d[0]:.0e} res {r[0]:.1e} kkt {k[0]:.1e} nz {z} st {t[0]} idle {i[0]}", l=lam, s=stiffness, n=last.n_steps, c=last.n_products, d=last.damping, k=after.kkt, z=(last.split.values!=0).sum(), t=after.status, i=after.idle, r=last.best)
         return method, after
 
     def _refreshed(self, problem: Problem, point: Point) -> "Multipliers":
@@ -114,44 +125,44 @@ class Multipliers(Method):
 
 
 def _step(
-    problem: Problem, envelope: Envelope, hessian: Array | None, most: Array, state: _Newton
+    problem: Problem, envelope: Envelope, hessian: Array | None, most: Array, noise: Array, state: _Newton
 ) -> _Newton:
-    regularizer, stopping, (point, split, *_) = problem.composed, problem.stopping, state
-    metric = stopping.diagonal
-
-    def force_at(point: Point, split: Split) -> Array:
-        return jnp.where(regularizer.held, 0, point.gradient + regularizer.pull(split.multipliers))
-
-    force = force_at(point, split)
-    residual = lane_max(jnp.abs(force)) / stopping.scale
-    # Where the matrix is singular, damping that falls with the residual keeps the steps short.
-    damping = (state.damping + _DAMPING * jnp.minimum(residual, 1)) * metric + system.least_damping(problem)
+    """One Newton step. It is taken if the loss's quadratic model holds, or else damped more."""
+    regularizer, stopping, (point, split, force, *_) = problem.composed, problem.stopping, state
+    share = state.damping + _DAMPING * jnp.minimum(lane_max(jnp.abs(force)) / stopping.scale, 1)
+    damping = share * stopping.diagonal + system.least_damping(problem)
     of_loss, diagonal = system.loss_hessian(problem, point.coef)
     of_rows = envelope.guarded_hessian(split, state.forecast)
     matrix = system.System(regularizer, of_loss, of_rows, damping)
     inverse = matrix.preconditioner(diagonal, hessian)
-    found = conjugate_gradients(matrix, -force, inverse, _FORCING, _MOST_PRODUCTS * state.is_live)
+    found = conjugate_gradients(matrix, jnp.where(state.is_live, -force, 0), inverse, _FORCING, _MOST_PRODUCTS)
 
     step, move = found.x, regularizer.matrix.matvec(found.x)
-    slope = lane_sum(point.gradient * step)
-    curvature = lane_sum(step * (of_loss(step) + damping * step))
+    slope, curvature, decrement = reduce_lanes([step * point.gradient, step * (of_loss(step) + damping * step), -step * force])
     t = envelope.line_search(split, move, slope, curvature)
-    trial = problem.loss.evaluate(point.coef + t * step)
+    trial, moved = problem.loss.evaluate(point.coef + t * step), envelope.moved(split, t * move)
+    new = trial, moved, regularizer.force(trial.gradient, moved.multipliers), split.multipliers + of_rows(move)
+    residual = lane_max(jnp.abs(new[2]) - noise) / stopping.scale
     # The model has gained t²·curvature / 2 or more, so the loss may exceed it by that much.
     excess = trial.loss - point.loss - t * slope - rounding_error(problem, point.loss)
-    is_sound = found.is_definite & jnp.isfinite(found.share + lane_sum(trial.gradient))
+    is_sound = found.is_definite & jnp.isfinite(found.share + residual)
     is_taken = state.is_live & is_sound & (excess <= t**2 * jnp.abs(curvature))
-    moved = trial, envelope.moved(split, t * move), split.multipliers + of_rows(move)
-    point, split, forecast = select(is_taken, moved, (point, split, state.forecast))
-
-    after = lane_max(jnp.abs(force_at(point, split))) / stopping.scale
-    norms = regularizer.norms
-    misfit = lane_max(jnp.abs(split.gap) * norms * (envelope.stiffness / regularizer.compliance)**0.5) / stopping.scale
-    is_done = after <= jnp.maximum(_INEXACT * misfit, stopping.goal(envelope.lam) / 4)
-    is_done |= (t == 1) & (after > residual / 2) & (after < epsilon(after) ** 0.5)  # rounding
     raised = jnp.maximum(_DAMPING_STEP * state.damping, _FIRST_DAMPING)
-    damping = jnp.where(is_taken, state.damping / _DAMPING_STEP, raised)
-    n_steps = state.n_steps + state.is_live
-    is_live = state.is_live & ~(is_taken & is_done) & (n_steps < most)
-    damping = jnp.where(state.is_live, damping, state.damping)
-    return _Newton(point, split, damping, is_live, n_steps, state.n_products + found.n_steps, forecast)
+    next_damping = jnp.where(is_taken, state.damping / _DAMPING_STEP, raised)
+
+    root = jnp.sqrt(envelope.stiffness / regularizer.compliance)
+    change = lane_max(jnp.abs(moved.gap) * root * regularizer.norms) / stopping.scale
+    is_enough = residual <= jnp.maximum(_INEXACT * change, _WITHIN_GOAL * stopping.goal(envelope.lam))
+    near_rounding = epsilon(residual) ** 0.5 + lane_max(noise) / stopping.scale
+    is_idle = (decrement > state.best / 2) & (residual < near_rounding)
+    n_idle, n_steps = jnp.where(is_idle, state.n_idle + 1, 0), state.n_steps + state.is_live
+    is_done = (is_taken & is_enough) | (n_idle >= _IDLE_STEPS) | (n_steps >= most)
+    return _Newton(
+        *select(is_taken, new, state[:4]),
+        damping=jnp.where(state.is_live, next_damping, state.damping),
+        best=jnp.fmin(state.best, decrement),
+        n_idle=n_idle,
+        is_live=state.is_live & ~is_done,
+        n_steps=n_steps,
+        n_products=state.n_products + found.n_steps,
+    )

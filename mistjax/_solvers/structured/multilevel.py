@@ -15,9 +15,8 @@ from mistjax._jax.loops import fori_loop, vary
 from mistjax._jax.numerics import safe_divide
 from mistjax._problem.scales import hashed
 
-import os
-_MERGERS = int(os.environ.get("MERGE", 2))  # from one level to the next
-_SHRINKAGE = float(os.environ.get("SHR", 3))  # of the number of sets in a merger, about
+_MERGERS = 2  # from one level to the next
+_SHRINKAGE = 3  # of the number of sets in a merger, about
 _JITTER = 0.1  # of a weight, which breaks ties so that sets stay round
 
 

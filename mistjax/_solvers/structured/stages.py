@@ -27,7 +27,9 @@ from mistjax._solvers.structured.lagrangian import Multipliers
 from mistjax._status import RUNNING, SATURATED
 
 _MARGIN = 1e-3, 1e-2  # by which the grid may start above λmax, in float64 and float32
-_MOST_TRIALS = 16
+_MOST_TRIALS = 20
+_MOST_DESCENTS = 5  # ever longer. If all find the null model, bounds hold it at every λ
+_UNSEEN = 0.25  # of the default `tol`
 _MOST_STEPS = 1000  # of a fit before the path
 _ABOVE_RIDGE = 100  # times the λ at which ridge halves the null model's gradient step
 _NULL, _SEARCH, _PATH = range(3)
@@ -96,8 +98,13 @@ class Stages(PyTree):
     def _problem(self, problem: Problem) -> Problem:
         regularizer, stopping, is_path = problem.composed, problem.stopping, self.stage == _PATH
         rows = regularizer.of_rows
-        is_held = jnp.where(self.stage == _NULL, rows.penalized, ~is_path & _has_only_ridge(rows))
+        is_held = jnp.where(self.stage == _NULL, rows.penalized, ~is_path & rows.has_only_ridge)
         rows = rows._replace(held=rows.held | is_held)
+        if isinstance(rows, Blockwise):  # λmax does not depend on ridge, which would blur it
+            rows = rows._replace(ridge=jnp.where(is_path, rows.ridge, 0))
+        # Unpenalized terms may leave λmax far below the scale, and λ is then measured against it.
+        per_lam = jnp.maximum(stopping.kkt_per_lam, safe_divide(1, self.bracket.top))
+        stopping = stopping._replace(kkt_per_lam=per_lam)
         early = stopping._replace(
             tol=jnp.full_like(stopping.tol, default_tol(stopping.tol.dtype)),
             max_iter=jnp.int32(_MOST_STEPS),
@@ -123,17 +130,18 @@ class Stages(PyTree):
         lams, is_searching, top = path.lams, jnp.bool_(False), bracket.top
         if problem.composed.of_rows.has_lam_max:
             bracket = _narrowed(problem, bracket, point, self.lams[-1], is_first)
+            is_known = is_first | (bracket.low > 0)
+            top = jnp.where(is_known, lam_max(problem, bracket), bracket.top)
         if grid is not None:
             margin, low, high = _MARGIN[is_narrow(lams)], bracket.low, bracket.high
             is_searching = (high > low * (1 + 1.5 * margin)) & (self.n_trials < _MOST_TRIALS)
-            is_searching &= status == RUNNING
-            trial = jnp.where(low > 0, low * (1 + margin), high / 2)
+            is_searching &= (status == RUNNING) & ((low > 0) | (self.n_trials <= _MOST_DESCENTS))
+            trial = jnp.where(low > 0, low * (1 + margin), high / 2**self.n_trials)
             trial = jnp.where(is_first, high * (1 - margin), trial)
-            top = lam_max(problem, bracket)
             lams = jnp.where(is_searching, trial, grid(problem, top))
 
         rows = problem.composed.of_rows
-        is_solved = ~is_searching & (grid is not None) & ~_has_only_ridge(rows).any()
+        is_solved = ~is_searching & (grid is not None) & ~rows.has_only_ridge.any()
         method = window.method._replace(
             lam=bracket.high[None], is_solved=is_solved[None] & (path.starts is None)
         )
@@ -151,14 +159,17 @@ def _narrowed(
     assert point.rows is not None and bracket.null.rows is not None
     values, lam = point.rows.values, jnp.where(is_first, 1, lam)
     cost = cost_of(rows, values, lam)
-    is_null = is_first | (cost == 0)
+    # A fit that `kkt` cannot tell from the null model is that model, with better multipliers.
+    moved = lane_max(jnp.abs(point.gradient - bracket.null.gradient))[0] / problem.stopping.scale
+    is_null = is_first | (cost == 0) | (moved <= _UNSEEN * default_tol(lam.dtype))
     at_null = Point(jnp.zeros_like(values), point.loss, -point.rows.multipliers)
     high = lam_max_of(rows, at_null, 0 * lam)
     is_noise = lane_max(jnp.abs(point.gradient))[0] <= problem.stopping.floor * problem.stopping.scale
     high = jnp.where(is_first, jnp.where(is_noise, 0, high), jnp.minimum(high, lam))
     low = lam * safe_divide(lane_sum(bracket.null.rows.multipliers * values)[0], cost)
     low = jnp.clip(low, lam, bracket.high)
-    from_above = bracket._replace(null=point, high=high)
+    null = bracket.null._replace(rows=bracket.null.rows._replace(multipliers=point.rows.multipliers))
+    from_above = bracket._replace(null=null, high=high)
     return select(is_null, from_above, bracket._replace(witness=point, low=low))
 
 
@@ -178,11 +189,5 @@ def lam_max(problem: Problem, bracket: Bracket) -> Array:
         ridge = jnp.where(rows.held, 0, 2 * rows.ridge)
         gain = jnp.where(problem.composed.held, 0, null.gradient**2 / stopping.diagonal).sum()
         by_ridge = safe_divide(safe_divide(null.rows.multipliers**2, ridge).sum(), gain)
-    otherwise = jnp.where(by_ridge > 0, _ABOVE_RIDGE * by_ridge, 1 / stopping.kkt_per_lam)
+    otherwise = jnp.where(by_ridge > 0, _ABOVE_RIDGE * by_ridge, stopping.scale)
     return jnp.where(bracket.high > 0, bracket.high, otherwise)
-
-
-def _has_only_ridge(rows: Regularizer) -> Array:
-    if not isinstance(rows, Blockwise):
-        return jnp.zeros_like(rows.held)
-    return rows.penalized & ~rows._replace(ridge=0 * rows.ridge).penalized

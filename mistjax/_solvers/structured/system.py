@@ -24,7 +24,7 @@ import os
 def T(name, x): return float(os.environ.get(name, x))
 # For float64 and float32. Beyond these, rounding hides the loss beside a stiff row; and sooner in a
 # proximal map, which has only its argument's digits.
-_STIFFEST, _STIFFEST_BY_MAP = (T("SMAX", 1e12), T("SMAX32", 1e5)), (1e5, 1e2)
+_STIFFEST, _STIFFEST_BY_MAP = (T("SMAX", 1e12), T("SMAX32", 1e9)), (1e5, 1e2)
 _LEAST_DAMPING = T("LD", 0.7)  # a power of ε
 _COLUMNS_AT_ONCE = 64  # of a matrix that is built from products, which bounds their memory
 _SHIFT = 4  # roundings of the diagonal, which keep a factor definite
