@@ -103,7 +103,7 @@ _likeliest = compiled(dispersion.likeliest)
 
 def _threshold(regression: Regression, rows_per_feature: int) -> Any:
     """The pilot's λ, for gradients of standard deviation 1. It is 0 where rows are plentiful."""
-    weights, penalty_weights = regression.weights, constant(regression.options.penalty_weights)
+    weights, penalty_weights = regression.weights, _pilot_weights(regression)
     n = _count_rows(weights)
     p = ((penalty_weights > 0) & (penalty_weights < np.inf)).sum(dtype=weights.dtype)
     admitted = xp.minimum(n / rows_per_feature, _MOST_NOISE_FEATURES)
@@ -123,13 +123,19 @@ def _count_rows(weights: Any) -> Any:
     return xp.where(are_whole, xp.round(repeats).sum(), 1 / (shares @ shares))
 
 
+def _pilot_weights(regression: Regression) -> Any:
+    if regression.options.matrix is not None:
+        return np.ones(regression.n_features, regression.dtype)
+    given = constant(regression.options.penalty_weights)
+    return xp.where((given > 0) & (given < np.inf), 1, given)
+
+
 def _fit_pilot(regression: Regression, family: Family, lam: Any) -> tuple[Any, Any]:
     """η of a standardized lasso, and whether it has a feature for every second row.
 
     It keeps the bounds, and the features that are unpenalized or held at 0.
     """
-    dtype, given = regression.dtype, constant(regression.options.penalty_weights)
-    weights = xp.where((given > 0) & (given < np.inf), 1, given)
+    dtype, weights = regression.dtype, _pilot_weights(regression)
     pilot = with_default_solver(regression).as_lasso(penalty_weights=weights, standardize=True)
     pilot = load(pilot._replace(family=family, tol=np.asarray(DEFAULT_TOL, dtype)))
     fit = fit_lams(pilot, Lams(lam.astype(dtype)[None], 1, is_single=True))

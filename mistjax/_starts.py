@@ -33,7 +33,7 @@ def with_init(regression: Regression, lams: Lams, init: Any) -> tuple[Regression
 def maximum_likelihood(regression: Regression) -> tuple[Regression, Fit]:
     """The fit at λ = 0, and the regression, made invalid if there is none."""
     n, p, options = regression.n_rows, regression.n_features, regression.options
-    if isinstance(options.penalty_weights, np.ndarray):
+    if isinstance(options.penalty_weights, np.ndarray) and options.matrix is None:
         p = int(np.isfinite(options.penalty_weights).sum())
     if p + options.fit_intercept > n:
         raise ValueError(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from mistjax._derivatives.linear import SLACK
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import vary, varying_like, while_loop
-from mistjax._jax.numerics import epsilon, lane_max, library_settings, safe_divide
+from mistjax._jax.numerics import epsilon, is_narrow, lane_max, library_settings, safe_divide
 from mistjax._jax.pytree import select
 from mistjax._jax.tangents import jvp_in_moving, with_value
 from mistjax._problem.blockwise import Blockwise
@@ -26,6 +26,7 @@ from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.structured import system
 from mistjax._solvers.structured.stages import Bracket, cost_of, lam_max
 
+_STIFFNESS = 1e11, 1e7  # of the springs, over the loss's curvature, in float64 and float32
 _FORCING, _MOST_PRODUCTS = 1e-4, 2000  # of conjugate gradients, in each refinement
 _MOST_REFINEMENTS, _PROGRESS = 100, 0.95  # they end once the residual falls by less than this
 _ROUNDINGS = 30  # a residual within so many is as small as it can be
@@ -76,7 +77,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
 def _tangents(problem: Problem, lams: Array, at: _Pair, solved: _Solved, moved: Any) -> Any:
     still = lax.stop_gradient((problem, lams, at))
     stiff = system.measured(still[0], still[2][0][..., :1])
-    stiffness = system.stiffest(stiff) / stiff.composed.compliance
+    stiffness = system.row_stiffness(stiff.composed, _STIFFNESS[is_narrow(lams)])
     conditions = functools.partial(_conditions, solved=solved, stiffness=stiffness)
     _, push = jvp_in_moving(functools.partial(conditions, at=at), (problem, lams), moved)
 

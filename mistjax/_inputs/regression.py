@@ -128,8 +128,10 @@ class Regression(PyTree):
         return self._replace(valid=checks.valid & self.valid)
 
     def as_lasso(self, **changes: Any) -> Self:
-        """Without ridge, groups and rescaling."""
+        """Without ridge, groups and rescaling; and without a penalty matrix and its bounds."""
         options = self.options.with_l1_ratio(np.ones((), self.dtype))
+        if options.matrix is not None:
+            options = options._replace(matrix=None, lower=None, upper=None)
         plain = options._replace(penalty=Lasso(), leader=None, within=None, rescale=False)
         no_ridge = np.zeros(self.n_features, self.dtype)
         return self._replace(options=plain._replace(ridge=no_ridge, **changes))

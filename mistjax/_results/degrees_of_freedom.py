@@ -1,5 +1,6 @@
 """The degrees of freedom of information criteria: with ridge, the trace of the hat matrix."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._jax.programs import compiled
 from mistjax._results.batches import require_alike
 from mistjax._status import warn_of_input
-from mistjax._traits import Scope
+from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope("A criterion")
+_SCOPE = Scope("A criterion", also=[Trait.PENALTY_MATRIX])
 _ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
 
 
@@ -30,12 +31,12 @@ def count(fit: Any) -> Any:
 
 
 @library_settings()
-def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
-    """From the user's arguments, which need not include the rows."""
+def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any], count: Any, on_rows: Callable[..., Any]) -> Any:
+    """From the user's arguments, which need not include the rows. Without ridge it is `count`."""
     require_given_again(_SCOPE.name, given)
     _SCOPE.require(fit._traits)
     if X is None and y is None and not given:
-        return _without_rows(fit)
+        return _without_rows(fit, count)
     if X is None or y is None:
         raise ValueError("Give both X and y, or neither.")
     if fit.lam.ndim > 1:
@@ -44,25 +45,23 @@ def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any]) -> Any:
         raise ValueError("family is only for a user's loss function. This fit has its own family.")
     regression = read_as_fitted(_SCOPE, fit, X, y, given)
     require_same_weight(fit, regression)
-    ridge = peek(fit._settings.row("ridge"))
+    ridge = peek(fit._option("ridge"))
     has_ridge = ridge is None or ridge.any()
     is_valid = require_alike(fit, ("ridge", "family") if has_ridge else ()).valid
     return xp.where(is_valid, on_rows(fit, regression), np.nan)
 
 
-def _without_rows(fit: Any) -> Any:
-    settings, lams = fit._settings, fit.lam
-    if is_plain(fit):
-        settings, lams = to_numpy((settings, lams))
-    ridge, weights = settings.row("ridge"), settings.row("penalty_weights")
+def _without_rows(fit: Any, count: Any) -> Any:
+    kept = fit._option("ridge"), fit._option("penalty_weights"), fit._settings.numbers, fit.lam
+    ridge, weights, numbers, lams = to_numpy(kept) if is_plain(fit) else kept
     has_ridge = (ridge > 0).any(axis=-1) & (lams > 0)
     if peek(has_ridge) is not None and not np.any(has_ridge):
-        return count(fit)
-    l1_ratio = settings.numbers[..., 0]
+        return count
+    l1_ratio = numbers[..., 0]
     selects = ((weights > 0) & (weights < np.inf)).any(axis=-1) & (l1_ratio > 0)
     is_ridge_alone = has_ridge & ~selects
     if peek(is_ridge_alone) is None:
-        return jnp.where(is_ridge_alone, np.nan, count(fit))
+        return jnp.where(is_ridge_alone, np.nan, count)
     if np.any(is_ridge_alone):
         raise ValueError(
             f"With ridge, the degrees of freedom are the trace of the hat matrix. {_ADVICE}"
@@ -71,7 +70,7 @@ def _without_rows(fit: Any) -> Any:
         "With ridge, the number of nonzero coefficients overstates the degrees of freedom, "
         f"which are the trace of the hat matrix. {_ADVICE}"
     )
-    return count(fit)
+    return count
 
 
 class _Path(NamedTuple):
@@ -116,7 +115,7 @@ def _traces_on_host(regression: Regression, path: _Path) -> np.ndarray:
 
     response = family.encode(regression.y, regression.dtype)
     for i in np.flatnonzero((path.lams > 0) & np.isfinite(path.eta).all(axis=(1, 2))):
-        curvatures = np.asarray(_curvature(family, response, regression.weights, path.eta[i]))
+        curvatures = np.asarray(row_curvature(family, response, regression.weights, path.eta[i]))
         for curvature, free in zip(curvatures.T, is_free[i].T, strict=True):
             ridge = path.lams[i] * bends[free]
             traces[i] += _trace(_spectrum(columns[:, free], curvature, ridge, is_centered))
@@ -134,14 +133,14 @@ def _traces_traced(regression: Regression, path: _Path) -> Array:
 
     def at_one_lam(arguments: tuple[Array, Array, Array]) -> Array:
         lam, eta, is_free = arguments
-        curvatures = _curvature(family, response, regression.weights, eta)
+        curvatures = row_curvature(family, response, regression.weights, eta)
         return jax.vmap(of_class, (1, 1, None))(curvatures, is_free, lam * path.bends).sum()
 
     return jax.lax.map(at_one_lam, (path.lams, path.eta, path.is_free))
 
 
 @compiled
-def _curvature(family: Family, response: Any, weights: Any, eta: Array) -> Array:
+def row_curvature(family: Family, response: Any, weights: Any, eta: Array) -> Array:
     return family.bind(response, weights).curvature(eta[..., None])[..., 0]
 
 

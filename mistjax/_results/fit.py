@@ -1,7 +1,7 @@
 """The result of `fit` and `fit_path`."""
 
 import math
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, cast, get_args
 
 import jax
 import numpy as np
@@ -55,6 +55,9 @@ class Fit(Diagnosed):
         family: The family, with its parameters.
         history: The objective after each update if the solver kept it, else None.
         feature_names: The column names, if X was a frame. A factor's features are "column=level".
+        penalty_rows: With a `penalty_matrix` D, Dβ, exactly 0 where the penalty holds a row there.
+            Else None.
+        multipliers: For each of those rows, y such that the loss's gradient is −Dᵀy.
     """
 
     coef: Array
@@ -69,6 +72,8 @@ class Fit(Diagnosed):
     _settings: Settings
     feature_names: tuple[str, ...] | None = static(default=None)
     _encoding: Encoding | None = static(default=None)  # None unless X had categorical columns
+    penalty_rows = multipliers = cast(Any, None)  # a subclass has them
+    _BLENDED: ClassVar[tuple[str, ...]] = "coef", "intercept", "_intercept_rest", "objective", "deviance"
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
@@ -157,9 +162,13 @@ class Fit(Diagnosed):
         Without ridge d is k. With ridge it is the trace of the hat matrix, which needs the `X` and
         `y` of the fit, and its `sample_weight` and `offset`. If they are not given, ridge alone
         raises, and an elastic net warns and counts k.
+
+        With a `penalty_matrix`, k is the dimension that its rows at 0 or at a bound leave free. With
+        `SLOPE`, it is the number of distinct sizes.
         """
         one_of("criterion", name, *get_args(Criterion))
-        return self._criterion(name, degrees_of_freedom.of_fit(self, X, y, given), gamma)
+        degrees, count = self._degrees(X, y, given)
+        return self._criterion(name, degrees, gamma, count)
 
     def select(
         self,
@@ -175,11 +184,16 @@ class Fit(Diagnosed):
             raise ValueError("select needs one path. For a batch of paths, use jax.vmap.")
         return self._lowest(self.criterion(name, X, y, gamma=gamma, **given))
 
+    def _degrees(self, X: Any, y: Any, given: dict[str, Any]) -> tuple[Any, Any]:
+        """Those of freedom, and what they would be without ridge."""
+        count = degrees_of_freedom.count(self)
+        return degrees_of_freedom.of_fit(self, X, y, given, count, degrees_of_freedom.on_rows), count
+
     @on_host
-    def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0) -> Array:
+    def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0, count: Any = None) -> Array:
         self._warn_unless_counts()
         shape = self.coef.shape[self.lam.ndim :]
-        k = xp.asarray(degrees_of_freedom.count(self), self.lam.dtype)
+        k = xp.asarray(degrees_of_freedom.count(self) if count is None else count, self.lam.dtype)
         degrees = xp.asarray(degrees, self.lam.dtype)
         n, p, misfit = self.n_obs, math.prod(shape), self.deviance
         if self.family.is_quadratic:
@@ -314,6 +328,23 @@ class Fit(Diagnosed):
         return self.family._traits | (self._settings.penalty or Penalty)._traits
 
     @property
+    def _terms_of_penalty(self) -> Array:
+        return self.coef
+
+    def _option(self, name: str) -> Any:
+        """Its value for each of those terms."""
+        return self._settings.row(name)
+
+    @property
+    def _n_terms(self) -> Any:
+        """That the model has fitted for each response, beside its intercept."""
+        return self.n_nonzero
+
+    def _sizes(self) -> dict[str, Any]:
+        """For a summary: how many of each kind are nonzero, and of how many."""
+        return {"features": (np.sum(self.support, axis=-1), len(self._names))}
+
+    @property
     def _is_solved(self) -> Any:
         return (self.status == CONVERGED) | (self.status == PARTLY_SATURATED)
 
@@ -355,12 +386,13 @@ class Fit(Diagnosed):
         title = f"Fit({model}): {' × '.join(map(str, fit.lam.shape))} fits; {display.count_statuses(fit.status)}"
         if fit.lam.ndim > 1 or not len(fit):
             return Summary(title)
-        columns = fit.lam, fit.support.sum(axis=-1), np.asarray(fit.deviance_explained), fit.kkt
+        sizes = {"nonzero" if kind == "features" else kind: x[0] for kind, x in fit._sizes().items()}
+        columns = fit.lam, *sizes.values(), np.asarray(fit.deviance_explained), fit.kkt
         rows = [
             (i, *(x[i] for x in columns), status_name(fit.status[i]))
             for i in display.spread(len(fit))
         ]
-        return Summary(title, ("", "lam", "nonzero", "explained", "kkt", "status"), rows)
+        return Summary(title, ("", "lam", *sizes, "explained", "kkt", "status"), rows)
 
     def _summarize_one(self, model: str) -> Summary:
         names, chosen = self._names, np.flatnonzero(self.support)
@@ -370,7 +402,8 @@ class Fit(Diagnosed):
         rows = [(names[j] + " (runaway)" * bool(self.runaway[j]), *coef[j]) for j in shown]
         if np.any(self.intercept):
             rows.insert(0, ("(intercept)", *np.atleast_1d(self.intercept)))
-        title = f"Fit({model}, lam={self.lam:.4g}): {len(chosen)} of {len(names)} features; "
+        counts = ", ".join(f"{x} of {size} {kind}" for kind, (x, size) in self._sizes().items())
+        title = f"Fit({model}, lam={self.lam:.4g}): {counts}; "
         title += status_name(self.status)
         title += "" if self.status == INTERPOLATED else f", kkt={self.kkt:.1e}"
         n_more = len(chosen) - len(shown)

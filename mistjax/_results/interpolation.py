@@ -11,7 +11,6 @@ from mistjax._status import INTERPOLATED, INVALID_INPUT
 
 Path = TypeVar("Path", bound=Any)
 _SLACK = 1e-6  # of an end of the range, so that its value in another precision is inside
-_INTERPOLATED = ("coef", "intercept", "_intercept_rest", "objective", "deviance")
 
 
 def interpolate(path: Path, lam: Any) -> Path:
@@ -51,7 +50,7 @@ def interpolate(path: Path, lam: Any) -> Path:
     status = xp.where(is_inside, xp.where(is_on_path, nearest.status, status), INVALID_INPUT)
     either = low.runaway | high.runaway
     return nearest._replace(
-        **{name: between(name) for name in _INTERPOLATED},
+        **{name: between(name) for name in path._BLENDED},
         lam=lam,
         status=status.astype(nearest.status.dtype),
         kkt=xp.where(is_on_path, nearest.kkt, np.nan).astype(lam.dtype),
@@ -61,6 +60,6 @@ def interpolate(path: Path, lam: Any) -> Path:
 
 def _is_null(fit: Any) -> Any:
     """Whether every penalized coefficient is 0, so that the fit is also that of any larger λ."""
-    is_penalized = fit._settings.row("penalty_weights") + fit._settings.row("ridge") > 0
-    is_used = (fit.coef != 0).reshape(len(is_penalized), -1).any(axis=1)
+    is_penalized = fit._option("penalty_weights") + fit._option("ridge") > 0
+    is_used = (fit._terms_of_penalty != 0).reshape(len(is_penalized), -1).any(axis=1)
     return fit._is_solved & ~(is_used & is_penalized).any()

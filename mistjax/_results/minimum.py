@@ -1,7 +1,7 @@
 """The result of `minimize`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -45,11 +45,12 @@ class Minimum(Diagnosed):
 
     These are `lam`, `objective`, `kkt`, `n_iter`, `status`, `converged` and `history`. For a
     vector of λ every leaf has a leading λ axis, and `result[i]` is one minimum.
-    `aux` is None without `has_aux`.
+    `aux` is None without `has_aux`, and `penalty_rows` and `multipliers` without a `penalty_matrix`.
     """
 
     params: Any = dataclasses.field(metadata={"read_by": "_params"})
     aux: Any = None
+    penalty_rows = multipliers = cast(Any, None)  # a subclass has them
 
     @property
     def _params(self) -> Any:

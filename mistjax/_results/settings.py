@@ -11,13 +11,14 @@ from mistjax._jax.host import constant, is_concrete, unrepeated
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
 
-PER_FEATURE = ("center", "spread", "penalty_weights", "ridge", "leader", "lower", "upper")
+PER_TERM = ("penalty_weights", "ridge", "leader", "lower", "upper")  # of the penalty
+PER_FEATURE = ("center", "spread", *PER_TERM)
 
 
 def _given_or_default(options: Options | None, size: int) -> list[Any]:
     ones = np.ones(size)
     defaults = ones, 0 * ones, np.arange(size), -np.inf * ones, np.inf * ones
-    given = (getattr(options, name, None) for name in PER_FEATURE[2:])
+    given = (getattr(options, name, None) for name in PER_TERM)
     return [default if x is None else x for x, default in zip(given, defaults, strict=True)]
 
 

@@ -19,6 +19,7 @@ from mistjax._jax.numerics import library_settings
 from mistjax._jax.programs import compiled
 from mistjax._results.diagnostics import has_invalid_input
 from mistjax._results.fit import Fit
+from mistjax._results.structured import KeptMatrix
 from mistjax._results.unseen import with_level_shares
 from mistjax._running import blas, loading, memory, on_kernel, portable, select, systems_on_kernel
 from mistjax._running.progress import NO_PROGRESS, Progress
@@ -27,7 +28,7 @@ from mistjax._running.threads import map_on_threads
 from mistjax._status import INVALID_INPUT
 from mistjax._units import Solved, report
 
-_POISONED = ("coef", "intercept", "objective", "kkt", "deviance")
+_POISONED = ("coef", "intercept", "objective", "kkt", "deviance", "penalty_rows", "multipliers")
 _ROWS_AT_ONCE = 2**21  # of all the members that are mapped together, which bounds their memory
 
 
@@ -50,6 +51,8 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
             f"X, y or offset too large for {regression.dtype}, or a family that is undefined at eta = 0."
         )
     fit = with_level_shares(fit, regression)
+    if regression.options.matrix is not None:
+        fit = fit._replace(_matrix=KeptMatrix.of(regression.options.matrix))
     return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
 
 
@@ -70,7 +73,7 @@ def _fit_traced(regression: Regression, lams: Lams, choices: Choices) -> Fit:
         _solve_traced, shortcut, choices.is_polished, choices.needs.ridge, traits
     )
     fit = report(regression, lams, derivatives.solve(solving, regression, lams, choices))
-    fields = {name: getattr(fit, name) for name in _POISONED}
+    fields = {name: x for name in _POISONED if (x := getattr(fit, name)) is not None}
     is_invalid = fit.status == INVALID_INPUT
     return fit._replace(**poisoned(fields, is_invalid, (regression, lams)))
 

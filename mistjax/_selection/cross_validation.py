@@ -28,7 +28,8 @@ from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
 from mistjax._traits import Scope, Trait
 
-_SCOPE, _SEARCH = Scope("cross_validate", also=[Trait.PROXIMAL]), Scope("search or relax")
+_SCOPE = Scope("cross_validate", also=[Trait.PROXIMAL, Trait.PENALTY_MATRIX])
+_SEARCH = Scope("search", also=[Trait.PENALTY_MATRIX])
 
 
 @entry_point
@@ -88,7 +89,7 @@ def cross_validate(
     (True, (35,))
     """
     regression = read_regression(X, y, **options)
-    (_SEARCH if search or relax is not None else _SCOPE).require(regression.traits)
+    (_SEARCH if search else _SCOPE).require(regression.traits)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
     folds = resampling.read_folds(regression, folds, fold_groups, seed)
     if keep and np.bincount(folds.tested).max() > 1:

@@ -9,7 +9,9 @@ from mistjax._inputs.options import read_penalty, read_share
 from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete
+from mistjax._traits import Scope
 
+RELAX = Scope("relax")
 _GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
@@ -53,6 +55,7 @@ def read_relax(regression: Regression, relax: Any) -> tuple[Regression, Any]:
     """The values of γ, or None."""
     if relax is None or relax is False:
         return regression, None
+    RELAX.require(regression.traits)
     checks = Checks()
     gammas = as_floats("relax", _GAMMAS if relax is True else relax, regression.dtype).reshape(-1)
     if not len(gammas):

@@ -18,7 +18,7 @@ from mistjax._storage.streams import File
 
 Shape = tuple[int | tuple[int, ...] | None, ...]  # for each axis a length, a choice of them, or any
 
-FORMAT, VERSION = "mistjax", 2
+FORMAT, VERSION = "mistjax", 3
 _DESCRIPTION = "model.json"
 # The most memory that Python takes, in bytes:
 _LISTING_COST = 16  # for a byte of a zip's list of contents

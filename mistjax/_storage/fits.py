@@ -7,13 +7,14 @@ import numpy as np
 from mistjax._jax.host import unrepeated
 from mistjax._labels import Classes, Encoding
 from mistjax._results.fit import Fit
-from mistjax._results.settings import PER_FEATURE, Settings
+from mistjax._results.settings import PER_FEATURE, PER_TERM, Settings
+from mistjax._results.structured import KeptMatrix, StructuredFit
 from mistjax._status import Status
 from mistjax._storage import models
 from mistjax._storage.archive import Archive
 from mistjax._storage.batches import Batch, collapsed
 from mistjax._storage.labels import describe_labels, rebuild_labels
-from mistjax._traits import Scope
+from mistjax._traits import Scope, Trait
 
 # One number for each fit, and its kind.
 _NUMBERS = dict.fromkeys(("objective", "kkt", "deviance", "null_deviance", "n_obs"), "f")
@@ -23,11 +24,13 @@ _FLAGS = ("fit_intercept", "standardize", "rescale")
 _SETTINGS_NUMBERS = ("l1_ratio", "within", "n_rows")
 _RENAMED = {"center": "feature_mean", "spread": "feature_sd", "leader": "group"}
 _SETTINGS_PER_FEATURE = {name: _RENAMED.get(name, name) for name in PER_FEATURE}
+_GROUPS = "group", "rows/group"
+_ENTRY_COST = 80  # bytes for an entry of a penalty matrix, while it is copied into text
 
 
 def describe_fit(fit: Any) -> models.Described:
     """For a `Fit` whose leaves are NumPy's."""
-    Scope("The file format").require(fit._traits)
+    Scope("The file format", also=[Trait.PENALTY_MATRIX]).require(fit._traits)
     settings, classes, n_axes = fit._settings, fit._classes, fit.lam.ndim
     family, family_arrays = models.describe_family(fit.family)
     penalty, penalty_arrays = models.describe_penalty(settings)
@@ -57,9 +60,16 @@ def describe_fit(fit: Any) -> models.Described:
     }
     for i, name in enumerate(PER_FEATURE):
         arrays[_SETTINGS_PER_FEATURE[name]] = settings.per_feature[..., i, :]
+    if isinstance(fit, StructuredFit):
+        description["version"] = 3
+        arrays |= {f"rows/{_SETTINGS_PER_FEATURE[name]}": fit._option(name) for name in PER_TERM}
     arrays = {name: collapsed(x, n_axes) for name, x in arrays.items() if x is not None}
     with np.errstate(invalid="ignore"):
-        arrays["group"] = arrays["group"].astype(np.int32)
+        arrays |= {name: x.astype(np.int32) for name, x in arrays.items() if name in _GROUPS}
+    if isinstance(fit, StructuredFit):
+        arrays |= {"rows/values": fit.penalty_rows, "rows/multipliers": fit.multipliers}
+        entries = {} if fit._matrix is None else fit._matrix.entries
+        arrays |= {f"penalty_matrix/{name}": x for name, x in entries.items()}
     return description, {"lam": fit.lam, "coef": fit.coef, **arrays}
 
 
@@ -82,7 +92,9 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
         "runaway": batch.array("runaway", "b", (p,)),
         "history": batch.array("history", "f", (None,)) if archive.has("history") else None,
     }
-    return Fit(
+    has_rows = archive.has("rows/values")
+    fields |= _rebuild_rows(batch, p, columns, coef.dtype) if has_rows else {}
+    return (StructuredFit if has_rows else Fit)(
         **fields,
         family=family,
         feature_names=_rebuild_names(archive, p),
@@ -92,6 +104,35 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
     )
 
 
+def _rebuild_rows(batch: Batch, p: int, columns: Any, dtype: np.dtype) -> dict[str, Any]:
+    """What a penalty matrix adds."""
+    archive, matrix = batch.archive, None
+    values = archive.array("rows/values", "f", (*batch.shape, None, *columns))
+    m = values.shape[len(batch.shape)]
+    if archive.has("penalty_matrix/values"):
+        entries = archive.array("penalty_matrix/values", "f", (None,))
+        rows, cols = (archive.array(f"penalty_matrix/{x}", "i", entries.shape) for x in ("rows", "cols"))
+        archive.reserve(_ENTRY_COST * len(entries))
+        is_inside = not len(entries) or (_are_below(rows, m) and _are_below(cols, p))
+        archive.require(is_inside, "an entry of its penalty matrix is out of range")
+        matrix = KeptMatrix.of_entries(rows, cols, entries)
+    return {
+        "penalty_rows": values,
+        "multipliers": archive.array("rows/multipliers", "f", values.shape),
+        "_per_row": _rebuild_options(batch, "rows/", PER_TERM, m, dtype),
+        "_matrix": matrix,
+    }
+
+
+def _rebuild_options(batch: Batch, folder: str, names: Any, size: int, dtype: np.dtype) -> np.ndarray:
+    rows = {
+        name: batch.stored(folder + _SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (size,))
+        for name in names
+    }
+    batch.archive.require(_are_below(rows["leader"], size), "a group is out of range")
+    return batch.stacked(list(rows.values()), dtype)
+
+
 def _are_below(codes: np.ndarray, count: int) -> bool:
     distinct = unrepeated(codes)
     return bool(distinct.min() >= 0 and distinct.max() < count)
@@ -99,15 +140,10 @@ def _are_below(codes: np.ndarray, count: int) -> bool:
 
 def _rebuild_settings(batch: Batch, p: int, dtype: np.dtype) -> Settings:
     archive = batch.archive
-    rows = {
-        name: batch.stored(_SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (p,))
-        for name in PER_FEATURE
-    }
-    archive.require(_are_below(rows["leader"], p), "a group is out of range")
     penalty, penalty_name = models.rebuild_penalty(batch)
     shares = batch.array("level_shares", "f", (p,)) if archive.has("level_shares") else None
     return Settings(
-        per_feature=batch.stacked(list(rows.values()), dtype),
+        per_feature=_rebuild_options(batch, "", PER_FEATURE, p, dtype),
         numbers=batch.stacked([batch.stored(name, "f") for name in _SETTINGS_NUMBERS], dtype),
         level_shares=shares,
         penalty=penalty,

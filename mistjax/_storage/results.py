@@ -57,6 +57,7 @@ def save(result: Fit | CrossValidation | BaselineHazard, file: File) -> None:
     if not fit.lam.size:
         raise ValueError("result is an empty path.")
     fit_description, fit_arrays = describe_fit(fit)
+    # Of two versions, a fit's is the later.
     archives.write(file, description | fit_description, fit_arrays | arrays)
 
 

@@ -55,6 +55,7 @@ class Estimator(BaseEstimator):
     l1_ratio: Any = None
     within: float = 0.0
     rescale: bool = False
+    penalty_matrix: Any = None
 
     # An offset that reaches `fit` belongs in the score too, so routing needs no request for it.
     __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}

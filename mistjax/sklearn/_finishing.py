@@ -16,7 +16,7 @@ from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._running.select import is_polished
 from mistjax._selection.refitting import relaxed
-from mistjax._selection.search import with_setting
+from mistjax._selection.search import RELAX, with_setting
 from mistjax._starts import fit_from
 from mistjax._status import FEATURE_LIMIT
 
@@ -51,6 +51,7 @@ def relax_one(X: Any, y: Any, fit: Fit, gamma: Any, options: dict[str, Any]) -> 
             "relax must be a number from 0 to 1. To search for it, use a CV estimator."
         )
     regression = with_estimates(load(read_regression(X, y, **options)), fit.lam)
+    RELAX.require(regression.traits)
     gamma = read_share(Checks(), "relax", gamma, regression.dtype)
     path = jax.tree.map(lambda leaf: leaf[None], fit)
     result = relaxed(regression, path, np.reshape(gamma, 1))[0][0]

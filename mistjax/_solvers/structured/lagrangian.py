@@ -13,7 +13,7 @@ from jax import Array
 
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import cond, while_loop
-from mistjax._jax.numerics import epsilon, lane_max, reduce_lanes, safe_divide
+from mistjax._jax.numerics import epsilon, is_narrow, lane_max, reduce_lanes, safe_divide
 from mistjax._jax.pytree import select
 from mistjax._problem.problem import Point, Problem
 from mistjax._solvers.shared.lanes import Lanes, Method, rounding_error
@@ -24,8 +24,9 @@ from mistjax._solvers.structured.envelope import Envelope, Split
 
 def T(name, x): return float(os.environ.get(name, x))
 # σ, as a multiple of the loss's curvature. Stiff rows settle in few rounds, but slow conjugate
-# gradients unless the preconditioner factors them. So σ starts at this, or at this share of its most.
-_SOFT, _STIFF = T("S0", 100), T("SF", 0.01)
+# gradients unless the preconditioner factors them. So σ starts soft, or else stiff: at this in
+# float64, and at this in float32.
+_SOFT, _STIFF = T("S0", 100), (1e10, T("SF", 1e5))
 _FEW_STEPS, _MOST_STEPS = 2, 100  # in a round
 _AFTER_FEW, _AFTER_MORE = 100, 10  # by which σ then grows
 _INEXACT = T("KAPPA", 0.1)  # of the multipliers' change over √σ, which a round's residual may be
@@ -70,14 +71,14 @@ class Multipliers(Method):
     def improve(self, problem: Problem, lanes: Lanes) -> tuple["Multipliers", Lanes]:
         regularizer, lam, rows = problem.composed, lanes.lam, lanes.point.rows
         assert rows is not None
-        point, stiffest = lanes.point._replace(rows=None), system.stiffest(problem)
-        softest = _STIFF * stiffest if system.is_factored(regularizer, point.coef) else _SOFT
-        stiffness = jnp.where(lanes.n_iter == 0, min(softest, stiffest), self.stiffness)
+        point, stiffest = lanes.point._replace(rows=None), system.STIFFEST[is_narrow(lam)]
+        softest = _STIFF[is_narrow(lam)] if system.is_factored(regularizer, point.coef) else _SOFT
+        stiffness = jnp.where(lanes.n_iter == 0, softest, self.stiffness)
         # Along a path, multipliers that are near their limits shrink with them.
         center = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1) * rows.multipliers
         values = regularizer.matrix.matvec(point.coef)
         convex, zeros = regularizer.majorized(values), jnp.zeros_like(values)
-        envelope = Envelope(convex, lam, center, stiffness / regularizer.compliance)
+        envelope = Envelope(convex, lam, center, system.row_stiffness(regularizer, stiffness))
         split = envelope.moved(Split(values, zeros, zeros), zeros)
         split = select(self.is_solved, Split(rows.values, zeros, center), split)
 

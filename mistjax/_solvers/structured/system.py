@@ -4,7 +4,7 @@ H is the loss's Hessian. W is the envelope's, and so is huge on the rows that ar
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from mistjax._families.base import Operator
 from mistjax._jax.batching import map_blocks
 from mistjax._jax.numerics import epsilon, is_narrow, lane_max
+from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.composed import Composed
 from mistjax._problem.problem import DataLoss, Problem
 from mistjax._problem.scales import random_signs
@@ -20,12 +21,10 @@ from mistjax._solvers.structured import banded, multilevel
 
 # The most coefficients for which the whole matrix is factored: if D is banded or a graph, or else.
 _SMALL, _LARGEST = 128, 2048
-import os
-def T(name, x): return float(os.environ.get(name, x))
-# For float64 and float32. Beyond these, rounding hides the loss beside a stiff row; and sooner in a
-# proximal map, which has only its argument's digits.
-_STIFFEST, _STIFFEST_BY_MAP = (T("SMAX", 1e12), T("SMAX32", 1e9)), (1e5, 1e2)
-_LEAST_DAMPING = T("LD", 0.7)  # a power of ε
+# The largest σ, as a multiple of the loss's curvature, in float64 and float32. Beyond it rounding
+# hides the loss beside a stiff row. That is sooner where a row is held at a number other than 0.
+STIFFEST, _STIFFEST_OFF_ZERO = (1e12, 1e9), (1e7, 1e2)
+_LEAST_DAMPING = 0.7  # a power of ε
 _COLUMNS_AT_ONCE = 64  # of a matrix that is built from products, which bounds their memory
 _SHIFT = 4  # roundings of the diagonal, which keep a factor definite
 
@@ -54,10 +53,14 @@ def is_factored(regularizer: Composed, coef: Array) -> bool:
     return regularizer.matrix.bandwidth is not None or is_stored(regularizer, coef)
 
 
-def stiffest(problem: Problem) -> float:
-    """The largest σ, as a multiple of the loss's curvature."""
-    limits = _STIFFEST if problem.composed.of_rows.has_support else _STIFFEST_BY_MAP
-    return limits[is_narrow(problem.stopping.tol)]
+def row_stiffness(regularizer: Composed, stiffness: Array | float) -> Array:
+    """Each row's σ."""
+    rows, compliance = regularizer.of_rows, regularizer.compliance
+    is_off_zero: Any = not isinstance(rows, Blockwise)
+    if isinstance(rows, Blockwise) and rows.lower is not None:
+        is_off_zero = sum(jnp.isfinite(x) & (x != 0) for x in (rows.lower, rows.upper)) > 0
+    limit = jnp.where(is_off_zero, _STIFFEST_OFF_ZERO[is_narrow(compliance)], jnp.inf)
+    return jnp.minimum(stiffness, limit).astype(compliance.dtype) / compliance
 
 
 def least_damping(problem: Problem) -> Array:
