@@ -38,6 +38,7 @@ from mistjax._minimize import minimize, minimize_path
 from mistjax._mist import MIST
 from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._penalties.proximal import Proximal
+from mistjax._penalties.slope import SLOPE
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.curves import BaselineHazard, SurvivalCurves
 from mistjax._results.exporting import register as _register_for_export
@@ -62,6 +63,7 @@ __all__ = [
     "MCP",
     "MIST",
     "SCAD",
+    "SLOPE",
     "Assessment",
     "BaselineHazard",
     "Binomial",

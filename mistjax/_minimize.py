@@ -167,7 +167,9 @@ def _minimize(loss: Callable[..., Any], init: Any, args: Any, **keywords: Any) -
     diagnostics = solution.objective, solution.kkt, solution.n_iter, solution.status.astype(int)
     result = Minimum(values, *diagnostics, solution.history, params)
     if (rows := solution.rows) is not None:
-        result = StructuredMinimum(**vars(result), penalty_rows=rows.values[..., 0], multipliers=rows.multipliers[..., 0])
+        result = StructuredMinimum(
+            **vars(result), penalty_rows=rows.values[..., 0], multipliers=rows.multipliers[..., 0]
+        )
     if has_invalid_input(result):
         raise ValueError("loss or its gradient is NaN or inf at init. Check args and init.")
     warn_unless_converged(result, "The minimization")

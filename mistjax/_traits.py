@@ -16,6 +16,7 @@ class Trait(enum.Enum):
     RANKS = "AFT"
     FREE_PARAMETERS = "a family with free parameters"
     PROXIMAL = "a Proximal penalty"
+    SLOPE = "SLOPE"
     PENALTY_MATRIX = "a penalty_matrix"
 
     __hash__ = object.__hash__  # an enum's own is slow, and every fit makes sets of them

@@ -35,9 +35,7 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     if lams.places is not None and not _is_in_order(lams.places):
         by_lam: Any = values, solution, runaway
         values, solution, runaway = jax.tree.map(lambda x: xp.rows(x, lams.places), by_lam)
-    coef, intercept, rest = _in_user_units(
-        regression, values, scaling.columns, solution, features
-    )
+    coef, intercept, rest = _in_user_units(regression, values, scaling.columns, solution, features)
 
     status, (n_lams, p) = solution.status, coef.shape[:2]
     is_invalid: Any = status == INVALID_INPUT

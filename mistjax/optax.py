@@ -16,6 +16,7 @@ from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.options import read_penalty
 from mistjax._jax.numerics import library_settings, safe_divide
 from mistjax._problem.blockwise import Blockwise
+from mistjax._traits import Scope
 
 __all__ = ["ThresholdState", "adam_preconditioner", "mist", "threshold"]
 
@@ -127,7 +128,7 @@ class _Terms(NamedTuple):
     mask: Any
 
     def check(self, checks: Checks) -> None:
-        read_penalty(checks, self.penalty, np.float32)
+        Scope("mistjax.optax").require(read_penalty(checks, self.penalty, np.float32)._traits)
         checks.nonnegative("ridge", as_array(self.ridge))
         if not callable(self.lam):
             checks.nonnegative("lam", as_array(self.lam))

@@ -112,7 +112,10 @@ def evaluate(
     eta = in_a_row(fit._checked_predictor(features, offset))
     # Only a dispersion needs them, and with a penalty matrix they are costly to count.
     counts_terms = family._has_dispersion and not family.is_quadratic
-    n_terms = in_a_row(fit._n_terms if counts_terms else fit.n_nonzero).astype(dtype) + fit._settings.fit_intercept
+    n_terms = (
+        in_a_row(fit._n_terms if counts_terms else fit.n_nonzero).astype(dtype)
+        + fit._settings.fit_intercept
+    )
     predictions, rows = Prediction(eta, family, n_terms), Rows(y, weights, trials)
 
     # A user's loss was traced for this number of rows.

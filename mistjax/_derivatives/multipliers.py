@@ -198,7 +198,9 @@ def _solve(
 
     asked = size_of(b)
     first = jax.tree.map(jnp.zeros_like, b), b, asked, (asked != 0) & solved.is_stationary, 0
-    x, _, size, *_ = while_loop(lambda s: batch_any(s[3]) & (s[4] < _MOST_REFINEMENTS), refine, first)
+    x, _, size, *_ = while_loop(
+        lambda s: batch_any(s[3]) & (s[4] < _MOST_REFINEMENTS), refine, first
+    )
     forces = lane_max(norms * jnp.abs(of_rows(x[1]) if is_transposed else x[1]))
     allowed = SLACK * default_tol(lam.dtype) * asked + _ROUNDINGS * epsilon(size) * forces
     return jax.tree.map(lambda x: jnp.where(size <= allowed, x, jnp.nan), x)

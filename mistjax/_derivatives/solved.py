@@ -38,7 +38,9 @@ _NO_MINIMUM = (
     "Such a fit is a fixed point, and no minimum. Use jax.lax.stop_gradient on its inputs."
 )
 _SCOPE = Scope(
-    "The derivative", [Trait.FREE_PARAMETERS, Trait.PROXIMAL, Trait.PENALTY_MATRIX], {Trait.RESCALE: _NO_MINIMUM}
+    "The derivative",
+    [Trait.FREE_PARAMETERS, Trait.PROXIMAL, Trait.SLOPE, Trait.PENALTY_MATRIX],
+    {Trait.RESCALE: _NO_MINIMUM},
 )
 
 
@@ -122,7 +124,7 @@ def _rebuilt(
         null = _null_coef(regression, problem, solved, shortcut)
         null_loss = problem.loss.value(null)[0]
         if lams.values is None:
-            own = standardize.lam_max_of(problem.blockwise, problem.loss.evaluate(null), lam_max)
+            own = standardize.lam_max_of(problem.regularizer, problem.loss.evaluate(null), lam_max)
             # Where the null gradient is all rounding error, the solver has put a constant there.
             lam_max = jnp.where(own > lam_max / 2, own, lam_max)
     if moves_null:
@@ -237,7 +239,9 @@ def _defused(regression: Regression, lams: Lams) -> tuple[Regression, Lams]:
     regression = regression._replace(X=X, response=response, offset=offset, weights=weights)
     penalty_weights = jnp.where(options.penalty_weights >= 0, options.penalty_weights, 1)
     matrix = jax.tree.map(_finite, options.matrix)
-    regression = regression.with_options(ridge=ridge, penalty_weights=penalty_weights, matrix=matrix)
+    regression = regression.with_options(
+        ridge=ridge, penalty_weights=penalty_weights, matrix=matrix
+    )
     return regression, lams._replace(values=values)
 
 

@@ -16,6 +16,7 @@ from mistjax._jax.arrays import Values, xp
 from mistjax._jax.host import is_concrete
 from mistjax._penalties.functions import Penalty
 from mistjax._penalties.proximal import Proximal
+from mistjax._penalties.slope import SLOPE
 
 
 def read_with_matrix(checks: Checks, layout: Layout, given: Any) -> Options:
@@ -57,6 +58,10 @@ def read_options(checks: Checks, layout: Layout, given: Any) -> Options:
         if leader is not None and weights.ndim:
             rule = "penalty_weights must be the same throughout a group"
             checks.require(weights == xp.rows(weights, leader), rule, weights, "entry")
+    if isinstance(penalty, SLOPE):
+        if any(layout.is_complex):
+            raise ValueError("SLOPE does not cover complex parameters.")
+        weights = xp.broadcast_to(weights, layout.start.shape)
     within = options.read_within(checks, given.within, given.groups is not None, dtype)
     lower = upper = None
     if given.lower is not None or given.upper is not None:
@@ -75,9 +80,9 @@ def read_options(checks: Checks, layout: Layout, given: Any) -> Options:
 
 def _read_penalty(checks: Checks, layout: Layout, given: Any) -> Penalty:
     penalty = given.penalty
+    options.require_suited(penalty, given, len(layout.start))
     if not isinstance(penalty, Proximal):
         return options.read_penalty(checks, penalty, layout.dtype)
-    options.refuse_beside_proximal(given)
 
     def prox(vector: jax.Array, t: jax.Array) -> Any:
         return layout.vector("penalty: what prox returns", penalty.prox(layout.tree(vector), t))

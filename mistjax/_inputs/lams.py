@@ -13,7 +13,11 @@ from mistjax._jax.host import is_concrete
 from mistjax._labels import Encoding
 from mistjax._traits import Scope, Trait, Traits
 
-_DEFAULT_GRID = Scope("The default grid", [Trait.FREE_PARAMETERS, Trait.PENALTY_MATRIX], {Trait.PROXIMAL: "Give lams."})
+_DEFAULT_GRID = Scope(
+    "The default grid",
+    [Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX],
+    {Trait.PROXIMAL: "Give lams."},
+)
 
 
 def read_lam(regression: Regression, lam: Any) -> tuple[Regression, Lams]:

@@ -22,6 +22,7 @@ from mistjax._mist import MIST
 from mistjax._penalties import functions
 from mistjax._penalties.functions import CustomPenalty, Penalty
 from mistjax._penalties.proximal import Proximal
+from mistjax._penalties.slope import SLOPE
 from mistjax._status import warn_of_input
 
 Parametrized = TypeVar("Parametrized", bound=PyTree)
@@ -56,6 +57,8 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
         return penalty
     if isinstance(penalty, Proximal):
         raise ValueError("A Proximal penalty is for fits, paths, cross_validate and minimize.")
+    if isinstance(penalty, SLOPE):
+        return _read_slope(checks, penalty, dtype)
     if not isinstance(penalty, Penalty):
         if str(penalty).lower().replace("_", "") in ("ridge", "l2", "elasticnet", "enet"):
             raise ValueError(
@@ -64,6 +67,41 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
         penalty = look_up("penalty", penalty, functions.BY_NAME)()
     ranges = {name: (low, math.inf) for name, low in penalty._exclusive_minimum.items()}
     return _check_parameters(checks, penalty, ranges, dtype)
+
+
+def _read_slope(checks: Checks, penalty: SLOPE, dtype: Any) -> SLOPE:
+    if penalty.weights is None:
+        return _check_parameters(
+            checks, SLOPE(as_scalar("SLOPE's q", penalty.q, dtype)), {"q": (0, 1)}, dtype
+        )
+    weights = as_floats("SLOPE's weights", penalty.weights, dtype)
+    if weights.ndim != 1 or not len(weights):
+        raise ValueError(f"SLOPE's weights must be a vector, not shape {weights.shape}.")
+    checks.nonnegative("SLOPE's weights", weights, "position")
+    checks.require(
+        weights[1:] <= weights[:-1], "SLOPE's weights must never rise", weights[:-1], "position"
+    )
+    checks.require(weights[0] > 0, "SLOPE's first weight must be positive")
+    return SLOPE(None, weights)
+
+
+def require_suited(penalty: Any, given: Any, n_terms: int) -> None:
+    """For a penalty that is no sum over its terms. `given` has a call's keywords as attributes."""
+    is_slope = penalty is SLOPE or isinstance(penalty, SLOPE)
+    if not (is_slope or isinstance(penalty, Proximal)):
+        return
+    names = *["penalty_weights"] * (not is_slope), "groups", "lower", "upper", "l1_ratio"
+    found = [name for name in names if getattr(given, name, None) is not None]
+    for name in ("ridge", "within", "rescale"):
+        found += [name] * any(map(xp.may_hold, jax.tree.leaves(getattr(given, name, 0))))
+    if found and is_slope:
+        raise ValueError(f"SLOPE takes no {found[0]}.")
+    if found:
+        raise ValueError(f"A Proximal penalty takes no {found[0]}. Make that part of its prox.")
+    if is_slope and penalty.weights is not None and np.shape(penalty.weights) != (n_terms,):
+        raise ValueError(
+            f"SLOPE's weights must be one for each of the {n_terms} sizes that it sorts, not shape {np.shape(penalty.weights)}."
+        )
 
 
 @compiled
@@ -100,7 +138,14 @@ def _check_parameters(
     return jax.tree.map(narrow, node._replace(**values))
 
 
-def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any, matrix: PenaltyMatrix | None = None) -> Options:
+def read_options(
+    checks: Checks,
+    family: Family,
+    p: int,
+    dtype: Any,
+    given: Any,
+    matrix: PenaltyMatrix | None = None,
+) -> Options:
     """`given` has the keywords of `fit` as attributes. With a `matrix`, `p` counts its rows."""
     what = "feature" if matrix is None else "penalty_matrix row"
     flags = {name: getattr(given, name) for name in ("fit_intercept", "standardize", "rescale")}
@@ -113,7 +158,9 @@ def read_options(checks: Checks, family: Family, p: int, dtype: Any, given: Any,
     if flags["rescale"] and is_grouped:
         raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")
     if flags["rescale"] and matrix is not None:
-        raise ValueError("rescale=True is defined for single coefficients, so it takes no penalty_matrix.")
+        raise ValueError(
+            "rescale=True is defined for single coefficients, so it takes no penalty_matrix."
+        )
     flags["standardize"] &= matrix is None
     weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype, what)
     ridge = per_feature("ridge", given.ridge, p, dtype, what)
@@ -145,16 +192,6 @@ def read_within(checks: Checks, within: Any, is_grouped: bool, dtype: Any) -> An
             "within shares the penalty between groups and their features, so it needs groups."
         )
     return within
-
-
-def refuse_beside_proximal(given: Any) -> None:
-    """`given` has the keywords of a call as attributes."""
-    names = "penalty_weights", "groups", "lower", "upper", "l1_ratio"
-    found = [name for name in names if getattr(given, name, None) is not None]
-    for name in ("ridge", "within", "rescale"):
-        found += [name] * any(map(xp.may_hold, jax.tree.leaves(getattr(given, name, 0))))
-    if found:
-        raise ValueError(f"A Proximal penalty takes no {found[0]}. Make that part of its prox.")
 
 
 def read_share(checks: Checks, name: str, value: Any, dtype: Any) -> Any:

@@ -72,7 +72,11 @@ def read_penalty_matrix(
         )
     if isinstance(D, jax.Array) and is_on_host(D):
         D = to_numpy(D)
-    if isinstance(D, np.ndarray) and D.size > _SMALL and np.count_nonzero(D) <= _SPARSE_SHARE * D.size:
+    if (
+        isinstance(D, np.ndarray)
+        and D.size > _SMALL
+        and np.count_nonzero(D) <= _SPARSE_SHARE * D.size
+    ):
         import scipy.sparse
 
         D = scipy.sparse.csr_array(D)

@@ -1,5 +1,6 @@
 """All the arguments of a fit, checked and gathered into one pytree."""
 
+import math
 import types
 from typing import Any
 
@@ -62,8 +63,9 @@ def read_regression(X: Any, y: Any, **keywords: Any) -> Regression:
     shape = (n, y.shape[1]) if family.has_columns else (n,)
     D = read_penalty_matrix(checks, given.penalty_matrix, p, dtype, names)
     n_terms = p if D is None else D.n_rows
+    n_classes = 1 if family.selects_rows else math.prod(shape[1:])
+    options.require_suited(given.penalty, given, n_terms * n_classes)
     if isinstance(given.penalty, Proximal):
-        options.refuse_beside_proximal(given)
         given.penalty = given.penalty._traced((n_terms, *shape[1:]), dtype)
     if D is None:
         vars(given).update(in_feature_order(by_feature, names, encoding))

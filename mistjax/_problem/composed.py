@@ -25,7 +25,9 @@ class Composed(Regularizer):
     compliance: Any = None  # how far a unit force moves it, by the diagonal of the loss's Hessian
 
     @classmethod
-    def of(cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Values, index: Any = None) -> Self:
+    def of(
+        cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Values, index: Any = None
+    ) -> Self:
         """A column that a row touches is not held, since its neighbours may give it a value."""
         if xp.may_hold(held):
             held = held & ~matrix.touches(jnp.ones((1, 1, 1), bool), len(held))

@@ -213,7 +213,7 @@ class Problem(PyTree):
     def take(self, features: Array) -> "Problem":
         """The problem in which only these distinct features can be nonzero."""
         loss = self.loss._replace(design=self.design.take(features))
-        return Problem(loss, self.blockwise.take(features), self.stopping)
+        return Problem(loss, self.regularizer.take(features), self.stopping)
 
     def objective(self, point: Point, lam: Array) -> Array:
         return point.loss + self.regularizer.terms(point.coef, lam).sum(axis=(0, 1))

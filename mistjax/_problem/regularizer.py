@@ -28,10 +28,10 @@ class Regularizer(PyTree):
     held: Array  # fixed at 0: ω = inf, a constant column, an absent intercept
     unit: Array | None  # from standardized units to those that the penalty acts on
     index: Array | None  # each feature's column in X, or −1 for the intercept
-    # Whether it is smooth on a support that it can name. Newton's method, working sets and λmax
-    # all rest on that, and `Blockwise` has what they ask.
+    # Whether it is smooth on a support that it can name. Newton's method rests on that,
+    # and `Blockwise` has what they ask.
     has_support: ClassVar[bool] = False
-    has_lam_max: ClassVar[bool] = False
+    has_lam_max: ClassVar[bool] = False  # a λ from which every penalized coefficient is 0
 
     def terms(self, coef: Array, lam: Array) -> Array:
         """They add up to the value, over all axes but the last."""
@@ -102,6 +102,19 @@ class Regularizer(PyTree):
     @property
     def has_only_ridge(self) -> Array:
         return jnp.zeros_like(self.held)
+
+    # One that has a λmax is sparse, and has these too, for working sets.
+
+    def size(self, coef: Array) -> Array:
+        """The penalty's argument."""
+        raise NotImplementedError
+
+    def entry_ratio(self, coef: Array, loss_gradient: Array, lam: Array) -> Array:
+        """The larger, the sooner a zero coefficient should enter. inf if nothing holds it."""
+        raise NotImplementedError
+
+    def take(self, features: Array) -> Self:
+        raise NotImplementedError
 
     def null(self) -> Self:
         """With every penalized coefficient held at 0."""

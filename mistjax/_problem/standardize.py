@@ -25,7 +25,9 @@ from mistjax._labels import Classes
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.prepared import regularizer_of
 from mistjax._problem.problem import DataLoss, JointLoss, Point, Problem
+from mistjax._problem.regularizer import Regularizer
 from mistjax._problem.solution import Scaling, Solution
+from mistjax._problem.sorted_l1 import SortedL1
 from mistjax._problem.stopping import Stopping, default_tol
 from mistjax._status import INVALID_INPUT, RUNNING
 
@@ -149,9 +151,9 @@ def calibrate(problem: Problem, null: NullModel) -> tuple[Stopping, Array]:
     scale = jnp.where(largest > noise, largest, jnp.maximum(null.magnitude, largest))
     scale = jnp.where(scale > 0, scale, 1)
     lam_max = scale
-    if regularizer.has_support:
+    if regularizer.has_lam_max:
         has_gradient = largest > _ROUNDINGS * epsilon(scale) * scale
-        lam_max = jnp.where(has_gradient, lam_max_of(problem.blockwise, point, scale), scale)
+        lam_max = jnp.where(has_gradient, lam_max_of(regularizer, point, scale), scale)
 
     # λ is compared with a residual as λmax is with the scale, or more strictly.
     per_lam = scale / lax.stop_gradient(lam_max)
@@ -210,8 +212,12 @@ def measured_exactly(problem: Problem, solution: Solution, lams: Array) -> Solut
     return solution._replace(loss=point.loss, objective=problem.objective(point, lams))
 
 
-def lam_max_of(regularizer: Blockwise, null: Point, otherwise: Array) -> Array:
+def lam_max_of(regularizer: Regularizer, null: Point, otherwise: Array) -> Array:
     """The smallest λ at which the null model is stationary."""
+    if isinstance(regularizer, SortedL1):
+        largest = regularizer.lam_max(null.gradient)
+        return jnp.where(largest > 0, largest, otherwise)
+    assert isinstance(regularizer, Blockwise)
     weight, own_weight = regularizer.weight, regularizer.own_weight
     entry_slope = functools.partial(regularizer.entry_slope, null.coef, null.gradient)
     slope = entry_slope()

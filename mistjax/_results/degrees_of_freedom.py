@@ -20,18 +20,35 @@ from mistjax._results.batches import require_alike
 from mistjax._status import warn_of_input
 from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope("A criterion", also=[Trait.PENALTY_MATRIX])
+_SCOPE = Scope("A criterion", also=[Trait.SLOPE, Trait.PENALTY_MATRIX])
+_TIED = 32  # roundings, which a change of units may put between two equal sizes
 _ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
 
 
 def count(fit: Any) -> Any:
-    """The nonzero coefficients."""
+    """The nonzero coefficients, where those to which SLOPE has given one size count as one."""
     coef = to_numpy(fit.coef) if is_plain(fit.coef) else fit.coef
-    return (coef != 0).sum(axis=tuple(range(fit.lam.ndim, coef.ndim))).astype(fit.lam.dtype)
+    n_nonzero = (coef != 0).sum(axis=tuple(range(fit.lam.ndim, coef.ndim)))
+    n_ties = _ties(to_numpy(fit) if is_plain(fit) else fit) if Trait.SLOPE in fit._traits else 0
+    return (n_nonzero - n_ties).astype(fit.lam.dtype)
+
+
+def _ties(fit: Any) -> Any:
+    settings, weights = fit._settings, fit._option("penalty_weights")
+    scale = xp.where(xp.isinf(weights), 0, weights) * (
+        settings.spread if settings.standardize else 1
+    )
+    sizes = abs(constant(fit.coef).reshape(*scale.shape, -1)) * scale[..., None]
+    sizes = xp.sqrt((sizes**2).sum(axis=-1)) if fit.family.selects_rows else sizes
+    sizes = xp.sort(sizes.reshape(*fit.lam.shape, -1), axis=-1)
+    rounding = _TIED * np.finfo(sizes.dtype).eps * sizes[..., :-1]
+    return (xp.diff(sizes, axis=-1) < rounding).sum(axis=-1)
 
 
 @library_settings()
-def of_fit(fit: Any, X: Any, y: Any, given: dict[str, Any], count: Any, on_rows: Callable[..., Any]) -> Any:
+def of_fit(
+    fit: Any, X: Any, y: Any, given: dict[str, Any], count: Any, on_rows: Callable[..., Any]
+) -> Any:
     """From the user's arguments, which need not include the rows. Without ridge it is `count`."""
     require_given_again(_SCOPE.name, given)
     _SCOPE.require(fit._traits)

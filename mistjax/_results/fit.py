@@ -73,7 +73,13 @@ class Fit(Diagnosed):
     feature_names: tuple[str, ...] | None = static(default=None)
     _encoding: Encoding | None = static(default=None)  # None unless X had categorical columns
     penalty_rows = multipliers = cast(Any, None)  # a subclass has them
-    _BLENDED: ClassVar[tuple[str, ...]] = "coef", "intercept", "_intercept_rest", "objective", "deviance"
+    _BLENDED: ClassVar[tuple[str, ...]] = (
+        "coef",
+        "intercept",
+        "_intercept_rest",
+        "objective",
+        "deviance",
+    )
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
@@ -187,10 +193,14 @@ class Fit(Diagnosed):
     def _degrees(self, X: Any, y: Any, given: dict[str, Any]) -> tuple[Any, Any]:
         """Those of freedom, and what they would be without ridge."""
         count = degrees_of_freedom.count(self)
-        return degrees_of_freedom.of_fit(self, X, y, given, count, degrees_of_freedom.on_rows), count
+        return degrees_of_freedom.of_fit(
+            self, X, y, given, count, degrees_of_freedom.on_rows
+        ), count
 
     @on_host
-    def _criterion(self, name: Criterion, degrees: Any, gamma: float = 1.0, count: Any = None) -> Array:
+    def _criterion(
+        self, name: Criterion, degrees: Any, gamma: float = 1.0, count: Any = None
+    ) -> Array:
         self._warn_unless_counts()
         shape = self.coef.shape[self.lam.ndim :]
         k = xp.asarray(degrees_of_freedom.count(self) if count is None else count, self.lam.dtype)
@@ -386,7 +396,9 @@ class Fit(Diagnosed):
         title = f"Fit({model}): {' × '.join(map(str, fit.lam.shape))} fits; {display.count_statuses(fit.status)}"
         if fit.lam.ndim > 1 or not len(fit):
             return Summary(title)
-        sizes = {"nonzero" if kind == "features" else kind: x[0] for kind, x in fit._sizes().items()}
+        sizes = {
+            "nonzero" if kind == "features" else kind: x[0] for kind, x in fit._sizes().items()
+        }
         columns = fit.lam, *sizes.values(), np.asarray(fit.deviance_explained), fit.kkt
         rows = [
             (i, *(x[i] for x in columns), status_name(fit.status[i]))

@@ -40,7 +40,9 @@ def hat_trace(fit: Any, regression: Regression, matrix: PenaltyMatrix, count: An
     D, X = _as_dense(matrix), dense_columns(regression.X, np.arange(regression.n_features))
     eta = fit._linear_predictor(regression.X, regression.offset).reshape(fit.lam.size, n, -1)
     response = family.encode(regression.y, regression.dtype)
-    curvatures = [row_curvature(family, response, regression.weights, x.astype(regression.dtype)) for x in eta]
+    curvatures = [
+        row_curvature(family, response, regression.weights, x.astype(regression.dtype)) for x in eta
+    ]
     bends = 2 * fit.lam.reshape(-1, 1, 1) * fit._option("ridge").reshape(fit.lam.size, -1, 1)
 
     def trace(is_held: Any, is_used: Any, curvature: Any, bend: Any) -> Any:
@@ -50,7 +52,9 @@ def hat_trace(fit: Any, regression: Regression, matrix: PenaltyMatrix, count: An
         if regression.is_centered:
             columns = columns - safe_divide(curvature @ columns, curvature.sum())
         # The leverages of the data's rows, in a least-squares problem that has the ridge's too.
-        stacked = xp.concatenate([xp.sqrt(curvature)[:, None] * columns, xp.sqrt(bend)[:, None] * D @ basis])
+        stacked = xp.concatenate(
+            [xp.sqrt(curvature)[:, None] * columns, xp.sqrt(bend)[:, None] * D @ basis]
+        )
         left, sizes, _ = xp.linalg.svd(stacked, full_matrices=False)
         return (left[:n] ** 2 * _is_significant(sizes, stacked)).sum()
 
@@ -83,7 +87,10 @@ def _nullity(D: Any, is_held: np.ndarray, is_used: np.ndarray) -> int:
     lengths = np.diff(held.indptr)
     is_link = (lengths == 1) | ((lengths == 2) & (held.sum(axis=1) == 0))
     starts = held.indptr[:-1][is_link]
-    ends = held.indices[starts], np.where(lengths[is_link] == 1, p, held.indices.take(starts + 1, mode="clip"))
+    ends = (
+        held.indices[starts],
+        np.where(lengths[is_link] == 1, p, held.indices.take(starts + 1, mode="clip")),
+    )
     links = scipy.sparse.coo_array((np.ones(len(starts)), ends), shape=(p + 1, p + 1))
     n_sets, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
     moves = np.flatnonzero(labels[:p] != labels[p])  # the last node stands for 0
@@ -115,7 +122,9 @@ def _normalized(D: Any) -> Any:
 
 def _as_dense(matrix: PenaltyMatrix) -> Any:
     raw = matrix.raw
-    return raw.values if isinstance(raw, Dense) else dense_columns(raw, np.arange(matrix.n_features))
+    return (
+        raw.values if isinstance(raw, Dense) else dense_columns(raw, np.arange(matrix.n_features))
+    )
 
 
 def _as_scipy(matrix: PenaltyMatrix) -> Any:

@@ -45,7 +45,11 @@ class Settings(PyTree):
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
         """With each column's mean and standard deviation, and the sample weights."""
         dtype = spread.dtype
-        rows = [center, spread, *_given_or_default(options if options.matrix is None else None, len(spread))]
+        rows = [
+            center,
+            spread,
+            *_given_or_default(options if options.matrix is None else None, len(spread)),
+        ]
         within = 0 if options.within is None else options.within
         numbers = options.l1_ratio, within, (weights > 0).sum()
         return cls(

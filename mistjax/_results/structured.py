@@ -18,7 +18,7 @@ from mistjax._results import degrees_of_freedom, free_dimensions
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._results.settings import PER_TERM
-from mistjax._traits import Trait, Traits
+from mistjax._traits import Scope, Trait, Traits
 
 _ENTRY = np.dtype([("rows", "<i4"), ("cols", "<i4"), ("values", "<f8")])
 
@@ -76,6 +76,7 @@ class StructuredFit(Fit):
         return count / (self.coef.shape[-1] if self.family.has_columns else 1)
 
     def _degrees(self, X: Any, y: Any, given: dict[str, Any]) -> tuple[Any, Any]:
+        Scope("A criterion with a penalty_matrix", [Trait.PENALTY_MATRIX]).require(self._traits)
         matrix = self._read_matrix(given.pop("penalty_matrix", None))
         count = free_dimensions.count(self, matrix)
 
@@ -89,7 +90,9 @@ class StructuredFit(Fit):
 
         m, p = self._per_row.shape[-1], self.coef.shape[self.lam.ndim]
         if given is None and self._matrix is None:
-            raise ValueError("A fit does not keep a traced matrix. Pass it again as penalty_matrix=.")
+            raise ValueError(
+                "A fit does not keep a traced matrix. Pass it again as penalty_matrix=."
+            )
         if given is None and self._matrix is not None:
             rows, cols, values = self._matrix.entries.values()
             given = scipy.sparse.coo_array((values, (rows, cols)), shape=(m, p))

@@ -77,7 +77,9 @@ def run(task: Task) -> tuple[Array, Solution]:
 def _run_structured(task: Task) -> tuple[Stopping, Array, Solution, Bracket]:
     stopping, regularizer, path, stages = _open_structured(task)
     grid = structured.DefaultGrid(task.lams) if task.lams.values is None else None
-    return stopping, *structured.follow(stages, Problem(task.loss, regularizer, stopping), path, grid)
+    return stopping, *structured.follow(
+        stages, Problem(task.loss, regularizer, stopping), path, grid
+    )
 
 
 @compiled
@@ -202,7 +204,9 @@ def _with_derivatives(
     return lams, solution._replace(**poisoned(found, is_invalid, arguments))
 
 
-def _moving_lam_max(problem: Problem, null: Point | Bracket, lam_max: Array, status: Array) -> Array:
+def _moving_lam_max(
+    problem: Problem, null: Point | Bracket, lam_max: Array, status: Array
+) -> Array:
     """`lam_max`, with the derivatives that it has through the null model."""
     if isinstance(null, Bracket):
         moving = multipliers.moving_null(problem, null)
@@ -211,6 +215,6 @@ def _moving_lam_max(problem: Problem, null: Point | Bracket, lam_max: Array, sta
     solution = Solution(null.coef[None, :, :, 0], zero, zero, zero, status, status)
     restricted = problem._replace(regularizer=problem.regularizer.null())
     point = problem.loss.evaluate(differentiable(restricted, zero, solution).coef[0, :, :, None])
-    own = lam_max_of(problem.blockwise, point, lam_max)
+    own = lam_max_of(problem.regularizer, point, lam_max)
     # Where the null gradient is all rounding error, the solver has put a constant there.
     return lam_max + jnp.where(own > lam_max / 2, own - lax.stop_gradient(own), 0)

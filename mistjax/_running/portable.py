@@ -76,7 +76,9 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
             grid = structured.DefaultGrid(lams._replace(starts=None), bare, scaling.curvature)
         path = Path(values, starts, limit)
         stages = _open_stages(problem, null.point, null.final_status, path)
-        values, solution, bracket = fetched(structured.follow(stages, problem, path, grid, progress))
+        values, solution, bracket = fetched(
+            structured.follow(stages, problem, path, grid, progress)
+        )
         null_point = bracket.null
         scaling = scaling._replace(null_loss=null_point.loss[0], lam_max=bracket.top)
     else:

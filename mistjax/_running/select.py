@@ -19,7 +19,10 @@ from mistjax._solvers.solve import Solver
 from mistjax._traits import Scope, Trait, Traits
 
 _KERNEL = Scope("The kernel")
-_PORTABLE = Scope("The default solver", also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS, Trait.PENALTY_MATRIX])
+_PORTABLE = Scope(
+    "The default solver",
+    also=[Trait.PROXIMAL, Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX],
+)
 _NO_OBJECTIVE = "There is no one objective to majorize. Leave solver out."
 _MIST = Scope("MIST", but={Trait.RESCALE: _NO_OBJECTIVE})
 _JENSEN = "It needs the Poisson family, a dense X and no groups."
@@ -84,8 +87,11 @@ def _solver_in_jax(regression: Regression, lams: Lams, is_rescaled: bool) -> Sol
         plan = plan._replace(capacity=None, is_stored=False)
     # Where a loss curves less than the penalty, coefficients jump, and a lane that starts
     # several λ back would leave the valley that the path is following.
-    is_concave = not (regression.options.penalty._is_lasso or Trait.PROXIMAL in traits)
+    is_concave = not (
+        regression.options.penalty._is_lasso or {Trait.PROXIMAL, Trait.SLOPE} & traits
+    )
     is_sequential = is_concave and not is_quadratic and lams.starts is None
+    is_sequential |= Trait.SLOPE in traits  # lanes would share no sort
     lanes = n_lanes(1 if is_sequential else plan.n_lanes)
     return plan._replace(is_rescaled=is_rescaled, n_lanes=lanes)
 
@@ -114,7 +120,7 @@ def needs(regression: Regression, lams: Lams) -> Needs:
     has_free |= options.matrix is not None  # along its null space
     has_closed_form = family.null_fit_is_mean and (regression.offset is None or family.is_quadratic)
     # Rescaling keeps a slope where the loss flattens, so it too holds every penalized coefficient.
-    holds_all = options.penalty._is_lasso or options.rescale
+    holds_all = options.penalty._is_lasso or options.rescale or Trait.SLOPE in options.traits
     has_zero_lam = lams.values is not None and _may_be(lams.values, lambda values: values[-1] == 0)
     is_proximal = Trait.PROXIMAL in options.penalty._traits
     may_run_away = family._can_run_away and not (lams.is_one_step or is_proximal)
@@ -143,6 +149,7 @@ def _shape_of(regression: Regression, lams: Lams) -> Shape:
         is_quadratic=family.is_quadratic,
         is_rowwise=family._is_rowwise,
         exceeds_rows=regression.is_grouped
+        or Trait.SLOPE in options.traits
         or _may_be(options.ridge, lambda ridge: ridge.max() >= _MUCH_RIDGE),
         is_dense_model=is_ridge or Trait.PROXIMAL in options.penalty._traits,
     )

@@ -28,8 +28,8 @@ from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
 from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope("cross_validate", also=[Trait.PROXIMAL, Trait.PENALTY_MATRIX])
-_SEARCH = Scope("search", also=[Trait.PENALTY_MATRIX])
+_SCOPE = Scope("cross_validate", also=[Trait.PROXIMAL, Trait.SLOPE, Trait.PENALTY_MATRIX])
+_SEARCH = Scope("search", also=[Trait.SLOPE, Trait.PENALTY_MATRIX])
 
 
 @entry_point
@@ -101,7 +101,7 @@ def cross_validate(
     scorer: Any = score if is_read else Scorer.read(score, regression, folds.longest)
     job = _Job(folds, scorer, init, gammas, keep)
     candidates, settings = combinations(regression, search or {})
-    if len(candidates) > 1 and not {"l1_ratio", "within"} & set(settings):  # which move λmax
+    if len(candidates) > 1 and not {"l1_ratio", "within", "q"} & set(settings):  # which move λmax
         lams = with_values(regression, lams)
     if gammas is not None:
         settings = {name: values.repeat(len(gammas)) for name, values in settings.items()}

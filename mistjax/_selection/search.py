@@ -9,7 +9,7 @@ from mistjax._inputs.options import read_penalty, read_share
 from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete
-from mistjax._traits import Scope
+from mistjax._traits import Scope, Trait
 
 RELAX = Scope("relax")
 _GAMMAS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -21,6 +21,7 @@ def combinations(
     """The regression for each combination of settings, and each setting's value in each."""
     dtype, options, axes = regression.dtype, regression.options, {}
     keys = "ridge", "l1_ratio", *["within"] * regression.is_grouped, *options.penalty._parameters()
+    keys = keys if Trait.SLOPE not in options.traits else tuple(options.penalty._parameters())
     for name, values in search.items():
         one_of("search key", name, *keys)
         axes[name] = as_floats(f"search[{name!r}]", values, dtype).reshape(-1)

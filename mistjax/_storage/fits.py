@@ -30,7 +30,7 @@ _ENTRY_COST = 80  # bytes for an entry of a penalty matrix, while it is copied i
 
 def describe_fit(fit: Any) -> models.Described:
     """For a `Fit` whose leaves are NumPy's."""
-    Scope("The file format", also=[Trait.PENALTY_MATRIX]).require(fit._traits)
+    Scope("The file format", also=[Trait.SLOPE, Trait.PENALTY_MATRIX]).require(fit._traits)
     settings, classes, n_axes = fit._settings, fit._classes, fit.lam.ndim
     family, family_arrays = models.describe_family(fit.family)
     penalty, penalty_arrays = models.describe_penalty(settings)
@@ -60,8 +60,9 @@ def describe_fit(fit: Any) -> models.Described:
     }
     for i, name in enumerate(PER_FEATURE):
         arrays[_SETTINGS_PER_FEATURE[name]] = settings.per_feature[..., i, :]
-    if isinstance(fit, StructuredFit):
+    if fit._traits & {Trait.SLOPE, Trait.PENALTY_MATRIX}:
         description["version"] = 3
+    if isinstance(fit, StructuredFit):
         arrays |= {f"rows/{_SETTINGS_PER_FEATURE[name]}": fit._option(name) for name in PER_TERM}
     arrays = {name: collapsed(x, n_axes) for name, x in arrays.items() if x is not None}
     with np.errstate(invalid="ignore"):
@@ -111,7 +112,9 @@ def _rebuild_rows(batch: Batch, p: int, columns: Any, dtype: np.dtype) -> dict[s
     m = values.shape[len(batch.shape)]
     if archive.has("penalty_matrix/values"):
         entries = archive.array("penalty_matrix/values", "f", (None,))
-        rows, cols = (archive.array(f"penalty_matrix/{x}", "i", entries.shape) for x in ("rows", "cols"))
+        rows, cols = (
+            archive.array(f"penalty_matrix/{x}", "i", entries.shape) for x in ("rows", "cols")
+        )
         archive.reserve(_ENTRY_COST * len(entries))
         is_inside = not len(entries) or (_are_below(rows, m) and _are_below(cols, p))
         archive.require(is_inside, "an entry of its penalty matrix is out of range")
@@ -124,9 +127,13 @@ def _rebuild_rows(batch: Batch, p: int, columns: Any, dtype: np.dtype) -> dict[s
     }
 
 
-def _rebuild_options(batch: Batch, folder: str, names: Any, size: int, dtype: np.dtype) -> np.ndarray:
+def _rebuild_options(
+    batch: Batch, folder: str, names: Any, size: int, dtype: np.dtype
+) -> np.ndarray:
     rows = {
-        name: batch.stored(folder + _SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (size,))
+        name: batch.stored(
+            folder + _SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (size,)
+        )
         for name in names
     }
     batch.archive.require(_are_below(rows["leader"], size), "a group is out of range")

@@ -10,13 +10,14 @@ from mistjax import _families
 from mistjax._families.base import CustomFamily, Family
 from mistjax._penalties import functions
 from mistjax._penalties.functions import Penalty
+from mistjax._penalties.slope import SLOPE
 from mistjax._results.settings import Settings
 from mistjax._storage.batches import Batch
 
 Described = tuple[dict[str, Any], dict[str, np.ndarray]]  # JSON, and arrays by name
 
 _FAMILY_NAMES = {kind: name for name, kind in _families.BY_NAME.items()}
-_PENALTY_NAMES = {kind: name for name, kind in functions.BY_NAME.items()}
+_PENALTY_NAMES = {kind: name for name, kind in functions.BY_NAME.items()} | {SLOPE: "slope"}
 _OPTIONS: dict[str, dict[str, tuple[type | None, ...]]] = {
     "cox": {"ties": (str,)},
     "multinomial": {"grouped": (bool,), "n_classes": (int, None)},
@@ -79,6 +80,10 @@ def rebuild_penalty(batch: Batch) -> tuple[Penalty | None, str]:
     name = archive.entry(section, "name", str)
     if name == "class":
         return None, archive.entry(section, "class", str)
+    if name == "slope" and archive.has("penalty/weights"):
+        return SLOPE(None, batch.array("penalty/weights", "f", (None,))), SLOPE.__name__
+    if name == "slope":
+        return SLOPE(batch.array("penalty/q", "f")), SLOPE.__name__
     archive.require(name in functions.BY_NAME, f"the penalty {name!r} is unknown")
     kind = functions.BY_NAME[name]
     return _with_parameters(batch, "penalty", kind(), "f"), kind.__name__

@@ -34,7 +34,7 @@ class WorkingSet(Method):
         return not self.is_rescaled
 
     def improve(self, problem: Problem, lanes: Lanes) -> tuple[Method, Lanes]:
-        regularizer, point = problem.blockwise, lanes.point
+        regularizer, point = problem.regularizer, lanes.point
         ratio = regularizer.entry_ratio(point.coef, point.gradient, lanes.lam)
         ratio = jnp.where(lanes.running & ~regularizer.held, ratio, 0)
         ratio = jnp.where(regularizer.size(point.coef) > 0, jnp.inf, ratio)

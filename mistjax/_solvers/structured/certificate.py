@@ -20,13 +20,23 @@ _BLURRED = 10  # times its error, below which a row is not known to differ from 
 _PATIENCE = 12, 100  # rounds; the second under a concave penalty, whose tangents may creep
 
 
-def certified(problem: Problem, lanes: Lanes, coef: Array, split: Split, force: Array, distance: Array, work: Array) -> Lanes:
+def certified(
+    problem: Problem,
+    lanes: Lanes,
+    coef: Array,
+    split: Split,
+    force: Array,
+    distance: Array,
+    work: Array,
+) -> Lanes:
     regularizer, stopping, lam = problem.composed, problem.stopping, lanes.lam
     point, gap, rounding = _made_exact(problem, coef, split, force, lam)
     assert point.rows is not None
     values, multipliers = point.rows.values, point.rows.multipliers
 
-    force = jnp.abs(regularizer.force(point.gradient, multipliers)) - pull_rounding(problem, multipliers)
+    force = jnp.abs(regularizer.force(point.gradient, multipliers)) - pull_rounding(
+        problem, multipliers
+    )
     stiffness = 1 / regularizer.compliance
     of_penalty = regularizer.majorized(values).residual(values, -multipliers, lam, stiffness)
     misfit = jnp.maximum(jnp.abs(gap) - rounding, 0)

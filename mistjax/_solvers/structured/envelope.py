@@ -61,7 +61,9 @@ class Envelope(NamedTuple):
         if not isinstance(regularizer, Blockwise):
             return exact
         corner, values = jnp.zeros_like(still), split.values
-        for bound in (regularizer.lower, regularizer.upper) if regularizer.lower is not None else ():
+        for bound in (
+            (regularizer.lower, regularizer.upper) if regularizer.lower is not None else ()
+        ):
             corner = jnp.where(jnp.abs(values - bound) < jnp.abs(values), bound, corner)
         lead = regularizer.pool((split.multipliers - forecast) * (values - corner))
         guard = safe_divide(lead, regularizer.pool((values - corner) ** 2))

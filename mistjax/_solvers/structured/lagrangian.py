@@ -5,7 +5,6 @@ takes the new multipliers, and certifies the result. A concave penalty is replac
 at the round's start.
 """
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,21 +21,20 @@ from mistjax._solvers.structured import system
 from mistjax._solvers.structured.certificate import certified, pull_rounding
 from mistjax._solvers.structured.envelope import Envelope, Split
 
-def T(name, x): return float(os.environ.get(name, x))
 # σ, as a multiple of the loss's curvature. Stiff rows settle in few rounds, but slow conjugate
 # gradients unless the preconditioner factors them. So σ starts soft, or else stiff: at this in
 # float64, and at this in float32.
-_SOFT, _STIFF = T("S0", 100), (1e10, T("SF", 1e5))
+_SOFT, _STIFF = 100, (1e10, 1e5)
 _FEW_STEPS, _MOST_STEPS = 2, 100  # in a round
 _AFTER_FEW, _AFTER_MORE = 100, 10  # by which σ then grows
-_INEXACT = T("KAPPA", 0.1)  # of the multipliers' change over √σ, which a round's residual may be
+_INEXACT = 0.1  # of the multipliers' change over √σ, which a round's residual may be
 _WITHIN_GOAL = 0.25  # or this share of the fit's goal
 _SLOWEST = 0.95  # rate at which rounds are taken to converge
 _IDLE_STEPS = 3  # after so many that do not halve a residual near rounding, a round ends
-_FORCING, _MOST_PRODUCTS = T("CG", 0.03), 200  # of conjugate gradients
+_FORCING, _MOST_PRODUCTS = 0.03, 200  # of conjugate gradients
 # Damping, as a multiple of the loss's curvature: for each unit of the residual, which keeps steps
 # short where the matrix is singular; after a first step that fails; and its factor from then on.
-_DAMPING, _FIRST_DAMPING, _DAMPING_STEP = T("DAMP", 0.01), 1e-3, 8
+_DAMPING, _FIRST_DAMPING, _DAMPING_STEP = 0.01, 1e-3, 8
 
 
 class _Newton(NamedTuple):
@@ -82,7 +80,10 @@ class Multipliers(Method):
         split = envelope.moved(Split(values, zeros, zeros), zeros)
         split = select(self.is_solved, Split(rows.values, zeros, center), split)
 
-        method, force = self._refreshed(problem, point), regularizer.force(point.gradient, split.multipliers)
+        method, force = (
+            self._refreshed(problem, point),
+            regularizer.force(point.gradient, split.multipliers),
+        )
         most = jnp.minimum(problem.stopping.max_iter - lanes.n_iter, _MOST_STEPS)
         is_live, none = lanes.running & ~self.is_solved & (most > 0), jnp.zeros_like(most)
         noise = pull_rounding(problem, center)
@@ -107,10 +108,15 @@ class Multipliers(Method):
         move = lane_max(jnp.abs(last.point.coef - point.coef))
         ratio = jnp.where(lanes.n_iter == 0, 0, safe_divide(move, self.move).clip(max=_SLOWEST))
         method = method._replace(move=move)
-        after = certified(problem, lanes, last.point.coef, last.split, last.force, move / (1 - ratio), last.n_steps)
-        if os.environ.get("DBG"):
-            import jax
-            jax.debug.print("lam {l[0]:.3g} s {s[0]:.0e} steps {n[0]} cg {c} damp {d[0]:.0e} res {r[0]:.1e} kkt {k[0]:.1e} nz {z} st {t[0]} idle {i[0]}", l=lam, s=stiffness, n=last.n_steps, c=last.n_products, d=last.damping, k=after.kkt, z=(last.split.values!=0).sum(), t=after.status, i=after.idle, r=last.best)
+        after = certified(
+            problem,
+            lanes,
+            last.point.coef,
+            last.split,
+            last.force,
+            move / (1 - ratio),
+            last.n_steps,
+        )
         return method, after
 
     def _refreshed(self, problem: Problem, point: Point) -> "Multipliers":
@@ -126,7 +132,12 @@ class Multipliers(Method):
 
 
 def _step(
-    problem: Problem, envelope: Envelope, hessian: Array | None, most: Array, noise: Array, state: _Newton
+    problem: Problem,
+    envelope: Envelope,
+    hessian: Array | None,
+    most: Array,
+    noise: Array,
+    state: _Newton,
 ) -> _Newton:
     """One Newton step. It is taken if the loss's quadratic model holds, or else damped more."""
     regularizer, stopping, (point, split, force, *_) = problem.composed, problem.stopping, state
@@ -136,13 +147,22 @@ def _step(
     of_rows = envelope.guarded_hessian(split, state.forecast)
     matrix = system.System(regularizer, of_loss, of_rows, damping)
     inverse = matrix.preconditioner(diagonal, hessian)
-    found = conjugate_gradients(matrix, jnp.where(state.is_live, -force, 0), inverse, _FORCING, _MOST_PRODUCTS)
+    found = conjugate_gradients(
+        matrix, jnp.where(state.is_live, -force, 0), inverse, _FORCING, _MOST_PRODUCTS
+    )
 
     step, move = found.x, regularizer.matrix.matvec(found.x)
-    slope, curvature, decrement = reduce_lanes([step * point.gradient, step * (of_loss(step) + damping * step), -step * force])
+    slope, curvature, decrement = reduce_lanes(
+        [step * point.gradient, step * (of_loss(step) + damping * step), -step * force]
+    )
     t = envelope.line_search(split, move, slope, curvature)
     trial, moved = problem.loss.evaluate(point.coef + t * step), envelope.moved(split, t * move)
-    new = trial, moved, regularizer.force(trial.gradient, moved.multipliers), split.multipliers + of_rows(move)
+    new = (
+        trial,
+        moved,
+        regularizer.force(trial.gradient, moved.multipliers),
+        split.multipliers + of_rows(move),
+    )
     residual = lane_max(jnp.abs(new[2]) - noise) / stopping.scale
     # The model has gained t²·curvature / 2 or more, so the loss may exceed it by that much.
     excess = trial.loss - point.loss - t * slope - rounding_error(problem, point.loss)
@@ -153,7 +173,9 @@ def _step(
 
     root = jnp.sqrt(envelope.stiffness / regularizer.compliance)
     change = lane_max(jnp.abs(moved.gap) * root * regularizer.norms) / stopping.scale
-    is_enough = residual <= jnp.maximum(_INEXACT * change, _WITHIN_GOAL * stopping.goal(envelope.lam))
+    is_enough = residual <= jnp.maximum(
+        _INEXACT * change, _WITHIN_GOAL * stopping.goal(envelope.lam)
+    )
     near_rounding = epsilon(residual) ** 0.5 + lane_max(noise) / stopping.scale
     is_idle = (decrement > state.best / 2) & (residual < near_rounding)
     n_idle, n_steps = jnp.where(is_idle, state.n_idle + 1, 0), state.n_steps + state.is_live

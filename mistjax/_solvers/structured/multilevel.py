@@ -37,7 +37,9 @@ def _levels(first: Array, last: Array, weights: Array, masses: Array) -> tuple[A
     """For each level, each node's leader; and each new set's inverse stiffness, at its leader."""
     nodes = jnp.arange(n := len(masses), dtype=first.dtype)
     ends, others = jnp.concatenate([first, last]), jnp.concatenate([last, first])
-    keys = jnp.tile(weights * (1 + _JITTER * (hashed(len(first), 0) / 2.0**32).astype(weights.dtype)), 2)
+    keys = jnp.tile(
+        weights * (1 + _JITTER * (hashed(len(first), 0) / 2.0**32).astype(weights.dtype)), 2
+    )
     weights = jnp.tile(weights, 2)
 
     def merge(_: Array, leader: Array) -> Array:
@@ -52,7 +54,9 @@ def _levels(first: Array, last: Array, weights: Array, masses: Array) -> tuple[A
             target = target[target]
         return target[leader]
 
-    def level(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def level(
+        state: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         leader, sizes_before = state
         cut = jnp.where(leader[ends] != leader[others], weights, 0)
         own = masses + jax.ops.segment_sum(cut, ends, n)

@@ -8,7 +8,6 @@ Fitting at that bound again and again is Dinkelbach's method.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -126,7 +125,9 @@ class Stages(PyTree):
         window, n_lams, point = self.window, len(self.lams), self.window.lanes.point
         is_first = self.stage == _NULL
         bracket = self.bracket._replace(null=select(is_first, point, self.bracket.null))
-        status = jnp.where(is_first | (window.final_status != SATURATED), window.final_status, RUNNING)
+        status = jnp.where(
+            is_first | (window.final_status != SATURATED), window.final_status, RUNNING
+        )
         lams, is_searching, top = path.lams, jnp.bool_(False), bracket.top
         if problem.composed.of_rows.has_lam_max:
             bracket = _narrowed(problem, bracket, point, self.lams[-1], is_first)
@@ -164,11 +165,15 @@ def _narrowed(
     is_null = is_first | (cost == 0) | (moved <= _UNSEEN * default_tol(lam.dtype))
     at_null = Point(jnp.zeros_like(values), point.loss, -point.rows.multipliers)
     high = lam_max_of(rows, at_null, 0 * lam)
-    is_noise = lane_max(jnp.abs(point.gradient))[0] <= problem.stopping.floor * problem.stopping.scale
+    is_noise = (
+        lane_max(jnp.abs(point.gradient))[0] <= problem.stopping.floor * problem.stopping.scale
+    )
     high = jnp.where(is_first, jnp.where(is_noise, 0, high), jnp.minimum(high, lam))
     low = lam * safe_divide(lane_sum(bracket.null.rows.multipliers * values)[0], cost)
     low = jnp.clip(low, lam, bracket.high)
-    null = bracket.null._replace(rows=bracket.null.rows._replace(multipliers=point.rows.multipliers))
+    null = bracket.null._replace(
+        rows=bracket.null.rows._replace(multipliers=point.rows.multipliers)
+    )
     from_above = bracket._replace(null=null, high=high)
     return select(is_null, from_above, bracket._replace(witness=point, low=low))
 

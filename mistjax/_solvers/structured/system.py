@@ -39,11 +39,12 @@ def measured(problem: Problem, coef: Array) -> Problem:
         stopping = stopping._replace(curvature=jnp.exp(jnp.log(diagonal).mean()))
     compliance = matrix.squared().matvec(1 / diagonal)
     largest = lane_max(compliance)
+    compliance = jnp.where(compliance > 0, compliance, largest + (largest == 0))  # of an empty row
     regularizer = regularizer._replace(
         ends=matrix.ends(),
         norms=matrix.row_norms(),
         sums=matrix.absolute().matvec(jnp.ones_like(coef[:, :1])),
-        compliance=regularizer.of_rows.pool(jnp.where(compliance > 0, compliance, largest + (largest == 0))),
+        compliance=1 / regularizer.of_rows.pool(1 / compliance),
     )
     return Problem(problem.loss, regularizer, stopping._replace(diagonal=diagonal))
 
@@ -70,9 +71,10 @@ def least_damping(problem: Problem) -> Array:
 
 
 def row_weights(regularizer: Composed, of_rows: Operator, coef: Array) -> Array:
-    """W's diagonal. Where the penalty ties rows together, it is an estimate of their mean."""
+    """W's diagonal. Where the penalty ties rows together, it is an estimate."""
     signs = random_signs(regularizer.matrix.matvec(coef), 0)
-    return jnp.maximum(regularizer.of_rows.pool(signs * of_rows(signs)), 0)
+    weights, rows = signs * of_rows(signs), regularizer.of_rows
+    return jnp.maximum(rows.pool(weights) if rows.has_support else weights, 0)
 
 
 def is_stored(regularizer: Composed, coef: Array) -> bool:
