@@ -47,6 +47,9 @@ GROUPS = {
     "l1_ratio": between(0.4, 0.9),
 }
 LIMITS = {"tol": limit(1e-11, 10.0), "max_iter": limit(10_000, 0), "init": between(-0.04, 0.04, P)}
+CHAIN = np.eye(P) - np.eye(P, k=1)
+MATRIX = {"penalty_matrix": near(CHAIN)}
+GROUPS_OF_ROWS = {name: GROUPS[name] for name in ("groups", "within")}
 GIVEN_GRID = {"lams": near(np.array([0.03, 0.12, 0.06]))}
 DEFAULT_GRID = {"lam_min_ratio": between(0.05, 0.2), "max_features": limit(P, 2)}
 SURV = {
@@ -180,6 +183,44 @@ CALLS = {
         {**GIVEN_GRID, "lower.w": SINGLES["lower"], "upper.w": SINGLES["upper"]},
         {"loss": robust_loss, "args": (X, NUMBERS), "init": {"w": np.zeros(P), "b": 0.0}}
         | dict.fromkeys(("lower", "upper"), lambda w: {"w": w, "b": None}),
+    ),
+    "fit, matrix": Call(
+        mj.fit,
+        {
+            "lam": near(0.1),
+            "y": near(COUNTS),
+            **ROWS,
+            **SINGLES,
+            **MATRIX,
+            "penalty.a": between(8, 12),
+        },
+        {"family": "poisson", "penalty": mj.MCP},
+    ),
+    "fit_path, matrix": Call(
+        mj.fit_path,
+        {"X": near(X), "y": near(NUMBERS), **DEFAULT_GRID, **MATRIX, "l1_ratio": GROUPS["l1_ratio"]}
+        | {"max_features": limit(P, P)},
+        {"n_lams": 3},
+    ),
+    "cross_validate, matrix and SLOPE": Call(
+        mj.cross_validate,
+        {"y": near(NUMBERS), **GIVEN_GRID, **MATRIX, "penalty.q": between(0.1, 0.3)},
+        {"X": X, "folds": np.arange(N) % 2, "penalty": mj.SLOPE},
+    ),
+    "fit_path, SLOPE": Call(
+        mj.fit_path,
+        {"y": near(COUNTS), **ROWS, "penalty_weights": SINGLES["penalty_weights"]}
+        | {
+            "penalty.weights": near(np.array([3, 2, 1.2, 0.7, 0.3])),
+            "lam_min_ratio": between(0.05, 0.2),
+        },
+        {"family": "poisson", "n_lams": 3, "penalty": mj.SLOPE},
+    ),
+    "minimize_path, matrix": Call(
+        mj.minimize_path,
+        {"args.X": near(X), "args.y": near(NUMBERS), **GROUPS_OF_ROWS}
+        | {"penalty_matrix": near(np.c_[np.zeros(P), CHAIN])},
+        {**OF_LOSS, "init": {"w": np.zeros(P), "b": 0.0}, "lams": np.array([0.2, 0.02])},
     ),
 }
 

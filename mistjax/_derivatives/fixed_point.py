@@ -30,7 +30,8 @@ def tangents(
 
     def update(problem: Problem, lams: Array, coef: Array) -> tuple[Array, Array, Array]:
         point = problem.loss.evaluate(coef)
-        mapped = problem.regularizer.threshold(coef - step * point.gradient, step, None, lams)
+        own = 1 / problem.regularizer.pool(1 / step)  # it must follow the penalty's units
+        mapped = problem.regularizer.threshold(coef - own * point.gradient, own, None, lams)
         return mapped, point.loss, problem.objective(point, lams)
 
     at_solution = functools.partial(update, coef=coef)

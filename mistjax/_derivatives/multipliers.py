@@ -81,23 +81,29 @@ def _tangents(problem: Problem, lams: Array, at: _Pair, solved: _Solved, moved: 
     conditions = functools.partial(_conditions, solved=solved, stiffness=stiffness)
     _, push = jvp_in_moving(functools.partial(conditions, at=at), (problem, lams), moved)
 
-    def jacobian(v: _Pair) -> _Pair:
-        return jax.jvp(lambda at: conditions(problem, lams, at), (at,), (v,))[1]
+    # One array, since JAX cannot transpose a solve with a part that does not move.
+    def apart(x: Array) -> Any:
+        return x[: len(at[0])], x[len(at[0]) :]
+
+    def jacobian(v: Array) -> Array:
+        return jnp.concatenate(
+            jax.jvp(lambda at: conditions(problem, lams, at), (at,), (apart(v),))[1]
+        )
 
     def solver(is_transposed: bool) -> Any:
-        def of_lane(arguments: Any) -> _Pair:
-            lane = jax.tree.map(lambda x: x[..., None], arguments)
-            return tuple(x[..., 0] for x in _solve(stiff, stiffness, is_transposed, *lane))
+        def of_lane(arguments: Any) -> Array:
+            *lane, b = jax.tree.map(lambda x: x[..., None], arguments)
+            return jnp.concatenate(_solve(stiff, stiffness, is_transposed, apart(b), *lane))[..., 0]
 
-        def solve(_: Any, b: _Pair) -> _Pair:
+        def solve(_: Any, b: Array) -> Array:
             lanes = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (*still[1:], solved, b))
             with varying_like(still):
-                return tuple(jnp.moveaxis(x, 0, -1) for x in lax.map(of_lane, lanes))
+                return jnp.moveaxis(lax.map(of_lane, lanes), 0, -1)
 
         return solve
 
-    right = vary((-push[0], -push[1]))
-    change = lax.custom_linear_solve(jacobian, right, solver(False), solver(True))
+    right = vary(-jnp.concatenate(push))
+    change = apart(lax.custom_linear_solve(jacobian, right, solver(False), solver(True)))
 
     def outcome(problem: Problem, lams: Array, coef: Array) -> tuple[Array, ...]:
         rows, loss = _rows(problem, lams, coef, solved), problem.loss.evaluate(coef).loss
@@ -153,10 +159,10 @@ def _solve(
     problem: Problem,
     stiffness: Array,
     is_transposed: bool,
+    b: _Pair,
     lam: Array,
     at: _Pair,
     solved: _Solved,
-    b: _Pair,
 ) -> _Pair:
     """For one lane. It is NaN if it has no solution, unless b is all zeros."""
     regularizer, matrix, coef = problem.composed, problem.composed.matrix, at[0]
@@ -174,7 +180,7 @@ def _solve(
     def roughly(right: _Pair) -> _Pair:
         pull = regularizer.pull(of_rows(right[1]) if is_transposed else -right[1])
         force = jnp.where(regularizer.held, 0, right[0] + pull)
-        x = conjugate_gradients(newton, force, inverse, _FORCING, _MOST_PRODUCTS, True).x
+        x = conjugate_gradients(newton.multiply, force, inverse, _FORCING, _MOST_PRODUCTS, True).x
         rows = -matrix.matvec(x) if is_transposed else of_rows(matrix.matvec(x))
         return jnp.where(regularizer.held, right[0], x), right[1] + rows
 
@@ -217,20 +223,22 @@ def moving_null(problem: Problem, bracket: Bracket) -> Point:
     return problem.loss.evaluate(coef)._replace(rows=rows)
 
 
-def moving_lam_max(problem: Problem, bracket: Bracket, null: Point, found: Array) -> Array:
+def moving_lam_max(
+    problem: Problem, bracket: Bracket, null: Point, found: Array, spread: Any = 1
+) -> Array:
     """λmax, which was `found`, with its derivatives.
 
     It is the most that a direction gains for what it costs. By the envelope theorem the best
-    direction, which the search has met, may stay as it is.
+    direction, which the search has met, may stay as it is. `spread` is that of standardized columns.
     """
-    assert bracket.witness.rows is not None and bracket.null.rows is not None
+    assert bracket.witness.rows is not None
+    assert bracket.null.rows is not None
     regularizer, values = problem.composed, bracket.witness.rows.values
     direction = bracket.witness.coef - bracket.null.coef
     stray = bracket.null.rows.multipliers * (values - regularizer.matrix.matvec(direction))
     gain = stray.sum() - (null.gradient * direction).sum()
     ratio = safe_divide(gain, cost_of(regularizer.of_rows, values, found))
-    stiff = system.measured(lax.stop_gradient(problem), bracket.null.coef)
-    stiff = problem._replace(stopping=stiff.stopping)
-    ratio = jnp.where(bracket.high > 0, ratio, lam_max(stiff, bracket._replace(null=null)))
+    standardized = bracket._replace(null=null._replace(gradient=null.gradient / spread))
+    ratio = jnp.where(bracket.high > 0, ratio, lam_max(problem, standardized))
     ratio = jnp.where((bracket.low > 0) | (bracket.high == 0), ratio, 0)
     return with_value(found, ratio * lax.stop_gradient(safe_divide(found, ratio)))

@@ -111,27 +111,27 @@ def _rebuilt(
     lam_max, curvature = solved.scaling.lam_max, solved.scaling.curvature
     problem, spread = _problem_about(regression, lams, solved, solving.is_polished)
 
-    scaling, factor = {}, columns.factor / spread
-    if solved.bracket is not None:
-        factor = problem.composed.matrix.row_norms().ravel()
-        factor += factor == 0
-    if moves_null and solved.bracket is not None:
-        point = multipliers.moving_null(problem, solved.bracket)
-        null_loss = point.loss[0]
-        if lams.values is None:
-            lam_max = multipliers.moving_lam_max(problem, solved.bracket, point, lam_max)
-    elif moves_null:
-        null = _null_coef(regression, problem, solved, shortcut)
-        null_loss = problem.loss.value(null)[0]
-        if lams.values is None:
-            own = standardize.lam_max_of(problem.regularizer, problem.loss.evaluate(null), lam_max)
-            # Where the null gradient is all rounding error, the solver has put a constant there.
-            lam_max = jnp.where(own > lam_max / 2, own, lam_max)
+    scaling, factor, bracket = {}, columns.factor / spread, solved.bracket
     if moves_null:
-        scaling = {"null_loss": null_loss, "perfect_loss": problem.stopping.perfect_loss}
+        if bracket is None:
+            null = problem.loss.evaluate(_null_coef(regression, problem, solved, shortcut))
+        else:
+            null = multipliers.moving_null(problem, bracket)
+        scaling = {"null_loss": null.loss[0], "perfect_loss": problem.stopping.perfect_loss}
+        stopping = problem.stopping
         if lams.values is None and solving.has_ridge:
             at_guess = standardize.standardize(problem.design.raw, regression, False, columns)
-            curvature = standardize.grid_curvature(*at_guess, null_loss)
+            curvature = standardize.grid_curvature(*at_guess, null.loss[0])
+            stopping = stopping._replace(curvature=at_guess[0].stopping.curvature)
+        if lams.values is None and bracket is None:
+            own = standardize.lam_max_of(problem.regularizer, null, lam_max)
+            # Where the null gradient is all rounding error, the solver has put a constant there.
+            lam_max = jnp.where(own > lam_max / 2, own, lam_max)
+        elif lams.values is None:
+            unit = jnp.pad(spread, (0, len(null.coef) - len(spread)), constant_values=1)
+            at_null = problem._replace(stopping=stopping), bracket, null
+            lam_max = multipliers.moving_lam_max(*at_null, lam_max, unit[:, None, None])
+            factor = problem.composed.matrix._replace(factor=factor).row_norms().ravel()
     values = lam_values(regression, lams, lam_max, curvature, factor)
     exact = problem
     if lams.is_one_step:

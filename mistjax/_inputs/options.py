@@ -100,7 +100,8 @@ def require_suited(penalty: Any, given: Any, n_terms: int) -> None:
         raise ValueError(f"A Proximal penalty takes no {found[0]}. Make that part of its prox.")
     if is_slope and penalty.weights is not None and np.shape(penalty.weights) != (n_terms,):
         raise ValueError(
-            f"SLOPE's weights must be one for each of the {n_terms} sizes that it sorts, not shape {np.shape(penalty.weights)}."
+            f"SLOPE's weights must be one for each of the {n_terms} sizes that it sorts, "
+            f"not shape {np.shape(penalty.weights)}."
         )
 
 

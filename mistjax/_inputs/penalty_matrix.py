@@ -65,6 +65,8 @@ def read_penalty_matrix(
     D = _by_name(D, names) if is_frame(D) else unwrapped(D)
     if not is_sparse(D):
         D = as_floats("penalty_matrix", D, dtype)
+    if D.dtype.kind == "c":
+        raise ValueError("penalty_matrix must be real, not complex.")
     if len(D.shape) != 2 or D.shape[1] != p or not D.shape[0]:
         raise ValueError(
             f"penalty_matrix must have at least one row, and a column for each {what}: the shape "

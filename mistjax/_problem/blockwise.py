@@ -206,6 +206,10 @@ class Blockwise(Regularizer):
         return jnp.where(on_lower, self.lower - nudge, coef)
 
     @property
+    def bounds(self) -> tuple[Array, ...]:
+        return () if self.lower is None or self.upper is None else (self.lower, self.upper)
+
+    @property
     def is_curved(self) -> Array | bool:
         return self.penalty._is_curved()
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mistjax._designs.penalty_matrix import PenaltyMatrix
-from mistjax._jax.arrays import Values, xp
+from mistjax._jax.arrays import xp
 from mistjax._jax.numerics import safe_divide
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.regularizer import Regularizer
@@ -18,16 +18,15 @@ class Composed(Regularizer):
     matrix: PenaltyMatrix
     of_rows: Regularizer
     is_straight: Any = False  # whether the penalty keeps its slope at 0 for ever
-    # Once the solver has measured them, for each row:
+    # Once the solver has measured them:
+    metric: Any = None  # the diagonal of the loss's Hessian, roughly. The rest are for each row
     ends: Any = None
     norms: Any = None
     sums: Any = None  # of the sizes of its entries
-    compliance: Any = None  # how far a unit force moves it, by the diagonal of the loss's Hessian
+    compliance: Any = None  # how far a unit force moves it, by `metric`
 
     @classmethod
-    def of(
-        cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Values, index: Any = None
-    ) -> Self:
+    def of(cls, matrix: PenaltyMatrix, of_rows: Regularizer, held: Any, index: Any = None) -> Self:
         """A column that a row touches is not held, since its neighbours may give it a value."""
         if xp.may_hold(held):
             held = held & ~matrix.touches(jnp.ones((1, 1, 1), bool), len(held))

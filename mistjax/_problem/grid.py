@@ -19,7 +19,11 @@ _ABOVE_SUM, _BELOW_LEAST, _BELOW_SUM = 100, 1e-4, 1e-3
 def lam_values(
     regression: Regression, lams: Lams, lam_max: Values, curvature: Values, factor: Values
 ) -> Any:
-    """The λ values, largest first. `curvature` is along a standardized column."""
+    """The λ values, largest first. `curvature` is along a standardized column.
+
+    `factor` takes such a column's coefficient to the units of X, or gives the norm of each row of a
+    penalty matrix in those coefficients.
+    """
     if lams.values is not None:
         return lams.values
     options, weights, dtype = regression.options, regression.weights, regression.dtype
@@ -29,8 +33,11 @@ def lam_values(
     top, ratio = lam_max, xp.where(is_tall, *_LAST_SHARE).astype(dtype)
 
     if xp.may_hold(options.ridge):  # λmax grows with the units of y, and ridge's effect does not
-        curvatures = curvature * (1 if options.standardize else factor**-2)
-        has_ridge, may_enter = options.ridge > 0, xp.isfinite(options.penalty_weights)
+        curvatures = curvature * (1 if options.standardize else (factor + (factor == 0)) ** -2)
+        has_ridge, may_enter = (
+            options.ridge > 0,
+            xp.isfinite(options.penalty_weights) & (factor > 0),
+        )
         is_penalized = may_enter & (has_ridge | (options.penalty_weights > 0))
         least_ridge = xp.where(is_penalized, 2 * options.ridge / curvatures, np.inf).min()
         first = top * xp.where(is_penalized.any(), least_ridge, 0)

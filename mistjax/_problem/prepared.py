@@ -149,5 +149,5 @@ class Prepared(NamedTuple):
             own_weight=extended(self.own_weight, 0),
         )
 
-    def _sequence(self, penalty: SLOPE, across_classes: bool, n_classes: int) -> Values:
+    def _sequence(self, penalty: SLOPE, across_classes: bool, n_classes: int) -> Any:
         return penalty._sequence(len(self.held) * (1 if across_classes else n_classes))

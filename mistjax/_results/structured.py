@@ -13,6 +13,7 @@ from mistjax._inputs.checks import Checks
 from mistjax._inputs.penalty_matrix import read_penalty_matrix
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete, to_numpy
+from mistjax._jax.numerics import library_settings
 from mistjax._jax.pytree import static
 from mistjax._results import degrees_of_freedom, free_dimensions
 from mistjax._results.fit import Fit
@@ -51,8 +52,8 @@ class KeptMatrix(NamedTuple):
 class StructuredFit(Fit):
     """The `Fit` of a model with a `penalty_matrix`."""
 
-    penalty_rows: Array
-    multipliers: Array
+    penalty_rows: Any = None
+    multipliers: Any = None
     _per_row: Any = None  # (…, PER_TERM, rows)
     _matrix: KeptMatrix | None = static(default=None)
     _BLENDED = (*Fit._BLENDED, "penalty_rows", "multipliers")
@@ -75,6 +76,7 @@ class StructuredFit(Fit):
         count = free_dimensions.count(self, self._read_matrix(None))
         return count / (self.coef.shape[-1] if self.family.has_columns else 1)
 
+    @library_settings()
     def _degrees(self, X: Any, y: Any, given: dict[str, Any]) -> tuple[Any, Any]:
         Scope("A criterion with a penalty_matrix", [Trait.PENALTY_MATRIX]).require(self._traits)
         matrix = self._read_matrix(given.pop("penalty_matrix", None))
@@ -111,5 +113,5 @@ class StructuredFit(Fit):
 class StructuredMinimum(Minimum):
     """The `Minimum` of a function with a `penalty_matrix`."""
 
-    penalty_rows: Array
-    multipliers: Array
+    penalty_rows: Any = None
+    multipliers: Any = None

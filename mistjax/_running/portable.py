@@ -69,7 +69,8 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
 
     bracket, null_point = None, null.point
     if is_structured:
-        values, grid = lams.values, None
+        values: Any = lams.values
+        grid = None
         if values is None:
             values = np.ones(lams.count, regression.dtype)
             bare = regression._replace(X=None, response=None, offset=None)

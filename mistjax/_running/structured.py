@@ -40,7 +40,7 @@ class DefaultGrid(PyTree):
         if self.regression is None or self.curvature is None:
             return log_grid(lam_max, self.lams.min_ratio, self.lams.count)
         norms = problem.composed.norms.ravel()
-        return lam_values(self.regression, self.lams, lam_max, self.curvature, norms + (norms == 0))
+        return lam_values(self.regression, self.lams, lam_max, self.curvature, norms)
 
 
 def calibrated(problem: Problem, zero: NullModel, coef: Array) -> Problem:

@@ -1,4 +1,4 @@
-"""Wrote the files in saved_v1. They stand for users' files, so never write them again.
+"""Wrote the files in saved_v1, and its last lines those in saved_v3. They stand for users' files, so never write them again.
 
 For a later format version, run this with a new folder, and keep the files that have that version,
 as saved_v2 does.
@@ -45,3 +45,7 @@ mj.save(mj.baseline_hazard(cox, X, survival), folder / "baseline_hazard.mistjax"
 options = {"groups": [0, 0, 1, 1, 2, 3, 4, 5], "within": 0.25, "l1_ratio": 0.75, "lower": 0.0}
 fit = mj.fit(X.astype("float32"), y, 0.1, family=mj.Huber(2.0), penalty=mj.MCP(4.0), **options)
 mj.save(fit, folder / "fit_float32.mistjax")
+
+fused = mj.fit_path(X, y, n_lams=5, penalty_matrix=mj.differences(8), upper=0.5, tol=1e-10)
+mj.save(fused, folder / "fused_path.mistjax")
+mj.save(mj.fit(X, y, 0.1, penalty=mj.SLOPE(0.2), tol=1e-10), folder / "slope.mistjax")

@@ -235,7 +235,7 @@ def header_alone(shape):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"description": {"version": 3}}, "version 3.*Upgrade"),
+        ({"description": {"version": 4}}, "version 4.*Upgrade"),
         ({"description": {"family": {"name": "other"}}}, "family 'other' is unknown"),
         ({"description": {"feature_names": ["a"]}}, "1 names for 8 features"),
         ({"description": {"rescale": "no"}}, "'rescale' has a wrong type"),

@@ -1,6 +1,6 @@
 """Every array argument under every transformation, against plain calls and finite differences.
 
-The plain calls always run on the kernel. Compiling is dear, so each argument is mapped alone only
+The plain calls always run on the kernel, if it covers them. Compiling is dear, so each argument is mapped alone only
 on the kernel, and elsewhere all of a call's arguments move together.
 """
 
@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import re
 import typing
 from unittest import mock
 
@@ -23,7 +24,7 @@ import mistjax as mj
 
 pytestmark = pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
 FEW, MANY = 2, P + 2
-ON_KERNEL = [key for key in CALLS if "MIST" not in key and "minimize" not in key]
+ON_KERNEL = [key for key in CALLS if not re.search("MIST|minimize|matrix|SLOPE", key)]
 
 
 def plainly(call, arguments):

@@ -45,7 +45,9 @@ def conjugate_gradients(
     On a singular matrix, the steps diverge once only rounding is left, unless it `keeps_best`.
     `jax.scipy.sparse.linalg.cg` solves one system, and says nothing of what it met.
     """
-    if not callable(precondition := diagonal):
+    if callable(diagonal):
+        precondition = diagonal
+    else:
         precondition = functools.partial(jnp.multiply, 1 / jnp.where(diagonal > 0, diagonal, 1))
     size = lane_max(jnp.abs(b))
     b = safe_divide(b, size)

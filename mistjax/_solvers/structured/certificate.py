@@ -82,18 +82,17 @@ def _made_exact(
     """The point with its fused coefficients equal; Aβ less its rows; and the rounding of that."""
     regularizer, stopping = problem.composed, problem.stopping
     matrix, of_rows, p = regularizer.matrix, regularizer.of_rows, regularizer.matrix.n_features
-    assert stopping.diagonal is not None
     size = stopping.coef_size(lane_max(jnp.abs(coef[:p])))
     rounding = _ROUNDINGS * epsilon(coef) * size * regularizer.sums
     values, unnoticed = split.values, _UNNOTICED * stopping.goal(lam) * stopping.scale
     if isinstance(of_rows, Blockwise):
-        blur = jnp.minimum(_blur(problem, split, force), unnoticed / lane_max(stopping.diagonal))
+        blur = jnp.minimum(_blur(problem, split, force), unnoticed / lane_max(regularizer.metric))
         least = rounding + regularizer.ends.is_link[:, None, None] * blur * regularizer.sums
         by_ridge = unnoticed / (of_rows.ridge_curvature(lam) * regularizer.norms)
         values = _without_remnants(of_rows, values, lam, jnp.fmin(least, by_ridge))
 
     factor = matrix.slopes(jnp.ones_like(coef))
-    weights = stopping.diagonal[:p] / factor**2
+    weights = regularizer.metric[:p] / factor**2
     slopes = fused(regularizer.ends, values == 0, matrix.slopes(coef), weights)
     image = matrix._replace(factor=None).matvec(slopes)
     if isinstance(of_rows, Blockwise):
@@ -106,8 +105,8 @@ def _made_exact(
 
 def _blur(problem: Problem, split: Split, force: Array) -> Array:
     """How far the coefficients may have yet to move."""
-    regularizer, stopping = problem.composed, problem.stopping
-    by_force = lane_max(jnp.abs(force) / stopping.diagonal)
+    regularizer = problem.composed
+    by_force = lane_max(jnp.abs(force) / regularizer.metric)
     by_gap = lane_max(safe_divide(jnp.abs(split.gap), regularizer.sums))
     return _BLURRED * jnp.maximum(by_force, by_gap)
 

@@ -61,9 +61,7 @@ class Envelope(NamedTuple):
         if not isinstance(regularizer, Blockwise):
             return exact
         corner, values = jnp.zeros_like(still), split.values
-        for bound in (
-            (regularizer.lower, regularizer.upper) if regularizer.lower is not None else ()
-        ):
+        for bound in regularizer.bounds:
             corner = jnp.where(jnp.abs(values - bound) < jnp.abs(values), bound, corner)
         lead = regularizer.pool((split.multipliers - forecast) * (values - corner))
         guard = safe_divide(lead, regularizer.pool((values - corner) ** 2))
@@ -89,5 +87,5 @@ class Envelope(NamedTuple):
             return jnp.where(is_live, guess, t), low, high, is_live, n_trials + 1
 
         one = jnp.ones_like(start)
-        first = one, 0 * one, one, start < 0, jnp.int32(0)
+        first: tuple[Array, ...] = one, 0 * one, one, start < 0, jnp.int32(0)
         return while_loop(lambda x: batch_any(x[3]) & (x[4] < _MOST_TRIALS), refine, first)[0]

@@ -142,13 +142,13 @@ def _step(
     """One Newton step. It is taken if the loss's quadratic model holds, or else damped more."""
     regularizer, stopping, (point, split, force, *_) = problem.composed, problem.stopping, state
     share = state.damping + _DAMPING * jnp.minimum(lane_max(jnp.abs(force)) / stopping.scale, 1)
-    damping = share * stopping.diagonal + system.least_damping(problem)
+    damping = share * regularizer.metric + system.least_damping(problem)
     of_loss, diagonal = system.loss_hessian(problem, point.coef)
     of_rows = envelope.guarded_hessian(split, state.forecast)
     matrix = system.System(regularizer, of_loss, of_rows, damping)
     inverse = matrix.preconditioner(diagonal, hessian)
     found = conjugate_gradients(
-        matrix, jnp.where(state.is_live, -force, 0), inverse, _FORCING, _MOST_PRODUCTS
+        matrix.multiply, jnp.where(state.is_live, -force, 0), inverse, _FORCING, _MOST_PRODUCTS
     )
 
     step, move = found.x, regularizer.matrix.matvec(found.x)

@@ -42,7 +42,7 @@ def _levels(first: Array, last: Array, weights: Array, masses: Array) -> tuple[A
     )
     weights = jnp.tile(weights, 2)
 
-    def merge(_: Array, leader: Array) -> Array:
+    def merge(count: Array, leader: Array) -> Array:
         own, other = leader[ends], leader[others]
         outward = jnp.where(own != other, keys, 0)
         heaviest = jax.ops.segment_max(outward, own, n)

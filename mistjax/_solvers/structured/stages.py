@@ -157,7 +157,8 @@ def _narrowed(
 ) -> Bracket:
     """By the null model, or by a trial's fit at `lam`."""
     rows: Any = problem.composed.of_rows
-    assert point.rows is not None and bracket.null.rows is not None
+    assert point.rows is not None
+    assert bracket.null.rows is not None
     values, lam = point.rows.values, jnp.where(is_first, 1, lam)
     cost = cost_of(rows, values, lam)
     # A fit that `kkt` cannot tell from the null model is that model, with better multipliers.
@@ -188,11 +189,11 @@ def cost_of(rows: Regularizer, values: Array, lam: Array) -> Array:
 def lam_max(problem: Problem, bracket: Bracket) -> Array:
     """Where the grid starts. Ridge alone zeroes nothing, so it is then far above what ridge needs."""
     rows, stopping, null = problem.composed.of_rows, problem.stopping, bracket.null
-    assert null.rows is not None and stopping.diagonal is not None
+    assert null.rows is not None
     by_ridge = jnp.zeros_like(bracket.high)
     if isinstance(rows, Blockwise):
         ridge = jnp.where(rows.held, 0, 2 * rows.ridge)
-        gain = jnp.where(problem.composed.held, 0, null.gradient**2 / stopping.diagonal).sum()
+        gain = jnp.where(problem.composed.held, 0, null.gradient**2).sum() / stopping.curvature
         by_ridge = safe_divide(safe_divide(null.rows.multipliers**2, ridge).sum(), gain)
     otherwise = jnp.where(by_ridge > 0, _ABOVE_RIDGE * by_ridge, stopping.scale)
     return jnp.where(bracket.high > 0, bracket.high, otherwise)

@@ -41,12 +41,13 @@ def measured(problem: Problem, coef: Array) -> Problem:
     largest = lane_max(compliance)
     compliance = jnp.where(compliance > 0, compliance, largest + (largest == 0))  # of an empty row
     regularizer = regularizer._replace(
+        metric=diagonal,
         ends=matrix.ends(),
         norms=matrix.row_norms(),
         sums=matrix.absolute().matvec(jnp.ones_like(coef[:, :1])),
         compliance=1 / regularizer.of_rows.pool(1 / compliance),
     )
-    return Problem(problem.loss, regularizer, stopping._replace(diagonal=diagonal))
+    return Problem(problem.loss, regularizer, stopping)
 
 
 def is_factored(regularizer: Composed, coef: Array) -> bool:
@@ -58,16 +59,15 @@ def row_stiffness(regularizer: Composed, stiffness: Array | float) -> Array:
     """Each row's σ."""
     rows, compliance = regularizer.of_rows, regularizer.compliance
     is_off_zero: Any = not isinstance(rows, Blockwise)
-    if isinstance(rows, Blockwise) and rows.lower is not None:
-        is_off_zero = sum(jnp.isfinite(x) & (x != 0) for x in (rows.lower, rows.upper)) > 0
+    for bound in rows.bounds if isinstance(rows, Blockwise) else ():
+        is_off_zero |= jnp.isfinite(bound) & (bound != 0)
     limit = jnp.where(is_off_zero, _STIFFEST_OFF_ZERO[is_narrow(compliance)], jnp.inf)
     return jnp.minimum(stiffness, limit).astype(compliance.dtype) / compliance
 
 
 def least_damping(problem: Problem) -> Array:
     """Without it, rounding would drive the coefficients along a direction that changes nothing."""
-    assert problem.stopping.diagonal is not None
-    return epsilon(problem.stopping.tol) ** _LEAST_DAMPING * problem.stopping.diagonal
+    return epsilon(problem.stopping.tol) ** _LEAST_DAMPING * problem.composed.metric
 
 
 def row_weights(regularizer: Composed, of_rows: Operator, coef: Array) -> Array:
@@ -85,8 +85,7 @@ def is_stored(regularizer: Composed, coef: Array) -> bool:
 def loss_hessian(problem: Problem, coef: Array) -> tuple[Operator, Array]:
     """With a diagonal that is cheap: a user's function keeps the one that was measured first."""
     multiply, diagonal = problem.loss.hessian(coef)
-    assert problem.stopping.diagonal is not None
-    return multiply, diagonal if type(problem.loss) is DataLoss else problem.stopping.diagonal
+    return multiply, diagonal if type(problem.loss) is DataLoss else problem.composed.metric
 
 
 def stored_hessian(problem: Problem, coef: Array) -> Array:
@@ -101,7 +100,7 @@ class System(NamedTuple):
     of_rows: Operator
     damping: Array  # added to the diagonal
 
-    def __call__(self, v: Array) -> Array:
+    def multiply(self, v: Array) -> Array:
         image = self.of_loss(v) + self.damping * v + self._of_penalty(v)
         return jnp.where(self.regularizer.held, 0, image)
 
@@ -132,7 +131,7 @@ class System(NamedTuple):
         def multiply(v: Array) -> Array:
             return regularizer.pull(weights * matrix.matvec(v))
 
-        own, *others = banded.band_of(multiply, diagonal, matrix.bandwidth)
+        own, *others = banded.band_of(multiply, diagonal, matrix.bandwidth or 0)
         return banded.inverse([(1 + _SHIFT * epsilon(own)) * own + diagonal, *others])
 
     def _of_graph(self, diagonal: Array, weights: Array) -> Operator:
