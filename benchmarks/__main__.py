@@ -19,6 +19,7 @@ from benchmarks import (
     quick,
     real_data,
     sides,
+    structure,
     transforms,
     valleys,
 )
@@ -28,7 +29,7 @@ SECTIONS = (
     "day", "startup", "field", "random", "awkward", "folds", "others", "lasso", "floors", "defaults",
     "concave", "single", "cv", "structured", "models", "hard", "gradients", "responses", "inference",
     "variants", "memory", "mapped", "genotypes", "life", "growth", "methods", "minimize", "real",
-    "codes", "backward", "batches", "first", "device",
+    "codes", "backward", "batches", "first", "device", "matrices", "images", "slope",
 )  # fmt: skip
 COMPARISONS = ("quick", "valleys")
 
@@ -98,6 +99,9 @@ def main() -> None:
         "batches": lambda: layers.batches(arguments.seed),
         "first": lambda: layers.first_gradients(arguments.seed),
         "device": lambda: device.report(arguments.seed, arguments.only),
+        "matrices": lambda: structure.matrices(arguments.seed),
+        "images": lambda: structure.images(arguments.seed),
+        "slope": lambda: structure.slope(arguments.seed),
         "variants": lambda: contest.variants(arguments.other_python),
         "startup": lambda: footprint.first_calls(
             contest.load(("small", "logit", "wide", "poisson", "multinomial", "dlbcl"))

@@ -34,7 +34,7 @@ class SortedL1(Regularizer):
         count = jnp.maximum((squares > 0).sum(), 1)
         t = (step * squares).mean(axis=1).sum(axis=0) / count  # all are equal, by `pool`
         shrunk = self._by_lane(slope.shrink, size, t * lam).reshape(size.shape)
-        direction = safe_divide(point, self._norm(point))
+        direction = jnp.where(shrunk > 0, safe_divide(point, self._norm(point)), 0)
         moved = jnp.where(self.penalized, direction * safe_divide(shrunk, self._scale), point)
         return jnp.where(self.held, 0, moved)
 

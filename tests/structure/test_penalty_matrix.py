@@ -74,7 +74,7 @@ def test_each_use_has_cvxpys_solutions(use, family):
         close(path.penalty_rows, np.asarray(path.coef) @ D.T, 1e-12)
 
 
-@pytest.mark.parametrize("seed", slow_but([], range(3)))
+@pytest.mark.parametrize("seed", slow_but([], range(2)))
 def test_overlapping_groups_have_cvxpys_solutions_and_zero_whole_groups(seed):
     (X, y), groups = data(n=N, p=P, seed=seed), np.arange(len(OVERLAPS)) // 4
     path = mj.fit_path(

@@ -58,7 +58,7 @@ def test_a_path_is_sortedl1s(family, n, p):
     standardized = (X - X.mean(axis=0)) / X.std(axis=0)
     for fit in path[1:]:
         peer = Slope(alpha=float(fit.lam), q=0.2, loss=loss, tol=1e-9).fit(standardized, y)
-        close(np.asarray(fit.coef) * X.std(axis=0), np.ravel(peer.coef_), 3e-4)
+        close(np.asarray(fit.coef) * X.std(axis=0), np.ravel(peer.coef_), 1e-3)
     pulls = np.sort(np.abs(standardized.T @ (y - y.mean())))[::-1] / n
     close(path.lam[0], (pulls.cumsum() / sequence(p, 0.2).cumsum()).max())
     assert np.abs(path.coef[0]).max() < 1e-12

@@ -76,7 +76,12 @@ class Multipliers(Method):
         center = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1) * rows.multipliers
         values = regularizer.matrix.matvec(point.coef)
         convex, zeros = regularizer.majorized(values), jnp.zeros_like(values)
-        envelope = Envelope(convex, lam, center, system.row_stiffness(regularizer, stiffness))
+        envelope = Envelope(
+            convex,
+            lam,
+            center,
+            system.row_stiffness(regularizer, stiffness, problem.stopping.goal(lam)),
+        )
         split = envelope.moved(Split(values, zeros, zeros), zeros)
         split = select(self.is_solved, Split(rows.values, zeros, center), split)
 

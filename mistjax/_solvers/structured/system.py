@@ -12,7 +12,8 @@ from jax import Array
 
 from mistjax._families.base import Operator
 from mistjax._jax.batching import map_blocks
-from mistjax._jax.numerics import epsilon, is_narrow, lane_max
+from mistjax._jax.loops import vary
+from mistjax._jax.numerics import epsilon, lane_max
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.composed import Composed
 from mistjax._problem.problem import DataLoss, Problem
@@ -22,8 +23,11 @@ from mistjax._solvers.structured import banded, multilevel
 # The most coefficients for which the whole matrix is factored: if D is banded or a graph, or else.
 _SMALL, _LARGEST = 128, 2048
 # The largest σ, as a multiple of the loss's curvature, in float64 and float32. Beyond it rounding
-# hides the loss beside a stiff row. That is sooner where a row is held at a number other than 0.
-STIFFEST, _STIFFEST_OFF_ZERO = (1e12, 1e9), (1e7, 1e2)
+# hides the loss beside a stiff row.
+STIFFEST = 1e12, 1e9
+# A row that is held off 0 has a rounding of its own, which σ turns into a force. That may be this
+# share of the residual that is wanted, unless σ would then be less than this.
+_OFF_ZERO, _SOFTEST = 0.02, 100
 _LEAST_DAMPING = 0.7  # a power of ε
 _COLUMNS_AT_ONCE = 64  # of a matrix that is built from products, which bounds their memory
 _SHIFT = 4  # roundings of the diagonal, which keep a factor definite
@@ -55,13 +59,14 @@ def is_factored(regularizer: Composed, coef: Array) -> bool:
     return regularizer.matrix.bandwidth is not None or is_stored(regularizer, coef)
 
 
-def row_stiffness(regularizer: Composed, stiffness: Array | float) -> Array:
-    """Each row's σ."""
+def row_stiffness(regularizer: Composed, stiffness: Array | float, goal: Array | float) -> Array:
+    """Each row's σ, for a `goal` in the units of `kkt`."""
     rows, compliance = regularizer.of_rows, regularizer.compliance
     is_off_zero: Any = not isinstance(rows, Blockwise)
     for bound in rows.bounds if isinstance(rows, Blockwise) else ():
         is_off_zero |= jnp.isfinite(bound) & (bound != 0)
-    limit = jnp.where(is_off_zero, _STIFFEST_OFF_ZERO[is_narrow(compliance)], jnp.inf)
+    limit = jnp.maximum(_OFF_ZERO * goal / epsilon(compliance), _SOFTEST)
+    limit = jnp.where(is_off_zero, limit, jnp.inf)
     return jnp.minimum(stiffness, limit).astype(compliance.dtype) / compliance
 
 
@@ -72,7 +77,8 @@ def least_damping(problem: Problem) -> Array:
 
 def row_weights(regularizer: Composed, of_rows: Operator, coef: Array) -> Array:
     """W's diagonal. Where the penalty ties rows together, it is an estimate."""
-    signs = random_signs(regularizer.matrix.matvec(coef), 0)
+    like = regularizer.matrix.matvec(coef)
+    signs = vary(jnp.broadcast_to(random_signs(like, 0), like.shape))
     weights, rows = signs * of_rows(signs), regularizer.of_rows
     return jnp.maximum(rows.pool(weights) if rows.has_support else weights, 0)
 
@@ -150,7 +156,7 @@ def _as_matrix(multiply: Operator, like: Array, at_once: int) -> Array:
     def column(v: Array) -> Array:
         return multiply(v.reshape(like.shape)).ravel()
 
-    identity = jnp.eye(like.size, dtype=like.dtype)
+    identity = vary(jnp.eye(like.size, dtype=like.dtype))
     if at_once == 1:
         return jax.lax.map(column, identity)
     return map_blocks(jax.vmap(column, -1, -1), (identity,), at_once)
