@@ -233,12 +233,11 @@ def _by_skglm(X: Any, y: Any, family: str, weights: Any, lams: Any) -> Solve:
         solver = solvers.FISTA(max_iter=100_000, tol=tol, opt_strategy="fixpoint")
         solver.warm_start = True
         model = GeneralizedLinearEstimator(datafits.Quadratic(), solver=solver)
-        return np.array(
-            [
-                model.set_params(penalty=penalties.SLOPE(lam * weights)).fit(X, y).coef_.copy()
-                for lam in lams
-            ]
-        )
+        coef, began = np.full((len(lams), X.shape[1]), np.nan), time.perf_counter()
+        for i, lam in enumerate(lams):
+            if time.perf_counter() - began <= _LONGEST:
+                coef[i] = model.set_params(penalty=penalties.SLOPE(lam * weights)).fit(X, y).coef_
+        return coef
 
     solve(0.1, lams[:2])  # it compiles
     return solve

@@ -24,7 +24,7 @@ from mistjax._problem.solution import Rows, Solution
 from mistjax._problem.stopping import default_tol
 from mistjax._solvers.shared.linear import conjugate_gradients
 from mistjax._solvers.structured import system
-from mistjax._solvers.structured.stages import Bracket, cost_of, lam_max
+from mistjax._solvers.structured.bracket import Bracket, above_ridge, cost_of
 
 _STIFFNESS = 1e11, 1e7  # of the springs, over the loss's curvature, in float64 and float32
 _FORCING, _MOST_PRODUCTS = 1e-4, 2000  # of conjugate gradients, in each refinement
@@ -240,7 +240,7 @@ def moving_lam_max(
     stray = bracket.null.rows.multipliers * (values - regularizer.matrix.matvec(direction))
     gain = stray.sum() - (null.gradient * direction).sum()
     ratio = safe_divide(gain, cost_of(regularizer.of_rows, values, found))
-    standardized = bracket._replace(null=null._replace(gradient=null.gradient / spread))
-    ratio = jnp.where(bracket.high > 0, ratio, lam_max(problem, standardized))
+    standardized = null._replace(gradient=null.gradient / spread)
+    ratio = jnp.where(bracket.high > 0, ratio, above_ridge(problem, standardized))
     ratio = jnp.where((bracket.low > 0) | (bracket.high == 0), ratio, 0)
     return with_value(found, ratio * lax.stop_gradient(safe_divide(found, ratio)))

@@ -71,9 +71,8 @@ def read_penalty(checks: Checks, penalty: Any, dtype: Any) -> Penalty:
 
 def _read_slope(checks: Checks, penalty: SLOPE, dtype: Any) -> SLOPE:
     if penalty.weights is None:
-        return _check_parameters(
-            checks, SLOPE(as_scalar("SLOPE's q", penalty.q, dtype)), {"q": (0, 1)}, dtype
-        )
+        q = as_scalar("SLOPE's q", penalty.q, dtype)
+        return _check_parameters(checks, SLOPE(q), {"q": (0, 1)}, dtype)
     weights = as_floats("SLOPE's weights", penalty.weights, dtype)
     if weights.ndim != 1 or not len(weights):
         raise ValueError(f"SLOPE's weights must be a vector, not shape {weights.shape}.")

@@ -7,9 +7,11 @@ from jax import Array
 
 from mistjax._designs.penalty_matrix import PenaltyMatrix
 from mistjax._jax.arrays import xp
-from mistjax._jax.numerics import safe_divide
+from mistjax._jax.numerics import epsilon, safe_divide
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.regularizer import Regularizer
+
+_ROUNDINGS = 2  # of a multiplier, which is a sum of two rounded terms
 
 
 class Composed(Regularizer):
@@ -42,6 +44,11 @@ class Composed(Regularizer):
     def pull(self, multipliers: Array) -> Array:
         """Aᵀy."""
         return self.matrix.rmatvec(multipliers, len(self.held))
+
+    def pull_rounding(self, multipliers: Array) -> Array:
+        """Of Aᵀy. With high differences, multipliers dwarf the gradient that they balance."""
+        sizes = self.matrix.absolute().rmatvec(jnp.abs(multipliers), len(self.held))
+        return _ROUNDINGS * epsilon(sizes) * sizes
 
     def force(self, gradient: Array, multipliers: Array) -> Array:
         """∇g + Aᵀy, which is 0 at a solution."""

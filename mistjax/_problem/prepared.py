@@ -88,14 +88,8 @@ class Prepared(NamedTuple):
         if Trait.PROXIMAL in penalty._traits:
             return ByProximalMap(own.held, None, None, penalty)  # type: ignore[arg-type]
         if isinstance(penalty, SLOPE):
-            return SortedL1(
-                own.held,
-                None,
-                None,
-                own.weight,
-                self._sequence(penalty, across_classes, n_classes),
-                across_classes,
-            )
+            sequence = self._sequence(penalty, across_classes, n_classes)
+            return SortedL1(own.held, None, None, own.weight, sequence, across_classes)
         is_grouped = across_classes or self.leader is not None
         groups = Groups(self.leader, across_classes) if is_grouped else None  # type: ignore[arg-type]
         terms = own.weight, own.ridge, own.lower, own.upper, groups, own.own_weight
@@ -124,14 +118,8 @@ class Prepared(NamedTuple):
             return ByProximalMap(held, unit, index, penalty)  # type: ignore[arg-type]
         held, weight = extended(self.held, False, not fit_intercept), extended(self.weight, 0)
         if isinstance(penalty, SLOPE):
-            return SortedL1(
-                held,
-                unit,
-                index,
-                weight,
-                self._sequence(penalty, across_classes, n_classes),
-                across_classes,
-            )
+            sequence = self._sequence(penalty, across_classes, n_classes)
+            return SortedL1(held, unit, index, weight, sequence, across_classes)
         groups = Groups(None, True) if across_classes else None
         if self.leader is not None:
             others = np.arange(p, p + n_free + 1, dtype=self.leader.dtype)

@@ -44,12 +44,8 @@ class Settings(PyTree):
     @classmethod
     def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
         """With each column's mean and standard deviation, and the sample weights."""
-        dtype = spread.dtype
-        rows = [
-            center,
-            spread,
-            *_given_or_default(options if options.matrix is None else None, len(spread)),
-        ]
+        dtype, by_feature = spread.dtype, options if options.matrix is None else None
+        rows = [center, spread, *_given_or_default(by_feature, len(spread))]
         within = 0 if options.within is None else options.within
         numbers = options.l1_ratio, within, (weights > 0).sum()
         return cls(

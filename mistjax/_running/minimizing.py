@@ -32,7 +32,8 @@ from mistjax._solvers.paper.iteration import InShortRounds, PaperIteration
 from mistjax._solvers.portable.quasi_newton import QuasiNewton
 from mistjax._solvers.shared.lanes import Method
 from mistjax._solvers.shared.path import Window
-from mistjax._solvers.structured.stages import Bracket, Stages
+from mistjax._solvers.structured.bracket import Bracket
+from mistjax._solvers.structured.stages import Stages
 from mistjax._status import INVALID_INPUT, RUNNING
 
 _NULL_MAX_ITER = 3000  # the null model only sets the residual's scale and λmax

@@ -27,7 +27,6 @@ from mistjax._running.turns import follow_in_turns
 from mistjax._solvers.portable.plan import Plan
 from mistjax._solvers.shared.runaway import find_runaways, is_suspect
 from mistjax._solvers.solve import solve_path
-from mistjax._solvers.structured.stages import Stages
 from mistjax._status import SATURATED
 
 _Opened = tuple[Problem, NullModel, Scaling]
@@ -69,17 +68,8 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
 
     bracket, null_point = None, null.point
     if is_structured:
-        values: Any = lams.values
-        grid = None
-        if values is None:
-            values = np.ones(lams.count, regression.dtype)
-            bare = regression._replace(X=None, response=None, offset=None)
-            grid = structured.DefaultGrid(lams._replace(starts=None), bare, scaling.curvature)
-        path = Path(values, starts, limit)
-        stages = _open_stages(problem, null.point, null.final_status, path)
-        values, solution, bracket = fetched(
-            structured.follow(stages, problem, path, grid, progress)
-        )
+        job: Any = regression, lams, (problem, null, scaling), starts
+        values, solution, bracket = fetched(structured.of_regression(*job, progress))
         null_point = bracket.null
         scaling = scaling._replace(null_loss=null_point.loss[0], lam_max=bracket.top)
     else:
@@ -147,6 +137,5 @@ def _expand(problem: Problem, coef: Array) -> Problem:
     return standardize.expanded_about(problem, coef).with_raw(None)
 
 
-_open_stages = compiled(Stages.open)
 _at_once, _find_runaways = compiled(solve_path), compiled(find_runaways)
 _measure_exactly, _far_means = compiled(standardize.measured_exactly), compiled(Sparse.far_means)

@@ -17,12 +17,13 @@ from mistjax._jax.pytree import PyTree
 from mistjax._problem.grid import lam_values, log_grid
 from mistjax._problem.problem import Problem
 from mistjax._problem.regularizer import Regularizer
-from mistjax._problem.solution import Path, Solution
+from mistjax._problem.solution import Path, Scaling, Solution
 from mistjax._problem.standardize import NullModel, calibrate
 from mistjax._running import blas
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.turns import in_turns
-from mistjax._solvers.structured.stages import Bracket, Stages
+from mistjax._solvers.structured.bracket import Bracket
+from mistjax._solvers.structured.stages import Stages
 from mistjax._solvers.structured.system import measured
 
 _STRICTEST = 100  # the most by which a short row may tighten the stop
@@ -67,7 +68,6 @@ def follow(
     progress: Progress = NO_PROGRESS,
 ) -> tuple[Array, Solution, Bracket]:
     """To the path's end. A plain call takes turns, so that Ctrl-C can stop it."""
-
     arrays = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Sparse))
     is_small = sum(x.size for x in arrays if isinstance(x, Sparse)) <= _FEW_ENTRIES
 
@@ -84,5 +84,26 @@ def follow(
     return stages.lams, jax.tree.map(lambda x: x[: len(path.lams)], solution), stages.bracket
 
 
-_advance = compiled(Stages.advance)
+def of_regression(
+    regression: Regression,
+    lams: Lams,
+    opened: tuple[Problem, NullModel, Scaling],
+    starts: Any,
+    progress: Progress,
+) -> tuple[Array, Solution, Bracket]:
+    """`follow`, from the model that has the intercept alone."""
+    (problem, guess, scaling), grid = opened, None
+    values: Any = lams.values
+    if values is None:
+        values = np.ones(lams.count, regression.dtype)
+        bare = regression._replace(X=None, response=None, offset=None)
+        grid = DefaultGrid(lams._replace(starts=None), bare, scaling.curvature)
+    limit: Any = lams.max_features
+    path = Path(values, starts, limit)
+    return follow(
+        _open(problem, guess.point, guess.final_status, path), problem, path, grid, progress
+    )
+
+
+_open, _advance = compiled(Stages.open), compiled(Stages.advance)
 _advance_small = compiled(Stages.advance, **xla.QUICK_TO_COMPILE)

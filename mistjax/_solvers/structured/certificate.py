@@ -9,34 +9,25 @@ from mistjax._problem.problem import Point, Problem
 from mistjax._problem.solution import Rows
 from mistjax._problem.stopping import Accuracy
 from mistjax._solvers.shared.lanes import Comparison, Lanes, Patience, conclude
-from mistjax._solvers.structured.envelope import Split
 from mistjax._solvers.structured.fusing import fused
+from mistjax._solvers.structured.newton import Iterate
 from mistjax._status import CONVERGED, MAX_ITER, RUNNING, STALLED
 
 _ROUNDINGS = 8  # of the largest coefficient, within which Aβ must equal the rows
-_PULL_ROUNDINGS = 2  # of the terms of Aᵀy, which `kkt` does not count
 _UNNOTICED = 0.25  # of the goal: the most that setting a row to 0 may add to `kkt`
 _BLURRED = 10  # times its error, below which a row is not known to differ from 0
 _PATIENCE = 12, 100  # rounds; the second under a concave penalty, whose tangents may creep
 
 
-def certified(
-    problem: Problem,
-    lanes: Lanes,
-    coef: Array,
-    split: Split,
-    force: Array,
-    distance: Array,
-    work: Array,
-) -> Lanes:
+def certified(problem: Problem, lanes: Lanes, end: Iterate, distance: Array, work: Array) -> Lanes:
+    """The lane at a round's `end`, which lies about that `distance` from the solution."""
     regularizer, stopping, lam = problem.composed, problem.stopping, lanes.lam
-    point, gap, rounding = _made_exact(problem, coef, split, force, lam)
+    point, gap, rounding = _made_exact(problem, end, lam)
     assert point.rows is not None
     values, multipliers = point.rows.values, point.rows.multipliers
 
-    force = jnp.abs(regularizer.force(point.gradient, multipliers)) - pull_rounding(
-        problem, multipliers
-    )
+    force = jnp.abs(regularizer.force(point.gradient, multipliers))
+    force -= regularizer.pull_rounding(multipliers)
     stiffness = 1 / regularizer.compliance
     of_penalty = regularizer.majorized(values).residual(values, -multipliers, lam, stiffness)
     misfit = jnp.maximum(jnp.abs(gap) - rounding, 0)
@@ -69,24 +60,20 @@ def certified(
     return after.ended(is_early, jnp.where(after.n_iter < stopping.max_iter, status, MAX_ITER))
 
 
-def pull_rounding(problem: Problem, multipliers: Array) -> Array:
-    """Of Aᵀy. With high differences, multipliers dwarf the gradient that they balance."""
-    regularizer = problem.composed
-    sizes = regularizer.matrix.absolute().rmatvec(jnp.abs(multipliers), len(regularizer.held))
-    return _PULL_ROUNDINGS * epsilon(sizes) * sizes
-
-
-def _made_exact(
-    problem: Problem, coef: Array, split: Split, force: Array, lam: Array
-) -> tuple[Point, Array, Array]:
+def _made_exact(problem: Problem, end: Iterate, lam: Array) -> tuple[Point, Array, Array]:
     """The point with its fused coefficients equal; Aβ less its rows; and the rounding of that."""
-    regularizer, stopping = problem.composed, problem.stopping
+    regularizer, stopping, coef, split = (
+        problem.composed,
+        problem.stopping,
+        end.point.coef,
+        end.split,
+    )
     matrix, of_rows, p = regularizer.matrix, regularizer.of_rows, regularizer.matrix.n_features
     size = stopping.coef_size(lane_max(jnp.abs(coef[:p])))
     rounding = _ROUNDINGS * epsilon(coef) * size * regularizer.sums
     values, unnoticed = split.values, _UNNOTICED * stopping.goal(lam) * stopping.scale
     if isinstance(of_rows, Blockwise):
-        blur = jnp.minimum(_blur(problem, split, force), unnoticed / lane_max(regularizer.metric))
+        blur = jnp.minimum(_blur(problem, end), unnoticed / lane_max(regularizer.metric))
         least = rounding + regularizer.ends.is_link[:, None, None] * blur * regularizer.sums
         by_ridge = unnoticed / (of_rows.ridge_curvature(lam) * regularizer.norms)
         values = _without_remnants(of_rows, values, lam, jnp.fmin(least, by_ridge))
@@ -103,11 +90,11 @@ def _made_exact(
     return point._replace(rows=Rows(values, split.multipliers, slopes)), image - values, rounding
 
 
-def _blur(problem: Problem, split: Split, force: Array) -> Array:
+def _blur(problem: Problem, end: Iterate) -> Array:
     """How far the coefficients may have yet to move."""
     regularizer = problem.composed
-    by_force = lane_max(jnp.abs(force) / regularizer.metric)
-    by_gap = lane_max(safe_divide(jnp.abs(split.gap), regularizer.sums))
+    by_force = lane_max(jnp.abs(end.force) / regularizer.metric)
+    by_gap = lane_max(safe_divide(jnp.abs(end.split.gap), regularizer.sums))
     return _BLURRED * jnp.maximum(by_force, by_gap)
 
 

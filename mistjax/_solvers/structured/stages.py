@@ -1,9 +1,4 @@
-"""The null model, the search for λmax and the path, as stages of one loop that is compiled once.
-
-Where the rows of A are dependent, the null model has many multipliers, and each bounds λmax from
-above. A fit below λmax bounds it from below, by what its direction gains for what it costs.
-Fitting at that bound again and again is Dinkelbach's method.
-"""
+"""The null model, the search for λmax and the path, as stages of one loop that is compiled once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,37 +8,21 @@ from jax import Array
 
 from mistjax._jax.batching import batch_any
 from mistjax._jax.loops import cond, while_loop
-from mistjax._jax.numerics import is_narrow, lane_max, lane_sum, safe_divide
+from mistjax._jax.numerics import safe_divide
 from mistjax._jax.pytree import PyTree, select
 from mistjax._problem.blockwise import Blockwise
 from mistjax._problem.problem import Point, Problem
-from mistjax._problem.regularizer import Regularizer
 from mistjax._problem.solution import Path, Rows
-from mistjax._problem.standardize import lam_max_of
 from mistjax._problem.stopping import default_tol
 from mistjax._solvers.shared.path import Window
+from mistjax._solvers.structured.bracket import Bracket
 from mistjax._solvers.structured.lagrangian import Multipliers
 from mistjax._status import RUNNING, SATURATED
 
-_MARGIN = 1e-3, 1e-2  # by which the grid may start above λmax, in float64 and float32
-_MOST_TRIALS = 20
-_MOST_DESCENTS = 5  # ever longer. If all find the null model, bounds hold it at every λ
-_UNSEEN = 0.25  # of the default `tol`
 _MOST_STEPS = 1000  # of a fit before the path
-_ABOVE_RIDGE = 100  # times the λ at which ridge halves the null model's gradient step
 _NULL, _SEARCH, _PATH = range(3)
 
 Grid = Callable[[Problem, Array], Array]  # a pytree, that gives the λ values for a λmax
-
-
-class Bracket(PyTree):
-    """What is known of λmax."""
-
-    null: Point  # with the multipliers that prove `high`
-    witness: Point  # the fit that proves `low`
-    low: Array
-    high: Array
-    top: Array  # what the grid takes it for
 
 
 class Stages(PyTree):
@@ -123,77 +102,22 @@ class Stages(PyTree):
 
     def _next(self, problem: Problem, path: Path, grid: Grid | None) -> "Stages":
         window, n_lams, point = self.window, len(self.lams), self.window.lanes.point
-        is_first = self.stage == _NULL
-        bracket = self.bracket._replace(null=select(is_first, point, self.bracket.null))
-        status = jnp.where(
-            is_first | (window.final_status != SATURATED), window.final_status, RUNNING
-        )
-        lams, is_searching, top = path.lams, jnp.bool_(False), bracket.top
-        if problem.composed.of_rows.has_lam_max:
-            bracket = _narrowed(problem, bracket, point, self.lams[-1], is_first)
-            is_known = is_first | (bracket.low > 0)
-            top = jnp.where(is_known, lam_max(problem, bracket), bracket.top)
+        is_first, status = self.stage == _NULL, window.final_status
+        status = jnp.where(~is_first & (status == SATURATED), RUNNING, status)  # a trial's own
+        bracket, lams, is_searching = Bracket.about(problem, point), path.lams, jnp.bool_(False)
         if grid is not None:
-            margin, low, high = _MARGIN[is_narrow(lams)], bracket.low, bracket.high
-            is_searching = (high > low * (1 + 1.5 * margin)) & (self.n_trials < _MOST_TRIALS)
-            is_searching &= (status == RUNNING) & ((low > 0) | (self.n_trials <= _MOST_DESCENTS))
-            trial = jnp.where(low > 0, low * (1 + margin), high / 2**self.n_trials)
-            trial = jnp.where(is_first, high * (1 - margin), trial)
-            lams = jnp.where(is_searching, trial, grid(problem, top))
+            bracket = select(
+                is_first, bracket, self.bracket.narrowed(problem, point, self.lams[-1])
+            )
+            is_searching, trial = bracket.next_trial(self.n_trials)
+            is_searching &= status == RUNNING
+            lams = jnp.where(is_searching, trial, grid(problem, bracket.top))
 
-        rows = problem.composed.of_rows
-        is_solved = ~is_searching & (grid is not None) & ~rows.has_only_ridge.any()
-        method = window.method._replace(
-            lam=bracket.high[None], is_solved=is_solved[None] & (path.starts is None)
-        )
+        # The null model is the solution where the grid starts, unless ridge alone holds some row.
+        is_solved = ~is_searching & ~problem.composed.of_rows.has_only_ridge.any()
+        is_solved &= grid is not None and path.starts is None
+        method = window.method._replace(lam=bracket.high[None], is_solved=is_solved[None])
         window = Window.open(method, bracket.null, status, 1, n_lams)
         window = window._replace(n_done=jnp.where(is_searching, n_lams - 1, 0).astype(jnp.int32))
         stage = jnp.where(is_searching, _SEARCH, _PATH).astype(jnp.int32)
-        return Stages(stage, self.n_trials + 1, bracket._replace(top=top), lams, window)
-
-
-def _narrowed(
-    problem: Problem, bracket: Bracket, point: Point, lam: Array, is_first: Array
-) -> Bracket:
-    """By the null model, or by a trial's fit at `lam`."""
-    rows: Any = problem.composed.of_rows
-    assert point.rows is not None
-    assert bracket.null.rows is not None
-    values, lam = point.rows.values, jnp.where(is_first, 1, lam)
-    cost = cost_of(rows, values, lam)
-    # A fit that `kkt` cannot tell from the null model is that model, with better multipliers.
-    moved = lane_max(jnp.abs(point.gradient - bracket.null.gradient))[0] / problem.stopping.scale
-    is_null = is_first | (cost == 0) | (moved <= _UNSEEN * default_tol(lam.dtype))
-    at_null = Point(jnp.zeros_like(values), point.loss, -point.rows.multipliers)
-    high = lam_max_of(rows, at_null, 0 * lam)
-    is_noise = (
-        lane_max(jnp.abs(point.gradient))[0] <= problem.stopping.floor * problem.stopping.scale
-    )
-    high = jnp.where(is_first, jnp.where(is_noise, 0, high), jnp.minimum(high, lam))
-    low = lam * safe_divide(lane_sum(bracket.null.rows.multipliers * values)[0], cost)
-    low = jnp.clip(low, lam, bracket.high)
-    null = bracket.null._replace(
-        rows=bracket.null.rows._replace(multipliers=point.rows.multipliers)
-    )
-    from_above = bracket._replace(null=null, high=high)
-    return select(is_null, from_above, bracket._replace(witness=point, low=low))
-
-
-def cost_of(rows: Regularizer, values: Array, lam: Array) -> Array:
-    """The penalty of a small step to `values`, for each unit of its length."""
-    if isinstance(rows, Blockwise):
-        rows = rows.as_lasso()._replace(ridge=jnp.zeros_like(rows.ridge))
-    return rows.terms(values, lam[None]).sum()
-
-
-def lam_max(problem: Problem, bracket: Bracket) -> Array:
-    """Where the grid starts. Ridge alone zeroes nothing, so it is then far above what ridge needs."""
-    rows, stopping, null = problem.composed.of_rows, problem.stopping, bracket.null
-    assert null.rows is not None
-    by_ridge = jnp.zeros_like(bracket.high)
-    if isinstance(rows, Blockwise):
-        ridge = jnp.where(rows.held, 0, 2 * rows.ridge)
-        gain = jnp.where(problem.composed.held, 0, null.gradient**2).sum() / stopping.curvature
-        by_ridge = safe_divide(safe_divide(null.rows.multipliers**2, ridge).sum(), gain)
-    otherwise = jnp.where(by_ridge > 0, _ABOVE_RIDGE * by_ridge, stopping.scale)
-    return jnp.where(bracket.high > 0, bracket.high, otherwise)
+        return Stages(stage, self.n_trials + 1, bracket, lams, window)

@@ -22,11 +22,8 @@ from mistjax._solvers.structured import banded, multilevel
 
 # The most coefficients for which the whole matrix is factored: if D is banded or a graph, or else.
 _SMALL, _LARGEST = 128, 2048
-# The largest σ, as a multiple of the loss's curvature, in float64 and float32. Beyond it rounding
-# hides the loss beside a stiff row.
-STIFFEST = 1e12, 1e9
-# A row that is held off 0 has a rounding of its own, which σ turns into a force. That may be this
-# share of the residual that is wanted, unless σ would then be less than this.
+# A row that is held off 0 has a rounding of its own, which σ turns into a force. So σ keeps that
+# within this share of the residual that is wanted, but is at least this.
 _OFF_ZERO, _SOFTEST = 0.02, 100
 _LEAST_DAMPING = 0.7  # a power of ε
 _COLUMNS_AT_ONCE = 64  # of a matrix that is built from products, which bounds their memory
