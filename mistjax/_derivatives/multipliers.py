@@ -77,9 +77,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
 def _tangents(problem: Problem, lams: Array, at: _Pair, solved: _Solved, moved: Any) -> Any:
     still = lax.stop_gradient((problem, lams, at))
     stiff = system.measured(still[0], still[2][0][..., :1])
-    stiffness = system.row_stiffness(
-        stiff.composed, _STIFFNESS[is_narrow(lams)], default_tol(lams.dtype)
-    )
+    # A move of the rows starts from 0, wherever they are held.
+    limits = _STIFFNESS[is_narrow(lams)], default_tol(lams.dtype)
+    stiffness = system.row_stiffness(stiff.composed, 0 * stiff.composed.norms, *limits)
     conditions = functools.partial(_conditions, solved=solved, stiffness=stiffness)
     _, push = jvp_in_moving(functools.partial(conditions, at=at), (problem, lams), moved)
 

@@ -205,9 +205,12 @@ class Blockwise(Regularizer):
         coef = jnp.where(on_upper, self.upper + nudge, coef)
         return jnp.where(on_lower, self.lower - nudge, coef)
 
-    @property
-    def bounds(self) -> tuple[Array, ...]:
-        return () if self.lower is None or self.upper is None else (self.lower, self.upper)
+    def nearest_corner(self, coef: Array) -> Array:
+        """0, or a bound."""
+        if self.lower is None or self.upper is None:
+            return jnp.zeros_like(coef)
+        corner = jnp.where(coef > self.upper / 2, self.upper, 0)
+        return jnp.where(coef < self.lower / 2, self.lower, corner)
 
     @property
     def is_curved(self) -> Array | bool:

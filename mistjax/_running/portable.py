@@ -68,8 +68,10 @@ def solve(task: Task, progress: Progress = NO_PROGRESS) -> Solved:
 
     bracket, null_point = None, null.point
     if is_structured:
-        job: Any = regression, lams, (problem, null, scaling), starts
-        values, solution, bracket = fetched(structured.of_regression(*job, progress))
+        found = structured.of_regression(
+            regression, lams, (problem, null, scaling), starts, progress
+        )
+        values, solution, bracket = fetched(found)
         null_point = bracket.null
         scaling = scaling._replace(null_loss=null_point.loss[0], lam_max=bracket.top)
     else:

@@ -60,9 +60,7 @@ class Envelope(NamedTuple):
         _, exact = jax.linearize(lambda move: self.moved(split, move).multipliers, still)
         if not isinstance(regularizer, Blockwise):
             return exact
-        corner, values = jnp.zeros_like(still), split.values
-        for bound in regularizer.bounds:
-            corner = jnp.where(jnp.abs(values - bound) < jnp.abs(values), bound, corner)
+        corner, values = regularizer.nearest_corner(split.values), split.values
         lead = regularizer.pool((split.multipliers - forecast) * (values - corner))
         guard = safe_divide(lead, regularizer.pool((values - corner) ** 2))
         guard = jnp.where(values == corner, 0, guard.clip(0, self.stiffness))

@@ -78,7 +78,7 @@ class Multipliers(Method):
         # Along a path, multipliers that are near their limits shrink with them.
         center = jnp.where((lam < self.lam) & ~self.is_solved, lam / self.lam, 1) * rows.multipliers
         values = regularizer.matrix.matvec(lanes.point.coef)
-        stiffness = system.row_stiffness(regularizer, stiffness, problem.stopping.goal(lam))
+        stiffness = system.row_stiffness(regularizer, values, stiffness, problem.stopping.goal(lam))
         envelope = Envelope(regularizer.majorized(values), lam, center, stiffness)
         zeros = jnp.zeros_like(values)
         split = envelope.moved(Split(values, zeros, zeros), zeros)

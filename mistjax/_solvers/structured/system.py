@@ -4,7 +4,7 @@ H is the loss's Hessian. W is the envelope's, and so is huge on the rows that ar
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,12 +56,12 @@ def is_factored(regularizer: Composed, coef: Array) -> bool:
     return regularizer.matrix.bandwidth is not None or is_stored(regularizer, coef)
 
 
-def row_stiffness(regularizer: Composed, stiffness: Array | float, goal: Array | float) -> Array:
-    """Each row's σ, for a `goal` in the units of `kkt`."""
+def row_stiffness(
+    regularizer: Composed, values: Array, stiffness: Array | float, goal: Array | float
+) -> Array:
+    """The σ of each row that has these `values`, for a `goal` in the units of `kkt`."""
     rows, compliance = regularizer.of_rows, regularizer.compliance
-    is_off_zero: Any = not isinstance(rows, Blockwise)
-    for bound in rows.bounds if isinstance(rows, Blockwise) else ():
-        is_off_zero |= jnp.isfinite(bound) & (bound != 0)
+    is_off_zero = rows.nearest_corner(values) != 0 if isinstance(rows, Blockwise) else True
     limit = jnp.maximum(_OFF_ZERO * goal / epsilon(compliance), _SOFTEST)
     limit = jnp.where(is_off_zero, limit, jnp.inf)
     return jnp.minimum(stiffness, limit).astype(compliance.dtype) / compliance
