@@ -100,7 +100,7 @@ def test_whatever_would_take_it_for_a_lasso_refuses_by_name():
         "adaptive_lasso": lambda: mj.adaptive_lasso(X, y, 0.1, penalty=L1),
         "stability_selection": lambda: mj.stability_selection(X, y, [0.1], penalty=L1),
         "Screening": lambda: mj.sis(X, y, penalty=L1),
-        "search or relax": lambda: mj.cross_validate(X, y, [0.1], penalty=L1, relax=True),
+        "relax": lambda: mj.cross_validate(X, y, [0.1], penalty=L1, relax=True),
     }
     for name, call in calls.items():
         with pytest.raises(ValueError, match=f"{name} does not cover a Proximal penalty"):
