@@ -52,6 +52,7 @@ def of_fit(
     """From the user's arguments, which need not include the rows. Without ridge it is `count`."""
     require_given_again(_SCOPE.name, given)
     _SCOPE.require(fit._traits)
+    fit = to_numpy(fit) if is_plain(fit) else fit  # or each slice would compile
     if X is None and y is None and not given:
         return _without_rows(fit, count)
     if X is None or y is None:
@@ -69,9 +70,8 @@ def of_fit(
 
 
 def _without_rows(fit: Any, count: Any) -> Any:
-    kept = fit._option("ridge"), fit._option("penalty_weights"), fit._settings.numbers, fit.lam
-    ridge, weights, numbers, lams = to_numpy(kept) if is_plain(fit) else kept
-    has_ridge = (ridge > 0).any(axis=-1) & (lams > 0)
+    weights, numbers = fit._option("penalty_weights"), fit._settings.numbers
+    has_ridge = (fit._option("ridge") > 0).any(axis=-1) & (fit.lam > 0)
     if peek(has_ridge) is not None and not np.any(has_ridge):
         return count
     l1_ratio = numbers[..., 0]
