@@ -13,6 +13,7 @@ from mistjax._assessment.scores import Assessment, assess
 from mistjax._families.aft import AFT
 from mistjax._families.base import Family
 from mistjax._families.cox import Cox
+from mistjax._families.fine_gray import FineGray
 from mistjax._families.glm import (
     Binomial,
     Gamma,
@@ -25,6 +26,7 @@ from mistjax._families.glm import (
 )
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
+from mistjax._families.ordinal import Ordinal
 from mistjax._families.quantile import Quantile
 from mistjax._families.surv import Surv
 from mistjax._fit import fit, fit_path
@@ -40,7 +42,7 @@ from mistjax._penalties.functions import MCP, SCAD, Geman, Lasso, Log, Penalty
 from mistjax._penalties.proximal import Proximal
 from mistjax._penalties.slope import SLOPE
 from mistjax._results.cross_validation import CrossValidation
-from mistjax._results.curves import BaselineHazard, SurvivalCurves
+from mistjax._results.curves import BaselineHazard, IncidenceCurves, SurvivalCurves
 from mistjax._results.exporting import register as _register_for_export
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
@@ -72,11 +74,13 @@ __all__ = [
     "CrossValidation",
     "FalseDiscoveryRate",
     "Family",
+    "FineGray",
     "Fit",
     "Gamma",
     "Gaussian",
     "Geman",
     "Huber",
+    "IncidenceCurves",
     "Inference",
     "Lasso",
     "LeaveOneOut",
@@ -85,6 +89,7 @@ __all__ = [
     "MultiGaussian",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
     "Penalty",
     "Poisson",
     "Probit",

@@ -45,6 +45,7 @@ class Keywords(TypedDict, total=False):
     within: ArrayLike
     rescale: bool
     penalty_matrix: Any
+    missing: Literal["mean", "indicator"] | None
 
 
 @entry_point
@@ -72,6 +73,7 @@ def fit(
     within: ArrayLike = 0.0,
     rescale: bool = False,
     penalty_matrix: Any = None,
+    missing: Literal["mean", "indicator"] | None = None,
 ) -> Fit:
     """Minimize loss(β₀ + Xβ + offset, y) + Σ p(|βⱼ|; λωⱼ) + λ Σ εⱼβⱼ² at one λ.
 
@@ -85,8 +87,8 @@ def fit(
         y: Numbers, class labels, a binomial's columns of successes and failures, or a `Surv`.
         lam: λ ≥ 0.
         family: "gaussian", "binomial", "poisson", "cox", "aft", "multinomial", "huber", "gamma",
-            "tweedie", "negative_binomial", "probit", "multigaussian" or "quantile"; a `Family`; or a function `loss(eta, y)`
-            that returns each row's loss.
+            "tweedie", "negative_binomial", "probit", "multigaussian", "quantile", "ordinal" or
+            "fine_gray"; a `Family`; or a function `loss(eta, y)` that returns each row's loss.
         penalty: "lasso", "scad", "mcp", "geman" or "log"; a `Penalty`; a function `p(r, lam)`; or a
             `Proximal`.
         ridge: ε, one number or one for each feature.
@@ -94,7 +96,8 @@ def fit(
             unpenalized, by a scalar `ridge` too, and inf holds it at 0.
         sample_weight: One for each row. Whole numbers act as repeated rows, except in Efron's ties.
         offset: Added to each row's linear predictor.
-        fit_intercept: Cox and AFT have no intercept, whatever this says.
+        fit_intercept: Whatever this says, survival models have no intercept, and an ordinal one has
+            thresholds in its place.
         standardize: Penalize the coefficients of columns scaled to standard deviation 1.
             Either way, `coef` is in the units of X.
         init: Where to start: coefficients, an earlier fit, "mle" or "one_step".
@@ -117,6 +120,9 @@ def fit(
         penalty_matrix: D, dense or sparse, with a column for each feature. The penalty, `ridge`,
             `penalty_weights`, `groups` and the bounds then act on the rows of Dβ, for β in the
             units of X whatever `standardize` says. See `differences`.
+        missing: With "mean", a missing number in X becomes its column's weighted mean, here and in
+            `predict`, and a missing level is a level. "indicator" also puts a feature of 0 and 1
+            after each column that has a missing number; if X is traced, after every column.
 
     Raises:
         ValueError: For invalid input. Where values are traced, `status` says so instead.

@@ -1,7 +1,7 @@
 """Labels of any kind, for classes, strata, groups and folds."""
 
 import enum
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from mistjax._jax.arrays import namespace
 from mistjax._jax.host import is_concrete
 from mistjax._jax.pytree import PyTree, static
+from mistjax._lookalikes import check_spelling
+
+MISSING = "(missing)"  # the level of a missing value
 
 
 class Encoding(NamedTuple):
@@ -16,6 +19,7 @@ class Encoding(NamedTuple):
 
     columns: tuple[str, ...]
     levels: tuple[tuple[Any, ...] | None, ...]  # of each column; None for a numeric one
+    marked: tuple[int, ...] = ()  # the numeric columns that have an indicator of missing values
 
     @classmethod
     def of_numbers(cls, columns: tuple[str, ...]) -> "Encoding":
@@ -23,10 +27,10 @@ class Encoding(NamedTuple):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        names = []
-        for column, levels in zip(self.columns, self.levels, strict=True):
+        names, marked = [], set(self.marked)
+        for i, (column, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
             if levels is None:
-                names.append(column)
+                names += [column, f"{column}={MISSING}"] if i in marked else [column]
             else:
                 names += [f"{column}={level}" for level in indicated_levels(levels)]
         return tuple(names)
@@ -35,7 +39,16 @@ class Encoding(NamedTuple):
     def owners(self) -> np.ndarray:
         """The column that each feature comes from."""
         widths = [1 if levels is None else len(indicated_levels(levels)) for levels in self.levels]
-        return np.repeat(np.arange(len(widths)), widths)
+        places = np.arange(len(widths))
+        return np.repeat(places, widths + np.isin(places, self.marked))
+
+    @property
+    def has_factors(self) -> bool:
+        return any(self.levels)
+
+
+def name_features(names: tuple[str, ...] | None, size: int) -> tuple[str, ...]:
+    return names or tuple(f"x{j}" for j in range(size))
 
 
 def indicated_levels(levels: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -113,7 +126,8 @@ def as_labels(values: Any) -> np.ndarray:
     if _has_time_zone(values):
         return as_objects((values.to_series() if len(values.shape) == 2 else values).to_list())
     if not isinstance(values, list | tuple):
-        return np.asarray(values)
+        array = np.asarray(values)
+        return array.astype(object) if array.dtype.kind == "T" else array  # NumPy's StringDType
     kinds = set(map(type, values))
     if kinds == {tuple} and set(map(len, values)) == {1}:  # a column, as a database returns it
         return as_labels([row[0] for row in values])
@@ -193,7 +207,7 @@ def encode_labels(name: str, labels: np.ndarray) -> tuple[tuple[Any, ...], np.nd
         is_sorted = False
     if not is_sorted:
         distinct, codes = _unique_without_order(name, labels)
-    require_no_spaced_twins(name, distinct.tolist())
+    check_spelling(name, distinct.tolist())
     return tuple(listed(distinct)), codes.astype(np.int32)
 
 
@@ -209,16 +223,6 @@ def _unique_without_order(name: str, labels: np.ndarray) -> tuple[np.ndarray, np
     distinct = sorted(dict.fromkeys(labels.flat), key=lambda x: (rank.get(x, len(rank)), str(x)))
     place = {label: i for i, label in enumerate(distinct)}
     return as_objects(distinct), np.array([place[x] for x in labels.flat]).reshape(labels.shape)
-
-
-def require_no_spaced_twins(name: str, labels: Iterable[Any]) -> None:
-    seen: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.strip(), label) != label:
-            raise ValueError(
-                f"{name} has the labels {seen[label.strip()]!r} and {label!r}, which differ only "
-                "by spaces. Strip them."
-            )
 
 
 def is_missing(value: Any) -> bool:

@@ -107,8 +107,12 @@ def _threshold(regression: Regression, rows_per_feature: int) -> Any:
     n = _count_rows(weights)
     p = ((penalty_weights > 0) & (penalty_weights < np.inf)).sum(dtype=weights.dtype)
     admitted = xp.minimum(n / rows_per_feature, _MOST_NOISE_FEATURES)
-    chance = safe_divide(admitted, xp.maximum(p, admitted))
-    return (abs(xp.special.ndtri(chance / 2)) / xp.sqrt(n)).astype(weights.dtype)
+    return (noise_threshold(admitted, p) / xp.sqrt(n)).astype(weights.dtype)
+
+
+def noise_threshold(admitted: Any, p: Any) -> Any:
+    """In standard errors: the one that lets in so many of p features that are all noise, or else 0."""
+    return abs(xp.special.ndtri(safe_divide(admitted, xp.maximum(p, admitted)) / 2))
 
 
 def _count_rows(weights: Any) -> Any:

@@ -14,7 +14,7 @@ class Trait(enum.Enum):
     COLUMNS = "a coefficient for each class or response"
     RISK_SETS = "Cox"
     RANKS = "AFT"
-    FREE_PARAMETERS = "a family with free parameters"
+    FREE_PARAMETERS = "a family with free parameters, such as ordinal thresholds"
     PROXIMAL = "a Proximal penalty"
     SLOPE = "SLOPE"
     PENALTY_MATRIX = "a penalty_matrix"

@@ -80,7 +80,7 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
         "_intercept_rest": rest,
     }
     center = regression.origin + scaling.columns.center(regression.is_centered)
-    settings = Settings.of(options, center, 1 / scaling.columns.factor, regression.weights)
+    settings = Settings.of(regression, center, 1 / scaling.columns.factor)
     shared = dict(family=family.without_code(), _classes=regression.classes, _settings=settings)
     if (rows := solution.rows) is not None:
         for name, x in (("penalty_rows", rows.values), ("multipliers", rows.multipliers)):
@@ -94,6 +94,10 @@ def report(regression: Regression, lams: Lams, solved: Solved) -> Fit:
     if family._free:
         changes = solution.coef[:, p:-1, 0]
         shared["family"] = shared["family"]._moved(changes[0] if lams.is_single else changes)
+    if family._has_thresholds:
+        intercept, moved = by_lam["intercept"], shared["family"]
+        shared["family"] = moved._replace(thresholds=moved.thresholds - intercept[..., None])
+        by_lam |= {"intercept": intercept - intercept, "_intercept_rest": xp.zeros_like(intercept)}
     return (Fit if rows is None else StructuredFit)(**by_lam, **shared)
 
 
@@ -116,7 +120,7 @@ def _in_user_units(
     factor = own(columns.factor)
     slopes, level = coef[:, : len(factor)] * factor[:, None], coef[:, -1]
     bounds = () if options.lower is None else (own(options.lower), own(options.upper))
-    has_classes = regression.family.response_kind == "classes"
+    has_classes = regression.family.response_kind == "classes" and regression.family.has_columns
     if solution.rows is not None:
         exact, bounds = solution.rows.slopes, ()
         slopes = exact if isinstance(slopes, np.ndarray) else with_value(exact, slopes)

@@ -33,7 +33,7 @@ def read_binary(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> tuple[A
 def read_columns(checks: Checks, fit: Fit, y: Any, n: int, dtype: Any) -> Any:
     """A column for each of the fit's classes or responses. A frame's are matched by name."""
     has_classes = fit.family.response_kind == "classes"
-    if has_classes and response.n_columns(y) == 1:
+    if has_classes and (response.n_columns(y) == 1 or fit.family._has_thresholds):
         return _one_hot(checks, fit._classes, one_per_row("y", as_label_array(y), n)).astype(dtype)
     y = as_fitted(y, fit.family.response_kind, fit._classes)
     y, shape = as_floats("y", y, dtype), (n, fit.coef.shape[-1])

@@ -14,6 +14,7 @@ from mistjax._assessment.residuals import pearson
 from mistjax._assessment.rows import Prediction, Rows, counted, evaluate, mean_loss, read_fit
 from mistjax._families import glm
 from mistjax._families.cox import Cox
+from mistjax._families.fine_gray import FineGray
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
 from mistjax._inputs.checks import as_scalar
@@ -59,7 +60,7 @@ def log_likelihood(
     1
     """
     fit = read_fit(fit)
-    kind = type(fit.family)
+    kind = type(fit.family._judged_as)
     if kind not in _CONSTANTS:
         raise ValueError(
             f"fit has the {kind.__name__} family, whose loss is not known as a likelihood. "
@@ -152,4 +153,5 @@ _CONSTANTS: dict[type, Callable[[Any, Rows, Any], Any]] = {
     glm.Tweedie: _tweedie,
     Multinomial: lambda *_: 0.0,
     Cox: lambda *_: 0.0,
+    FineGray: lambda *_: 0.0,
 }

@@ -76,7 +76,7 @@ def residuals(
     """
     fit = read_fit(fit)
     one_of("kind", kind, *get_args(Kind))
-    if kind not in (kinds := _kinds_for(fit.family)):
+    if kind not in (kinds := _kinds_for(fit.family._judged_as)):
         raise ValueError(
             f"kind={kind!r} does not suit the {type(fit.family).__name__} family. "
             f"Use {' or '.join(map(repr, kinds))}."

@@ -13,7 +13,8 @@ from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
 from mistjax._inputs.checks import Checks, as_array
 from mistjax._inputs.read import is_unexposed, read_offset, read_response, read_sample_weight
-from mistjax._inputs.tables import Features, warn_of_row_order
+from mistjax._inputs.row_order import warn_of_row_order
+from mistjax._inputs.tables import Features
 from mistjax._jax import padding
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_plain, to_numpy
@@ -78,7 +79,7 @@ def evaluate(
     fit: Fit, X: Any, y: Any, sample_weight: Any, offset: Any, loss: Any = None
 ) -> Evaluation:
     """Check the rows, and predict them. `loss` is the function that a `CustomFamily` has dropped."""
-    warn_of_row_order(X, y)
+    warn_of_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
     checks, features = Checks(), fit._read_features(X)
     matrix = features.values
     n, size, n_axes = matrix.shape[0], fit.lam.size, fit.lam.ndim
@@ -92,7 +93,7 @@ def evaluate(
         return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
     weights = read_sample_weight(checks, sample_weight, n, dtype)
-    family = jax.tree.map(in_a_row, fit.family)
+    family = jax.tree.map(in_a_row, fit.family._judged_as)
     kind, trials = family.response_kind, np.ones(n, dtype)
     if family._is_function:
         traced, y, _, _ = read_response(checks, loss, y, weights)
@@ -109,7 +110,8 @@ def evaluate(
 
     shape = (n, *fit.coef.shape[n_axes + 1 :])
     offset = read_offset(checks, offset, shape, dtype, is_unexposed(family, y, weights))
-    eta = in_a_row(fit._checked_predictor(features, offset))
+    eta = in_a_row(fit.family._judged(fit._checked_predictor(features, offset)))
+    fit._settings.warn_of_left_out(sample_weight, offset, n)
     # Only a dispersion needs them, and with a penalty matrix they are costly to count.
     counts_terms = family._has_dispersion and not family.is_quadratic
     n_terms = (

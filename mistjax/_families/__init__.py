@@ -4,8 +4,10 @@ from mistjax._families import glm
 from mistjax._families.aft import AFT
 from mistjax._families.base import Family
 from mistjax._families.cox import Cox
+from mistjax._families.fine_gray import FineGray
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._families.multinomial import Multinomial
+from mistjax._families.ordinal import Ordinal
 from mistjax._families.quantile import Quantile
 
 BY_NAME: dict[str, type[Family]] = {
@@ -22,4 +24,6 @@ BY_NAME: dict[str, type[Family]] = {
     "probit": glm.Probit,
     "multigaussian": MultiGaussian,
     "quantile": Quantile,
+    "ordinal": Ordinal,
+    "fine_gray": FineGray,
 }

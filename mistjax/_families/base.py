@@ -140,6 +140,7 @@ class Family(PyTree):
     predictor_unit: ClassVar[Any] = None
 
     _free: ClassVar[tuple[str, ...]] = ()  # fields that are fitted with the coefficients
+    _has_thresholds: ClassVar[bool] = False  # which hold the intercept in a result
     _kind: ClassVar[Trait | None] = None  # for a loss that is no sum over rows
     _risk_sign: ClassVar[int] = 1  # −1 where a larger η means a later event
     _ratio_name: ClassVar[str | None] = "ratio"  # of exp β, if that means anything
@@ -233,7 +234,7 @@ class Family(PyTree):
 
     @property
     def _can_run_away(self) -> bool:
-        return not (self.is_of_residual or self.is_quadratic or self._free)
+        return not (self.is_of_residual or self.is_quadratic)
 
     @property
     def _tail_unit(self) -> ArrayLike:
@@ -265,6 +266,14 @@ class Family(PyTree):
             change = changes[..., first:end].reshape(np.shape(value))
             family, first = family._replace(**{name: value + change}), end
         return family
+
+    @property
+    def _judged_as(self) -> "Family":
+        """The family that scores rows, from `_judged(eta)`. It has no free parameters."""
+        return self
+
+    def _judged(self, eta: Any) -> Any:
+        return eta
 
     def _refuse_own_loss(self) -> None:
         """For a `bind` that never calls `loss`."""

@@ -51,16 +51,16 @@ class Cox(SurvivalFamily):
         self._refuse_own_loss()
         total_weight = total(weights)
         weights = weights / total_weight
-        event_weight = jnp.where(y.is_event, _take(weights, y.order), 0)
+        event_weight = jnp.where(y.is_event, take(weights, y.order), 0)
         share, removed = event_weight, None
         if self.ties == "efron":
             counted = event_weight > 0
             count = running_sums.running_count(counted)
-            before = _take(count - counted.astype(count.dtype), y.tie_first)
-            n_tied = jnp.where(y.is_event, _take(count, y.tie_last) - before, 0)
+            before = take(count - counted.astype(count.dtype), y.tie_first)
+            n_tied = jnp.where(y.is_event, take(count, y.tie_last) - before, 0)
             each = safe_divide(counted.astype(weights.dtype), n_tied.astype(weights.dtype))
             removed = each * (count - 1 - before).astype(weights.dtype)
-            share = jnp.where(n_tied > 0, each * _over_ties(y, event_weight), event_weight)
+            share = jnp.where(n_tied > 0, each * over_ties(y, event_weight), event_weight)
         return PartialLikelihood(weights, y, event_weight, share, removed, total_weight)
 
     def _has_bounded_form(self, y: RiskSets, dtype: Any) -> bool:
@@ -70,13 +70,13 @@ class Cox(SurvivalFamily):
         return weights * np.average(y.event, weights=weights)
 
 
-def _take(values: Array, rows: Array) -> Array:
+def take(values: Array, rows: Array) -> Array:
     """`values[rows]`, without the kernels that would wrap and check the indices."""
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _over_ties(sets: RiskSets, values: Array) -> Array:
-    return _take(jax.ops.segment_sum(values, sets.tie_first, len(values)), sets.tie_first)
+def over_ties(sets: RiskSets, values: Array) -> Array:
+    return take(jax.ops.segment_sum(values, sets.tie_first, len(values)), sets.tie_first)
 
 
 class PartialLikelihood(Likelihood):
@@ -90,16 +90,16 @@ class PartialLikelihood(Likelihood):
     is_serial: bool = static(default=False)
 
     def __call__(self, eta: Array) -> Array:
-        eta = _take(eta[:, 0], self.sets.order)
+        eta = take(eta[:, 0], self.sets.order)
         log_risk = self.log_risk(eta) + jnp.log(self.total_weight)
         return self.share @ log_risk - self.event_weight @ eta
 
     def derivatives(self, eta: Array) -> Derivatives:
-        eta = _take(eta[:, 0], self.sets.order)
+        eta = take(eta[:, 0], self.sets.order)
         log_risk, pull_back = jax.vjp(self.log_risk, eta)
         (expected,) = pull_back(jnp.broadcast_to(self.share[:, None], eta.shape))
-        expected = _take(expected, self.sets.place)[:, None]
-        observed = _take(self.event_weight, self.sets.place)[:, None, None]
+        expected = take(expected, self.sets.place)[:, None]
+        observed = take(self.event_weight, self.sets.place)[:, None, None]
         log_risk += jnp.log(self.total_weight)
         terms = self.share[:, None] * log_risk - self.event_weight[:, None] * eta
         return Derivatives(terms, expected - observed, expected, None)
@@ -116,7 +116,7 @@ class PartialLikelihood(Likelihood):
 
     def log_risk(self, eta: Array) -> Array:
         """log Σ weight·exp η over each event's risk set, for η in order and of shape (rows, lanes)."""
-        weight = _take(self.weights, self.sets.order)
+        weight = take(self.weights, self.sets.order)
         read = self._risks_in_order if self.sets.entries is None else self._risks_of_spans
         risks, scale = read(eta, weight)
         risk = risks[0]
@@ -128,13 +128,13 @@ class PartialLikelihood(Likelihood):
     def _risks_in_order(self, eta: Array, weight: Array) -> tuple[Array, Array]:
         """Each row's risk with and, for Efron, without its ties, and the log of their unit."""
         sets = self.sets
-        scale = _take(self._running_peak(eta, weight), sets.tie_last)
+        scale = take(self._running_peak(eta, weight), sets.tie_last)
         running, decay = self._running_risk(eta, weight, scale)
         if self.removed is None:
-            return _take(running, sets.tie_last)[None], scale
+            return take(running, sets.tie_last)[None], scale
         carried = decay * jnp.concatenate([jnp.zeros_like(running[:1]), running[:-1]])
         reads = jnp.stack([sets.tie_last, sets.tie_first + len(eta)])
-        return _take(jnp.concatenate([running, carried]), reads), scale
+        return take(jnp.concatenate([running, carried]), reads), scale
 
     def _risks_of_spans(self, eta: Array, weight: Array) -> tuple[Array, Array]:
         """The same with start times, when a risk set is the sum of several running sums."""
@@ -164,12 +164,14 @@ class PartialLikelihood(Likelihood):
         terms = weight[:, None] * jnp.exp(jnp.where(excess < 40, excess, 0))
         return running_sums.running_sum(terms, decay, self.is_serial), decay
 
+    def _squared(self) -> Self:
+        """With the square of each row's weight in each risk set."""
+        removed = None if self.removed is None else 1 - (1 - self.removed) ** 2
+        return self._replace(weights=self.weights**2, removed=removed)
+
     def hessian_diagonal(self, eta: Array) -> Array:
         """Σ share·π(1 − π), over the events at which a row has the probability π."""
-        squared = self._replace(weights=self.weights**2)
-        if self.removed is not None:
-            squared = squared._replace(removed=1 - (1 - self.removed) ** 2)
-        eta = eta[:, 0]
+        squared, eta = self._squared(), eta[:, 0]
         log_risk = self.log_risk(eta[self.sets.order])
 
         def moments(shift: Array) -> Array:
@@ -180,7 +182,7 @@ class PartialLikelihood(Likelihood):
         return jnp.maximum(jax.grad(moments)(jnp.zeros_like(eta)), 0)[:, None]
 
     def perfect_loss(self) -> Array:
-        tied = _over_ties(self.sets, self.event_weight) * self.total_weight
+        tied = over_ties(self.sets, self.event_weight) * self.total_weight
         if self.removed is not None:
             tied = tied * (1 - self.removed)
         return total(self.share * jnp.log(jnp.where(tied > 0, tied, 1)))
@@ -193,28 +195,28 @@ class _Bounded(PartialLikelihood):
     """Where exp η can neither overflow nor vanish, sums need no scale. It is twice as fast."""
 
     def __call__(self, eta: Array) -> Array:
-        eta = _take(eta[:, 0], self.sets.order)
-        log_risk = self._log_sums(_take(self.weights, self.sets.order)[:, None] * jnp.exp(eta))
+        eta = take(eta[:, 0], self.sets.order)
+        log_risk = self._log_sums(take(self.weights, self.sets.order)[:, None] * jnp.exp(eta))
         return self.share @ log_risk - self.event_weight @ eta
 
     def derivatives(self, eta: Array) -> Derivatives:
         eta, sets, weights = eta[:, 0], self.sets, self.weights[:, None]
         # Without the `where`, XLA would not vectorize exp.
         ratios = jnp.exp(jnp.where(weights > 0, eta, 0))
-        hazards = _take(weights, sets.order) * _take(ratios, sets.order)
+        hazards = take(weights, sets.order) * take(ratios, sets.order)
         log_risk, pull_back = jax.vjp(self._log_sums, hazards)
         (exposure,) = pull_back(jnp.broadcast_to(self.share[:, None], eta.shape))
-        expected = (weights * ratios * _take(exposure, sets.place))[:, None]
-        observed = _take(self.event_weight, sets.place)[:, None]
+        expected = (weights * ratios * take(exposure, sets.place))[:, None]
+        observed = take(self.event_weight, sets.place)[:, None]
         terms = self.share[:, None] * log_risk - observed * eta  # in two orders, as they are summed
         return Derivatives(terms, expected - observed[:, None], expected, None)
 
     def _log_sums(self, hazards: Array) -> Array:
         """Over each event's risk set, with the weights as they were given."""
         sums, sets = running_sums.plain_running_sum(hazards), self.sets
-        risk = _take(sums, sets.tie_last)
+        risk = take(sums, sets.tie_last)
         if self.removed is not None:
-            without_ties = _take(sums, jnp.maximum(sets.tie_first - 1, 0))
+            without_ties = take(sums, jnp.maximum(sets.tie_first - 1, 0))
             removed = self.removed[:, None]
             risk = (1 - removed) * risk + (sets.tie_first > 0)[:, None] * removed * without_ties
         return log(self.total_weight * risk + (self.share[:, None] == 0))

@@ -1,6 +1,7 @@
 """The survival response."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import jax
@@ -22,6 +23,9 @@ class Surv(PyTree):
         start: When the row came under observation. It is at risk in (start, time].
         strata: Labels of any kind. Each stratum has its own baseline hazard. Any but numbers
             are stored as each label's rank.
+        cause: With competing risks, the code of the event to model. `event` then holds a positive
+            integer for each cause, and 0 for a censoring. To every family but "fine_gray", and to
+            `concordance`, the other causes are censorings.
 
     >>> y = mj.Surv([5.0, 8.0, 3.0], [1, 0, 1])
     >>> len(y), y[1:].time
@@ -37,11 +41,23 @@ class Surv(PyTree):
     _start_rest: Any = dataclasses.field(default=None, init=False, repr=False)
     _strata_rest: Any = dataclasses.field(default=None, init=False, repr=False)
     _strata_labels: tuple[Any, ...] | None = static(default=None, init=False, repr=False)
+    cause: int | None = static(default=None)
+    # Once it has been checked, `event` is boolean, and this marks the events of other causes.
+    _competing: Any = dataclasses.field(default=None, init=False, repr=False)
 
     @library_settings()
     def __post_init__(self) -> None:
         state = vars(self)
+        state.update(
+            _indexes={}, _competing=None
+        )  # pandas' own, so that their order can be checked
+        if self.cause is not None:
+            if not isinstance(self.cause, numbers.Real) or self.cause < 1 or self.cause % 1:
+                raise ValueError(f"cause must be a positive integer, not {self.cause!r}.")
+            state.update(cause=int(self.cause))
         for name in ("time", "event", "start", "strata"):
+            if hasattr(type(state[name]), "iloc"):
+                state["_indexes"][name] = state[name].index
             if getattr(state[name], "__jax_array__", None) is not None:
                 state[name] = state[name].__jax_array__()
             if hasattr(state[name], "__len__") and not isinstance(state[name], jax.Array):
@@ -50,7 +66,8 @@ class Surv(PyTree):
         state.update(_time_rest=_beyond_float32(self.time), _start_rest=_beyond_float32(self.start))
         state.update(_strata_labels=None)
         # Settled here, since a slice of rows without an event would read as all events.
-        if isinstance(self.event, np.ndarray | jax.Array) and self.event.dtype.kind in "iuf":
+        is_array = isinstance(self.event, np.ndarray | jax.Array)
+        if is_array and self.event.dtype.kind in "iuf" and self.cause is None:
             is_two = self.event == 2
             is_shifted = is_two.any() & (is_two | (self.event == 1)).all()
             state.update(event=xp.where(is_shifted, self.event - 1, self.event))

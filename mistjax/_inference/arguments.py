@@ -12,14 +12,19 @@ from mistjax._inference.expansion import Expansion
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, one_per_row
 from mistjax._inputs.regression import Regression
 from mistjax._labels import as_labels, encode_labels
+from mistjax._pilot import noise_threshold
 from mistjax._results.diagnostics import warn_unless_converged
 from mistjax._results.display import status_name
 from mistjax._results.fit import Fit
 from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, STALLED
 
 _MOST_DENSE = 2**27  # entries of a sparse X
-# With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
-_ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 25, 2
+# With so many rows for each feature, columns are adjusted for one another by least squares. A lasso
+# would give narrower intervals, but it leaves confounders half adjusted.
+_ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 3, 2
+# The columns of noise that a lasso lets in. More would cost power, and much time.
+_ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 15, 20
+_LEAST_THRESHOLD = 1.0  # in standard errors. Nearer to the MLE, a fit has that one's upward bias
 _MOST_NODE_LAM = 0.5  # a larger one leaves even close columns unadjusted for one another
 
 
@@ -70,7 +75,13 @@ def read_node_lam(
         return 0.0
     information = expansion.terms.information[0]
     effective_rows = information.sum() ** 2 / (information**2).sum()
-    return min(float(np.sqrt(np.log(p) / effective_rows)), _MOST_NODE_LAM)
+    return min(noise_level(regression, p) / float(np.sqrt(effective_rows)), _MOST_NODE_LAM)
+
+
+def noise_level(regression: Regression, p: int) -> float:
+    """The threshold of `infer`'s lassos, on y and among the columns, in standard errors."""
+    admitted = loss_terms.count_of_rows(regression) / _ROWS_PER_NOISE_COLUMN
+    return max(float(noise_threshold(min(admitted, _MOST_NOISE_COLUMNS), p)), _LEAST_THRESHOLD)
 
 
 def read_dispersion(regression: Regression, dispersion: Any, sandwich: bool) -> bool:
@@ -120,13 +131,25 @@ def read_wanted(features: Any, names: tuple[str, ...], factors: list[Factor]) ->
         levels = {factor.name: [names[j] for j in factor.own] for factor in factors}
         features = [x for name in chosen.tolist() for x in levels.get(name, [name])]
     wanted = _read_features(features, names)
-    references = [j for factor in factors for j in np.setdiff1d(factor.own, factor.reported)]
-    wanted = wanted[~np.isin(wanted, references)]
+    wanted = wanted[~np.isin(wanted, _references(factors))]
     if not wanted.size:
         raise ValueError(
             "features names only reference levels, with which the others are compared."
         )
     return wanted
+
+
+def groups_to_test(
+    groups: dict[Any, np.ndarray], wanted: np.ndarray, factors: list[Factor]
+) -> dict[Any, np.ndarray]:
+    """Those with a feature to report, less their reference levels."""
+    reported, references = set(wanted.tolist()), _references(factors)
+    groups = {label: x for label, x in groups.items() if not reported.isdisjoint(x.tolist())}
+    return {label: np.setdiff1d(features, references) for label, features in groups.items()}
+
+
+def _references(factors: list[Factor]) -> list[int]:
+    return [j for factor in factors for j in np.setdiff1d(factor.own, factor.reported)]
 
 
 def _read_features(features: Any, names: tuple[str, ...]) -> np.ndarray:

@@ -46,7 +46,8 @@ def find_runaways(regression: Regression, X: np.ndarray, fit: Fit) -> np.ndarray
     curvature = loss_terms.terms_at(regression, eta[None]).information[0]
     weights = regression.weights
     for owner in np.unique(encoding.owners[runaway]):
-        if len(levels := np.flatnonzero(encoding.owners == owner)) > 1:
+        levels = np.flatnonzero(encoding.owners == owner)
+        if len(levels) > 1 and encoding.levels[owner]:
             shares = weights @ X[:, levels] / weights.sum()
             runaway[levels] = curvature @ X[:, levels] < _SPENT * shares * curvature.sum()
     return runaway

@@ -7,18 +7,21 @@ import numpy as np
 
 from mistjax._inference import arguments, contrasts, loss_terms
 from mistjax._inference import dispersion as pearson
+from mistjax._inference.combinations import Estimates
 from mistjax._inference.contrasts import Factor
 from mistjax._inference.directions import Nodes
 from mistjax._inference.estimates import Estimator, Verdict
 from mistjax._inference.expansion import at_least_squares, expand
-from mistjax._inference.freeing import without_clear_shrinkage
+from mistjax._inference.freeing import least_shrunk
+from mistjax._inference.groups import joint_test_of, read_groups
 from mistjax._inference.multiple_tests import CORRECTIONS
-from mistjax._inference.reading import UNCOVERED, read_fitted, warn_unless_counts
+from mistjax._inference.reading import UNCOVERED, read_fitted
 from mistjax._inference.results import Inference, Levels
 from mistjax._inference.sandwich import Sandwich
 from mistjax._inference.table import Table, make_table, warn_of_untested
+from mistjax._inference.weighting import Weighting, weigh
 from mistjax._inputs.checks import Checks, as_scalar, look_up
-from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.tables import free_names
 from mistjax._results.cross_validation import CrossValidation, best_if_validated
 from mistjax._results.fit import Fit
@@ -44,6 +47,8 @@ def infer(
     dispersion: Literal["estimate"] | None = None,
     correction: Literal["holm", "bonferroni", "bh", "by"] = "holm",
     node_lam: float | None = None,
+    weighting: Weighting = None,
+    groups: Any = None,
     **given: Any,
 ) -> Inference:
     """Debiased estimates, standard errors, intervals and p-values, in the units of X.
@@ -56,7 +61,7 @@ def infer(
 
     Args:
         fit: One fit, or a cross-validation for its best, of any family but multinomial,
-            multigaussian and AFT.
+            multigaussian, ordinal and AFT.
         X: The rows that it was fitted on, and all the columns that were ever candidates.
         y: Their response.
         level: The intervals' coverage.
@@ -73,9 +78,14 @@ def infer(
             family-wise error rate; Benjamini and Hochberg's "bh", or "by" for any dependence, for
             the false discovery rate.
         node_lam: The penalty of the regressions among the columns, on the scale of a correlation.
-            Less gives less bias and wider intervals. By default √(log p / n) for the effective
-            number of rows, and at most 0.5; but 0 if every feature is in the fit, or there are 25
-            observations for each (for least squares, 2 rows).
+            Less gives less bias and wider intervals. By default it lets in one column of noise for
+            every ten effective rows. So it is 0 with ten rows for each feature, and also with two
+            for least squares, or if every feature is in the fit.
+        weighting: Whether a sample weight is a "frequency", which counts repeated rows, or a
+            "precision", which divides one row's variance as in R's `glm`: the exposure behind a
+            rate, or the count behind a mean. By default it is a frequency, with a warning where
+            that matters; but for sandwich errors a precision.
+        groups: Features to test jointly, in any form that `fit` takes. By default the fit's own.
         **given: The fit's `sample_weight` and `offset`, and its `family` or `penalty` if that is
             your own.
 
@@ -90,10 +100,11 @@ def infer(
     fit = best_if_validated(fit)
     if isinstance(fit, Fit) and fit.lam.ndim:
         raise ValueError("infer needs one fit, such as path[i], path.select() or cv.best.")
-    regression, fit = read_fitted(_SCOPE, fit, X, y, given, checks_counts=False)
+    regression, fit = read_fitted(_SCOPE, fit, X, y, given)
     level = float(as_scalar("level", level, float))
     Checks().require(0 < level < 1, "level must be between 0 and 1", level)
     look_up("correction", correction, CORRECTIONS)
+    warn_of_row_order(X=X, clusters=clusters)
     sandwich, clusters = arguments.read_errors(regression, sandwich, clusters)
     is_quasi = arguments.read_dispersion(regression, dispersion, sandwich)
     intercept = arguments.read_intercept(regression, intercept)
@@ -103,19 +114,16 @@ def infer(
     names = contrasts.reported_names(regression.feature_names or fit._names, factors)
     wanted = arguments.read_wanted(features, names, factors)
 
-    weights = read_sample_weight(Checks(), given.get("sample_weight"), len(X), float)
-    if sandwich:  # a weight is then part of one row, so its scale must not matter
-        unit = weights[weights > 0].mean()
-        weights = weights / unit
-        regression = regression._replace(weights=regression.weights / unit.astype(regression.dtype))
-    else:
-        warn_unless_counts(regression)
-    repeats = pearson.read_repeats(regression, weights, np.shape(y) == (len(X), 2))
+    members = read_groups(regression, fit, groups)
+    members = arguments.groups_to_test(members, wanted, factors)
+
+    kinds = {"is_table": np.shape(y) == (len(X), 2), "is_quasi": is_quasi, "sandwich": sandwich}
+    regression, unit, repeats = weigh(regression, given.get("sample_weight"), weighting, **kinds)
     is_of_counts = family._is_of_counts
     measures_noise = sandwich or is_quasi or not is_of_counts
     arguments.refuse_uncovered(regression, fit, factors, measures_noise)
 
-    start = without_clear_shrinkage(regression, X, fit, factors, repeats, measures_noise)
+    start = least_shrunk(regression, X, fit, factors, repeats, measures_noise)
     expansion = expand(regression, X, start, np.arange(len(names)), sandwich)
     node_lam = arguments.read_node_lam(regression, expansion, factors, node_lam)
     # Where every column can be fitted, what the fit left out is no noise.
@@ -136,16 +144,21 @@ def infer(
         level,
         dispersion=scale,
         freedom=n_residuals if family.is_quadratic else np.inf,
-        sandwich=Sandwich(regression, expansion, clusters, node_lam == 0) if sandwich else None,
+        sandwich=Sandwich(regression, expansion, clusters, repeats, node_lam == 0)
+        if sandwich
+        else None,
         is_profiled=is_skewed and bool(fit.lam > 0),
     )
     mean_eta = None
     if intercept:
         mean_eta = np.average(start._linear_predictor(regression.X), weights=expansion.diagonal)
     nodes = Nodes(regression, expansion, factors, node_lam)
-    table = make_table(estimator, nodes, X, factors, wanted, runaway, mean_eta)
+    needed = np.unique(np.concatenate([wanted, *members.values()]))
+    table = make_table(estimator, nodes, X, factors, needed, runaway, mean_eta)
     reported = np.append(-1, wanted) if intercept else wanted
-    return _report(estimator, table, fit, X, factors, reported, names, correction)
+    tests = ((x, joint_test_of(estimator, table, factors, own)) for x, own in members.items())
+    result = _report(estimator, table, fit, X, factors, reported, names, correction)
+    return result._replace(_groups=tuple(tests), dispersion=None if sandwich else scale * unit)
 
 
 def _report(
@@ -169,9 +182,10 @@ def _report(
     coef = np.append(coef, fit.intercept + shift)[reported]
     is_indicator = ((X == 0) | (X == 1)).all(axis=0)
     unit = np.append(np.where(is_indicator, 1, fit._settings.spread), 1)
-    columns: dict[str, Any] = {name: rows[name] for name in ("se", "lower", "upper", "p_value")}
+    rows["estimate"] = np.where(rows["verdict"] == Verdict.TESTED, rows["estimate"], coef)
+    correlations = estimator.correlations(table.directions_of(reported[np.isfinite(rows["se"])]))
+    columns: dict[str, Any] = {x: rows[x] for x in ("estimate", "se", "lower", "upper", "p_value")}
     columns |= {
-        "estimate": np.where(rows["verdict"] == Verdict.TESTED, rows["estimate"], coef),
         "p_adjusted": adjusted,
         "coef": coef,
         "_size": np.abs(rows["size"]),
@@ -184,7 +198,7 @@ def _report(
         level=estimator.level,
         correction=correction,
         sandwich=estimator.sandwich is not None,
-        dispersion=None if estimator.sandwich else estimator.dispersion,
+        dispersion=None,
         _levels=tuple(
             Levels(x.name, x.labels, x.reference, table.tests[x.name])
             for x in factors
@@ -192,4 +206,5 @@ def _report(
         ),
         _ratio=fit.family._ratio_name,
         _model_name=fit._model_name,
+        _estimates=Estimates(rows, correlations),
     )

@@ -31,7 +31,7 @@ class Directions(NamedTuple):
     def stacked(cls, parts: list["Directions"]) -> "Directions":
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    def take(self, index: np.ndarray) -> "Directions":
+    def take(self, index: np.ndarray | slice) -> "Directions":
         left = self.left.take(index)
         return Directions(self.coef[index], self.score[index], left, self.is_known[index])
 

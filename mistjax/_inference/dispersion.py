@@ -12,13 +12,6 @@ _HARMLESS = 1.25  # up to this dispersion, 95% intervals still cover 92%
 _CHANCE = 1e-3  # of a warning, were the family's variance right
 
 
-def read_repeats(regression: Regression, sample_weight: np.ndarray, is_table: bool) -> np.ndarray:
-    """How many residuals each row stands for. All the trials of a proportion give just one."""
-    if not is_table and regression.family.response_kind == "binary" and not _is_binary(regression):
-        return np.asarray(regression.weights > 0, float)
-    return sample_weight * (regression.weights > 0)
-
-
 def estimate_dispersion(regression: Regression, expansion: Expansion, repeats: np.ndarray) -> float:
     statistic, freedom = _pearson(regression, expansion, repeats)
     if freedom < 0.5:

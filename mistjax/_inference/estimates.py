@@ -1,4 +1,4 @@
-"""From directions to rows of the table, and to a factor's joint test."""
+"""From directions to rows of the table, and to joint tests."""
 
 import enum
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mistjax._inference import events, loss_terms
+from mistjax._inference.combinations import Correlations
 from mistjax._inference.directions import Directions
 from mistjax._inference.expansion import Expansion
 from mistjax._inference.nodewise import pseudo_inverse
@@ -13,7 +14,6 @@ from mistjax._inference.profiles import profile
 from mistjax._inference.results import JointTest
 from mistjax._inference.sandwich import Sandwich
 from mistjax._inputs.regression import Regression
-from mistjax._jax.numerics import safe_divide
 
 
 class Verdict(enum.IntEnum):
@@ -89,14 +89,13 @@ class Estimator(NamedTuple):
         if not is_tested.any():
             return JointTest(0.0, 0, 1.0)
         directions, rows = directions.take(is_tested), rows[is_tested]
-        covariance = directions.left.bent @ directions.score.T
-        if self.sandwich and not (self._events(directions) < events.LEAST_FOR_SANDWICH).any():
-            scores = self.sandwich.spread(directions).scores
-            covariance = scores @ scores.T
-        sd = np.sqrt(np.diag(covariance))
-        correlation = safe_divide((covariance + covariance.T) / 2, np.outer(sd, sd))
-        statistic = float(rows["size"] @ pseudo_inverse(correlation)[0] @ rows["size"])
-        df, freedom, ratio = len(rows), self.freedom, statistic / len(rows)
+        has_few_events = (self._events(directions) < events.LEAST_FOR_SANDWICH).any()
+        estimator = self._replace(sandwich=None) if has_few_events else self
+        correlation = estimator.correlations(directions).among(np.arange(len(rows)))
+        inverse = pseudo_inverse(correlation)[0]
+        statistic = float(rows["size"] @ inverse @ rows["size"])
+        df, freedom = round((inverse * correlation).sum()), self.freedom
+        ratio = statistic / df
         if self.sandwich:  # Hotelling's T²
             wishart = self.sandwich.joint_freedom(directions, rows["freedom"])
             freedom = wishart - df + 1
@@ -106,18 +105,24 @@ class Estimator(NamedTuple):
         p_value = chdtrc(df, statistic) if np.isinf(freedom) else fdtrc(df, freedom, ratio)
         return JointTest(statistic, df, float(p_value))
 
+    def correlations(self, directions: Directions) -> Correlations:
+        if self.sandwich is None:
+            return Correlations.of(directions.left.bent, directions.left.plain)
+        scores = self.sandwich.scores(directions)
+        return Correlations.of(scores, scores)
+
     def _errors(self, directions: Directions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each one's se, degrees of freedom and verdict."""
         n_events, variance = self._events(directions), self._model_variance(directions)
         verdict = np.where(n_events < events.LEAST_EVENTS, Verdict.FEW_EVENTS, Verdict.TESTED)
         if self.sandwich is None:
             return np.sqrt(variance), np.full(len(variance), self.freedom), verdict
-        scores, freedom, is_seen = self.sandwich.spread(directions)
+        sandwich, freedom, is_seen = self.sandwich.spread(directions)
         family = self.regression.family
         has_floor = (n_events < events.LEAST_FOR_SANDWICH) | (family._quantile is not None)
         floor = np.where(has_floor, variance, 0)
         verdict[~is_seen] = Verdict.ONE_CLUSTER
-        return np.sqrt(np.maximum((scores**2).sum(axis=1), floor)), freedom, verdict
+        return np.sqrt(np.maximum(sandwich, floor)), freedom, verdict
 
     def _events(self, directions: Directions) -> np.ndarray:
         return events.events_behind(directions.left.plain, events.expected_events(self.regression))

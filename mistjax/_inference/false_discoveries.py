@@ -9,6 +9,7 @@ from mistjax._inference import loss_terms
 from mistjax._inference.penalty_terms import entry_slopes, is_curved
 from mistjax._inference.reading import UNCOVERED, fit_as_path, read_fitted
 from mistjax._inference.results import FalseDiscoveryRate
+from mistjax._inference.weighting import Weighting, weigh
 from mistjax._inputs.lams import read_lams
 from mistjax._inputs.regression import Regression
 from mistjax._jax.numerics import safe_divide
@@ -28,7 +29,7 @@ _RELAXED = 1e-3  # a deviance that is this share below the solution's own is no 
 
 @entry_point
 def false_discovery_rate(
-    path: Fit | CrossValidation, X: Any, y: Any, **given: Any
+    path: Fit | CrossValidation, X: Any, y: Any, *, weighting: Weighting = None, **given: Any
 ) -> FalseDiscoveryRate:
     """The estimated share of noise among the selected features, for each λ.
 
@@ -38,11 +39,12 @@ def false_discovery_rate(
     that only correlates with a cause is not counted. It is not traceable.
 
     Args:
-        path: A path or one fit, without groups, of any family but multinomial, multigaussian and
-            AFT. A cross-validation stands for its path. A relaxed fit has the rate of the penalized
+        path: A path or one fit, without groups, of any family but multinomial, multigaussian,
+            ordinal and AFT. A cross-validation stands for its path. A relaxed fit has the rate of the penalized
             fit that selected its features.
         X: The rows that it was fitted on, and all the columns that were ever candidates.
         y: Their response.
+        weighting: As for `infer`.
         **given: The fit's `sample_weight` and `offset`, and its `family` or `penalty` if that is
             your own.
 
@@ -61,6 +63,7 @@ def false_discovery_rate(
         raise ValueError("false_discovery_rate needs one path. Index the batch first.")
     regression, path = read_fitted(_SCOPE, path, X, y, given)
     path, options = path if path.lam.ndim else fit_as_path(path), regression.options
+    regression, unit, _ = weigh(regression, given.get("sample_weight"), weighting)
     is_candidate = _candidates(regression)
     if not path.lam.any() and np.isinf(options.penalty_weights).any():
         raise ValueError(
@@ -69,7 +72,8 @@ def false_discovery_rate(
         )
     options_read = "family", "penalty", "l1_ratio", "penalty_weights", "ridge", "lower", "upper"
     require_alike(path, options_read)
-    selecting = _unrelaxed(regression, path)
+    scaled = path._replace(n_obs=path.n_obs / unit, deviance=path.deviance / unit)
+    selecting = _unrelaxed(regression, scaled)
 
     n_parameters = path.n_nonzero + options.fit_intercept
     variance = _gradient_variance(regression, selecting, n_parameters)

@@ -21,7 +21,7 @@ class Columns(NamedTuple):
     plain: np.ndarray
     bent: np.ndarray
 
-    def take(self, index: np.ndarray) -> "Columns":
+    def take(self, index: np.ndarray | slice) -> "Columns":
         return Columns(self.plain[index], self.bent[index])
 
     def combined(self, weights: np.ndarray) -> "Columns":

@@ -25,7 +25,7 @@ UNCOVERED = {
 
 
 def read_fitted(
-    scope: Scope, fit: Any, X: Any, y: Any, given: dict[str, Any], checks_counts: bool = True
+    scope: Scope, fit: Any, X: Any, y: Any, given: dict[str, Any]
 ) -> tuple[Regression, Fit]:
     """The loaded regression, and the fit in NumPy's arrays."""
     if not isinstance(fit, Fit):
@@ -39,27 +39,18 @@ def read_fitted(
     regression = with_estimates(regression, fit.lam)
     read_coefficients(regression, fit, "The fit")
     require_finite(regression.X, regression.feature_names)
-    _check_same_data(regression, fit if fit.lam.ndim else fit_as_path(fit))
-    if checks_counts:
-        warn_unless_counts(regression)
+    _check_same_data(regression, fit if fit.lam.ndim else fit_as_path(fit), given)
     return regression, fit
-
-
-def warn_unless_counts(regression: Regression) -> None:
-    total, n_rows = regression.weights.sum(dtype=float), (regression.weights > 0).sum()
-    if total < 0.99 * n_rows:
-        warn_of_input(
-            f"The sample weights count as rows, but they sum to {total:.3g} over {n_rows} rows, so "
-            "they cannot be counts. Rescale them to a mean of 1."
-        )
 
 
 def fit_as_path(fit: Fit) -> Fit:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], fit)
 
 
-def _check_same_data(regression: Regression, path: Fit) -> None:
+def _check_same_data(regression: Regression, path: Fit, given: dict[str, Any]) -> None:
     require_same_weight(path, regression)
     gap = np.abs(total_deviance(regression, path) - path.deviance)
     if ((path.status == CONVERGED) & (gap > 1e-3 * np.abs(path.null_deviance) + 1e-9)).any():
         warn_of_input(f"The fit's deviance is not what these data give. {SAME_ROWS}")
+    else:
+        path._settings.warn_of_left_out(given.get("sample_weight"), given.get("offset"))

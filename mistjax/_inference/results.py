@@ -1,12 +1,13 @@
 """The results of `infer`, `false_discovery_rate` and `leave_one_out`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from mistjax._inputs.checks import Checks, as_scalar
+from mistjax._inference.combinations import Contrast, Estimates
+from mistjax._inputs.checks import Checks, as_scalar, did_you_mean
 from mistjax._inputs.tables import make_frame
 from mistjax._jax.pytree import static
 from mistjax._results.cross_validation import CrossValidation
@@ -17,7 +18,7 @@ _INFERRED = ("coef", "estimate", "se", "lower", "upper", "p_value", "p_adjusted"
 
 
 class JointTest(NamedTuple):
-    """The Wald test that a factor's levels do not differ."""
+    """The Wald test that a factor's levels do not differ, or that a group's coefficients are all 0."""
 
     statistic: float  # on the scale of χ²
     df: int
@@ -73,6 +74,8 @@ class Inference(Summarized):
     _levels: tuple[Levels, ...] = static()
     _ratio: str | None = static()  # what exp(coefficient) is called, if it means anything
     _model_name: str = static()
+    _estimates: Estimates = static()
+    _groups: tuple[tuple[Any, JointTest], ...] = static(default=())
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -90,6 +93,36 @@ class Inference(Summarized):
         Each has a `statistic` on the scale of χ², its `df` and a `p_value`, which is not adjusted.
         """
         return {x.name: x.test for x in self._levels}
+
+    @property
+    def groups(self) -> dict[Any, JointTest]:
+        """For the label of each group with a reported feature, the joint test of all its features."""
+        return dict(self._groups)
+
+    def contrast(self, weights: Mapping[str | int, float]) -> Contrast:
+        """The `estimate`, `se`, `lower`, `upper` and `p_value` of a linear combination.
+
+        Args:
+            weights: By the names of reported features, or their places among the columns of X, such
+                as `{"site=b": 1, "site=c": -1}`. A reference level's coefficient is 0.
+        """
+        if not isinstance(weights, Mapping):
+            raise ValueError("weights must map features to numbers, such as {'a': 1, 'b': -1}.")
+        places: dict[Any, int] = {j: i for i, j in enumerate(np.asarray(self.features).tolist())}
+        places = {j: i for j, i in places.items() if j >= 0}
+        places |= {name: i for i, name in enumerate(self.feature_names)}
+        references = [x.labels[x.reference] for x in self._levels if x.reference is not None]
+        vector = np.zeros(len(self.feature_names))
+        for name, weight in weights.items():
+            Checks().finite("A weight", weight := as_scalar("A weight", weight, float))
+            if name in places:
+                vector[places[name]] += weight
+            elif name not in references:
+                hint = did_you_mean(name, self.feature_names)
+                raise ValueError(f"{name!r} is not among the reported features.{hint}")
+        if not vector.any():
+            raise ValueError("weights must have a nonzero entry, other than for a reference level.")
+        return self._estimates.combined(vector, self.level)
 
     def to_frame(self, backend: str = "pandas", *, exponentiate: bool = False) -> Any:
         """A "pandas" or "polars" frame with a row for each feature.
@@ -137,7 +170,8 @@ class Inference(Summarized):
             notes.append(f"{n_unknown} that the data cannot test, with an infinite se")
         if self.dispersion not in (None, 1):
             notes.append(f"dispersion {self.dispersion:.4g}")
-        tests = [f"{name} {x.p_value:.3g}" for name, x in self.factors.items() if x.df > 1]
+        joint = self.factors | self.groups
+        tests = [f"{name} {x.p_value:.3g}" for name, x in joint.items() if x.df > 1]
         if tests:
             notes.append(f"joint p-values: {', '.join(tests[:MOST_ROWS])}")
         return Summary(title, ("feature", *_INFERRED), rows, "; ".join(notes))

@@ -24,6 +24,18 @@ _CENTRED = 1e-6  # in standard deviations: a column whose mean is less leaves th
 class Table(NamedTuple):
     rows: np.ndarray  # a `ROW` for each feature, and last the intercept's
     tests: dict[str, JointTest]
+    directions: dict[int, Directions]  # of the rows that have been filled in
+    unknown: Directions
+
+    def fill(self, features: np.ndarray, directions: Directions, rows: np.ndarray) -> None:
+        self.rows[features] = rows
+        for i, feature in enumerate(features.tolist()):
+            self.directions[feature] = directions.take(slice(i, i + 1))
+
+    def directions_of(self, features: np.ndarray) -> Directions:
+        """A constant column has none."""
+        found = [self.directions.get(j, self.unknown) for j in (features % len(self.rows)).tolist()]
+        return Directions.stacked([self.unknown.take(slice(0)), *found])
 
 
 def make_table(
@@ -37,7 +49,8 @@ def make_table(
 ) -> Table:
     """With the intercept's row if there is a `mean_eta`: the fit's η at the columns' centre."""
     expansion, p, has_intercept = estimator.expansion, X.shape[1], mean_eta is not None
-    table = Table(untested(p + 1), {})
+    unknown = Directions.zeros(1, len(X))._replace(is_known=np.zeros(1, bool))
+    table = Table(untested(p + 1), {}, {}, unknown)
     # The last entry of these stands for the first of two levels, which has no feature.
     verdicts = np.append(_judge_columns(estimator, X, factors), Verdict.TESTED)
     runaway = np.append(runaway, False)
@@ -53,7 +66,7 @@ def make_table(
         directions.is_known[runaway[features]] = False
         is_wanted = np.isin(features, wanted)
         directions, features = directions.take(is_wanted), features[is_wanted]
-        table.rows[features] = estimator.rows(directions, verdicts[features])
+        table.fill(features, directions, estimator.rows(directions, verdicts[features]))
 
     of_references, compared = Verdict.TESTED, []
     for factor in factors:
@@ -72,7 +85,7 @@ def make_table(
     if compared:
         _compare(table, estimator, compared, verdicts)
     if has_intercept:
-        table.rows[p:] = estimator.rows(intercept, np.array([of_references]))
+        table.fill(np.array([p]), intercept, estimator.rows(intercept, np.array([of_references])))
     return table
 
 
@@ -107,7 +120,7 @@ def _compare(
     by_case = np.split(found, np.cumsum([len(x) for x in worst])[:-1])
     for (factor, level), directions, rows in zip(cases, parts, by_case, strict=True):
         if level == factor.reference:
-            table.rows[factor.reported] = rows
+            table.fill(factor.reported, directions, rows)
         if level == factor.base:
             table.tests[factor.name] = estimator.joint_test(directions, rows)
 

@@ -1,21 +1,22 @@
 """Categorical columns: their levels, and matching these by name."""
 
 import enum
-import itertools
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mistjax._labels import Encoding, indicated_levels, is_missing, require_no_spaced_twins
+from mistjax._labels import MISSING, Encoding, indicated_levels, is_missing
+from mistjax._lookalikes import check_spelling
 from mistjax._status import warn_of_input
 
 Levels = tuple[Any, ...]
 UNSEEN = -1  # the code of a level that was in no row of the fit
-# Punctuation that belongs to a level, as in "A-", "C#" and "5%".
-_MEANINGFUL = "-#%‰′″"
+
+
+def with_missing_level(cells: Sequence[Any]) -> list[Any]:
+    return [MISSING if is_missing(cell) else cell for cell in cells]
 
 
 def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | None) -> Levels:
@@ -24,15 +25,17 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
     Nothing can be learnt about a level without rows, so it must stay unknown to `predict`.
     """
     present = set(_distinct(column, cells))
+    last = [MISSING] * (MISSING in present)
+    present.discard(MISSING)
     ordered = sorted(present) if declared is None else [x for x in declared if x in present]
-    levels = tuple(map(_as_level, ordered))
+    ordered += last
+    levels = tuple(map(as_level, ordered))
     if clashes := _repeated(map(str, levels)):
         raise ValueError(
             f"X: column {column!r} has several levels that are written {clashes[0]!r}. Merge or "
             "rename them."
         )
-    require_no_spaced_twins(f"X: column {column!r}", levels)
-    _warn_of_lookalikes(column, levels)
+    check_spelling(f"X: column {column!r}", levels, "levels")
     if len(levels) > max(20, len(cells) // 2):
         warn_of_input(
             f"X: column {column!r} has {len(levels)} levels in {len(cells)} rows, and each becomes "
@@ -44,20 +47,26 @@ def find_levels(column: str, cells: Sequence[Any], declared: Sequence[Any] | Non
 def level_codes(column: str, cells: Sequence[Any], levels: Levels, unseen: str) -> np.ndarray:
     """Each cell's place among the levels."""
     distinct = _distinct(column, cells)
-    code_of = dict(zip(distinct, _places(map(_as_level, distinct), levels), strict=True))
+    code_of = dict(zip(distinct, _places(map(as_level, distinct), levels), strict=True))
     # pandas turns some enums into their values, and leaves the same ones alone elsewhere.
     members = [cell for cell in distinct if code_of[cell] is None and isinstance(cell, enum.Enum)]
-    code_of |= zip(members, _places([_as_level(x.value) for x in members], levels), strict=True)
-    new = [cell for cell in distinct if code_of[cell] is None]
+    code_of |= zip(members, _places([as_level(x.value) for x in members], levels), strict=True)
+    unknown = [cell for cell in distinct if code_of[cell] is None]
+    new = [cell for cell in unknown if cell is not MISSING]
     if new and unseen == "error":
-        others = f", like {list(map(_as_level, new[1:6]))}," if new[1:] else ""
+        others = f", like {list(map(as_level, new[1:6]))}," if new[1:] else ""
         raise ValueError(
-            f"X: column {column!r} has the level {_as_level(new[0])!r} at row "
+            f"X: column {column!r} has the level {as_level(new[0])!r} at row "
             f"{cells.index(new[0])}, which{others} was in no row of the fit. "
             f"The fit's levels are {_listed(levels)}. To give it their mean effect, predict "
             "with unseen='average'."
         )
-    code_of |= dict.fromkeys(new, UNSEEN)
+    if len(new) > 1 and len(unknown) == len(distinct):
+        warn_of_input(
+            f"X: column {column!r} has none of the fit's levels, so it adds the same to every row. "
+            f"It has {_listed(tuple(map(as_level, new)))}, and the fit {_listed(levels)}."
+        )
+    code_of |= dict.fromkeys(unknown, UNSEEN)
     return np.fromiter(map(code_of.__getitem__, cells), np.int32, len(cells))
 
 
@@ -99,13 +108,15 @@ def carry_over(name: str, old: Encoding, new: Encoding) -> tuple[np.ndarray, ...
     old_levels = dict(zip(old.columns, old.levels, strict=True))
     first = dict(zip(old.columns, np.unique(old.owners, return_index=True)[1], strict=True))
     own, reference, absorbed = [], [], [-1]
-    for column, levels in zip(new.columns, new.levels, strict=True):
+    was_marked = {old.columns[i] for i in old.marked}
+    for i, (column, levels) in enumerate(zip(new.columns, new.levels, strict=True)):
         known = old_levels[column]
         if (levels is None) != (known is None):
             raise ValueError(f"Column {column!r} is categorical in only one of X and {name}.")
         if levels is None or known is None:
-            own.append(first[column])
-            reference.append(-1)
+            indicator = [first[column] + 1 if column in was_marked else -1] * (i in new.marked)
+            own += [first[column], *indicator]
+            reference += [-1] * (1 + len(indicator))
             continue
         places, skipped = [], len(known) - len(indicated_levels(known))
         for level, code in zip(levels, _places(levels, known), strict=True):
@@ -122,31 +133,6 @@ def carry_over(name: str, old: Encoding, new: Encoding) -> tuple[np.ndarray, ...
     return np.array(own), np.array(reference), np.array(absorbed)
 
 
-def _warn_of_lookalikes(column: str, levels: Levels) -> None:
-    seen: dict[str, str] = {}
-    for level in (level for level in levels if isinstance(level, str)):
-        form = unicodedata.normalize("NFKC", _without_stray_marks(level))
-        form = form.casefold() if len(form) > 2 else form  # genotypes such as "Aa" differ by case
-        if seen.setdefault(form, level) != level:
-            warn_of_input(
-                f"X: column {column!r} has the levels {seen[form]!a} and {level!a}, which differ "
-                "only by case or Unicode form, or by punctuation at their ends. They are fitted "
-                "apart; merge them if they are one."
-            )
-            return
-
-
-def _without_stray_marks(level: str) -> str:
-    is_mark = (unicodedata.category(x)[0] in "PZ" and x not in _MEANINGFUL for x in level)
-    marks = "".join(itertools.compress(level, is_mark))
-    word = level.strip(marks)
-    if word[:1].isdigit():  # ".5" is not "5", nor "(0, 1]" "[0, 1)"
-        return level if level[0] in ".,([" else word
-    if len(bare := word.strip(marks + "-")) > 3 and bare[-2:].islower():  # a word, and no grade
-        return bare
-    return word or level
-
-
 def _repeated(names: Iterable[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
 
@@ -157,12 +143,12 @@ def _distinct(column: str, cells: Sequence[Any]) -> list[Any]:
         row = next(i for i, cell in enumerate(cells) if is_missing(cell))
         raise ValueError(
             f"X has a missing value (NaN or empty) at row {row}, column {column!r}. Drop the row, "
-            "or give missing values a level of their own."
+            "or fit with missing='mean', which gives missing values a level of their own."
         )
     return distinct
 
 
-def _as_level(cell: Any) -> Any:
+def as_level(cell: Any) -> Any:
     """Intervals, dates and the like go by their text, so that a level can be stored as JSON."""
     cell = cell.item() if isinstance(cell, np.number | np.bool_ | np.str_) else cell
     return cell if type(cell) in (str, int, float, bool) else str(cell)

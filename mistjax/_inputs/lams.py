@@ -91,6 +91,8 @@ def read_coefficients(regression: Regression, given: Any, name: str) -> Starts:
         own, reference, absorbed = (with_zero[:, place] for place in places)
         slopes, gain = own - reference, absorbed.sum(axis=1)
     level = given._level_at(regression.origin, slopes) + gain
+    if regression.family._has_thresholds:  # the fit's own hold its intercept
+        level = np.full(level.shape, np.nan, dtype)
     order = _match_classes(regression, given)
     return Starts(slopes, level) if order is None else Starts(slopes[..., order], level[..., order])
 

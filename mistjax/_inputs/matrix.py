@@ -11,6 +11,7 @@ from mistjax._designs.blocks import blocks_of
 from mistjax._designs.sparse import LARGEST_INT32, Sparse, index_dtype
 from mistjax._inputs.checks import as_numbers, one_of, unwrapped
 from mistjax._inputs.factors import require_indicators
+from mistjax._inputs.missing import with_indicators
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import default_float, is_concrete, is_on_host, to_numpy
 from mistjax._labels import Encoding
@@ -18,27 +19,30 @@ from mistjax._labels import Encoding
 Names = tuple[str, ...] | None
 
 
-def read_features(X: Any) -> Features:
+def read_features(X: Any, takes_missing: bool = False) -> Features:
     """X for a new fit. Its `values` are a two-dimensional array or a `Sparse`."""
-    X = encode_frame(X) if is_frame(X) else X
+    X = encode_frame(X, takes_missing) if is_frame(X) else X
     features = X if isinstance(X, Features) else Features(X)
     return dataclasses.replace(features, values=_read_values(features.values))
 
 
 def match_features(
-    X: Any, names: Names, encoding: Encoding | None, p: int, unseen: str = "error"
+    X: Any, names: Names, encoding: Encoding | None, p: int, unseen: str, takes_missing: bool
 ) -> Features:
     """X for a model of `p` features. A frame's columns and levels are matched by name."""
     one_of("unseen", unseen, "error", "average")
-    features = read_features(match_frame(X, names, encoding, unseen) if is_frame(X) else X)
+    X = match_frame(X, names, encoding, unseen, takes_missing) if is_frame(X) else X
+    features, p = read_features(X), p - (len(encoding.marked) if encoding else 0)
     if (width := size_of(features.values)[1]) != p:
-        hint = "" if encoding is None else " It has factors, so pass a frame."
+        hint = " It has factors, so pass a frame." if encoding and encoding.has_factors else ""
         raise ValueError(f"X has {width} features, but the model was fitted on {p}.{hint}")
-    if encoding is None or features.encoding is not None:
+    if encoding is None:
         return features
-    if isinstance(features.values, np.ndarray):
-        require_indicators(features.values, encoding)
-    return Features(features.values, names, encoding)
+    if features.encoding is None and isinstance(features.values, np.ndarray):
+        require_indicators(features.values, encoding._replace(marked=()))
+    if encoding.marked:
+        return with_indicators(features, encoding)
+    return dataclasses.replace(features, names=names, encoding=encoding)
 
 
 def _read_values(X: Any) -> Any:
@@ -99,7 +103,8 @@ def require_finite(matrix: Any, names: Names) -> None:
     row, column = place
     raise ValueError(
         f"X must be finite, but has a NaN, an inf or a missing value at row {row}, column "
-        f"{column if names is None else repr(names[column])}. Drop the row or impute the value."
+        f"{column if names is None else repr(names[column])}. Drop the row or impute the value; "
+        "or, for missing values, fit with missing='mean'."
     )
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mistjax._inputs.checks import as_label_array, did_you_mean, look_up
-from mistjax._labels import Encoding, as_objects, encode_labels
+from mistjax._inputs.factors import as_level
+from mistjax._labels import Encoding, as_objects, encode_labels, listed
 
 _DEFAULTS = {"ridge": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_weights": 1.0}
 
@@ -15,7 +16,10 @@ _DEFAULTS = {"ridge": 0.0, "lower": -math.inf, "upper": math.inf, "penalty_weigh
 def in_feature_order(
     options: dict[str, Any], names: tuple[str, ...] | None, encoding: Encoding | None
 ) -> dict[str, Any]:
-    """The options with one entry for each feature, however they were given."""
+    """The options with one entry for each feature, however they were given.
+
+    If the groups have become codes, "labels" has what the user called them.
+    """
     options, groups = dict(options), options["groups"]
     if isinstance(groups, str):
         look_up("groups", groups, {"factors": None})
@@ -33,8 +37,21 @@ def in_feature_order(
     if isinstance(groups, str | Mapping):
         labels, codes = _complete_groups({} if isinstance(groups, str) else groups, encoding)
         weights = for_groups(options["penalty_weights"], labels, codes)
-        return options | {"groups": codes, "penalty_weights": weights}
+        by_feature = None if isinstance(groups, str) else as_objects(labels)[codes]
+        return options | {"groups": codes, "penalty_weights": weights, "labels": by_feature}
     return options | {"groups": _for_features("groups", groups, encoding, ())}
+
+
+def read_group_labels(labels: Any, dtype: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    """Integers as an array, which may be traced. Or else any others, in order of appearance."""
+    if labels is None:
+        return None, None
+    labels = as_label_array(labels)
+    if not isinstance(labels, np.ndarray):
+        return labels.astype(dtype), None
+    if labels.dtype.kind in "iuf" and (labels.astype(np.float32).round() == labels).all():
+        return labels.astype(dtype), None
+    return None, tuple(map(as_level, dict.fromkeys(listed(labels))))
 
 
 def refuse_names(options: dict[str, Any]) -> None:
@@ -62,7 +79,7 @@ def _for_features(key: str, values: Any, encoding: Encoding, defaults: Sequence[
     """A dict may leave columns at their defaults. A Series has all, and may have others too."""
     is_dict = isinstance(values, Mapping)
     if not (is_dict or _is_indexed_by_name(values, encoding.columns)):
-        may_be_by_column = any(encoding.levels) and values is not None
+        may_be_by_column = (encoding.has_factors or encoding.marked) and values is not None
         if may_be_by_column and np.shape(as_label_array(values)) == (len(encoding.columns),):
             return as_label_array(values)[encoding.owners]
         return values

@@ -154,6 +154,7 @@ def read_options(
         raise ValueError(f"{text[0]} must be True or False, not text.")
     flags = {name: bool(flag) for name, flag in flags.items()}
     flags["fit_intercept"] &= family._is_rowwise
+    flags["fit_intercept"] |= family._has_thresholds  # which it moves together
     is_grouped = groups is not None or family.selects_rows
     if flags["rescale"] and is_grouped:
         raise ValueError("rescale=True is defined for single coefficients, so it takes no groups.")

@@ -8,25 +8,30 @@ import jax
 import numpy as np
 
 from mistjax._families.base import CustomFamily, Family
+from mistjax._families.ordinal import Ordinal
 from mistjax._families.surv import Surv
 from mistjax._inputs import matrix as matrices
-from mistjax._inputs import options, response
-from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, one_per_row
+from mistjax._inputs import missing, options, response
+from mistjax._inputs.checks import Checks, as_array, as_floats, did_you_mean, one_of, one_per_row
 from mistjax._inputs.columns import as_fitted
-from mistjax._inputs.named import in_feature_order, refuse_names
+from mistjax._inputs.constant_columns import heed_constant_columns
+from mistjax._inputs.named import in_feature_order, read_group_labels, refuse_names
 from mistjax._inputs.penalty_matrix import read_penalty_matrix
-from mistjax._inputs.regression import Regression
+from mistjax._inputs.regression import Options, Regression
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.survival import read_survival
-from mistjax._inputs.tables import warn_of_row_order
+from mistjax._inputs.tables import Features
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import peek
+from mistjax._jax.reductions import is_any
 from mistjax._labels import Classes
 from mistjax._penalties.proximal import Proximal
 from mistjax._traits import Scope
 
 NO_EXPOSURE = -1e6  # stands for an offset of −inf, and underflows in every link
 SAME_ROWS = "Pass the rows that it was fitted on, with the same sample_weight and offset."
-_GIVEN_AGAIN = ("sample_weight", "offset", "family", "penalty")
+_BY_ROW = "sample_weight", "offset"
+_GIVEN_AGAIN = *_BY_ROW, "family", "penalty"
 _KNOWN_AS = {  # keywords of glmnet and scikit-learn
     "alpha": "'lam' (scikit-learn's alpha) or 'l1_ratio' (glmnet's)",
     "lam": "'lams'",
@@ -39,44 +44,74 @@ _BY_FEATURE = "ridge", "penalty_weights", "groups", "lower", "upper"
 _DEFAULTS = {
     **dict(family="gaussian", penalty="lasso", fit_intercept=True, standardize=True, rescale=False),
     **dict.fromkeys(("sample_weight", "offset", "solver", "tol", "max_iter", "l1_ratio")),
-    "penalty_matrix": None,
+    **dict.fromkeys(("penalty_matrix", "missing")),
     **dict.fromkeys(_BY_FEATURE) | {"ridge": 0.0, "within": 0.0},
 }
 
 
 def read_regression(X: Any, y: Any, **keywords: Any) -> Regression:
     """From the keywords of `fit`, but for `init`."""
+    warn_of_row_order(X=X, y=y, **{name: keywords.get(name) for name in _BY_ROW})
+    return heed_constant_columns(_read(X, y, keywords))
+
+
+def _read(X: Any, y: Any, keywords: dict[str, Any]) -> Regression:
     given = types.SimpleNamespace(**_DEFAULTS | keywords)
     for keyword in keywords.keys() - _DEFAULTS.keys():
         hint = did_you_mean(keyword, _DEFAULTS)
         hint = f" Did you mean {_KNOWN_AS[keyword]}?" if keyword in _KNOWN_AS else hint
         raise TypeError(f"Got an unexpected keyword argument {keyword!r}.{hint}")
-    warn_of_row_order(X, y)
-    checks = Checks()
-    features = matrices.read_features(X)
+    checks, features = Checks(), _read_features(X, given.missing)
     matrix, names, encoding = features.values, features.names, features.encoding
     (n, p), dtype = matrices.size_of(matrix), matrices.working_dtype(matrix)
-    weights = read_sample_weight(checks, given.sample_weight, n, dtype)
-    family, y, classes, weights = read_response(checks, given.family, y, weights)
+    own_weights = read_sample_weight(checks, given.sample_weight, n, dtype)
+    family, y, classes, weights = read_response(checks, given.family, y, own_weights)
     checks.require(*response.is_informative(family, y, weights))
-    by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
     shape = (n, y.shape[1]) if family.has_columns else (n,)
-    D = read_penalty_matrix(checks, given.penalty_matrix, p, dtype, names)
-    n_terms = p if D is None else D.n_rows
+    objective, group_labels = _read_objective(
+        checks, given, family, features, (p, *shape[1:]), dtype
+    )
+    solver = None if given.solver is None else options.read_solver(checks, given.solver, dtype)
+    offset = read_offset(checks, given.offset, shape, dtype, is_unexposed(family, y, weights))
+    tol, max_iter = options.read_limits(checks, given.tol, given.max_iter, dtype)
+    is_weighted = (
+        np.False_ if given.sample_weight is None else is_any(own_weights != own_weights[0])
+    )
+    regression = Regression(
+        matrix, y, weights, offset, family, objective, solver, tol, max_iter, checks.valid,
+        classes, names, encoding, group_labels, given.missing,
+        had=(is_weighted, np.False_ if offset is None else (offset != 0).any()),
+    )  # fmt: skip
+    return missing.with_own_means(regression, features.gaps) if given.missing else regression
+
+
+def _read_features(X: Any, rule: Any) -> Features:
+    if rule is not None:
+        one_of("missing", rule, "mean", "indicator")
+    features = matrices.read_features(X, rule is not None)
+    if rule != "indicator" or features.gaps is not None:  # a finished fit has read it
+        return features
+    return missing.marked(features, matrices.size_of(features.values)[1])
+
+
+def _read_objective(
+    checks: Checks, given: Any, family: Family, features: Features, shape: Any, dtype: Any
+) -> tuple[Options, tuple[Any, ...] | None]:
+    """For coefficients of this shape. With the groups' labels, unless the options hold them."""
+    by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
+    D = read_penalty_matrix(checks, given.penalty_matrix, shape[0], dtype, features.names)
+    n_terms = shape[0] if D is None else D.n_rows
     n_classes = 1 if family.selects_rows else math.prod(shape[1:])
     options.require_suited(given.penalty, given, n_terms * n_classes)
     if isinstance(given.penalty, Proximal):
         given.penalty = given.penalty._traced((n_terms, *shape[1:]), dtype)
-    if D is None:
-        vars(given).update(in_feature_order(by_feature, names, encoding))
-    else:
+    if D is not None:
         refuse_names(by_feature)
-    objective = options.read_options(checks, family, n_terms, dtype, given, D)
-    solver = None if given.solver is None else options.read_solver(checks, given.solver, dtype)
-    offset = read_offset(checks, given.offset, shape, dtype, is_unexposed(family, y, weights))
-    tol, max_iter = options.read_limits(checks, given.tol, given.max_iter, dtype)
-    data, labels = (matrix, y, weights, offset), (classes, names, encoding)
-    return Regression(*data, family, objective, solver, tol, max_iter, checks.valid, *labels)
+        return options.read_options(checks, family, n_terms, dtype, given, D), None
+    vars(given).update(in_feature_order(by_feature, features.names, features.encoding))
+    objective = options.read_options(checks, family, n_terms, dtype, given)
+    label, others = read_group_labels(getattr(given, "labels", given.groups), dtype)
+    return objective._replace(label=label), others
 
 
 def is_unexposed(family: Family, y: Any, weights: Any) -> Any:
@@ -109,15 +144,15 @@ def read_as_fitted(scope: Scope, fit: Any, X: Any, y: Any, given: Any) -> Regres
     scope.require(fit._traits)
     kept, batch = fit._settings.options(), (0,) * fit.lam.ndim
     names = "penalty", "fit_intercept", "standardize", "rescale"
-    keywords = {name: getattr(kept, name) for name in names}
+    keywords = {name: getattr(kept, name) for name in names} | {"missing": fit._missing}
     keywords["family"] = jax.tree.map(lambda leaf: as_array(leaf)[batch], fit.family)
     if fit.family._is_function and "family" not in given:
         raise ValueError("A fit does not keep a user's loss. Pass it again as family=.")
     if kept.penalty is None and "penalty" not in given:
         raise ValueError("A fit does not keep a user's penalty. Pass it again as penalty=.")
-    warn_of_row_order(X, y)
+    warn_of_row_order(X=X, y=y, **{name: given.get(name) for name in _BY_ROW})
     y = as_fitted(y, fit.family.response_kind, fit._classes)
-    regression = read_regression(fit._read_features(X), y, **keywords | given)
+    regression = _read(fit._read_features(X), y, keywords | given)
 
     # Options that are read together are kept together.
     changes: dict[str, Any] = {}
@@ -177,7 +212,9 @@ def read_response(
     if not family._is_rowwise:
         y = read_survival(checks, y, n)
     elif isinstance(y, Surv):
-        raise ValueError("y is a survival response, so family must be 'cox' or 'aft'.")
+        raise ValueError("y is a survival response, so family must be 'cox', 'fine_gray' or 'aft'.")
+    elif isinstance(family, Ordinal):
+        y, classes = response.read_ranks(checks, y, n, family.n_classes, dtype)
     elif family.response_kind == "classes":
         y, classes = response.read_classes(checks, y, n, getattr(family, "n_classes", None), dtype)
     elif family.response_kind == "columns":

@@ -37,6 +37,7 @@ class Options(PyTree):
     standardize: bool = static()
     rescale: bool = static()
     matrix: PenaltyMatrix | None = None
+    label: Values | None = None  # of each feature's group, where those are integers
 
     @property
     def traits(self) -> Traits:
@@ -69,6 +70,10 @@ class Regression(PyTree):
     classes: Classes
     feature_names: tuple[str, ...] | None = static()
     encoding: Encoding | None = static(default=None)
+    group_labels: tuple[Any, ...] | None = static(default=None)  # others, in order of appearance
+    missing: str | None = static(default=None)
+    gaps: Any = None  # the entries of X that have been filled
+    had: Any = None  # whether there are uneven sample weights, and whether there is an offset
     # Once `_running` has loaded it:
     origin: Any = None  # a typical row of X, or zeros
     y_origin: Values | None = None
@@ -77,6 +82,13 @@ class Regression(PyTree):
     # Once a host X has been made ready for compiled code:
     is_shifted: bool = static(default=False)  # `X` is X − origin, in `dtype`
     is_narrowed: bool = static(default=False)  # it had more digits than float32 until then
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """What a result keeps of the input, and no solver reads. The keys are its fields."""
+        names = {"feature_names": self.feature_names, "_encoding": self.encoding}
+        group_labels = None if self.options.leader is None else self.group_labels
+        return names | {"_missing": self.missing, "_group_labels": group_labels}
 
     @property
     def n_rows(self) -> int:
@@ -132,12 +144,17 @@ class Regression(PyTree):
         options = self.options.with_l1_ratio(np.ones((), self.dtype))
         if options.matrix is not None:
             options = options._replace(matrix=None, lower=None, upper=None)
-        plain = options._replace(penalty=Lasso(), leader=None, within=None, rescale=False)
+        plain = options._replace(penalty=Lasso(), rescale=False)
+        plain = plain._replace(leader=None, label=None, within=None)
         no_ridge = np.zeros(self.n_features, self.dtype)
         return self._replace(options=plain._replace(ridge=no_ridge, **changes))
 
     def with_options(self, **changes: Any) -> Self:
         return self._replace(options=self.options._replace(**changes))
+
+    def unlabelled(self) -> Self:
+        names = "feature_names", "encoding", "group_labels", "missing", "gaps"
+        return self._replace(**dict.fromkeys(names))
 
 
 class Starts(PyTree):

@@ -145,13 +145,39 @@ def read_classes(
         return np.eye(len(labels), dtype=dtype)[codes], Classes.of(labels, y.dtype)
     if n_classes is None:
         raise ValueError(
-            "y is traced, so its classes cannot be counted. Pass family=mj.Multinomial(n_classes=k), "
-            "or y with one column for each class."
+            "y is traced, so its classes cannot be counted. Pass family=mj.Multinomial(n_classes=k) "
+            "or mj.Ordinal(n_classes=k); or a multinomial y with one column for each class."
         )
     numbers = xp.unique(constant(y), size=n_classes)
     one_hot = y[:, None] == numbers[None]
     checks.require(one_hot.sum(axis=1) == 1, "y must have n_classes distinct labels")
     return one_hot.astype(dtype), Classes(numbers)
+
+
+def read_ranks(
+    checks: Checks, y: Any, n: int, n_classes: int | None, dtype: Any
+) -> tuple[Any, Classes]:
+    """One column for each class, from the lowest up."""
+    labels = one_per_row("y", as_label_array(y), n)
+    columns, classes = read_classes(checks, labels, n, n_classes, dtype)
+    if not isinstance(labels, np.ndarray):
+        return columns, classes
+    found = classes.labels or ()
+    declared = [found.index(label) for label in declared_order(y) if label in found]
+    if len(declared) == len(found):
+        return columns[:, declared], Classes.of(tuple(found[k] for k in declared), labels.dtype)
+    if any(isinstance(x, str | bytes) and not isinstance(x, enum.Enum) for x in found):
+        warn_of_input(
+            f"y is text, so its classes are taken in sorted order, {list(found)}. To give their "
+            "order, pass an ordered categorical, or numbers."
+        )
+    return columns, classes
+
+
+def absent_classes(classes: Classes, y: Any, weights: Any) -> list[Any]:
+    """Those in no row of positive weight, for a y of two classes or with a column for each."""
+    shares = weights @ (y if y.ndim == 2 else np.column_stack([1 - y, y]))
+    return [(classes.labels or range(len(shares)))[k] for k in np.flatnonzero(shares == 0)]
 
 
 def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:

@@ -48,9 +48,15 @@ def read_survival(checks: Checks, y: Any, n: int | None = None) -> Surv:
         rule = "y's start must be before its time (the order is Surv(time, event, start))"
         checks.require(gap > TIE_TOLERANCE * y.time.max(), rule, y.start)
     event = y.event.astype("float32")
+    if y.cause is not None:
+        rule = "With a cause, y's event must be 0 for a censoring, or a positive integer"
+        checks.require(xp.isfinite(event) & (event >= 0) & (event.round() == event), rule, y.event)
+        is_cause = event == y.cause
+        return y._replace(event=is_cause, _competing=(event > 0) & ~is_cause, cause=None)
     has_two = (event == 2).any()
     is_coded = (event == 1) | xp.where(has_two, event == 2, event == 0)
     rule = "y's event must be coded 0/1, False/True or 1/2, and no mix of these"
+    rule += " (for competing risks, pass mj.Surv(time, event, cause=...))"
     checks.require(is_coded, rule, y.event)
     return y._replace(event=xp.where(has_two, event == 2, event == 1))
 

@@ -11,7 +11,6 @@ import numpy as np
 from mistjax._inputs import factors
 from mistjax._inputs.text import NUMBERS_AS_TEXT, is_number, spoiling_cell
 from mistjax._labels import Encoding, indicated_levels, is_missing
-from mistjax._status import warn_of_input
 
 # Factors make a sparse matrix where a dense one would be this large, and this empty.
 _MOST_DENSE_ENTRIES = 2**24
@@ -36,6 +35,7 @@ class Features:
     # For a factor's place among the columns, the rows of a level that the fit never saw. There
     # its features are all 0.
     unseen: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    gaps: Any = None  # for each stored entry, whether it was missing and has been filled
 
 
 class _Block(NamedTuple):
@@ -52,30 +52,32 @@ def is_frame(table: Any) -> bool:
     return hasattr(type(table), "columns")
 
 
-def encode_frame(X: Any) -> Features:
+def encode_frame(X: Any, takes_missing: bool = False) -> Features:
     """A frame that is about to be fitted, whose categorical columns become factors."""
     frame = _open("X", X)
     levels = tuple(
-        _find_levels(frame.get_column(key)) if _is_categorical(dtype) and len(frame) else None
+        _find_levels(frame.get_column(key), takes_missing)
+        if _is_categorical(dtype) and len(frame)
+        else None
         for key, dtype in frame.schema.items()
     )
     if not any(levels):
         return Features(_values("X", frame), _names(frame))
     encoding = Encoding(_names(frame), levels)
     factors.require_distinct_names(encoding)
-    return _with_factors(frame, encoding, "error")
+    return _with_factors(frame, encoding, "error", takes_missing)
 
 
 def match_frame(
-    X: Any, names: Sequence[str] | None, encoding: Encoding | None, unseen: str = "error"
+    X: Any, names: Sequence[str] | None, encoding: Encoding | None, unseen: str, takes_missing: bool
 ) -> Features:
     """A frame for a model that has these features. Without names, its columns count by position."""
     frame = _open("X", X)
     if names is not None:
         frame = _select(frame, names if encoding is None else encoding.columns)
-    if encoding is None:
+    if encoding is None or not encoding.has_factors:
         return Features(_values("X", frame), _names(frame))
-    return _with_factors(frame, encoding, unseen)
+    return _with_factors(frame, encoding._replace(marked=()), unseen, takes_missing)
 
 
 def read_frame(name: str, table: Any) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -166,19 +168,25 @@ def _is_sparse(column: Any) -> bool:
     return hasattr(getattr(column.to_native(), "dtype", None), "fill_value")
 
 
-def _find_levels(column: Any) -> factors.Levels:
+def _cells(column: Any, takes_missing: bool) -> list[Any]:
+    return factors.with_missing_level(column.to_list()) if takes_missing else column.to_list()
+
+
+def _find_levels(column: Any, takes_missing: bool) -> factors.Levels:
     native = column.to_native()
     # The categories of polars' Categorical are shared among columns, and have no order.
     dtype = native.dtype if hasattr(native, "iloc") else column.dtype
     declared = getattr(dtype, "categories", None)
-    return factors.find_levels(str(column.name), column.to_list(), declared)
+    return factors.find_levels(str(column.name), _cells(column, takes_missing), declared)
 
 
-def _with_factors(frame: Any, encoding: Encoding, unseen: str) -> Features:
+def _with_factors(frame: Any, encoding: Encoding, unseen: str, takes_missing: bool) -> Features:
     if not len(frame):
         return Features(np.zeros(frame.shape), encoding.feature_names, encoding)
     blocks = [
-        _numeric_block("X", column) if levels is None else _factor_block(column, levels, unseen)
+        _numeric_block("X", column)
+        if levels is None
+        else _factor_block(column, levels, unseen, takes_missing)
         for column, levels in zip(frame.iter_columns(), encoding.levels, strict=True)
     ]
     rows = {i: block.unseen for i, block in enumerate(blocks) if block.unseen is not None}
@@ -222,9 +230,9 @@ def _join(blocks: list[_Block], n: int, dtype: Any, is_sparse: bool) -> Any:
     return sparse
 
 
-def _factor_block(column: Any, levels: factors.Levels, unseen: str) -> _Block:
+def _factor_block(column: Any, levels: factors.Levels, unseen: str, takes_missing: bool) -> _Block:
     width = len(indicated_levels(levels))
-    codes = factors.level_codes(str(column.name), column.to_list(), levels, unseen)
+    codes = factors.level_codes(str(column.name), _cells(column, takes_missing), levels, unseen)
     places, is_unseen = codes - (len(levels) - width), codes == factors.UNSEEN
     rows = np.flatnonzero(places >= 0)
     unseen_rows = is_unseen if is_unseen.any() else None
@@ -276,16 +284,3 @@ def _numbers(name: str, column: Any) -> np.ndarray:
         )
     remedy = _CATEGORY_REMEDY if name == "X" else _NO_FACTOR_REMEDY[name]
     raise ValueError(f"{subject} is {dtype}, not numeric. {remedy}")
-
-
-def warn_of_row_order(X: Any, y: Any) -> None:
-    """Rows are matched by position, which a pandas user may not expect."""
-    rows: Any = getattr(X, "index", None)
-    others: Any = getattr(y, "index", None)
-    if not (hasattr(rows, "equals") and hasattr(others, "equals")):
-        return
-    if len(rows) == len(others) and not rows.equals(others) and rows.isin(others).all():
-        warn_of_input(
-            "X and y have the same index labels in different orders, and rows are matched by "
-            "position. To match them by label, pass y.loc[X.index]; if the order is right, y.to_numpy()."
-        )

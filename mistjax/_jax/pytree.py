@@ -35,7 +35,7 @@ class PyTree:
         leaves = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
         readers = [x.metadata.get("read_by", x.name) for x in fields if x.name in leaves]
-        get_leaves, get_fixed, names = _getter(readers), _getter(fixed), leaves + fixed
+        get_leaves, get_fixed = _getter(readers), _getter(fixed)
 
         def flatten(node: PyTree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
             return get_leaves(node), get_fixed(node)
@@ -47,7 +47,9 @@ class PyTree:
         def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> PyTree:
             # JAX rebuilds trees around placeholders, which a constructor must not see.
             node = object.__new__(cls)
-            vars(node).update(zip(names, (*children, *structure), strict=True))
+            # A program that an earlier release exported lacks the last fields, which keep their defaults.
+            vars(node).update(zip(leaves, children, strict=False))
+            vars(node).update(zip(fixed, structure, strict=False))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

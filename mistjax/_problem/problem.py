@@ -88,7 +88,14 @@ class DataLoss(Loss):
         return self.predictor_unit is None and not self.is_quadratic
 
     def predictor(self, coef: Array) -> Array:
-        return self.design.matvec(coef) + self.offset
+        return self.fitted(coef) + self.offset
+
+    def fitted(self, coef: Array) -> Array:
+        return self.design.matvec(coef)
+
+    def pulled(self, rows: Array) -> Array:
+        """The transpose of `fitted`."""
+        return self.design.rmatvec(rows)
 
     def value(self, coef: Array) -> Array:
         return self.likelihood(self.predictor(coef))
@@ -134,6 +141,10 @@ class DataLoss(Loss):
         squares = design.rough_squares(jnp.abs(diagonal))
         return lambda v: design.rmatvec(in_rows(design.matvec(v))), squares
 
+    def split_hessian(self, coef: Array) -> tuple[Operator, Array, Operator]:
+        """`row_hessian`, and a product with whatever part of the Hessian that leaves out."""
+        return *self.row_hessian(self.predictor(coef)), jnp.zeros_like
+
     def curvature_bound(self) -> Operator | None:
         if self.bound is None:
             return None
@@ -151,16 +162,30 @@ class JointLoss(DataLoss):
     """
 
     has_linear_tails = False
-    evaluate, hessian = Loss.evaluate, Loss.hessian
+    hessian = Loss.hessian
+    n_free: int = static(default=0)
+
+    def fitted(self, coef: Array) -> Array:
+        return self.design.matvec(jnp.concatenate([coef[: self.design.shape[1] - 1], coef[-1:]]))
+
+    def pulled(self, rows: Array) -> Array:
+        found = self.design.rmatvec(rows)
+        return jnp.concatenate(
+            [found[:-1], jnp.zeros_like(found[-1:]).repeat(self.n_free, 0), found[-1:]]
+        )
+
+    def evaluate(self, coef: Array) -> Point:
+        max_eta = None if self.predictor_unit is None else self.max_eta(self.fitted(coef))
+        return Loss.evaluate(self, coef)._replace(max_eta=max_eta)
+
+    def split_hessian(self, coef: Array) -> tuple[Operator, Array, Operator]:
+        return jnp.zeros_like, self.row_hessian(self.predictor(coef))[1], self.hessian(coef)[0]
 
     def value(self, coef: Array) -> Array:
-        p = self.design.shape[1] - 1
-        eta = self.predictor(jnp.concatenate([coef[:p], coef[-1:]]))
-
         def of_lane(eta: Array, changes: Array) -> Array:
             return self.likelihood.moved(changes)(eta[..., None])[0]
 
-        return jax.vmap(of_lane, -1)(eta, coef[p:-1, 0])
+        return jax.vmap(of_lane, -1)(self.predictor(coef), coef[-1 - self.n_free : -1, 0])
 
 
 class QuadraticLoss(Loss):

@@ -81,7 +81,8 @@ def problem_of(raw: Raw, regression: Regression, columns: Columns | None = None)
     offset = jnp.zeros((len(weights), 1), dtype) if given is None else jnp.asarray(given)
     unit = jnp.asarray(family._tail_unit, dtype) if family._can_run_away else None
     traits = unit, family.curvature_bound, family.is_quadratic
-    loss = (JointLoss if family._free else DataLoss)(design, likelihood, offset[..., None], *traits)
+    loss = DataLoss(design, likelihood, offset[..., None], *traits)
+    loss = JointLoss(**vars(loss), n_free=family._n_free) if family._free else loss
     regularizer = regularizer_of(regression, columns)
 
     perfect, row_weights = likelihood.perfect_loss(), lax.stop_gradient(likelihood.weights)

@@ -6,11 +6,15 @@ import numpy as np
 from jax import Array
 
 from mistjax._inputs.tables import make_frame
+from mistjax._jax.host import peek
 from mistjax._jax.publishing import on_host
 from mistjax._jax.pytree import static
 from mistjax._results.curves import BaselineHazard, estimate_hazard
 from mistjax._results.display import Summarized, Summary
 from mistjax._results.fit import Fit
+from mistjax._status import warn_of_input
+
+_ONE_SPLIT = "one split gives no standard error, so lam_1se is just lam_min"
 
 
 class CrossValidation(Summarized):
@@ -31,6 +35,7 @@ class CrossValidation(Summarized):
         searched_mean: (combinations, λ): `mean` for each of them.
         folds: Each row's test fold, from 0; −1 if none tests it, and the first if several do.
         held_out: With `keep`, each row's out-of-fold linear predictor, as (λ, rows); else None.
+            For survival and ordinal models it is measured from the mean row of the fold's training rows.
         score: The score's name.
     """
 
@@ -62,6 +67,7 @@ class CrossValidation(Summarized):
     @on_host
     def lam_1se(self) -> Array:
         """The largest λ whose mean score is within one standard error of the best."""
+        self._warn_if_one_split()
         return self.lams[_in_each(self.index_1se)]
 
     @property
@@ -74,6 +80,7 @@ class CrossValidation(Summarized):
     @on_host
     def best_1se(self) -> Fit:
         """The fit at `lam_1se`."""
+        self._warn_if_one_split()
         return self.path[_in_each(self.index_1se)]
 
     @property
@@ -105,6 +112,16 @@ class CrossValidation(Summarized):
         """A "pandas" or "polars" frame with a row for each λ."""
         return make_frame({name: np.asarray(x) for name, x in self._columns().items()}, backend)
 
+    @property
+    def _has_one_split(self) -> bool:
+        if (scores := peek(self.fold_scores)) is None:
+            return self.fold_scores.shape[-2] == 1
+        return bool(((~np.isnan(scores)).any(axis=-1).sum(axis=-1) == 1).any())
+
+    def _warn_if_one_split(self) -> None:
+        if self._has_one_split:
+            warn_of_input(f"{_ONE_SPLIT.capitalize()}. Use several folds.")
+
     def _columns(self) -> dict[str, Array]:
         return dict(lam=self.lams, mean=self.mean, se=self.se, n_nonzero=self.path.n_nonzero)
 
@@ -117,6 +134,7 @@ class CrossValidation(Summarized):
         title = f"CrossValidation({self.path._model_name}): {len(self.fold_scores)} folds, {len(self.mean)} values of lam"
         note = ", ".join(f"{name}={value:.4g}" for name, value in self.chosen.items())
         notes = [f"chosen: {note}"] if note else []
+        notes += [_ONE_SPLIT] * self._has_one_split
         if (is_barred := ~np.isfinite(np.asarray(self.mean))).any():
             notes.append(
                 f"{is_barred.sum()} values of lam, the largest {np.asarray(self.lams)[is_barred].max():.4g}, "

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from mistjax._families.base import Family
+from mistjax._families.fine_gray import FineGray
 from mistjax._families.risk_sets import RiskSets
 from mistjax._families.surv import Surv
 from mistjax._inputs.checks import Checks, as_floats, one_per_row
 from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.survival import read_survival
 from mistjax._inputs.tables import make_frame
 from mistjax._jax import padding
@@ -36,15 +38,39 @@ class SurvivalCurves(Summarized):
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame with the columns row, time and survival."""
-        row, place = np.indices(self.survival.shape).reshape(2, -1)
-        columns = {"row": row, "time": self.times[place], "survival": self.survival.ravel()}
-        return make_frame(columns, backend)
+        return _frame(self.times, "survival", self.survival, backend)
 
     def _summary(self) -> Summary:
-        shown = self.survival[:5]
-        rows = [(self.times[t], *shown[:, t]) for t in spread(len(self.times))]
-        title = f"SurvivalCurves: {len(self.survival)} rows at {len(self.times)} times"
-        return Summary(title, ("time", *(f"row {i}" for i in range(len(shown)))), rows)
+        return _summary("SurvivalCurves", self.times, self.survival)
+
+
+class IncidenceCurves(Summarized):
+    """Step functions: `incidence[i, t]` is the probability that row i has the event by `times[t]`."""
+
+    times: np.ndarray
+    incidence: np.ndarray
+
+    def __post_init__(self) -> None:
+        vars(self).update(read_only(vars(self)))
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """A "pandas" or "polars" frame with the columns row, time and incidence."""
+        return _frame(self.times, "incidence", self.incidence, backend)
+
+    def _summary(self) -> Summary:
+        return _summary("IncidenceCurves", self.times, self.incidence)
+
+
+def _frame(times: np.ndarray, name: str, values: np.ndarray, backend: str) -> Any:
+    row, place = np.indices(values.shape).reshape(2, -1)
+    return make_frame({"row": row, "time": times[place], name: values.ravel()}, backend)
+
+
+def _summary(kind: str, times: np.ndarray, values: np.ndarray) -> Summary:
+    shown = values[:5]
+    rows = [(times[t], *shown[:, t]) for t in spread(len(times))]
+    title = f"{kind}: {len(values)} rows at {len(times)} times"
+    return Summary(title, ("time", *(f"row {i}" for i in range(len(shown)))), rows)
 
 
 class BaselineHazard(Summarized):
@@ -52,7 +78,7 @@ class BaselineHazard(Summarized):
 
     Attributes:
         times: The distinct event times, of all strata.
-        fit: The Cox fit.
+        fit: The Cox or Fine–Gray fit.
         strata: The labels of the strata, or None.
     """
 
@@ -89,13 +115,41 @@ class BaselineHazard(Summarized):
             offset: As for `predict`.
             unseen: As for `predict`. It covers the levels of X, and not strata.
         """
+        times, hazards = self._hazards(X, times, strata, offset, unseen)
+        return SurvivalCurves(times, np.exp(-hazards))
+
+    def cumulative_incidence(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        unseen: Unseen = "error",
+    ) -> IncidenceCurves:
+        """For a Fine–Gray fit, each row's chance of the event by each time: 1 − `survival`.
+
+        The arguments are those of `survival`.
+        """
+        if not isinstance(self.fit.family, FineGray):
+            raise ValueError(
+                "cumulative_incidence needs family='fine_gray'. One less a Cox model's survival is "
+                "that incidence only if no other cause competes."
+            )
+        times, hazards = self._hazards(X, times, strata, offset, unseen)
+        return IncidenceCurves(times, -np.expm1(-hazards))
+
+    def _hazards(
+        self, X: Any, times: Any, strata: Any, offset: Any, unseen: Unseen
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times, and each row's cumulative hazard at them."""
+        warn_of_row_order(X=X, strata=strata, offset=offset)
         eta = _linear_predictor(self.fit, X, offset, unseen)
         times = self.times if times is None else as_floats("times", times, float).reshape(-1)
         Checks().require(~np.isnan(times), "times must not be NaN")
         present, stratum = np.unique(self._rows_of(strata, len(eta)), return_inverse=True)
-        log_hazard = self._log_hazard_at(present, times)[stratum]
         with np.errstate(over="ignore"):
-            return SurvivalCurves(times, np.exp(-np.exp(log_hazard + eta[:, None])))
+            return times, np.exp(self._log_hazard_at(present, times)[stratum] + eta[:, None])
 
     def median_survival(
         self, X: Any, *, strata: Any = None, offset: Any = None, unseen: Unseen = "error"
@@ -158,14 +212,18 @@ def estimate_hazard(fit: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -
     is_cox = getattr(fit, "family", Family())._has_risk_sets
     if not is_cox or fit.lam.ndim or not (is_outermost() and is_concrete(fit)):
         raise ValueError(
-            "fit must be one Cox fit, such as path[i], or a Cox cross-validation, outside jit."
+            "fit must be one Cox fit or one Fine–Gray fit, such as path[i], or a cross-validation of "
+            "one, outside jit."
         )
+    warn_of_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
     checks, eta = Checks(), _linear_predictor(fit, X, offset)
     y = to_numpy(read_survival(checks, y, len(eta)))
+    fit.family.check_response(y, checks.require)
+    fit._settings.warn_of_left_out(sample_weight, offset)
     weights = read_sample_weight(checks, sample_weight, len(eta), np.float64)
     n, middle = padding.padded_size(len(eta), 64, 2), np.median(eta)
     y = padding.repeat_last(y, n)
-    sets = RiskSets.of(y)
+    sets = fit.family.encode(y, np.float64)
     with jax.enable_x64(default_platform() == "cpu" or default_float() == np.float64):
         by_row = padding.pad(weights, n), padding.pad(eta - middle, n)
         share, log_risk = to_numpy(_risks(fit.family, sets, *by_row))

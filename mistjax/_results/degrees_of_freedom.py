@@ -20,7 +20,8 @@ from mistjax._results.batches import require_alike
 from mistjax._status import warn_of_input
 from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope("A criterion", also=[Trait.SLOPE, Trait.PENALTY_MATRIX])
+_SCOPE = Scope("A criterion", also=[Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX])
+_WITH_RIDGE = Scope("A criterion with ridge", also=[Trait.SLOPE, Trait.PENALTY_MATRIX])
 _TIED = 32  # roundings, which a change of units may put between two equal sizes
 _ADVICE = "Pass the fit's X and y, as in select('bic', X, y)."
 
@@ -65,6 +66,9 @@ def of_fit(
     require_same_weight(fit, regression)
     ridge = peek(fit._option("ridge"))
     has_ridge = ridge is None or ridge.any()
+    if has_ridge:
+        _WITH_RIDGE.require(fit._traits)
+        fit._settings.warn_of_left_out(given.get("sample_weight"), given.get("offset"))
     is_valid = require_alike(fit, ("ridge", "family") if has_ridge else ()).valid
     return xp.where(is_valid, on_rows(fit, regression), np.nan)
 
@@ -101,6 +105,7 @@ def on_rows(fit: Any, regression: Regression) -> Any:
     """For a fit or a path of this regression. No derivative passes through it."""
     if is_concrete(regression.options.ridge) and not np.any(regression.options.ridge):
         return count(fit)
+    _WITH_RIDGE.require(fit._traits)
     is_on_host = is_plain((fit, regression))
     fit, regression = jax.tree.map(to_numpy if is_on_host else constant, (fit, regression))
     options, size, p = regression.options, fit.lam.size, regression.n_features

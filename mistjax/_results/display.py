@@ -68,10 +68,6 @@ class Summarized(PyTree):
         return Summary(f"{type(self).__name__}(<abstract>)")
 
 
-def name_features(names: tuple[str, ...] | None, size: int) -> tuple[str, ...]:
-    return names or tuple(f"x{j}" for j in range(size))
-
-
 def status_name(status: object) -> str:
     return Status(int(status)).name.lower()  # type: ignore[call-overload]
 

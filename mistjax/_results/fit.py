@@ -1,5 +1,6 @@
 """The result of `fit` and `fit_path`."""
 
+import itertools
 import math
 from typing import Any, ClassVar, Literal, cast, get_args
 
@@ -10,8 +11,10 @@ from jax.typing import ArrayLike
 
 from mistjax._families.base import Family
 from mistjax._inputs import matrix as matrices
+from mistjax._inputs import missing
 from mistjax._inputs.checks import Checks, as_array, as_floats, one_of
 from mistjax._inputs.read import read_offset
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.tables import Features, free_names, make_frame
 from mistjax._jax import host
 from mistjax._jax.arrays import xp
@@ -19,14 +22,14 @@ from mistjax._jax.devices import on_inputs_device
 from mistjax._jax.numerics import is_narrow, library_settings, safe_divide
 from mistjax._jax.publishing import on_host, publish
 from mistjax._jax.pytree import static
-from mistjax._labels import Classes, Encoding
+from mistjax._labels import Classes, Encoding, name_features
 from mistjax._penalties.functions import Penalty
 from mistjax._results import degrees_of_freedom, display, prediction
 from mistjax._results.diagnostics import Diagnosed
 from mistjax._results.display import Summary, status_name
 from mistjax._results.interpolation import interpolate
 from mistjax._results.settings import Settings
-from mistjax._results.unseen import mean_effects
+from mistjax._results.unseen import effects_of_own_means, mean_effects
 from mistjax._status import CONVERGED, INTERPOLATED, PARTLY_SATURATED, warn_of_input
 from mistjax._traits import Traits
 
@@ -72,6 +75,8 @@ class Fit(Diagnosed):
     _settings: Settings
     feature_names: tuple[str, ...] | None = static(default=None)
     _encoding: Encoding | None = static(default=None)  # None unless X had categorical columns
+    _missing: str | None = static(default=None)
+    _group_labels: tuple[Any, ...] | None = static(default=None)  # unless `_settings` has them
     penalty_rows = multipliers = cast(Any, None)  # a subclass has them
     _BLENDED: ClassVar[tuple[str, ...]] = (
         "coef",
@@ -85,6 +90,11 @@ class Fit(Diagnosed):
     def classes(self) -> tuple[Any, ...] | None:
         """The labels, in the order of the columns of `coef`. Of two, the second is "1"."""
         return self._classes.common_labels() or self._classes.labels
+
+    @property
+    def thresholds(self) -> Array | None:
+        """An ordinal model's θ, one after each of `classes` but the last. Else None."""
+        return cast(Any, self.family).thresholds if self.family._has_thresholds else None
 
     @property
     @on_host
@@ -111,7 +121,7 @@ class Fit(Diagnosed):
         X: Any,
         *,
         offset: Any = None,
-        kind: Literal["response", "link", "class"] = "response",
+        kind: Literal["response", "link", "class", "risk"] = "response",
         unseen: Unseen = "error",
     ) -> Any:
         """Predict for the rows of X. A path gives (λ, rows).
@@ -119,19 +129,29 @@ class Fit(Diagnosed):
         Args:
             X: As for `fit`. A frame's columns, and its factors' levels, are matched by name. NaN
                 or inf is an error, but beyond 2²⁰ entries it may pass in a column that no λ uses.
+                A fit with `missing` fills each NaN by its own mean.
             offset: Added to the linear predictor; 0 by default.
-            kind: "response" is the mean (for Cox, the relative risk), "link" the linear
-                predictor, and "class" the most probable label.
+            kind: "response" is the mean, or each class's probability; "link" the linear predictor;
+                and "class" the most probable label. For Cox and Fine–Gray, "risk" is the hazard
+                over that of the mean training row, which derivatives hold fixed. Their "response"
+                compares with a row of zeros, and warns if it overflows or vanishes.
             unseen: For a factor's level that was in no row of the fit, "error" raises, and
                 "average" gives it the mean effect of the training rows' levels, by their weights.
         """
-        one_of("kind", kind, "response", "link", "class")
+        one_of("kind", kind, "response", "link", "class", "risk")
+        if kind == "risk" and not self.family._has_risk_sets:
+            raise ValueError("kind='risk' needs a Cox or Fine–Gray fit.")
+        warn_of_row_order(X=X, offset=offset)
         eta = self._checked_predictor(self._read_features(X, unseen), offset)
         if kind == "class":
-            return self._classify(eta)
-        answer = prediction.mean_at(self.family, eta) if kind == "response" else eta
+            return self._classify(self.family._judged(eta))
+        answer = self._from_mean_row(eta) if kind == "risk" else eta
+        if kind != "link":
+            answer = prediction.mean_at(self.family._judged_as, self.family._judged(answer))
         with np.errstate(over="ignore"):
             answer = answer.astype(self.coef.dtype) if isinstance(answer, np.ndarray) else answer
+        if kind == "response" and not self.family._is_rowwise:
+            prediction.warn_unless_in_range(answer, self.family)
         return publish(answer) if isinstance(self.coef, jax.Array) else answer
 
     @on_host
@@ -221,15 +241,17 @@ class Fit(Diagnosed):
     def to_frame(self, backend: str = "pandas") -> Any:
         """A "pandas" or "polars" frame: a row for each feature of a fit, or each λ of a path.
 
-        A fit's last row is "(intercept)", if it has one. A path's columns are its diagnostics, then
+        A fit's last row is "(intercept)", if it has one; an ordinal fit's last rows are its
+        thresholds, such as "(mild|severe)". A path's columns are its diagnostics, then
         the coefficients that are ever nonzero. A feature or a class whose name the table itself uses
         gets the prefix "coef_".
         """
         coef, names = np.asarray(self.coef), self._names
         if self.lam.ndim == 0:
             if self._settings.fit_intercept:
-                coef = np.concatenate([coef, np.asarray(self.intercept)[None]])
-                names = (*free_names(names, {"(intercept)"}), "(intercept)")
+                own, values = self._constants()
+                coef, own = np.concatenate([coef, values]), [f"({name})" for name in own]
+                names = (*free_names(names, own), *own)
             columns = free_names(self._columns, {"feature"})
             by_class = dict(zip(columns, coef.reshape(len(names), -1).T, strict=True))
             return make_frame({"feature": list(names), **by_class}, backend)
@@ -239,16 +261,28 @@ class Fit(Diagnosed):
         table: dict[str, Any] = {field: np.asarray(getattr(self, field)) for field in fields}
         table["status"] = [status_name(status) for status in np.asarray(self.status)]
         suffixes = [f"[{x}]" for x in self._columns] if self.family.has_columns else [""]
-        own = free_names([f"intercept{suffix}" for suffix in suffixes], table)
-        table |= zip(own, np.asarray(self.intercept).reshape(len(self), len(own)).T, strict=True)
+        own, values = self._constants()
+        own = free_names([name + suffix for name in own for suffix in suffixes], table)
+        table |= zip(own, values.reshape(len(self), len(own)).T, strict=True)
         used = np.flatnonzero(np.asarray(self.support).any(axis=0))
         columns = free_names([names[j] + suffix for j in used for suffix in suffixes], table)
         table |= zip(columns, coef[:, used].reshape(len(self), len(columns)).T, strict=True)
         return make_frame(table, backend)
 
+    def _constants(self) -> tuple[list[str], np.ndarray]:
+        """The intercept or the thresholds, by name. They take the place of the features' axis."""
+        if self.thresholds is None:
+            return ["intercept"], np.expand_dims(np.asarray(self.intercept), self.lam.ndim)
+        pairs = itertools.pairwise(self.classes or ())
+        return [f"{low}|{high}" for low, high in pairs], np.asarray(self.thresholds)
+
     def _read_features(self, X: Any, unseen: Unseen = "error") -> Features:
-        p = self.coef.shape[self.lam.ndim]
-        return matrices.match_features(X, self.feature_names, self._encoding, p, unseen)
+        """Gaps are filled by the means of the first fit."""
+        p, fills = self.coef.shape[self.lam.ndim], self._missing is not None
+        features = matrices.match_features(X, self.feature_names, self._encoding, p, unseen, fills)
+        if not fills:
+            return features
+        return missing.filled(features, as_array(self._settings.means)[(0,) * self.lam.ndim])
 
     def _checked_predictor(self, features: Features, offset: Any = None) -> Any:
         """`_linear_predictor` of a user's X, which must be finite wherever it counts."""
@@ -257,7 +291,13 @@ class Fit(Diagnosed):
         is_large = isinstance(matrix, np.ndarray) and matrix.size > _MOST_ENTRIES_SEARCHED
         if not (is_large and isinstance(eta, np.ndarray) and np.isfinite(eta).all()):
             matrices.require_finite(matrix, features.names)
-        return eta
+        return eta if features.gaps is None else eta + effects_of_own_means(self, features)
+
+    def _from_mean_row(self, eta: Any) -> Any:
+        """η less that of the mean training row, for a model whose η has no level of its own."""
+        fit = host.to_numpy(self) if isinstance(eta, np.ndarray) else publish(self)
+        center, coef = (x.astype(eta.dtype) for x in (fit._settings.center, fit.coef))
+        return eta - (center * coef).sum(axis=-1, keepdims=True)
 
     def _linear_predictor(
         self, matrix: Any, offset: Any = None, unseen: Any = None, rows: Any = None
@@ -301,7 +341,8 @@ class Fit(Diagnosed):
         fit = self
         if isinstance(self.coef, np.ndarray) and not (is_narrow(self.coef) or host.has_x64()):
             fit = self._narrowed()
-        leaves = {k: x for k, x in vars(fit).items() if k not in ("feature_names", "_encoding")}
+        labels = "feature_names", "_encoding", "_group_labels"
+        leaves = {name: x for name, x in vars(fit).items() if name not in labels}
         return fit._replace(**publish(leaves))
 
     def _narrowed(self) -> "Fit":
@@ -373,7 +414,7 @@ class Fit(Diagnosed):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return display.name_features(self.feature_names, self.coef.shape[self.lam.ndim])
+        return name_features(self.feature_names, self.coef.shape[self.lam.ndim])
 
     @property
     def _columns(self) -> list[str]:
@@ -383,8 +424,9 @@ class Fit(Diagnosed):
 
     def _classify(self, eta: Array) -> Any:
         if self.family.response_kind not in ("binary", "classes"):
-            raise ValueError("kind='class' needs a binomial, probit or multinomial fit.")
-        index = eta.argmax(axis=-1) if self.family.has_columns else (eta > 0).astype(int)
+            raise ValueError("kind='class' needs a binomial, probit, multinomial or ordinal fit.")
+        is_binary = self.family.response_kind == "binary"
+        index = (eta > 0).astype(int) if is_binary else eta.argmax(axis=-1)
         if not host.is_concrete((index, self._classes)):
             return self._classes.at(index)
         return host.to_numpy(self._classes).at(np.asarray(index))
@@ -412,8 +454,9 @@ class Fit(Diagnosed):
         sizes = np.abs(self._standardized_coef).reshape(coef.shape).max(axis=1)
         shown = chosen[np.argsort(-sizes[chosen], kind="stable")][: display.MOST_ROWS]
         rows = [(names[j] + " (runaway)" * bool(self.runaway[j]), *coef[j]) for j in shown]
-        if np.any(self.intercept):
-            rows.insert(0, ("(intercept)", *np.atleast_1d(self.intercept)))
+        own, values = self._constants()
+        if np.any(values):
+            rows[:0] = [(f"({x})", *np.atleast_1d(y)) for x, y in zip(own, values, strict=True)]
         counts = ", ".join(f"{x} of {size} {kind}" for kind, (x, size) in self._sizes().items())
         title = f"Fit({model}, lam={self.lam:.4g}): {counts}; "
         title += status_name(self.status)
@@ -421,6 +464,6 @@ class Fit(Diagnosed):
         n_more = len(chosen) - len(shown)
         note = f"and {n_more} of smaller standardized size" if n_more else ""
         success = self._classes.counted or (self.classes or ())[1:]
-        if success and not self.family.has_columns:
+        if success and self.family.response_kind == "binary":
             note = f"{note}{note and '; '}the response is the probability of {success[0]!r}"
         return Summary(title, ("feature", *self._columns), rows, note)

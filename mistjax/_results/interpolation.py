@@ -40,7 +40,9 @@ def interpolate(path: Path, lam: Any) -> Path:
         return xp.reshape(x, lam.shape + (1,) * (like.ndim - lam.ndim))
 
     def between(name: str) -> Any:
-        a, b = getattr(low, name), getattr(high, name)
+        return jax.tree.map(blended, getattr(low, name), getattr(high, name))
+
+    def blended(a: Any, b: Any) -> Any:
         mixed = (1 - widened(share, a)) * a + widened(share, a) * b
         return xp.where(widened(is_inside, a), mixed, np.nan).astype(a.dtype)
 
@@ -49,8 +51,9 @@ def interpolate(path: Path, lam: Any) -> Path:
     status = xp.where(high._is_solved, status, high.status)
     status = xp.where(is_inside, xp.where(is_on_path, nearest.status, status), INVALID_INPUT)
     either = low.runaway | high.runaway
+    names = *path._BLENDED, *["family"] * bool(path.family._free)
     return nearest._replace(
-        **{name: between(name) for name in path._BLENDED},
+        **{name: between(name) for name in names},
         lam=lam,
         status=status.astype(nearest.status.dtype),
         kkt=xp.where(is_on_path, nearest.kkt, np.nan).astype(lam.dtype),

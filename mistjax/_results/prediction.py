@@ -15,9 +15,10 @@ from mistjax._designs.sparse import Sparse
 from mistjax._families.base import Family
 from mistjax._jax import padding
 from mistjax._jax.arrays import xp
-from mistjax._jax.host import constant
+from mistjax._jax.host import constant, peek
 from mistjax._jax.numerics import exact_dot, is_narrow
 from mistjax._jax.programs import compiled
+from mistjax._status import warn_of_input
 
 _MEANS_AT_ONCE = 2**12  # rows
 
@@ -103,6 +104,18 @@ def mean_at(family: Family, eta: Any) -> Any:
         rows = eta.reshape(-1, eta.shape[-1]) if family.has_columns else eta.ravel()
         mean = functools.partial(_mean, jax.tree.map(lambda _: None, family))
         return padding.in_blocks(mean, rows, _MEANS_AT_ONCE).reshape(eta.shape)
+
+
+def warn_unless_in_range(ratios: Any, family: Family) -> None:
+    """Without an intercept, a column far from 0 takes exp η beyond what a float holds."""
+    if (values := peek(ratios)) is None:
+        return
+    if (is_lost := np.isinf(values) | (values < np.finfo(values.dtype).tiny)).any():
+        remedy = "kind='risk', which compares with the mean row, or " * family._has_risk_sets
+        warn_of_input(
+            f"{is_lost.sum()} of {is_lost.size} predictions overflow or vanish in {values.dtype}, "
+            f"since they compare with a row of zeros. Use {remedy}kind='link'."
+        )
 
 
 @compiled

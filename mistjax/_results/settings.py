@@ -5,14 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from mistjax._inputs.regression import Options
+from mistjax._inputs.regression import Options, Regression
 from mistjax._jax.arrays import xp
-from mistjax._jax.host import constant, is_concrete, unrepeated
+from mistjax._jax.host import constant, is_concrete, peek, unrepeated
 from mistjax._jax.pytree import PyTree, static
 from mistjax._penalties.functions import Penalty
+from mistjax._status import warn_of_input
 
 PER_TERM = ("penalty_weights", "ridge", "leader", "lower", "upper")  # of the penalty
-PER_FEATURE = ("center", "spread", *PER_TERM)
+PER_FEATURE = ("center", "spread", *PER_TERM, "label")
+NO_LABEL = -np.inf  # where there are no groups, or their labels are no integers
 
 
 def _given_or_default(options: Options | None, size: int) -> list[Any]:
@@ -33,21 +35,23 @@ class Settings(PyTree):
     """
 
     per_feature: Any  # (…, PER_FEATURE, features)
-    numbers: Any  # (…, 3): l1_ratio, within, and how many rows have weight
+    numbers: Any  # (…, 5): l1_ratio, within, how many rows have weight, and `Regression.had`
     penalty: Penalty | None  # None for a user's own, which may not pickle
     penalty_name: str = static()
     fit_intercept: bool = static()
     standardize: bool = static()
     rescale: bool = static()
-    level_shares: Any = None  # (…, features): their means, if there are factors and no centring
+    means: Any = None  # (…, features), with `missing`, or with factors and no centring
 
     @classmethod
-    def of(cls, options: Options, center: Any, spread: Any, weights: Any) -> "Settings":
-        """With each column's mean and standard deviation, and the sample weights."""
+    def of(cls, regression: Regression, center: Any, spread: Any) -> "Settings":
+        """With each column's mean and standard deviation."""
+        options = regression.options
         dtype, by_feature = spread.dtype, options if options.matrix is None else None
-        rows = [center, spread, *_given_or_default(by_feature, len(spread))]
+        label = np.full(len(spread), NO_LABEL) if options.label is None else options.label
+        rows = [center, spread, *_given_or_default(by_feature, len(spread)), label]
         within = 0 if options.within is None else options.within
-        numbers = options.l1_ratio, within, (weights > 0).sum()
+        numbers = options.l1_ratio, within, (regression.weights > 0).sum(), *regression.had
         return cls(
             constant(xp.asarray(rows, dtype)),
             constant(xp.asarray(numbers, dtype)),
@@ -77,6 +81,23 @@ class Settings(PyTree):
     def n_rows(self) -> Any:
         return self.numbers[..., 2]
 
+    def warn_of_left_out(self, sample_weight: Any, offset: Any, n_rows: int | None = None) -> None:
+        """Other rows than the fit's own need no weights. If they may be others, give their number."""
+        numbers = peek(self.numbers)
+        if numbers is None or numbers.shape[-1] < 5:  # an earlier release exported its program
+            return
+        own_rows, had_weights, had_offset = np.moveaxis(numbers, -1, 0)[2:]
+        if offset is None and had_offset.any():
+            warn_of_input(
+                "The fit had an offset, and none is given here, which makes it another model. Pass "
+                "offset=, with zeros if that is meant."
+            )
+        if sample_weight is None and had_weights.any() and n_rows in (None, own_rows.max()):
+            warn_of_input(
+                "The fit had uneven sample weights, and none are given here, so the rows count "
+                "equally. Pass sample_weight=, with ones if that is meant."
+            )
+
     @property
     def stays_a_view(self) -> bool:
         """On a long path, `per_feature` is published as one NumPy array that every λ views."""
@@ -84,7 +105,7 @@ class Settings(PyTree):
         return isinstance(rows, np.ndarray) and rows.size > 2**16 and 0 in rows.strides[:-2]
 
     def _published(self, publish: Any) -> "Settings":
-        names = ["numbers", "penalty", "level_shares"]
+        names = ["numbers", "penalty", "means"]
         if not self.stays_a_view:
             return self._replace(**publish({x: vars(self)[x] for x in ("per_feature", *names)}))
         rows = self.per_feature
@@ -96,8 +117,8 @@ class Settings(PyTree):
         """Those of the first fit. Its `penalty` is None if that was a user's own."""
         first = (0,) * (self.numbers.ndim - 1)
         one = jax.tree.map(lambda x: (np.asarray(x) if is_concrete(x) else x)[first], self)
-        _, _, weights, ridge, leader, lower, upper = one.per_feature
-        l1_ratio, within, _ = one.numbers
+        weights, ridge, leader, lower, upper = map(one.row, PER_TERM)
+        l1_ratio, within = one.numbers[0], one.numbers[1]
         leader = leader.astype("int32")
         if is_concrete(one):
             leader = None if (leader == np.arange(len(leader))).all() and not within else leader

@@ -78,7 +78,8 @@ class StructuredFit(Fit):
 
     @library_settings()
     def _degrees(self, X: Any, y: Any, given: dict[str, Any]) -> tuple[Any, Any]:
-        Scope("A criterion with a penalty_matrix", [Trait.PENALTY_MATRIX]).require(self._traits)
+        accepted = Trait.FREE_PARAMETERS, Trait.PENALTY_MATRIX
+        Scope("A criterion with a penalty_matrix", accepted).require(self._traits)
         matrix = self._read_matrix(given.pop("penalty_matrix", None))
         count = free_dimensions.count(self, matrix)
 

@@ -20,7 +20,7 @@ from mistjax._jax.programs import compiled
 from mistjax._results.diagnostics import has_invalid_input
 from mistjax._results.fit import Fit
 from mistjax._results.structured import KeptMatrix
-from mistjax._results.unseen import with_level_shares
+from mistjax._results.unseen import with_means
 from mistjax._running import blas, loading, memory, on_kernel, portable, select, systems_on_kernel
 from mistjax._running.progress import NO_PROGRESS, Progress
 from mistjax._running.select import Choices
@@ -50,10 +50,10 @@ def fit_lams(regression: Regression, lams: Lams, progress: Progress = NO_PROGRES
             "The loss, its gradient or the penalty is NaN or inf at the null model. Look for values of "
             f"X, y or offset too large for {regression.dtype}, or a family that is undefined at eta = 0."
         )
-    fit = with_level_shares(fit, regression)
+    fit = with_means(fit, regression)
     if regression.options.matrix is not None:
         fit = fit._replace(_matrix=KeptMatrix.of(regression.options.matrix))
-    return fit._replace(feature_names=regression.feature_names, _encoding=regression.encoding)
+    return fit._replace(**regression.labels)
 
 
 def _solve_traced(regression: Regression, lams: Lams, choices: Choices) -> Solved:

@@ -51,7 +51,7 @@ def for_compiled_code(regression: Regression) -> Regression:
         is_narrowed = X.dtype != np.float32 and regression.dtype == np.float32
         X = shifted(X, regression.origin)
         regression = regression._replace(X=X, is_shifted=True, is_narrowed=bool(is_narrowed))
-    return regression._replace(y=None, solver=None, feature_names=None, encoding=None)
+    return regression.unlabelled()._replace(y=None, solver=None)
 
 
 def _with_origins(regression: Regression) -> Regression:

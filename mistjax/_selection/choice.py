@@ -1,5 +1,6 @@
 """From the folds' scores to a choice of λ, and what to say about it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from mistjax._status import (
     PARTLY_SATURATED,
     SATURATED,
     STALLED,
+    first_few,
     warn,
 )
 
@@ -67,14 +69,16 @@ def is_void(status: Any) -> Any:
     return (status == INVALID_INPUT) | (status == FEATURE_LIMIT) | (status == SATURATED)
 
 
-def report(path: Fit, curves: Curves, choice: Choice, can_train: Any) -> None:
+def report(
+    path: Fit, curves: Curves, choice: Choice, can_train: Any, absent: Callable[[int], list[Any]]
+) -> None:
     """Raise or warn of what bears on the choice. A saturated tail beyond it does not."""
     values = [peek(x) for x in (choice.best, choice.index_min, choice.index_1se, *curves[1:])]
     if any(value is None for value in values):
         return
     best, at_min, at_1se, *by_setting = values
     weights, status, own, lams = (np.asarray(x)[best] for x in by_setting)
-    _report_folds(weights > 0, can_train)
+    _report_folds(weights > 0, can_train, absent)
     status = status[weights > 0]
 
     is_saturated = (status == SATURATED).any(axis=0) | (own == SATURATED)
@@ -122,14 +126,21 @@ def warn_if_still_improving(curves: Curves, choice: Choice) -> None:
         )
 
 
-def _report_folds(is_scored: np.ndarray, can_train: Any) -> None:
+def _report_folds(
+    is_scored: np.ndarray, can_train: Any, absent: Callable[[int], list[Any]]
+) -> None:
+    """`absent` gives the classes that a fold's training rows lack."""
     if is_scored.all():
         return
-    reasons = [
-        f"fold {i} ({'its test' if can_train[i] else 'its training'} rows lack an event, a class or any weight)"
-        for i in np.flatnonzero(~is_scored)
-    ]
-    problem = f"{len(reasons)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons[:3])}"
+    failed, reasons = np.flatnonzero(~is_scored), []
+    advice = "Use fewer folds, or another score."
+    for i in failed[:3]:
+        rows, lacking = "test" if can_train[i] else "training", "an event, a class or any weight"
+        if not can_train[i] and (classes := absent(i)):
+            lacking = f"the class {first_few(list(map(repr, classes)))}"
+            advice = "Merge or drop a rare class, or choose folds that train on every class."
+        reasons.append(f"fold {i} (its {rows} rows lack {lacking})")
+    problem = f"{len(failed)} of {len(is_scored)} folds cannot be scored: {', '.join(reasons)}"
     if not is_scored.any():
-        raise ValueError(f"{problem}. Use fewer folds, or another score.")
-    warn(f"{problem}. They are left out of the average. Use fewer folds, or another score.")
+        raise ValueError(f"{problem}. {advice}")
+    warn(f"{problem}. They are left out of the average. {advice}")

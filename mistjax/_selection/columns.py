@@ -8,7 +8,7 @@ from mistjax._designs.blocks import copy_columns
 from mistjax._inputs.regression import Regression
 from mistjax._results.fit import Fit
 from mistjax._results.settings import Settings
-from mistjax._results.unseen import with_level_shares
+from mistjax._results.unseen import with_means
 
 
 def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Regression:
@@ -19,7 +19,7 @@ def restricted(regression: Regression, columns: np.ndarray, size: int = 0) -> Re
     regression = regression._replace(
         X=copy_columns(np.asarray(regression.X), columns, size), n_padded=None
     )
-    return regression._replace(feature_names=None, encoding=None).with_options(**kept)
+    return regression.unlabelled().with_options(**kept)
 
 
 def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
@@ -33,10 +33,9 @@ def widened(fit: Fit, columns: np.ndarray, regression: Regression) -> Fit:
         return wide
 
     zeros = np.zeros(p, regression.dtype)
-    rows = Settings.of(regression.options, zeros, zeros + 1, regression.weights).per_feature
+    rows = Settings.of(regression, zeros, zeros + 1).per_feature
     rows[:, columns] = settings.per_feature[(0,) * axis][:, : len(columns)]
     settings = settings._replace(per_feature=np.broadcast_to(rows, (*fit.lam.shape, *rows.shape)))
-    labels = {"feature_names": regression.feature_names, "_encoding": regression.encoding}
     coef, runaway = with_zeros(fit.coef), with_zeros(fit.runaway)
-    fit = fit._replace(coef=coef, runaway=runaway, _settings=settings, **labels)
-    return with_level_shares(fit, regression)
+    fit = fit._replace(coef=coef, runaway=runaway, _settings=settings, **regression.labels)
+    return with_means(fit, regression)

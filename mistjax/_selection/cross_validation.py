@@ -9,9 +9,11 @@ from jax.typing import ArrayLike
 
 from mistjax._fit import Init, Keywords
 from mistjax._inputs.lams import read_lams
+from mistjax._inputs.missing import reweighted
 from mistjax._inputs.read import read_regression
 from mistjax._inputs.regression import Lams, Regression
-from mistjax._inputs.response import is_informative
+from mistjax._inputs.response import absent_classes, is_informative
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete, is_plain
 from mistjax._pilot import with_estimates
@@ -28,8 +30,11 @@ from mistjax._selection.search import combinations, read_relax
 from mistjax._starts import fit_from
 from mistjax._traits import Scope, Trait
 
-_SCOPE = Scope("cross_validate", also=[Trait.PROXIMAL, Trait.SLOPE, Trait.PENALTY_MATRIX])
-_SEARCH = Scope("search", also=[Trait.SLOPE, Trait.PENALTY_MATRIX])
+_SEARCHABLE = Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX
+_SCOPE, _SEARCH = (
+    Scope("cross_validate", [*_SEARCHABLE, Trait.PROXIMAL]),
+    Scope("search", _SEARCHABLE),
+)
 
 
 @entry_point
@@ -55,7 +60,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Choose λ by cross-validation, as `cv.glmnet` does.
 
-    Folds are sample weights on one shared X, and each is standardized on its own training rows.
+    Folds are sample weights on one shared X, and each is standardized, and its missing values
+    filled, on its own training rows.
     A λ that saturates or passes `max_features` in any fold is never chosen, unless all do.
 
     Args:
@@ -67,7 +73,8 @@ def cross_validate(
         seed: For the shuffle, when `folds` is a number.
         score: "deviance", "mse", "mae", "misclassification", "auc", "concordance", or a JAX
             function `score(eta, y, weights)` of the test rows that returns one number, lower
-            being better. It must ignore rows of weight 0.
+            being better. It must ignore rows of weight 0. For an ordinal model `eta` has each
+            class's log-probability.
         search: Values of "ridge", "l1_ratio", "within" and of the penalty's parameters to try beside λ, in every
             combination, such as `{"ridge": [0, 0.5], "a": [2.5, 3.7]}`.
         n_lams: As for `fit_path`.
@@ -91,6 +98,7 @@ def cross_validate(
     regression = read_regression(X, y, **options)
     (_SEARCH if search else _SCOPE).require(regression.traits)
     regression, lams = read_lams(regression, lams, n_lams, lam_min_ratio, batch_size, max_features)
+    warn_of_row_order(X=X, folds=folds, fold_groups=fold_groups)
     folds = resampling.read_folds(regression, folds, fold_groups, seed)
     if keep and np.bincount(folds.tested).max() > 1:
         raise ValueError("keep needs folds that test each row at most once.")
@@ -117,7 +125,7 @@ def cross_validate(
     made = choice.choose(curves)
     best = made.best
     path = paths[int(best)] if is_concrete(best) else _stacked(paths)[best]
-    choice.report(path, curves, made, can_train[0])
+    choice.report(path, curves, made, can_train[0], lambda k: _absent_classes(regression, folds, k))
     return CrossValidation(
         mean=job.scorer.sign * made.mean[best],
         se=made.se[best],
@@ -166,12 +174,12 @@ class _Job(NamedTuple):
             fold = self.folds.at(k, weights := regression.weights)
             can_train = is_informative(regression.family, regression.y, fold.train)[0]
             # A fold that cannot be trained is fitted on all rows, and then left out.
-            trained = regression._replace(weights=xp.where(can_train, fold.train, weights))
+            trained = reweighted(regression, xp.where(can_train, fold.train, weights))
             outcomes = []
             for g, path in enumerate(self._paths(trained, lams, progress)):
-                scores, weight = self.scorer.of_fold(regression, path, fold)
+                scores, weight = self.scorer.of_fold(trained, path, fold)
                 weight = xp.where(can_train, weight, 0)
-                eta = predictor_of_rows(regression, path, fold.rows) if self.keeps else None
+                eta = _held_out(trained, path, fold.rows) if self.keeps else None
                 if isinstance(eta, np.ndarray):
                     rows = self.folds.rows_of(k)
                     held_out[g][:, rows], eta = eta[:, : len(rows)], None
@@ -194,6 +202,22 @@ class _Job(NamedTuple):
     def _paths(self, regression: Regression, lams: Lams, progress: Progress) -> list[Fit]:
         path = fit_from(regression, lams, self.init, progress)
         return [path] if self.gammas is None else relaxed(regression, path, self.gammas)
+
+
+def _held_out(regression: Regression, path: Fit, rows: Any) -> Any:
+    """Without an intercept, η has another level in each fold, and could not be pooled."""
+    eta, family = predictor_of_rows(regression, path, rows), regression.family
+    return eta if family._is_rowwise and not family._has_thresholds else path._from_mean_row(eta)
+
+
+def _absent_classes(regression: Regression, folds: resampling.Folds, k: int) -> list[Any]:
+    """From the training rows of fold k."""
+    y, weights = regression.y, regression.weights
+    if regression.family.response_kind not in ("binary", "classes") or not is_concrete(
+        (y, weights)
+    ):
+        return []
+    return absent_classes(regression.classes, y, folds.at(k, weights).train)
 
 
 def _stacked(trees: Any) -> Any:

@@ -23,7 +23,7 @@ from mistjax._running.progress import Progress
 from mistjax._selection import columns
 from mistjax._selection.scores import total_deviance
 from mistjax._status import CONVERGED, FEATURE_LIMIT
-from mistjax._traits import Scope
+from mistjax._traits import Scope, Trait
 
 _WORTH_COPYING = 2**14  # entries of X, from which the used columns are fitted alone
 
@@ -38,13 +38,16 @@ def refit(fit: Fit | CrossValidation, X: Any, y: Any, **options: Unpack[Keywords
         X: As for `fit`, with the same columns.
         y: As for `fit`.
         **options: The keywords of `fit`. Those that describe the data, such as `sample_weight` and
-            `offset`, must be given again.
+            `offset`, must be given again, and it warns if the fit had one that is left out.
     """
     fit = best_if_validated(fit)
     if fit.lam.ndim > 1:
         raise ValueError("refit needs one fit or one path. For a batch of paths, use jax.vmap.")
-    checks = require_alike(fit, [x for x in ("family", "lower", "upper") if x not in options])
-    regression = read_as_fitted(Scope("refit"), fit, X, y, {"penalty": "lasso"} | options)
+    kept = *["family"] * (not fit.family._free), "lower", "upper"
+    checks = require_alike(fit, [name for name in kept if name not in options])
+    scope = Scope("refit", [Trait.FREE_PARAMETERS])
+    regression = read_as_fitted(scope, fit, X, y, {"penalty": "lasso"} | options)
+    fit._settings.warn_of_left_out(options.get("sample_weight"), options.get("offset"))
     regression = load(regression.checked(checks))
     read_coefficients(regression, fit, "fit")
     support = to_numpy(fit.support) if is_plain(fit) else fit.support

@@ -13,6 +13,7 @@ from mistjax._inputs.regression import Regression
 from mistjax._jax.arrays import xp
 from mistjax._jax.host import is_concrete, is_on_host
 from mistjax._labels import as_labels, encode_labels
+from mistjax._status import warn_of_input
 
 
 class Fold(NamedTuple):
@@ -105,12 +106,29 @@ def deal(random: np.random.Generator, strata: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort((random.permutation(len(strata)), strata)))
 
 
-def read_folds(regression: Regression, folds: Any, groups: Any, seed: int) -> Folds:
-    n, strata = regression.n_rows, strata_of(regression)
+def halves(regression: Regression, count: int, groups: Any, seed: int) -> np.ndarray:
+    """As (count, rows), in complementary pairs. A group of rows has the highest of their strata."""
+    n, random = regression.n_rows, np.random.default_rng(seed)
+    groups = np.arange(n) if groups is None else _read_groups(groups, n)
+    if groups.max() == 0:
+        raise ValueError("Halves need two rows or more, and as many fold_groups.")
+    strata = np.full(groups.max() + 1, -1)
+    np.maximum.at(strata, groups, strata_of(regression))
+    splits = (deal(random, strata)[groups] % 2 == 0 for _ in range((count + 1) // 2))
+    return np.array([half for split in splits for half in (split, ~split)])[:count]
+
+
+def _read_groups(groups: Any, n: int) -> Any:
+    if groups is None:
+        return None
     if not is_concrete(groups if hasattr(groups, "shape") else None):
         raise ValueError("fold_groups must not be traced: the size of a fold is a shape.")
-    if groups is not None:
-        groups = encode_labels("fold_groups", one_per_row("fold_groups", as_labels(groups), n))[1]
+    return encode_labels("fold_groups", one_per_row("fold_groups", as_labels(groups), n))[1]
+
+
+def read_folds(regression: Regression, folds: Any, groups: Any, seed: int) -> Folds:
+    n, strata = regression.n_rows, strata_of(regression)
+    groups = _read_groups(groups, n)
     if folds is None or isinstance(folds, str):
         raise ValueError(
             f"folds must be a number, a label for each row, a splitter or pairs of indices, not {folds!r}."
@@ -150,6 +168,11 @@ def _from_list(folds: Any, n: int) -> Folds:
             return Folds.of_pairs(itertools.chain(first, rest), n)
         folds = [*first, *rest]
     labels, codes = encode_labels("folds", one_per_row("folds", as_labels(folds), n))
+    if labels[0] == -1:
+        warn_of_input(
+            "folds has the label -1, whose rows are tested as one more fold. To keep them for "
+            "training alone, as cv.folds means, pass scikit-learn's PredefinedSplit(folds)."
+        )
     if len(labels) < 2:
         raise ValueError("folds must have at least two distinct labels.")
     return Folds.of_labels(codes)

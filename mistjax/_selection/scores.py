@@ -56,7 +56,8 @@ class Scorer(PyTree):
                 raise ValueError(f"score {score!r} does not suit this family. Use one of {usable}.")
             return cls(Timeline.of(y) if score == "concordance" else y, None, score)
         like = jax.ShapeDtypeStruct
-        eta, weights = like((n_rows, *regression.coef_shape[1:]), dtype), like((n_rows,), dtype)
+        columns = y.shape[1:] if regression.family._judged_as.has_columns else ()
+        eta, weights = like((n_rows, *columns), dtype), like((n_rows,), dtype)
         function = Closure.trace(score, eta, jax.tree.map(lambda x: x[:n_rows], y), weights)
         if function.output_shapes != [()]:
             raise ValueError("score(eta, y, weights) must return one number.")
@@ -81,8 +82,8 @@ class Scorer(PyTree):
             )
             score = _bounded_cox_score if is_bounded else _likelihood_score
             return _for_each_lam(score, eta, family, regression.response, *weights)
-        eta = predictor_of_rows(regression, path, fold.rows)
-        return score_rows(self, family, eta, fold.rows, fold.row_weights)
+        eta = path.family._judged(predictor_of_rows(regression, path, fold.rows))
+        return score_rows(self, family._judged_as, eta, fold.rows, fold.row_weights)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,11 +126,12 @@ def score_rows(
 
 def total_deviance(regression: Regression, path: Fit) -> Any:
     """At each λ, on the rows of a loaded regression."""
-    eta = predictor_of_rows(regression, path)
+    eta = path.family._judged(predictor_of_rows(regression, path))
     if regression.y_origin is not None:
         eta = eta - regression.y_origin
     eta, weights = _as_loaded(regression, eta, regression.weights)
-    return _for_each_lam(_total_deviance, eta, regression.family, regression.response, weights)[0]
+    family = regression.family._judged_as
+    return _for_each_lam(_total_deviance, eta, family, regression.response, weights)[0]
 
 
 def _as_loaded(regression: Regression, eta: Any, *weights: Any) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -112,6 +112,7 @@ def isis(
     progress: bool = False,
     l1_ratio: float | None = None,
     rescale: bool = False,
+    missing: Literal["mean", "indicator"] | None = None,
 ) -> Screening:
     """Iterated sure independence screening.
 
@@ -138,10 +139,11 @@ def isis(
         progress: Show a bar for each round.
         l1_ratio: As for `fit`.
         rescale: As for `fit`.
+        missing: As for `fit`.
     """
     regression = read_regression(
         X, y, family=family, penalty=penalty, ridge=ridge, sample_weight=sample_weight, offset=offset,
-        solver=solver, tol=tol, max_iter=max_iter, l1_ratio=l1_ratio, rescale=rescale,
+        solver=solver, tol=tol, max_iter=max_iter, l1_ratio=l1_ratio, rescale=rescale, missing=missing,
     )  # fmt: skip
     _SCOPE.require(regression.traits)
     if np.ndim(ridge) or not (is_outermost() and is_concrete(regression)):

@@ -23,7 +23,7 @@ from mistjax._running.loading import load
 from mistjax._running.precision import entry_point
 from mistjax._selection.spread import column_spread
 from mistjax._starts import fit_one_step, maximum_likelihood, with_init
-from mistjax._traits import Scope
+from mistjax._traits import Scope, Trait
 
 
 @entry_point
@@ -107,7 +107,7 @@ def adaptive_lasso(
         **options: The other keywords of `fit`.
     """
     regression = load(read_regression(X, y, **options))
-    Scope("adaptive_lasso").require(regression.traits)
+    Scope("adaptive_lasso", [Trait.FREE_PARAMETERS]).require(regression.traits)
     regression = with_estimates(regression, read_one_or_many(regression, lam)[1].values)
     checks, power = Checks(), as_scalar("gamma", gamma, regression.dtype)
     checks.require((power > 0) & (power < np.inf), "gamma must be positive", power)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from mistjax._families.ordinal import Ordinal
 from mistjax._jax.host import unrepeated
 from mistjax._labels import Classes, Encoding
 from mistjax._results.fit import Fit
-from mistjax._results.settings import PER_FEATURE, PER_TERM, Settings
+from mistjax._results.settings import NO_LABEL, PER_FEATURE, PER_TERM, Settings
 from mistjax._results.structured import KeptMatrix, StructuredFit
 from mistjax._status import Status
 from mistjax._storage import models
@@ -21,8 +22,15 @@ _NUMBERS = dict.fromkeys(("objective", "kkt", "deviance", "null_deviance", "n_ob
 _NUMBERS |= {"n_iter": "iu", "status": "iu"}
 _FLAGS = ("fit_intercept", "standardize", "rescale")
 # The file's names for what `Settings` packs together.
-_SETTINGS_NUMBERS = ("l1_ratio", "within", "n_rows")
-_RENAMED = {"center": "feature_mean", "spread": "feature_sd", "leader": "group"}
+_SETTINGS_NUMBERS = ("l1_ratio", "within", "n_rows", "had_weights", "had_offset")
+_RENAMED = {
+    "center": "feature_mean",
+    "spread": "feature_sd",
+    "leader": "group",
+    "label": "group_label",
+}
+_OPTIONAL = {"had_weights": 0.0, "had_offset": 0.0, "group_label": NO_LABEL}  # and their defaults
+_SINCE_VERSION_3 = {Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX}
 _SETTINGS_PER_FEATURE = {name: _RENAMED.get(name, name) for name in PER_FEATURE}
 _GROUPS = "group", "rows/group"
 _ENTRY_COST = 80  # bytes for an entry of a penalty matrix, while it is copied into text
@@ -30,7 +38,7 @@ _ENTRY_COST = 80  # bytes for an entry of a penalty matrix, while it is copied i
 
 def describe_fit(fit: Any) -> models.Described:
     """For a `Fit` whose leaves are NumPy's."""
-    Scope("The file format", also=[Trait.SLOPE, Trait.PENALTY_MATRIX]).require(fit._traits)
+    Scope("The file format", also=_SINCE_VERSION_3).require(fit._traits)
     settings, classes, n_axes = fit._settings, fit._classes, fit.lam.ndim
     family, family_arrays = models.describe_family(fit.family)
     penalty, penalty_arrays = models.describe_penalty(settings)
@@ -42,6 +50,10 @@ def describe_fit(fit: Any) -> models.Described:
         "columns": _describe_encoding(fit._encoding),
         **describe_labels("classes", "the classes", classes.others),
     }
+    if fit._missing:
+        description["missing"] = fit._missing
+    if fit._group_labels:
+        description |= describe_labels("group_labels", "the groups", fit._group_labels)
     if classes.counted:
         description["counted"] = list(classes.counted)
     if classes.is_swapped:
@@ -52,15 +64,18 @@ def describe_fit(fit: Any) -> models.Described:
         "runaway": fit.runaway,
         "history": fit.history,
         "classes": classes.numbers,
-        "level_shares": settings.level_shares,
+        "level_shares": settings.means,
         **{name: getattr(fit, name) for name in _NUMBERS},
-        **{name: settings.numbers[..., i] for i, name in enumerate(_SETTINGS_NUMBERS)},
+        **dict(zip(_SETTINGS_NUMBERS, np.moveaxis(settings.numbers, -1, 0), strict=False)),
         **family_arrays,
         **penalty_arrays,
     }
-    for i, name in enumerate(PER_FEATURE):
-        arrays[_SETTINGS_PER_FEATURE[name]] = settings.per_feature[..., i, :]
-    if fit._traits & {Trait.SLOPE, Trait.PENALTY_MATRIX}:
+    per_feature = np.moveaxis(settings.per_feature, -2, 0)
+    arrays |= zip(_SETTINGS_PER_FEATURE.values(), per_feature, strict=False)
+    for name, default in _OPTIONAL.items():
+        if name in arrays and (unrepeated(arrays[name]) == default).all():
+            del arrays[name]
+    if fit._traits & _SINCE_VERSION_3 or fit._missing or family["name"] == "fine_gray":
         description["version"] = 3
     if isinstance(fit, StructuredFit):
         arrays |= {f"rows/{_SETTINGS_PER_FEATURE[name]}": fit._option(name) for name in PER_TERM}
@@ -93,6 +108,15 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
         "runaway": batch.array("runaway", "b", (p,)),
         "history": batch.array("history", "f", (None,)) if archive.has("history") else None,
     }
+    if "group_labels" in archive.description:
+        fields["_group_labels"] = rebuild_labels(archive, archive.description, "group_labels")
+    if "missing" in archive.description:
+        fields["_missing"] = rule = archive.entry(archive.description, "missing", str)
+        archive.require(rule in ("mean", "indicator"), f"missing={rule!r} is unknown")
+        archive.require(archive.has("level_shares"), "it lacks the means for missing values")
+    n_classes = columns[0] if columns else 2
+    if isinstance(family, Ordinal):
+        n_classes = family.thresholds.shape[-1] + 1
     has_rows = archive.has("rows/values")
     fields |= _rebuild_rows(batch, p, columns, coef.dtype) if has_rows else {}
     return (StructuredFit if has_rows else Fit)(
@@ -100,7 +124,7 @@ def rebuild_fit(archive: Archive, given_family: Any) -> Fit:
         family=family,
         feature_names=_rebuild_names(archive, p),
         _encoding=_rebuild_encoding(archive),
-        _classes=_rebuild_classes(batch, columns[0] if columns else 2),
+        _classes=_rebuild_classes(batch, n_classes),
         _settings=_rebuild_settings(batch, p, coef.dtype),
     )
 
@@ -130,14 +154,15 @@ def _rebuild_rows(batch: Batch, p: int, columns: Any, dtype: np.dtype) -> dict[s
 def _rebuild_options(
     batch: Batch, folder: str, names: Any, size: int, dtype: np.dtype
 ) -> np.ndarray:
-    rows = {
-        name: batch.stored(
-            folder + _SETTINGS_PER_FEATURE[name], "i" if name == "leader" else "f", (size,)
-        )
-        for name in names
-    }
+    rows = {name: _stored(batch, folder + _SETTINGS_PER_FEATURE[name], (size,)) for name in names}
     batch.archive.require(_are_below(rows["leader"], size), "a group is out of range")
     return batch.stacked(list(rows.values()), dtype)
+
+
+def _stored(batch: Batch, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+    if name in _OPTIONAL and not batch.archive.has(name):
+        return np.broadcast_to(_OPTIONAL[name], (1,) * len(batch.shape) + shape)
+    return batch.stored(name, "i" if name in _GROUPS else "f", shape)
 
 
 def _are_below(codes: np.ndarray, count: int) -> bool:
@@ -151,8 +176,8 @@ def _rebuild_settings(batch: Batch, p: int, dtype: np.dtype) -> Settings:
     shares = batch.array("level_shares", "f", (p,)) if archive.has("level_shares") else None
     return Settings(
         per_feature=_rebuild_options(batch, "", PER_FEATURE, p, dtype),
-        numbers=batch.stacked([batch.stored(name, "f") for name in _SETTINGS_NUMBERS], dtype),
-        level_shares=shares,
+        numbers=batch.stacked([_stored(batch, name) for name in _SETTINGS_NUMBERS], dtype),
+        means=shares,
         penalty=penalty,
         penalty_name=penalty_name,
         **{flag: archive.entry(archive.description, flag, bool) for flag in _FLAGS},
@@ -183,10 +208,13 @@ def _rebuild_classes(batch: Batch, size: int) -> Classes:
 def _describe_encoding(encoding: Encoding | None) -> list[dict[str, Any]] | None:
     if encoding is None:
         return None
-    return [
+    columns = [
         {"name": name, **describe_labels("levels", f"the levels of column {name!r}", levels)}
         for name, levels in zip(encoding.columns, encoding.levels, strict=True)
     ]
+    for i in encoding.marked:
+        columns[i]["has_indicator"] = True
+    return columns
 
 
 def _rebuild_encoding(archive: Archive) -> Encoding | None:
@@ -195,4 +223,5 @@ def _rebuild_encoding(archive: Archive) -> Encoding | None:
     return Encoding(
         columns=tuple(archive.entry(column, "name", str) for column in columns),
         levels=tuple(rebuild_labels(archive, column, "levels") for column in columns),
+        marked=tuple(i for i, column in enumerate(columns) if column.get("has_indicator") is True),
     )

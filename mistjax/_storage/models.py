@@ -20,6 +20,8 @@ _FAMILY_NAMES = {kind: name for name, kind in _families.BY_NAME.items()}
 _PENALTY_NAMES = {kind: name for name, kind in functions.BY_NAME.items()} | {SLOPE: "slope"}
 _OPTIONS: dict[str, dict[str, tuple[type | None, ...]]] = {
     "cox": {"ties": (str,)},
+    "fine_gray": {"ties": (str,)},
+    "ordinal": {"n_classes": (int, None)},
     "multinomial": {"grouped": (bool,), "n_classes": (int, None)},
 }
 
@@ -59,9 +61,11 @@ def rebuild_family(batch: Batch, given: Any) -> Family:
     options = {option: archive.entry(section, option, *types[option]) for option in types}
     fields = dataclasses.fields(kind)
     try:
-        family = kind(**{field.name: 0.0 for field in fields} | options)
+        family = kind(**{field.name: 0.0 for field in fields if field.init} | options)
     except ValueError as error:
         raise archive.damaged(str(error).rstrip(".")) from None
+    if family._has_thresholds:
+        return family._replace(thresholds=batch.array("family/thresholds", "f", (None,)))
     return _with_parameters(batch, "family", family, "f")
 
 

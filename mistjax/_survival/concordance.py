@@ -10,6 +10,7 @@ from mistjax._families.risk_sets import Timeline
 from mistjax._inputs.checks import Checks, as_floats
 from mistjax._inputs.matrix import working_dtype
 from mistjax._inputs.read import read_sample_weight
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.survival import read_survival
 from mistjax._jax import padding
 from mistjax._jax.arrays import xp
@@ -102,12 +103,13 @@ def concordance(y: Any, risk: Any, *, sample_weight: Any = None) -> Array:
 
     Args:
         y: A survival response.
-        risk: (rows,), or (λ, rows) for a path: a Cox fit's `predict`, or minus an AFT fit's.
+        risk: (rows,), or (λ, rows) for a path: a Cox fit's `predict(kind="risk")`, or minus an AFT fit's "link".
         sample_weight: One for each row; a pair counts by the product of its two.
 
     >>> float(mj.concordance(mj.Surv([1.0, 2.0, 3.0], [1, 1, 0]), [5.0, 4.0, 3.0]))
     1.0
     """
+    warn_of_row_order(y=y, risk=risk, sample_weight=sample_weight)
     checks = Checks()
     y = read_survival(checks, y)
     dtype = working_dtype(risk if hasattr(risk, "reshape") else as_floats("risk", risk, float))

@@ -10,10 +10,10 @@ from mistjax._results.fit import Fit
 def baseline_hazard(
     fit: Fit | CrossValidation, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
 ) -> BaselineHazard:
-    """Estimate a Cox fit's baseline hazard, treating ties as the fit did, like R's `survfit`.
+    """A Cox or Fine–Gray fit's baseline hazard, with ties as the fit had them, like R's `survfit`.
 
     Args:
-        fit: One Cox fit, or a cross-validation, which stands for its `best`. It is not traceable:
+        fit: One fit, or a cross-validation, which stands for its `best`. It is not traceable:
             the number of event times is a shape.
         X: The rows that it was fitted on.
         y: Their survival response.

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from mistjax._inputs.checks import look_up
 from mistjax._jax.host import to_numpy
 from mistjax._results.cross_validation import CrossValidation
-from mistjax._results.curves import SurvivalCurves
+from mistjax._results.curves import IncidenceCurves, SurvivalCurves
 from mistjax._results.fit import Fit
 from mistjax._results.minimum import Minimum
 from mistjax._status import CONVERGED, INTERPOLATED, PARTLY_SATURATED
@@ -126,18 +126,25 @@ def convergence(result: Fit | Minimum, *, label: str | None = None, ax: Axes | N
 
 
 def survival(
-    curves: SurvivalCurves, *, labels: Sequence[str] | None = None, ax: Axes | None = None
+    curves: SurvivalCurves | IncidenceCurves,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Survival curves as step functions, one for each row, named by `labels`."""
-    if labels is not None and len(labels) != len(curves.survival):
-        raise ValueError(f"labels has {len(labels)} entries for {len(curves.survival)} curves.")
+    """Curves of survival or of cumulative incidence, one step function for each row, named by `labels`."""
+    if isinstance(curves, IncidenceCurves):
+        values, start, name = curves.incidence, 0, "cumulative incidence"
+    else:
+        values, start, name = curves.survival, 1, "probability of survival"
+    if labels is not None and len(labels) != len(values):
+        raise ValueError(f"labels has {len(labels)} entries for {len(values)} curves.")
     ax = ax or new_axes()
     order = np.argsort(curves.times)
     faint = {"color": "C0", "alpha": 0.25, "linewidth": 0.7}
-    style: dict[str, Any] = faint if len(curves.survival) > 10 else {}
-    steps = np.vstack([np.ones(len(curves.survival)), curves.survival[:, order].T])
+    style: dict[str, Any] = faint if len(values) > 10 else {}
+    steps = np.vstack([np.full(len(values), start), values[:, order].T])
     lines = ax.step(np.append(0, curves.times[order]), steps, where="post", **style)
-    ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02), xlim=(0, None))
+    ax.set(xlabel="time", ylabel=name, ylim=(0, 1.02), xlim=(0, None))
     if labels is not None:
         ax.legend(lines, [literal(label) for label in labels], frameon=False)
     return ax

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from mistjax._fit import fit
 from mistjax._inputs.checks import one_of
+from mistjax._inputs.row_order import warn_of_row_order
 from mistjax._inputs.tables import Features, encode_frame, is_frame, match_frame
 from mistjax._jax.host import read_only
 from mistjax._labels import unmasked
@@ -56,6 +57,7 @@ class Estimator(BaseEstimator):
     within: float = 0.0
     rescale: bool = False
     penalty_matrix: Any = None
+    missing: str | None = None
 
     # An offset that reaches `fit` belongs in the score too, so routing needs no request for it.
     __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}
@@ -71,6 +73,7 @@ class Estimator(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        warn_of_row_order(**data._asdict())
         X = self._read_new(data.X)
         y, family = self._read_target(unmasked(data.y))
         weights = self._read_weights(y, data.sample_weight)
@@ -103,7 +106,7 @@ class Estimator(BaseEstimator):
     def _read_new(self, X: Any) -> Features:
         if not is_frame(X):
             return Features(validate_data(self, unmasked(X), **_ACCEPTED))
-        features = _as_accepted(encode_frame(X))
+        features = _as_accepted(encode_frame(X, self.missing is not None))
         validate_data(self, X, skip_check_array=True)
         # Columns that are only numbered count by position, as everywhere in scikit-learn.
         is_named = hasattr(self, "feature_names_in_") or features.encoding is not None
@@ -112,16 +115,18 @@ class Estimator(BaseEstimator):
     def _read_as_fitted(self, X: Any, unseen: Unseen) -> Features:
         check_is_fitted(self)
         one_of("unseen", unseen, "error", "average")
-        encoding = self.result_._encoding
+        encoding, takes_missing = self.result_._encoding, self.result_._missing is not None
+        encoding = encoding if encoding and encoding.has_factors else None
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
             names = None if encoding is None else self.result_.feature_names
-            return _as_accepted(match_frame(X, names, encoding, unseen))
+            return _as_accepted(match_frame(X, names, encoding, unseen, takes_missing))
         if encoding is not None:
             raise ValueError("X must be a frame, since the model has categorical columns.")
         return Features(validate_data(self, unmasked(X), reset=False, **_ACCEPTED))
 
     def _predict(self, X: Any, offset: Any, kind: Any, unseen: Unseen) -> np.ndarray:
+        warn_of_row_order(X=X, offset=offset)
         features = self._read_as_fitted(X, unseen)
         return np.array(self.result_.predict(features, offset=self._offset(offset), kind=kind))
 
@@ -141,6 +146,7 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing is not None
         tags.target_tags.required = True
         return tags
 

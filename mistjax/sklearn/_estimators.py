@@ -13,18 +13,19 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 from mistjax._families.multigaussian import MultiGaussian
 from mistjax._inputs.checks import Checks
 from mistjax._inputs.columns import as_fitted
-from mistjax._inputs.options import response_kind
+from mistjax._inputs.options import read_family, response_kind
 from mistjax._inputs.read import read_sample_weight
 from mistjax._inputs.response import n_columns, read_counts, warn_of_declared_order
 from mistjax._inputs.survival import read_survival
-from mistjax._inputs.tables import Features
-from mistjax._labels import as_labels, encode_labels, unmasked
-from mistjax._results.curves import SurvivalCurves
+from mistjax._inputs.tables import Features, declared_order
+from mistjax._labels import as_labels, encode_labels, listed, unmasked
+from mistjax._results.curves import BaselineHazard, SurvivalCurves
 from mistjax._results.fit import Fit, Unseen
 from mistjax._survival.concordance import concordance
 from mistjax._survival.hazard import baseline_hazard
 from mistjax.sklearn._base import AtOneLam, Estimator
 from mistjax.sklearn._cross_validated import CrossValidated
+from mistjax.sklearn._steps import as_functions
 
 
 class _Regression(RegressorMixin, Estimator):
@@ -101,14 +102,25 @@ class _Classification(ClassifierMixin, Estimator):
     def decision_function(
         self, X: Any, offset: Any = None, *, unseen: Unseen = "error"
     ) -> np.ndarray:
-        """The linear predictor: (rows,) for two classes, else (rows, classes)."""
+        """The linear predictor: (rows,) for two classes, else (rows, classes).
+
+        An ordinal model gives each class's log-probability, or of two classes their difference.
+        """
         eta = self._predict(X, offset, "link", unseen)
+        eta = self._in_order(self.result_.family._judged(eta))
         return eta[:, 1] - eta[:, 0] if eta.shape[1:] == (2,) else eta
 
     def predict_proba(self, X: Any, offset: Any = None, *, unseen: Unseen = "error") -> np.ndarray:
         """(rows, classes), in the order of `classes_`."""
         mean = self._predict(X, offset, "response", unseen)
-        return np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean
+        return np.column_stack([1 - mean, mean]) if mean.ndim == 1 else self._in_order(mean)
+
+    def _in_order(self, by_class: np.ndarray) -> np.ndarray:
+        """scikit-learn's metrics need sorted classes, whatever order an ordinal model has."""
+        if self.result_.thresholds is None:
+            return by_class
+        own = self.result_.classes or ()
+        return by_class[:, [own.index(label) for label in listed(self.classes_)]]
 
     def predict_log_proba(
         self, X: Any, offset: Any = None, *, unseen: Unseen = "error"
@@ -148,20 +160,24 @@ class _Classification(ClassifierMixin, Estimator):
         classes = y[np.unique(codes, return_index=True)[1]]
         if _is_native_to_sklearn(classes):
             check_classification_targets(y)
-        warn_of_declared_order(given, labels)
         self.classes_ = classes
         family = self.family or ("multinomial" if len(self.classes_) > 2 else "binomial")
         if response_kind(family) not in ("binary", "classes"):
-            raise ValueError(f"family must be binomial, probit or multinomial, not {family!r}.")
+            raise ValueError(
+                f"family must be binomial, probit, multinomial or ordinal, not {family!r}."
+            )
+        if read_family(Checks(), family, np.float64)._has_thresholds:  # type: ignore[union-attr]
+            return (given if declared_order(given) else y), family
+        warn_of_declared_order(given, labels)
         return y, family
 
     def _read_weights(self, y: Any, sample_weight: Any) -> Any:
         if self.class_weight is None:
             return sample_weight
         weights = read_sample_weight(Checks(), sample_weight, len(y), np.float64)
-        codes = encode_labels("y", y)[1]
+        labels, codes = encode_labels("y", _read_labels(y))
         if isinstance(self.class_weight, dict):
-            by_class = _by_class(self.class_weight, encode_labels("y", y)[0])
+            by_class = _by_class(self.class_weight, labels)
             Checks().nonnegative("class_weight", by_class, "class")
         elif isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(codes, weights)
@@ -194,10 +210,44 @@ class _Survival(Estimator):
     ) -> SurvivalCurves:
         """A Cox model's survival curves, as `BaselineHazard.survival` gives them."""
         X, offset = self._read_as_fitted(X, unseen), self._offset(offset)
-        if self.baseline_hazard_ is None:
-            raise ValueError("Survival curves need family='cox'.")
         with self._precision():
-            return self.baseline_hazard_.survival(X, times, strata=strata, offset=offset)
+            return self._baseline().survival(X, times, strata=strata, offset=offset)
+
+    def predict_survival_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        unseen: Unseen = "error",
+    ) -> np.ndarray:
+        """As in scikit-survival: a step function for each row, or their values at `unique_times_`."""
+        values = np.exp(-self._hazards(X, strata, offset, unseen))
+        return values if return_array else as_functions(self.unique_times_, values, 1.0)
+
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        unseen: Unseen = "error",
+    ) -> np.ndarray:
+        """As `predict_survival_function`, for the cumulative hazard."""
+        values = self._hazards(X, strata, offset, unseen)
+        return values if return_array else as_functions(self.unique_times_, values, 0.0)
+
+    def _hazards(self, X: Any, strata: Any, offset: Any, unseen: Unseen) -> np.ndarray:
+        X, offset = self._read_as_fitted(X, unseen), self._offset(offset)
+        with self._precision():
+            return self._baseline()._hazards(X, self.unique_times_, strata, offset, unseen)[1]
+
+    def _baseline(self) -> BaselineHazard:
+        if self.baseline_hazard_ is None:
+            raise ValueError("Survival curves need family='cox' or 'fine_gray'.")
+        return self.baseline_hazard_
 
     def score(
         self,
@@ -217,12 +267,14 @@ class _Survival(Estimator):
     def _read_target(self, y: Any) -> tuple[Any, Any]:
         family = self.family or "cox"
         if response_kind(family) != "survival":
-            raise ValueError(f"family must be cox or aft, not {family!r}.")
-        return read_survival(Checks(), y), family
+            raise ValueError(f"family must be cox, fine_gray or aft, not {family!r}.")
+        y = read_survival(Checks(), y)
+        return y._replace(_indexes={}), family  # their order has been checked
 
     def _adopt(self, result: Fit, X: Features, y: Any, sample_weight: Any, offset: Any) -> None:
         super()._adopt(result, X, y, sample_weight, offset)
-        self.baseline_hazard_ = None
+        self.unique_times_ = np.unique(y.time)
+        self.baseline_hazard_: BaselineHazard | None = None
         if self.result_.family._has_risk_sets:
             rows = {"sample_weight": sample_weight, "offset": offset}
             self.baseline_hazard_ = baseline_hazard(self.result_, X, y, **rows)
@@ -242,14 +294,15 @@ class MISTClassifier(_Classification, AtOneLam):
     """Penalized logistic or multinomial regression at one λ, by the number of classes.
 
     It is like `MISTRegressor`, but sets `classes_`, and `coef_` is (1 or classes, features).
-    `class_weight`, a dict by label or "balanced", multiplies the sample weights.
+    `class_weight`, a dict by label or "balanced", multiplies the sample weights. `classes_` is sorted
+    with family="ordinal" too; `result_` has the classes in their order, and the thresholds.
     """
 
 
 class MISTSurvival(_Survival, AtOneLam):
-    """A penalized Cox or AFT model at one λ, for any survival y that `mj.fit` takes.
+    """A penalized Cox, Fine–Gray or AFT model at one λ, for any survival y that `mj.fit` takes.
 
-    It is like `MISTRegressor`, and for Cox also sets `baseline_hazard_`.
+    It is like `MISTRegressor`, and also sets `unique_times_`, and but for AFT `baseline_hazard_`.
     """
 
 

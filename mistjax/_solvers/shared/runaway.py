@@ -51,10 +51,9 @@ def find_runaways(problem: Problem, coef: Array, lams: Array, suspects: Array) -
 
 
 def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
-    loss, design, regularizer = problem.data_loss, problem.design, problem.regularizer
+    loss, regularizer = problem.data_loss, problem.regularizer
     is_flat = regularizer.is_flat(coef, lams)
-    eta = loss.predictor(coef)
-    in_rows, diagonal = loss.row_hessian(eta)
+    in_rows, diagonal, in_coef = loss.split_hessian(coef)
     share, least = _VANISHED[is_narrow(coef)], _BELONGS[is_narrow(coef)]
     weights = share * problem.stopping.curvature * loss.likelihood.weights[:, None, None]
 
@@ -64,18 +63,20 @@ def _of_lanes(problem: Problem, coef: Array, lams: Array) -> Array:
         return weights * rows
 
     def multiply(v: Array) -> Array:
-        rows = design.matvec(v)
+        rows = loss.fitted(v)
         restraint = problem.stopping.curvature * regularizer.restraint(coef, lams, v)
-        return jnp.where(is_flat, design.rmatvec(in_rows(rows) + baseline(rows)) + restraint, 0)
+        image = loss.pulled(in_rows(rows) + baseline(rows)) + in_coef(v)
+        return jnp.where(is_flat, image + restraint, 0)
 
     # (H + G)⁻¹Gβ is the part of β along which H is far below the small matrix G.
-    pull = jnp.where(is_flat, design.rmatvec(baseline(eta - loss.offset)), 0)
+    pull = jnp.where(is_flat, loss.pulled(baseline(loss.fitted(coef))), 0)
     steps = jnp.minimum(_SPARE_STEPS + _STEPS_EACH * is_flat.sum(axis=(0, 1)), _MOST_STEPS)
     scaling = jnp.broadcast_to((diagonal + weights).sum(axis=0), coef.shape)
     direction = conjugate_gradients(multiply, pull, scaling, least / _FINER, steps).x
 
     # A column that one outlier dominates is nearly flat too, but its other rows still hold it.
-    shift = design.matvec(direction)
+    shift = loss.fitted(direction)
+    cost = lane_sum(shift * in_rows(shift)) + lane_sum(direction * in_coef(direction))
     allowed = _FREE[is_narrow(coef)] * problem.stopping.negligible_gain
-    runs_away = (loss.max_eta(shift) > _LEAST_DEPTH) & (lane_sum(shift * in_rows(shift)) <= allowed)
+    runs_away = (loss.max_eta(shift) > _LEAST_DEPTH) & (cost <= allowed)
     return runs_away & (jnp.abs(direction) > least * lane_max(jnp.abs(direction)))
