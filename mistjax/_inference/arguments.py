@@ -19,9 +19,10 @@ from mistjax._results.fit import Fit
 from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, STALLED
 
 _MOST_DENSE = 2**27  # entries of a sparse X
-# With so many rows for each feature, columns are adjusted for one another by least squares. A lasso
-# would give narrower intervals, but it leaves confounders half adjusted.
-_ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 3, 2
+# With so many effective rows for each feature, columns are adjusted for one another by least squares,
+# at a quarter more variance at most. A lasso leaves confounders partly adjusted.
+_ROWS_EACH = 5
+_ROWS_EACH_IF_QUADRATIC = 2  # where that gives the exact table
 # The columns of noise that a lasso lets in. More would cost power, and much time.
 _ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 15, 20
 _LEAST_THRESHOLD = 1.0  # in standard errors. Nearer to the MLE, a fit has that one's upward bias
@@ -69,12 +70,12 @@ def read_node_lam(
         if node_lam == 0 and not is_determined:
             raise ValueError(f"node_lam=0 needs more rows than features, not {n_rows} for {p}.")
         return node_lam if p > 1 else 0.0
-    is_quadratic = regression.family.is_quadratic
-    has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows if is_quadratic else _ROWS_EACH * p <= n
+    information, repeats = expansion.terms.information[0], np.maximum(regression.weights, 1)
+    effective_rows = information.sum() ** 2 / (information**2 / repeats).sum()
+    has_many_rows = _ROWS_EACH * p <= effective_rows
+    has_many_rows |= regression.family.is_quadratic and _ROWS_EACH_IF_QUADRATIC * p <= n_rows
     if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return 0.0
-    information = expansion.terms.information[0]
-    effective_rows = information.sum() ** 2 / (information**2).sum()
     return min(noise_level(regression, p) / float(np.sqrt(effective_rows)), _MOST_NODE_LAM)
 
 

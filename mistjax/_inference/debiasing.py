@@ -78,9 +78,9 @@ def infer(
             family-wise error rate; Benjamini and Hochberg's "bh", or "by" for any dependence, for
             the false discovery rate.
         node_lam: The penalty of the regressions among the columns, on the scale of a correlation.
-            Less gives less bias and wider intervals. By default it lets in one column of noise for
-            every ten effective rows. So it is 0 with ten rows for each feature, and also with two
-            for least squares, or if every feature is in the fit.
+            Less gives less bias and wider intervals. By default it lets in a few columns of noise;
+            but it is 0 if every feature is in the fit, or there are 5 effective rows for each (for
+            least squares, 2 rows).
         weighting: Whether a sample weight is a "frequency", which counts repeated rows, or a
             "precision", which divides one row's variance as in R's `glm`: the exposure behind a
             rate, or the count behind a mean. By default it is a frequency, with a warning where
