@@ -5,6 +5,7 @@ that an argument which is ignored shows. Even members are solved in full.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -88,7 +89,7 @@ class Call:
         if isinstance(result, mj.CrossValidation):
             scores, result = [result.searched_mean, result.fold_scores], result.path
         fields = result.coef, result.intercept, result.lam, result.objective, result.deviance
-        return [*scores, *fields, result.status]
+        return [*scores, *fields, *jax.tree.leaves(result.thresholds), result.status]
 
 
 def sparse(data):
@@ -126,6 +127,19 @@ CALLS = {
         mj.fit,
         {"lam": near(0.01), **SURV, "family.bandwidth": between(0.1, 0.3)},
         {"family": mj.AFT, "X": X, "y": mj.Surv},
+    ),
+    "fit, Fine-Gray": Call(
+        mj.fit,
+        {"lam": near(0.03), "X": near(np.where(X > 1.5, np.nan, X)), "y.time": SURV["y.time"]}
+        | {"y.event": lambda random, odd: random.integers(0, 3, N)}
+        | {"sample_weight": ROWS["sample_weight"]},
+        {"family": "fine_gray", "missing": "mean", "y": functools.partial(mj.Surv, cause=1)},
+    ),
+    "fit_path, ordinal": Call(
+        mj.fit_path,
+        {"y": lambda random, odd: random.permutation(N) % 4, **ROWS}
+        | {"lam_min_ratio": DEFAULT_GRID["lam_min_ratio"]},
+        {"family": mj.Ordinal(n_classes=4), "n_lams": 3},
     ),
     "fit, MIST": Call(
         mj.fit,
@@ -227,5 +241,5 @@ CALLS = {
 # Arguments that are no arrays, or that settle a shape.
 STATIC = {
     "family", "penalty", "solver", "loss", "score", "fit_intercept", "standardize", "rescale",
-    "n_lams", "batch_size", "progress", "folds", "fold_groups", "seed", "keep", "has_aux",
+    "n_lams", "batch_size", "progress", "folds", "fold_groups", "seed", "keep", "has_aux", "missing",
 }  # fmt: skip

@@ -8,6 +8,7 @@ import numpy as np
 from mistjax._designs.columns import on_host
 from mistjax._inference import loss_terms
 from mistjax._inference.contrasts import Factor, count_parameters
+from mistjax._inference.directions import NodePenalty
 from mistjax._inference.expansion import Expansion
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean, one_per_row
 from mistjax._inputs.regression import Regression
@@ -19,10 +20,13 @@ from mistjax._results.fit import Fit
 from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, STALLED
 
 _MOST_DENSE = 2**27  # entries of a sparse X
-# With so many effective rows for each feature, columns are adjusted for one another by least squares,
-# at a quarter more variance at most. A lasso leaves confounders partly adjusted.
-_ROWS_EACH = 5
-_ROWS_EACH_IF_QUADRATIC = 2  # where that gives the exact table
+# With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
+_ROWS_EACH = 25
+# From so many, every column can be adjusted for all others. A lasso leaves confounders half adjusted.
+_LEAST_ROWS_EACH = 2
+_RIDGE = (
+    0.5  # times the features for each row. More leaks confounders, and less costs power
+)
 # The columns of noise that a lasso lets in. More would cost power, and much time.
 _ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 15, 20
 _LEAST_THRESHOLD = 1.0  # in standard errors. Nearer to the MLE, a fit has that one's upward bias
@@ -56,9 +60,9 @@ def is_dense(regression: Regression, fit: Fit, factors: list[Factor], measures_n
     return bool(size > n_rows or size >= n)
 
 
-def read_node_lam(
+def read_node_penalty(
     regression: Regression, expansion: Expansion, factors: list[Factor], node_lam: Any
-) -> float:
+) -> NodePenalty:
     is_here, is_fitted = np.zeros((2, regression.n_features), bool)
     is_here[expansion.features] = is_fitted[expansion.features[expansion.support]] = True
     n_rows, p = (regression.weights > 0).sum(), count_parameters(is_here, factors)
@@ -69,14 +73,16 @@ def read_node_lam(
         Checks().nonnegative("node_lam", node_lam)
         if node_lam == 0 and not is_determined:
             raise ValueError(f"node_lam=0 needs more rows than features, not {n_rows} for {p}.")
-        return node_lam if p > 1 else 0.0
-    information, repeats = expansion.terms.information[0], np.maximum(regression.weights, 1)
-    effective_rows = information.sum() ** 2 / (information**2 / repeats).sum()
-    has_many_rows = _ROWS_EACH * p <= effective_rows
-    has_many_rows |= regression.family.is_quadratic and _ROWS_EACH_IF_QUADRATIC * p <= n_rows
-    if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
-        return 0.0
-    return min(noise_level(regression, p) / float(np.sqrt(effective_rows)), _MOST_NODE_LAM)
+        return NodePenalty(lam=node_lam if p > 1 else 0.0)
+    is_tall = is_determined and _LEAST_ROWS_EACH * p <= n_rows
+    is_exact = is_tall if regression.family.is_quadratic else is_determined and _ROWS_EACH * p <= n
+    if is_exact or count_parameters(is_fitted, factors) == p or p == 1:
+        return NodePenalty()
+    if is_tall:
+        return NodePenalty(ridge=_RIDGE * p / n_rows)
+    information = expansion.terms.information[0]
+    effective_rows = float(information.sum() ** 2 / (information**2).sum())
+    return NodePenalty(lam=min(noise_level(regression, p) / effective_rows**0.5, _MOST_NODE_LAM))
 
 
 def noise_level(regression: Regression, p: int) -> float:

@@ -77,10 +77,10 @@ def infer(
         correction: For `p_adjusted`, over the reported features: "holm" or "bonferroni" for the
             family-wise error rate; Benjamini and Hochberg's "bh", or "by" for any dependence, for
             the false discovery rate.
-        node_lam: The penalty of the regressions among the columns, on the scale of a correlation.
-            Less gives less bias and wider intervals. By default it lets in a few columns of noise;
-            but it is 0 if every feature is in the fit, or there are 5 effective rows for each (for
-            least squares, 2 rows).
+        node_lam: Regress each column on the others by a lasso with this penalty, on the scale of a
+            correlation. Less gives less bias and wider intervals, and 0 is least squares. By
+            default that takes least squares with many rows for each feature, a mild ridge with
+            two or more, and otherwise a lasso that lets in a few columns of noise.
         weighting: Whether a sample weight is a "frequency", which counts repeated rows, or a
             "precision", which divides one row's variance as in R's `glm`: the exposure behind a
             rate, or the count behind a mean. By default it is a frequency, with a warning where
@@ -125,9 +125,10 @@ def infer(
 
     start = least_shrunk(regression, X, fit, factors, repeats, measures_noise)
     expansion = expand(regression, X, start, np.arange(len(names)), sandwich)
-    node_lam = arguments.read_node_lam(regression, expansion, factors, node_lam)
+    penalty = arguments.read_node_penalty(regression, expansion, factors, node_lam)
+    is_exact = not any(penalty)
     # Where every column can be fitted, what the fit left out is no noise.
-    fullest = at_least_squares(regression, expansion) if node_lam == 0 else expansion
+    fullest = at_least_squares(regression, expansion) if is_exact else expansion
     if family.is_quadratic:
         expansion = fullest
     scale = float(loss_terms.dispersion(regression, expansion.terms, expansion.n_parameters)[0])
@@ -144,15 +145,13 @@ def infer(
         level,
         dispersion=scale,
         freedom=n_residuals if family.is_quadratic else np.inf,
-        sandwich=Sandwich(regression, expansion, clusters, repeats, node_lam == 0)
-        if sandwich
-        else None,
+        sandwich=Sandwich(regression, expansion, clusters, repeats, is_exact) if sandwich else None,
         is_profiled=is_skewed and bool(fit.lam > 0),
     )
     mean_eta = None
     if intercept:
         mean_eta = np.average(start._linear_predictor(regression.X), weights=expansion.diagonal)
-    nodes = Nodes(regression, expansion, factors, node_lam)
+    nodes = Nodes(regression, expansion, factors, penalty)
     needed = np.unique(np.concatenate([wanted, *members.values()]))
     table = make_table(estimator, nodes, X, factors, needed, runaway, mean_eta)
     reported = np.append(-1, wanted) if intercept else wanted

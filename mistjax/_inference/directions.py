@@ -47,23 +47,40 @@ class Directions(NamedTuple):
         return Directions(self.coef + other.coef, self.score + other.score, left, is_known)
 
 
+class NodePenalty(NamedTuple):
+    """Of the regressions among the columns: a scaled lasso's or a ridge's, or none."""
+
+    lam: float = 0.0
+    ridge: float = 0.0
+
+
 class Nodes:
-    """Finds directions by regressions among the columns: by the scaled lasso, or least squares."""
+    """Finds directions by regressions among the columns."""
 
     def __init__(
-        self, regression: Regression, expansion: Expansion, factors: list[Factor], lam: float
+        self,
+        regression: Regression,
+        expansion: Expansion,
+        factors: list[Factor],
+        penalty: NodePenalty,
     ) -> None:
-        self.regression, self.expansion, self.lam = regression, expansion, lam
-        is_blind = lam and regression.family._has_risk_sets
+        self.regression, self.expansion, self.lam = regression, expansion, penalty.lam
+        self.is_penalized = any(penalty)
+        is_blind = self.is_penalized and regression.family._has_risk_sets
         self.blind = _blind_to_times(regression, expansion.columns.plain) if is_blind else None
         bases = [x.features[x.base] for x in factors if x.base is not None]
         self.free = np.flatnonzero(~np.isin(expansion.features, bases))
         self.is_identified = np.ones(len(expansion.features), bool)
         # A lasso does not notice that one factor is nested in another.
-        if not lam or (factors and 2 * len(self.free) < len(expansion.eta)):
+        if not self.lam or (factors and 2 * len(self.free) < len(expansion.eta)):
             columns = expansion.columns
             gram = (columns.plain @ columns.bent.T)[np.ix_(self.free, self.free)]
             inverse, self.is_identified[self.free] = nodewise.pseudo_inverse(gram)
+            if penalty.ridge:
+                columns = (self.blind or columns).take(self.free)
+                inverse = np.linalg.inv(
+                    columns.plain @ columns.bent.T + penalty.ridge * np.eye(len(gram))
+                )
             self.inverse = np.zeros((len(expansion.features),) * 2)
             self.inverse[np.ix_(self.free, self.free)] = inverse
 
@@ -74,7 +91,7 @@ class Nodes:
         for block in nodewise.blocks(nodes, max(columns.plain.shape)):
             residuals, is_known = self._residuals(block, block[:0])
             # The fit absorbs part of each direction, and a step that ignored this would fall short.
-            left = unabsorbed(expansion, block, residuals) if self.lam else residuals
+            left = unabsorbed(expansion, block, residuals) if self.is_penalized else residuals
             slope = np.einsum("ji,ji->j", left.bent, columns.plain[block])
             scale = expansion.scale[block]
             unit = safe_divide(1.0, slope * scale)[:, None]
@@ -98,7 +115,11 @@ class Nodes:
             return found
         residuals, is_known = self._residuals(nodes, own)
         nodes, residuals = nodes[is_known], residuals.take(is_known)
-        left = unabsorbed(expansion, own, residuals, are_together=True) if self.lam else residuals
+        left = (
+            unabsorbed(expansion, own, residuals, are_together=True)
+            if self.is_penalized
+            else residuals
+        )
         slopes = left.bent @ columns.plain[nodes].T
         weights = np.linalg.pinv(slopes) / expansion.scale[nodes, None]
         levels = np.searchsorted(factor.features, expansion.features[nodes])
@@ -108,12 +129,12 @@ class Nodes:
 
     def _residuals(self, nodes: np.ndarray, barred: np.ndarray) -> tuple[Columns, np.ndarray]:
         """Of each node, and whether it is more than rounding. A lasso leaves out `barred`."""
-        columns = self.expansion.columns
-        if not self.lam:
+        columns, is_left = self.blind or self.expansion.columns, np.ones(len(nodes), bool)
+        if self.lam:
+            residuals, is_left = nodewise.lasso_residuals(columns, nodes, self.lam, barred)
+        else:
             weights = safe_divide(self.inverse[nodes], self.inverse[nodes, nodes, None])
-            return columns.combined(weights), self.is_identified[nodes]
-        columns = self.blind or columns
-        residuals, is_left = nodewise.lasso_residuals(columns, nodes, self.lam, barred)
+            residuals = columns.combined(weights)
         if self.blind:
             bent = loss_terms.hessian_times(self.regression, self.expansion.eta, residuals.plain)
             residuals = residuals._replace(bent=bent.astype(float))
@@ -123,7 +144,7 @@ class Nodes:
 def _blind_to_times(regression: Regression, plain: np.ndarray) -> Columns:
     """The columns under the sample weights alone, centred within strata.
 
-    Cox's Hessian weighs each row by its own time. A lasso fits that noise, and its residuals then
+    Cox's Hessian weighs each row by its own time. A regression fits that noise, and its residuals then
     give scores with a tenth more variance than they claim.
     """
     weights, strata = regression.weights.astype(float), regression.y.strata

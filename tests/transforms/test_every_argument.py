@@ -24,7 +24,7 @@ import mistjax as mj
 
 pytestmark = pytest.mark.filterwarnings("ignore::mistjax.ConvergenceWarning")
 FEW, MANY = 2, P + 2
-ON_KERNEL = [key for key in CALLS if not re.search("MIST|minimize|matrix|SLOPE", key)]
+ON_KERNEL = [key for key in CALLS if not re.search("MIST|minimize|matrix|SLOPE|ordinal", key)]
 
 
 def plainly(call, arguments):
