@@ -34,6 +34,19 @@ set_target_properties(mistjax PROPERTIES PREFIX lib SUFFIX .cpu.so)
 target_include_directories(mistjax SYSTEM PRIVATE ${xla_headers})
 target_link_libraries(mistjax PRIVATE Threads::Threads)
 
+# The process may have loaded an older libstdc++, as conda's Python does, so the kernel brings its own
+# and shows no symbol of it. Sanitizers need the shared one, and on macOS it is part of the system.
+if(CMAKE_SYSTEM_NAME STREQUAL Linux AND NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  include(CheckLinkerFlag)
+  set(own_runtime -static-libstdc++ -static-libgcc)
+  check_linker_flag(CXX "${own_runtime}" has_static_runtime)
+  if(has_static_runtime)
+    set(exports ${CMAKE_CURRENT_BINARY_DIR}/exports.map)
+    file(WRITE ${exports} "{ global: mistjax_*; local: *; };")
+    target_link_options(mistjax PRIVATE ${own_runtime} LINKER:--gc-sections,--version-script=${exports})
+  endif()
+endif()
+
 function(add_simd name)
   add_library(${name} OBJECT src/linalg/simd.cc)
   target_compile_definitions(${name} PRIVATE MISTJAX_SIMD=${name} MISTJAX_SIMD_NAME="${name}")

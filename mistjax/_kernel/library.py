@@ -17,6 +17,13 @@ from mistjax._status import warn
 _HERE = Path(__file__).parent
 _FILE = "libmistjax.cpu.so"
 _TARGETS = ("mistjax_call", "mistjax_m_step")
+_ON_WINDOWS = "there is none for Windows. Under WSL there is"
+# pip keeps the wheel that it built without one, and would install that again.
+_NOT_BUILT = (
+    "none was built when it was installed. Get a C++17 compiler, and repeat your pip install with "
+    "--force-reinstall --no-deps --no-cache-dir. With MISTJAX_REQUIRE_KERNEL=1 a build that fails "
+    "says why"
+)
 _loading = threading.Lock()
 
 
@@ -106,7 +113,7 @@ def _load() -> Library | str:
 def _find() -> ctypes.CDLL | str:
     """A clone has no library of its own, and takes an installed one that has the same source."""
     folders = [_HERE, *(Path(entry, "mistjax", "_kernel") for entry in sys.path)]
-    reason = "none was built when it was installed. Install it again, with a C++17 compiler"
+    reason = _ON_WINDOWS if sys.platform == "win32" else _NOT_BUILT
     for file in (folder / _FILE for folder in folders):
         if not file.is_file():
             continue
