@@ -21,12 +21,10 @@ from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, S
 
 _MOST_DENSE = 2**27  # entries of a sparse X
 # With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
-_ROWS_EACH = 25
-# From so many, every column can be adjusted for all others. A lasso leaves confounders half adjusted.
-_LEAST_ROWS_EACH = 2
-_RIDGE = (
-    0.5  # times the features for each row. More leaks confounders, and less costs power
-)
+_ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 25, 2
+# With more rows than features a ridge can adjust for every column, where a lasso leaves confounders
+# half adjusted. It is this times the features for each row. More leaks them, and less costs power.
+_RIDGE = 0.5
 # The columns of noise that a lasso lets in. More would cost power, and much time.
 _ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 15, 20
 _LEAST_THRESHOLD = 1.0  # in standard errors. Nearer to the MLE, a fit has that one's upward bias
@@ -74,11 +72,11 @@ def read_node_penalty(
         if node_lam == 0 and not is_determined:
             raise ValueError(f"node_lam=0 needs more rows than features, not {n_rows} for {p}.")
         return NodePenalty(lam=node_lam if p > 1 else 0.0)
-    is_tall = is_determined and _LEAST_ROWS_EACH * p <= n_rows
-    is_exact = is_tall if regression.family.is_quadratic else is_determined and _ROWS_EACH * p <= n
-    if is_exact or count_parameters(is_fitted, factors) == p or p == 1:
+    is_quadratic = regression.family.is_quadratic
+    has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows if is_quadratic else _ROWS_EACH * p <= n
+    if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return NodePenalty()
-    if is_tall:
+    if is_determined:
         return NodePenalty(ridge=_RIDGE * p / n_rows)
     information = expansion.terms.information[0]
     effective_rows = float(information.sum() ** 2 / (information**2).sum())

@@ -49,3 +49,13 @@ mj.save(fit, folder / "fit_float32.mistjax")
 fused = mj.fit_path(X, y, n_lams=5, penalty_matrix=mj.differences(8), upper=0.5, tol=1e-10)
 mj.save(fused, folder / "fused_path.mistjax")
 mj.save(mj.fit(X, y, 0.1, penalty=mj.SLOPE(0.2), tol=1e-10), folder / "slope.mistjax")
+
+gaps = X.mask(X["h"].to_numpy()[:, None] > np.append([0.5, 1], np.full(6, np.inf)))
+grades = np.digitize(y, np.quantile(y, [0.3, 0.6]))
+ordinal = mj.fit(gaps, grades, 0.0, family="ordinal", missing="indicator", tol=1e-10)
+mj.save(ordinal, folder / "ordinal.mistjax")
+
+risks = json.loads((Path(__file__).parent / "fine_gray.json").read_text())
+X, y = np.array(risks["X"]), mj.Surv(risks["cases"]["efron"]["time"], risks["event"], cause=1)
+fine_gray = mj.fit(X, y, 0.0, family="fine_gray", tol=1e-10)
+mj.save(mj.baseline_hazard(fine_gray, X, y), folder / "fine_gray.mistjax")

@@ -33,7 +33,7 @@ def loss_by_pairs(eta, time, event, weights):
     return total / weights.sum()
 
 
-@pytest.mark.parametrize("name", slow_but(["efron", "strata"], R["cases"]))
+@pytest.mark.parametrize("name", slow_but(["efron"], R["cases"]))
 def test_without_a_penalty_it_is_finegray_with_coxph(name):
     case = R["cases"][name]
     strata = SITE if case["has_strata"] else None
@@ -81,6 +81,11 @@ def test_a_fold_is_fitted_on_its_own_rows_and_the_result_is_saved():
     mj.save(baseline, file)
     incidence = mj.load(file).cumulative_incidence(X).incidence
     close(incidence, 1 - baseline.survival(X).survival, 1e-12)
+
+
+def test_a_file_of_version_3_has_survfits_incidence():
+    baseline = mj.load(Path(__file__).parents[1] / "data/saved_v3/fine_gray.mistjax")
+    close(baseline.cumulative_incidence(X[:2], R["at"]).incidence, R["cases"]["efron"]["incidence"])
 
 
 def test_what_it_cannot_read_is_refused():

@@ -1,12 +1,13 @@
 """Proportional odds, against statsmodels and a likelihood in NumPy."""
 
 import io
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, r_answers
 from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
@@ -73,6 +74,15 @@ def test_folds_are_scored_by_their_own_thresholds_and_the_result_is_saved():
     loaded = mj.load(file)
     assert loaded.best.classes == tuple(NAMES)
     close(loaded.path.predict(X), cv.path.predict(X), 0)
+
+
+def test_a_file_of_version_3_fills_gaps_and_predicts_as_the_ordered_model():
+    fit, given = mj.load(Path(__file__).parents[1] / "data/saved_v3/ordinal.mistjax"), r_answers()
+    X, y = pd.DataFrame(given["X"], columns=list("abcdefgh")), given["y"]["gaussian"]
+    gaps = X.assign(a=X["a"].mask(X["h"] > 0.5), b=X["b"].mask(X["h"] > 1))
+    filled = np.column_stack([gaps.fillna(gaps.mean()), gaps[["a", "b"]].isna()])
+    model = OrderedModel(np.digitize(y, np.quantile(y, [0.3, 0.6])), filled, distr="logit")
+    close(fit.predict(gaps), model.fit(method="newton", disp=False).predict(filled), 1e-4)
 
 
 def test_text_has_no_order_and_what_does_not_cover_it_says_so():

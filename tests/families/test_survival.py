@@ -139,7 +139,7 @@ def test_concordance_with_ties_matches_scikit_survival():
         ({"event": np.arange(60) % 3}, "cox", "coded 0/1"),
         ({"event": np.ones(59)}, "cox", "event must have one entry"),
         ({"strata": np.ones(60)}, "aft", "no start times or strata"),
-        ({}, "gaussian", "'cox' or 'aft'"),
+        ({}, "gaussian", "'cox', 'fine_gray' or 'aft'"),
     ],
 )
 def test_bad_responses(changes, family, message):

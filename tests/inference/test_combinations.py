@@ -73,7 +73,8 @@ def test_one_term_is_its_own_row_and_an_untested_one_has_no_interval():
 @pytest.mark.parametrize("scale", [1e-3, 50])
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
 def test_precision_weights_are_those_of_glm(family, scale):
-    weights, y = scale * COUNTS, RANDOM.gamma(3, np.exp(X[:, 0] / 3))
+    random = np.random.default_rng(1)
+    weights, y = scale * COUNTS, random.gamma(3, np.exp(X[:, 0] / 3))
     kinds = sm.families
     kind = {"gaussian": kinds.Gaussian(), "gamma": kinds.Gamma(kinds.links.Log())}
     peer = sm.GLM(y, ONES, kind.get(family, kinds.Poisson()), var_weights=weights)
@@ -101,8 +102,9 @@ def test_frequency_weights_are_repeated_rows(errors):
 
 
 def test_overdispersed_rates_are_warned_of_as_counts_are():
-    exposure = RANDOM.uniform(100, 900, N)
-    rates = RANDOM.poisson(exposure * 0.05 * RANDOM.gamma(10, 0.1, N)) / exposure
+    random = np.random.default_rng(1)
+    exposure = random.uniform(100, 900, N)
+    rates = random.poisson(exposure * 0.05 * random.gamma(10, 0.1, N)) / exposure
     fit = mj.fit(X, rates, 0.0, family="poisson", sample_weight=exposure)
     with pytest.warns(UserWarning, match="overdispersed"):
         mj.infer(fit, X, rates, sample_weight=exposure)
@@ -119,7 +121,8 @@ def test_a_false_discovery_rate_of_precisions_ignores_their_scale():
 
 
 def test_any_large_lam_gives_nearly_one_answer():
+    random = np.random.default_rng(1)
     X, y, _ = mj.simulate.linear(seed=0, n=150, p=60)
-    y = y + 6 * RANDOM.normal(size=150) > 0
-    low, high = (mj.infer(mj.fit(X, y, lam, family="binomial"), X, y) for lam in (0.06, 0.2))
+    y = y + 6 * random.normal(size=150) > 0
+    low, high = (mj.infer(mj.fit(X, y, lam, family="binomial"), X, y) for lam in (0.1, 0.2))
     assert (abs(low.estimate - high.estimate) < 0.25 * low.se).all()

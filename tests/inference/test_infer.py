@@ -55,7 +55,7 @@ def test_least_squares_with_many_rows_gives_the_t_table_from_any_fit(lam, penalt
 def test_glm_tables(family, peer):
     X, y = data(family)
     model = sm.GLM(y, sm.add_constant(X), peer, offset=OFFSET, freq_weights=WEIGHTS)
-    result = wald(X, y, family, {"sample_weight": WEIGHTS, "offset": OFFSET})
+    result = wald(X, y, family, {"sample_weight": WEIGHTS, "offset": OFFSET}, weighting="frequency")
     assert_table(result, model.fit(tol=1e-13))
     robust = sm.GLM(y, sm.add_constant(X), peer).fit(tol=1e-13, cov_type="HC0")
     close(wald(X, y, family, sandwich=True).se, robust.bse[1:])

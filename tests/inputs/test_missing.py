@@ -123,6 +123,8 @@ def test_under_jit_every_column_has_an_indicator(is_sparse, either_solver):
 
 @pytest.mark.slow
 def test_members_and_derivatives_follow_their_own_means(either_solver):
+    random = np.random.default_rng(1)
+
     def fitted(X, weights):
         return mj.fit(X, Y, 0.05, missing="mean", sample_weight=weights, **TIGHT)
 
@@ -133,6 +135,6 @@ def test_members_and_derivatives_follow_their_own_means(either_solver):
     close(jax.vmap(fitted, (None, 0))(X, batch).predict(NEW)[1], fitted(X, batch[1]).predict(NEW))
     in_x, in_weights = jax.jit(jax.grad(total, (0, 1)))(X, WEIGHTS)
     assert (np.asarray(in_x)[GAPS] == 0).all()
-    step, other = 1e-6 * RANDOM.normal(size=X.shape), 1e-6 * RANDOM.normal(size=len(X))
+    step, other = 1e-6 * random.normal(size=X.shape), 1e-6 * random.normal(size=len(X))
     change = (total(X + step, WEIGHTS + other) - total(X - step, WEIGHTS - other)) / 2
     close(((in_x * step).sum() + in_weights @ other) / change, 1, 1e-4)

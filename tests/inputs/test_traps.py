@@ -22,7 +22,8 @@ FORMS = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 
 @pytest.mark.parametrize("name", ["offset", "sample_weight"])
 def test_a_fit_remembers_what_it_had(name):
-    given = {name: RANDOM.uniform(0.5, 1.5, N)}
+    random = np.random.default_rng(1)
+    given = {name: random.uniform(0.5, 1.5, N)}
     mj.save(mj.fit(X, TIMES, 0.05, family="cox", **given), file := io.BytesIO())
     fit, neutral = mj.load(file), {name: np.full(N, name != "offset", float)}
     for function in (mj.refit, mj.baseline_hazard, mj.assess, mj.residuals, mj.log_likelihood):
@@ -33,16 +34,18 @@ def test_a_fit_remembers_what_it_had(name):
 
 
 def test_what_does_not_matter_is_not_missed():
+    random = np.random.default_rng(1)
     fit = mj.fit(X, Y, 0.1, offset=np.zeros(N), sample_weight=np.full(N, 2))
     close(mj.refit(fit, X, Y).coef, mj.refit(fit, X, Y, sample_weight=np.full(N, 2)).coef)
-    weighted = mj.fit(X, Y, 0.1, sample_weight=RANDOM.uniform(1, 2, N))
+    weighted = mj.fit(X, Y, 0.1, sample_weight=random.uniform(1, 2, N))
     close(mj.assess(weighted, X[:9], Y[:9]).mse, np.mean((Y[:9] - weighted.predict(X[:9])) ** 2))
-    counts = RANDOM.integers(1, 9, (N, 2))
+    counts = random.integers(1, 9, (N, 2))
     assert mj.refit(mj.fit(X, counts, 0.01, family="binomial"), X, counts).converged
 
 
 def test_risk_compares_with_the_mean_row(float32):
-    weights = RANDOM.uniform(0.5, 2, N)
+    random = np.random.default_rng(1)
+    weights = random.uniform(0.5, 2, N)
     path = mj.fit_path(YEARS, TIMES, [0.02, 0.01], family="cox", sample_weight=weights)
     centred = YEARS - np.average(YEARS, axis=0, weights=weights)
     expected = np.exp(np.asarray(path.coef, float) @ centred.T)

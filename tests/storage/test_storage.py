@@ -125,6 +125,8 @@ def test_every_family_keeps_its_parameters_and_options():
     families = [kind() for kind in _families.BY_NAME.values()]
     for family in [*families, mj.Cox("breslow"), mj.Multinomial(True, 2)]:
         family = mj.Quantile(0.9, 0.2) if isinstance(family, mj.Quantile) else family
+        if isinstance(family, mj.Ordinal):
+            family = family._replace(thresholds=np.ones(1))
         fit = path()[2]._replace(family=jax.tree.map(np.asarray, family))
         if family.has_columns:
             fit = fit._replace(

@@ -137,6 +137,7 @@ def test_the_identity_is_the_lasso_in_the_units_of_x():
     assert plain.penalty_rows is None
 
 
+@pytest.mark.slow
 def test_the_grid_of_a_quadratic_penalty_runs_from_its_null_space_to_least_squares():
     D = np.r_[mj.differences(P, 2).toarray(), np.zeros((M - P + 2, P))]
     coef = np.asarray(path_of(X, Y, D, l1_ratio=0.0, lam_min_ratio=1e-9)[1].coef)
@@ -233,6 +234,7 @@ def test_a_large_sparse_matrix_has_cvxpys_solution(kind, dtype):
     assert_solved(fit, identity, y, D, 2e-4 if dtype == "float64" else 2e-3, fit_intercept=False)
 
 
+@pytest.mark.slow
 def test_minimize_finds_the_isotonic_regression_of_a_long_sequence():
     y = np.sort(signal((200,))) + signal((200,), 1)
     options = {"penalty_matrix": mj.differences(200), "lower": 0.0}

@@ -43,7 +43,7 @@ def test_a_denoised_signal_moves_by_the_projection_on_its_pattern(shape, order, 
     )
 
 
-@pytest.mark.parametrize("order", slow_but([1], [1, 2]))
+@pytest.mark.parametrize("order", slow_but([], [1, 2]))
 def test_dependent_rows_have_derivatives_in_lam_and_in_their_weights(order):
     def outcome(lam, weights):
         fit = mj.fit(X, Y, lam, penalty_matrix=GRID, penalty_weights=weights, tol=1e-12)

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import close, data, r_answers
+from helpers import close, data, r_answers, slow_but
 
 import mistjax as mj
 import mistjax.optax
@@ -135,6 +135,7 @@ def test_it_is_exported(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_cross_validation_scores_the_fits_of_each_fold(kind):
     lams, folds = path_with(kind).lam, np.arange(N) % 2
     cv = loaded(mj.cross_validate(X, Y, lams, folds=folds, score="mse", **KINDS[kind]))
@@ -175,7 +176,7 @@ OF_DATA = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", [*OF_FIT, *OF_DATA])
+@pytest.mark.parametrize("name", slow_but({*OF_FIT, *OF_DATA} - {"one-step"}, [*OF_FIT, *OF_DATA]))
 def test_what_assumes_a_plain_lasso_refuses_by_name(name, kind):
     call = OF_DATA.get(name) or (lambda **_: getattr(mj, name)(loaded(path_with(kind)[2]), X, Y))
     with pytest.raises(ValueError, match=f"{name}.* does not cover {kind}"):

@@ -158,7 +158,7 @@ def both_modes(function, steps):
     return dict(zip(steps, forward, strict=True)), reverse, results
 
 
-@pytest.mark.parametrize("key", slow_but(["fit"], ON_KERNEL))
+@pytest.mark.parametrize("key", slow_but([], ON_KERNEL))
 def test_both_modes_of_derivative_inside_a_scan_on_the_kernel(key):
     call = CALLS[key]
 

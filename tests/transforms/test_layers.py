@@ -85,6 +85,7 @@ def test_nested_batches_and_their_gradients(outer):
             close(together[place], alone, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_does_not_depend_on_the_number_of_threads(monkeypatch):
     X, y = data("binomial", n=300, p=200)
     found = []
@@ -147,8 +148,11 @@ def check_ill_conditioned_supports(encode, lam):
         assert np.linalg.norm(gradient - exact) < 0.01 * np.linalg.norm(exact)
 
 
-@pytest.mark.usefixtures("float32", "either_solver")
-def test_an_ill_conditioned_support_has_its_gradient_in_float32():
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    "either_solver", slow_but(["kernel"], ["kernel", "portable"]), indirect=True
+)
+def test_an_ill_conditioned_support_has_its_gradient_in_float32(either_solver):
     check_ill_conditioned_supports(code_by_fit, 0.003)
 
 
@@ -208,7 +212,7 @@ PATHS = [
 ]
 
 
-@pytest.mark.parametrize("case", slow_but([0, 1, 2, 3], range(len(PATHS))))
+@pytest.mark.parametrize("case", slow_but([0], range(len(PATHS))))
 def test_each_way_to_solve_a_path_s_systems(case):
     family, n, p, options = PATHS[case]
     (X, y), options = data(family, n=n, p=p), {"family": family, "tol": 1e-13, **options}
@@ -236,6 +240,7 @@ def test_a_group_that_only_rounding_keeps_from_zero(either_solver):
     close(slope, (total(1 + 1e-5)[0] - total(1 - 1e-5)[0]) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_gradient_of_any_size_and_no_leaked_tracer():
     X, y = data("cox")
 
