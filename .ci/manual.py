@@ -42,7 +42,10 @@ def run_docstrings() -> int:
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "Agg"
     warnings.simplefilter("error", mj.ConvergenceWarning)
-    for page in [*map(Path, sys.argv[1:])] or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+    for page in [*map(Path, sys.argv[1:])] or [
+        ROOT / "README.md",
+        *sorted(ROOT.glob("docs/**/*.md")),
+    ]:
         print(f"{page.name}: ran {run_page(page)} examples", flush=True)
     if len(sys.argv) == 1:
         print(f"docstrings: ran {run_docstrings()} examples")
