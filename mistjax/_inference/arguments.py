@@ -22,11 +22,12 @@ from mistjax._status import FEATURE_LIMIT, INVALID_INPUT, MAX_ITER, SATURATED, S
 _MOST_DENSE = 2**27  # entries of a sparse X
 # With fewer rows for each feature, a full Newton step has the upward bias of the MLE.
 _ROWS_EACH, _ROWS_EACH_IF_QUADRATIC = 25, 2
-# With more rows than features a ridge can adjust for every column, where a lasso leaves confounders
-# half adjusted. It is this times the features for each row. More leaks them, and less costs power.
+# A ridge adjusts for every column, where a lasso leaves confounders half adjusted. It is this times
+# the features for each row. More leaks them, and less costs power.
 _RIDGE = 0.5
+_ROWS_EACH_FOR_RIDGE = 1.5  # with fewer, it leaks large effects into their neighbours
 # The columns of noise that a lasso lets in. More would cost power, and much time.
-_ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 15, 20
+_ROWS_PER_NOISE_COLUMN, _MOST_NOISE_COLUMNS = 25, 20
 _LEAST_THRESHOLD = 1.0  # in standard errors. Nearer to the MLE, a fit has that one's upward bias
 _MOST_NODE_LAM = 0.5  # a larger one leaves even close columns unadjusted for one another
 
@@ -76,7 +77,7 @@ def read_node_penalty(
     has_many_rows = _ROWS_EACH_IF_QUADRATIC * p <= n_rows if is_quadratic else _ROWS_EACH * p <= n
     if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return NodePenalty()
-    if is_determined:
+    if is_determined and _ROWS_EACH_FOR_RIDGE * p <= n_rows:
         return NodePenalty(ridge=_RIDGE * p / n_rows)
     information = expansion.terms.information[0]
     effective_rows = float(information.sum() ** 2 / (information**2).sum())

@@ -80,7 +80,7 @@ def infer(
         node_lam: Regress each column on the others by a lasso with this penalty, on the scale of a
             correlation. Less gives less bias and wider intervals, and 0 is least squares. By
             default that takes least squares with many rows for each feature, a mild ridge with
-            two or more, and otherwise a lasso that lets in a few columns of noise.
+            1.5 or more, and otherwise a lasso that lets in a few columns of noise.
         weighting: Whether a sample weight is a "frequency", which counts repeated rows, or a
             "precision", which divides one row's variance as in R's `glm`: the exposure behind a
             rate, or the count behind a mean. By default it is a frequency, with a warning where
