@@ -162,6 +162,8 @@ def read_options(
         raise ValueError(
             "rescale=True is defined for single coefficients, so it takes no penalty_matrix."
         )
+    if flags["rescale"] and family._has_thresholds:
+        raise ValueError("rescale=True does not cover ordinal thresholds.")
     flags["standardize"] &= matrix is None
     weights, leader = read_weights_and_groups(checks, given.penalty_weights, groups, p, dtype, what)
     ridge = per_feature("ridge", given.ridge, p, dtype, what)

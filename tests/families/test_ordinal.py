@@ -91,6 +91,9 @@ def test_text_has_no_order_and_what_does_not_cover_it_says_so():
     for call in (mj.infer, mj.false_discovery_rate):
         with pytest.raises(ValueError, match=r"does not cover .* ordinal thresholds"):
             call(path[1], X, GRADES)
+    for call, options in [(mj.one_step, {}), (mj.fit, {"rescale": True})]:
+        with pytest.raises(ValueError, match=r"does not cover .*ordinal thresholds"):
+            call(X, GRADES, 0.1, family="ordinal", penalty="mcp", **options)
     with pytest.raises(ValueError, match="one entry for each"):
         path_of(np.eye(4)[CODES])
 

@@ -36,6 +36,23 @@ def test_coverage(family, p):
     assert np.array(covers)[:, truth[:p] != 0].mean() >= 0.85
 
 
+@pytest.mark.parametrize("lam", [0.03, 0.1])
+@pytest.mark.slow
+def test_many_modest_confounders_leave_a_null_treatment_its_level(lam):
+    scores = []
+    for seed in range(200):
+        random = np.random.default_rng(seed)
+        controls = random.standard_normal((400, 60))
+        shared = controls[:, :12].sum(axis=1)
+        X = np.column_stack([random.logistic(size=400) < 0.3 * shared, controls])
+        y = random.logistic(size=400) < 0.2 * shared
+        fit = mj.fit(X, y, lam, family="binomial", penalty_weights=np.arange(61) > 0)
+        result = mj.infer(fit, X, y, features=[0])
+        scores.append(float(result.estimate[0] / result.se[0]))
+    assert abs(np.mean(scores)) < 0.4
+    assert np.mean(np.abs(scores) > 1.96) <= 0.095  # three simulation errors above 5%
+
+
 @pytest.mark.parametrize(
     ("family", "penalty"), [*((family, "lasso") for family in NOISE), ("binomial", "mcp")]
 )
