@@ -48,9 +48,8 @@ class Surv(PyTree):
     @library_settings()
     def __post_init__(self) -> None:
         state = vars(self)
-        state.update(
-            _indexes={}, _competing=None
-        )  # pandas' own, so that their order can be checked
+        # The indexes are pandas' own, so that their order can be checked.
+        state.update(_indexes={}, _competing=None)
         if self.cause is not None:
             if not isinstance(self.cause, numbers.Real) or self.cause < 1 or self.cause % 1:
                 raise ValueError(f"cause must be a positive integer, not {self.cause!r}.")

@@ -40,8 +40,8 @@ def false_discovery_rate(
 
     Args:
         path: A path or one fit, without groups, of any family but multinomial, multigaussian,
-            ordinal and AFT. A cross-validation stands for its path. A relaxed fit has the rate of the penalized
-            fit that selected its features.
+            ordinal and AFT. A cross-validation stands for its path. A relaxed fit has the rate of
+            the penalized fit that selected its features.
         X: The rows that it was fitted on, and all the columns that were ever candidates.
         y: Their response.
         weighting: As for `infer`.

@@ -75,12 +75,15 @@ def measure_scales(
 
 
 def random_signs(like: Array, seed: Array | int) -> Array:
-    return jnp.where(hashed(len(like), seed) >> 31 == 0, 1, -1).astype(like.dtype)[:, None, None]
+    """For one seed, or one for each lane."""
+    signs = jnp.where(hashed(len(like), seed) >> 31 == 0, 1, -1)
+    return signs.astype(like.dtype).reshape(len(like), 1, -1)
 
 
 def hashed(size: int, seed: Array | int) -> Array:
     """Random bits, by a hash that compiles in a fraction of the time that `jax.random` takes."""
-    bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B9)
+    places = jnp.arange(size, dtype=jnp.uint32)
+    bits = jnp.add.outer(places, (jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B9))
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
     return bits

@@ -31,10 +31,8 @@ from mistjax._starts import fit_from
 from mistjax._traits import Scope, Trait
 
 _SEARCHABLE = Trait.FREE_PARAMETERS, Trait.SLOPE, Trait.PENALTY_MATRIX
-_SCOPE, _SEARCH = (
-    Scope("cross_validate", [*_SEARCHABLE, Trait.PROXIMAL]),
-    Scope("search", _SEARCHABLE),
-)
+_SCOPE = Scope("cross_validate", [*_SEARCHABLE, Trait.PROXIMAL])
+_SEARCH = Scope("search", _SEARCHABLE)
 
 
 @entry_point
@@ -60,9 +58,9 @@ def cross_validate(
 ) -> CrossValidation:
     """Choose λ by cross-validation, as `cv.glmnet` does.
 
-    Folds are sample weights on one shared X, and each is standardized, and its missing values
-    filled, on its own training rows.
-    A λ that saturates or passes `max_features` in any fold is never chosen, unless all do.
+    Folds are sample weights on one shared X. Each is standardized, and has its missing values
+    filled, by its own training rows. A λ that saturates or passes `max_features` in any fold is
+    never chosen, unless all do.
 
     Args:
         X: As for `fit`.
@@ -213,9 +211,8 @@ def _held_out(regression: Regression, path: Fit, rows: Any) -> Any:
 def _absent_classes(regression: Regression, folds: resampling.Folds, k: int) -> list[Any]:
     """From the training rows of fold k."""
     y, weights = regression.y, regression.weights
-    if regression.family.response_kind not in ("binary", "classes") or not is_concrete(
-        (y, weights)
-    ):
+    has_classes = regression.family.response_kind in ("binary", "classes")
+    if not has_classes or not is_concrete((y, weights)):
         return []
     return absent_classes(regression.classes, y, folds.at(k, weights).train)
 

@@ -39,6 +39,7 @@ def on_both(monkeypatch):
 
 
 @pytest.mark.parametrize("name", slow_but([], OPTIONS))
+@pytest.mark.filterwarnings("ignore:These columns of X are constant")
 def test_scales_lam_max_the_objective_and_the_residual_away_from_a_solution(name, on_both):
     X, y = data("poisson")
     X = np.column_stack([X[:, :7], np.full(60, 3.0)])

@@ -120,8 +120,9 @@ def moved(call, arguments, steps):
     """The sum of a call's results, with each argument of floats moved along a direction of its own."""
     random, arguments = np.random.default_rng(0), dict(arguments)
     for name, step in sorted(steps.items()):
-        factor = 1 + step * random.uniform(0.5, 1, np.shape(arguments[name]))
-        arguments[name] = arguments[name] * factor
+        value = arguments[name]
+        known = (jnp if isinstance(value, jax.Array) else np).nan_to_num(value)
+        arguments[name] = value + step * random.uniform(0.5, 1, np.shape(value)) * known
     results = call(arguments)
     weights = [random.normal(size=x.shape) for x in results]
     return sum((w * x).sum() for w, x in zip(weights[:-1], results, strict=False)), results
