@@ -78,7 +78,7 @@ def read_node_penalty(
     if (has_many_rows and is_determined) or count_parameters(is_fitted, factors) == p or p == 1:
         return NodePenalty()
     if is_determined and _ROWS_EACH_FOR_RIDGE * p <= n_rows:
-        return NodePenalty(ridge=_RIDGE * p / n_rows)
+        return NodePenalty(ridge=_RIDGE * p / int(n_rows))
     information = expansion.terms.information[0]
     effective_rows = float(information.sum() ** 2 / (information**2).sum())
     return NodePenalty(lam=min(noise_level(regression, p) / effective_rows**0.5, _MOST_NODE_LAM))
