@@ -21,6 +21,11 @@ _CUSTOM = {
 }
 
 
+def flax_nnx():
+    """Flax reads JAX's internals, so for a while after each new JAX it may not import."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def named(name):
     return _CUSTOM.get(name, name)
 

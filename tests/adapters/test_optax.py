@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import close, data
+from helpers import close, data, flax_nnx
 
 import mistjax as mj
 from mistjax.optax import adam_preconditioner, mist, threshold
@@ -150,6 +149,7 @@ def matrices(params):
 
 @pytest.mark.usefixtures("_standard_promotion")
 def test_a_flax_network_with_a_head_of_zeros_trains_and_ends_sparse():
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     head = nnx.Linear(16, 1, kernel_init=nnx.initializers.zeros, rngs=rngs)
     model = nnx.Sequential(nnx.Linear(8, 16, rngs=rngs), nnx.relu, head)

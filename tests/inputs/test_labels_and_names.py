@@ -194,7 +194,9 @@ def hidden(values):
         lambda: mj.fit(X, list(hidden(CODES)), 0.1, family="multinomial"),
         lambda: mj.fit(X, list(np.ma.column_stack([hidden(CODES), CODES])), 0.1, family="binomial"),
         lambda: mj.fit(X, ["a", "b", np.nan] * 30, 0.1, family="multinomial"),
-        lambda: mj.fit(X, np.array(["2020", "2021", "NaT"] * 30, "M8"), 0.1, family="multinomial"),
+        lambda: mj.fit(
+            X, np.array(["2020", "2021", "NaT"] * 30, "M8[Y]"), 0.1, family="multinomial"
+        ),
         lambda: mj.fit(X, mj.Surv(hidden(X[:, 0] ** 2), CODES > 0), 0.1, family="cox"),
         lambda: mj.fit(X, mj.Surv(X[:, 0] ** 2, hidden(CODES > 0)), 0.1, family="cox"),
         lambda: mj.fit(

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import close, count_compilations, data
+from helpers import close, count_compilations, data, flax_nnx
 
 import mistjax as mj
 
@@ -144,6 +143,7 @@ def test_a_module_is_an_init(library):
     if library == "equinox":
         model = eqx.nn.MLP(8, 1, 1, 0, key=jax.random.key(0))
     else:
+        nnx = flax_nnx()
         model = nnx.Linear(8, 1, param_dtype=float, rngs=nnx.Rngs(0))
     weights = jax.tree.map(lambda leaf: float(np.ndim(leaf) == 2), model)
     result = jax.jit(lambda lam: mj.minimize(loss, model, lam, penalty_weights=weights))(0.05)
@@ -197,6 +197,7 @@ def test_errors(changes, message):
 
 
 def test_batch_statistics_pass_through():
+    nnx = flax_nnx()
     norm = nnx.BatchNorm(8, use_running_average=True, param_dtype=float, rngs=nnx.Rngs(0))
     result = mj.minimize(lambda norm: jnp.mean((norm(X) - 2 * X) ** 2), norm, 0.0)
     close(result.params.var[...], np.ones(8), 0)
