@@ -36,11 +36,8 @@ def test_a_denoised_signal_moves_by_the_projection_on_its_pattern(shape, order, 
     gradient, rows = jax.jit(jax.grad(moved, has_aux=True))(y)
     held = D.toarray()[np.asarray(rows) == 0]
     assert 0.3 < len(held) / D.shape[0] < 1
-    close(
-        gradient,
-        direction - np.linalg.pinv(held) @ (held @ direction),
-        1e-6 if dtype == "float64" else 2e-3,
-    )
+    inverse = np.linalg.pinv(held, rcond=1e-9)  # the default can keep a grid's dependent rows
+    close(gradient, direction - inverse @ (held @ direction), 1e-6 if dtype == "float64" else 2e-3)
 
 
 @pytest.mark.parametrize("order", slow_but([], [1, 2]))
