@@ -49,11 +49,13 @@ class Ordinal(Family):
 
     @property
     def _n_free(self) -> int:
-        """A solver sees the logs of the gaps, which keep their order, and an intercept that moves all."""
+        """A solver sees a change for each gap between thresholds, and an intercept that moves all."""
         return np.shape(self.thresholds)[-1] - 1
 
     def _moved(self, changes: Values) -> Self:
-        gaps = xp.diff(self.thresholds, axis=-1) * xp.exp(changes)
+        # The factor is positive, which keeps the order. It grows linearly, as the coefficients do
+        # with a strong signal. With exp alone, Newton's steps would crawl along a curved valley.
+        gaps = xp.diff(self.thresholds, axis=-1) * xp.exp(xp.arcsinh(changes))
         steps = xp.concatenate([self.thresholds[..., :1], gaps], axis=-1)
         return self._replace(thresholds=xp.cumsum(steps, axis=-1))
 

@@ -189,10 +189,12 @@ def is_informative(family: Family, y: Any, weights: Any) -> tuple[Any, str]:
             return ok, "y has only one class among the rows of positive weight, and needs two"
         case "classes":
             ok = (counts[:, None] & (y > 0)).any(axis=0).all() & (y.shape[1] > 1)
-            return ok, "y needs at least two classes, each in some row of positive weight"
+            advice = "If a class has no weight, drop its rows"
+            return ok, f"y needs at least two classes, and some weight in every class. {advice}"
         case "nonnegative":
             ok = is_any(counts & (y > 0))
             return ok, "y is 0 in every row of positive weight, so no rate can be fitted"
         case "survival":
-            return is_any(counts & y.event), "y has no events among the rows of positive weight"
+            events = "events" if y._competing is None else "events of the given cause"
+            return is_any(counts & y.event), f"y has no {events} among the rows of positive weight"
     return counts.any(), "sample_weight is 0 in every row"

@@ -142,5 +142,25 @@ def test_a_level_that_is_always_fatal_runs_away():
 
 
 @pytest.mark.slow
+def test_a_strong_signal_converges_and_separation_saturates():
+    random = np.random.default_rng(2)
+    X, noise = random.normal(size=(300, 3)), random.logistic(size=300)
+    y = np.digitize(X[:, 0] + 0.02 * noise, [-1, 0, 1])
+    fit = mj.fit(X, y, 0.0, family="ordinal", max_iter=10_000)
+    peer = OrderedModel(y, X, distr="logit")
+    assert fit.converged
+    assert fit.coef[0] > 30
+    close(peer.score(np.r_[fit.coef, fit.thresholds[0], np.log(np.diff(fit.thresholds))]), 0, 1e-3)
+    with pytest.warns(mj.ConvergenceWarning, match="saturated"):
+        fit = mj.fit(X, np.digitize(X[:, 0], [-1, 0, 1]), 0.0, family="ordinal")
+    assert fit.status == mj.Status.SATURATED
+
+
+def test_a_class_without_weight_is_refused():
+    with pytest.raises(ValueError, match="If a class has no weight, drop its rows"):
+        mj.fit(X, CODES, 0.1, family="ordinal", sample_weight=CODES != 1)
+
+
+@pytest.mark.slow
 def test_with_a_penalty_matrix():
     close(path_of(penalty_matrix=np.diag(X.std(axis=0))).thresholds, path_of().thresholds)
