@@ -106,7 +106,7 @@ class Inference(Summarized):
             weights: By the names of reported features, or their places among the columns of X, such
                 as `{"site=b": 1, "site=c": -1}`. A reference level's coefficient is 0.
         """
-        if not isinstance(weights, Mapping):
+        if not hasattr(weights, "items"):  # a pandas Series has them too
             raise ValueError("weights must map features to numbers, such as {'a': 1, 'b': -1}.")
         places: dict[Any, int] = {j: i for i, j in enumerate(np.asarray(self.features).tolist())}
         places = {j: i for j, i in places.items() if j >= 0}

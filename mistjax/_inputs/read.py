@@ -99,7 +99,8 @@ def _read_objective(
 ) -> tuple[Options, tuple[Any, ...] | None]:
     """For coefficients of this shape. With the groups' labels, unless the options hold them."""
     by_feature = {name: getattr(given, name) for name in _BY_FEATURE}
-    D = read_penalty_matrix(checks, given.penalty_matrix, shape[0], dtype, features.names)
+    what = "feature, levels and indicators of gaps included" if features.encoding else "feature"
+    D = read_penalty_matrix(checks, given.penalty_matrix, shape[0], dtype, features.names, what)
     n_terms = shape[0] if D is None else D.n_rows
     n_classes = 1 if family.selects_rows else math.prod(shape[1:])
     options.require_suited(given.penalty, given, n_terms * n_classes)

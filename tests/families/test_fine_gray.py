@@ -93,7 +93,7 @@ def test_what_it_cannot_read_is_refused():
         (mj.Surv(TIME, EVENT), "competing risks"),
         (mj.Surv(TIME, 1 + (EVENT == 2)), "cause="),
         (mj.Surv(TIME, EVENT, TIME / 2, cause=1), "no start times"),
-        (mj.Surv(TIME, EVENT, cause=7), "no events"),
+        (mj.Surv(TIME, EVENT, cause=7), "no events of the given cause"),
         (mj.Surv(TIME, EVENT / 2, cause=1), "positive integer"),
     ):
         with pytest.raises(ValueError, match=message):

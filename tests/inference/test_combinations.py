@@ -66,7 +66,7 @@ def test_one_term_is_its_own_row_and_an_untested_one_has_no_interval():
         result = mj.infer(mj.fit(X, y > 0, 0.1, family="binomial"), X, y > 0)
     row = result.to_frame().iloc[3]
     expected = -2 * row["estimate"], 2 * row["se"], -2 * row["upper"], -2 * row["lower"]
-    close(result.contrast({"x3": -2}), [*expected, row["p_value"]])
+    close(result.contrast(pd.Series({"x3": -2})), [*expected, row["p_value"]])
     assert result.contrast({"x0": 1, "x3": 1})[1:] == (np.inf, -np.inf, np.inf, 1)
 
 

@@ -55,6 +55,8 @@ def test_the_default_raises_and_inf_is_never_filled():
         mj.fit(np.where(X > 2, np.inf, X), Y, 0.1, missing="mean")
     with pytest.raises(ValueError, match="Unknown missing 'median'"):
         mj.fit(X, Y, 0.1, missing="median")
+    with pytest.raises(ValueError, match="indicators of gaps included"):
+        mj.fit(X, Y, 0.1, missing="indicator", penalty_matrix=mj.differences(X.shape[1]))
 
 
 def test_each_fold_is_filled_by_its_own_training_rows():
