@@ -23,7 +23,13 @@ _CUSTOM = {
 
 def flax_nnx():
     """Flax reads JAX's internals, so for a while after each new JAX it may not import."""
-    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if jax.__version__.startswith("0.10.") or not (error.name or "").startswith("jax."):
+            raise
+        pytest.skip(f"Flax does not import on JAX {jax.__version__}: {error}")
+    return nnx
 
 
 def named(name):
