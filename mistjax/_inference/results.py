@@ -8,7 +8,7 @@ from jax import Array
 
 from mistjax._inference.combinations import Contrast, Estimates
 from mistjax._inputs.checks import Checks, as_scalar, did_you_mean
-from mistjax._inputs.tables import make_frame
+from mistjax._inputs.tables import is_frame, make_frame
 from mistjax._jax.pytree import static
 from mistjax._results.cross_validation import CrossValidation
 from mistjax._results.display import MOST_ROWS, Summarized, Summary, spread
@@ -106,7 +106,7 @@ class Inference(Summarized):
             weights: By the names of reported features, or their places among the columns of X, such
                 as `{"site=b": 1, "site=c": -1}`. A reference level's coefficient is 0.
         """
-        if not hasattr(weights, "items"):  # a pandas Series has them too
+        if is_frame(weights) or not hasattr(weights, "items"):  # a dict or a Series
             raise ValueError("weights must map features to numbers, such as {'a': 1, 'b': -1}.")
         places: dict[Any, int] = {j: i for i, j in enumerate(np.asarray(self.features).tolist())}
         places = {j: i for j, i in places.items() if j >= 0}

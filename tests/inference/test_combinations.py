@@ -57,6 +57,8 @@ def test_logistic_groups_go_by_their_labels_and_levels_by_their_names():
     close(again.groups["spline"], result.groups["spline"], 1e-5)
     with pytest.raises(ValueError, match="'u' is not among the reported"):
         again.contrast({"u": 1})
+    with pytest.raises(ValueError, match="must map features to numbers"):
+        again.contrast(pd.DataFrame({"u": [1]}))
 
 
 def test_one_term_is_its_own_row_and_an_untested_one_has_no_interval():
